@@ -1,0 +1,34 @@
+"""Fast, checked AC power flow: graph networks with linear refinement."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from gnn_lse.errors import GridWarning, InputError
+
+if TYPE_CHECKING:
+    from gnn_lse.api import Solver
+    from gnn_lse.grid.grid import Grid
+    from gnn_lse.io.cases import load_case
+    from gnn_lse.solvers.result import Result, Status
+
+__version__ = "0.1.0"
+__all__ = ["Grid", "GridWarning", "InputError", "Result", "Solver", "Status", "load_case"]
+
+# Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
+_HOMES = {
+    "Grid": "grid.grid",
+    "Result": "solvers.result",
+    "Solver": "api",
+    "Status": "solvers.result",
+    "load_case": "io.cases",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'gnn_lse' has no attribute {name!r}")
+    return getattr(import_module(f"gnn_lse.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,28 @@
+"""What the package raises and warns about."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, array or setting cannot be used. The message names it and the cause."""
+
+
+class GridWarning(UserWarning):
+    """A grid is solved, but part of it was dropped or reinterpreted."""
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence to append to an error about `name`; empty when nothing known is near."""
+    near = get_close_matches(name, list(known), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def check_version(source: object, found: object, newest: int) -> None:
+    """Refuse a stored file whose format version this release cannot read."""
+    if not isinstance(found, int) or isinstance(found, bool) or found < 1:
+        raise InputError(f"{source}: no valid format version; it is damaged or was not written by gnn-lse.")
+    if found > newest:
+        raise InputError(
+            f"{source}: format version {found} is newer than this release reads ({newest}). Upgrade gnn-lse."
+        )

@@ -1,0 +1,1 @@
+"""The grid, its admittances and topology, and the scenarios solved on it."""

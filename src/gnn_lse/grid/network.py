@@ -1,0 +1,134 @@
+"""What a case means electrically, in per unit, radians and zero-based indices."""
+
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning
+from gnn_lse.grid.columns import Branch, Bus, BusType, Gen
+
+
+def _listed(bus_ids: Array, most: int = 8) -> str:
+    more = f" and {len(bus_ids) - most} more" if len(bus_ids) > most else ""
+    return ", ".join(str(number) for number in bus_ids[:most]) + more
+
+
+class Network:
+    """Bus roles and admittances by MATPOWER's rules. Every array keeps file order and length.
+
+    A bus with no path to a slack has the role ISOLATED; its generators and branches are off.
+    """
+
+    def __init__(self, name: str, base_mva: float, bus: Array, gen: Array, branch: Array) -> None:
+        self.name = name
+        self.base_mva = base_mva
+        self.n_bus, self.n_gen, self.n_branch = len(bus), len(gen), len(branch)
+        self.bus_ids = bus[:, Bus.ID].astype(np.int64)
+        self.stored_vm = bus[:, Bus.VM].copy()
+        self.stored_va = np.deg2rad(bus[:, Bus.VA])  # at a slack, this is the angle it holds
+
+        by_number = np.argsort(self.bus_ids)
+        self.gen_bus, self.from_bus, self.to_bus = (
+            by_number[np.searchsorted(self.bus_ids, numbers, sorter=by_number)]
+            for numbers in (gen[:, Gen.BUS], branch[:, Branch.FROM], branch[:, Branch.TO])
+        )
+        present = bus[:, Bus.TYPE] != BusType.ISOLATED
+        self.gen_on = (gen[:, Gen.STATUS] > 0) & present[self.gen_bus]
+        self.branch_on = (branch[:, Branch.STATUS] != 0) & present[self.from_bus] & present[self.to_bus]
+
+        self.kind = self._bus_roles(bus[:, Bus.TYPE])
+        self.supplied = self.kind != BusType.ISOLATED
+        self.gen_on &= self.supplied[self.gen_bus]
+        self.branch_on &= self.supplied[self.from_bus]
+        self.pq, self.pv, self.slack = (
+            np.flatnonzero(self.kind == role) for role in (BusType.PQ, BusType.PV, BusType.SLACK)
+        )
+
+        # (generators, buses): sums generator values per bus.
+        self.gen_to_bus = sparse.csr_array(
+            (self.gen_on.astype(float), (np.arange(self.n_gen), self.gen_bus)), shape=(self.n_gen, self.n_bus)
+        )
+        self.gen_regulates = self.gen_on & (self.kind[self.gen_bus] != BusType.PQ)
+        self.qg = np.where(self.gen_on & ~self.gen_regulates, gen[:, Gen.QG], 0.0) / base_mva
+        self.regulator = self._regulators(gen[:, Gen.VG])
+
+        self.r, self.x, self.b = (branch[:, column].copy() for column in (Branch.R, Branch.X, Branch.B))
+        self.tap = np.where(branch[:, Branch.TAP] == 0, 1.0, branch[:, Branch.TAP])
+        self.shift = np.deg2rad(branch[:, Branch.SHIFT])
+        self.shunt = np.where(self.supplied, bus[:, Bus.GS] + 1j * bus[:, Bus.BS], 0) / base_mva
+        self.stamps = self._branch_stamps()
+
+    def _warn(self, message: str) -> None:
+        warnings.warn(f"{self.name}: {message}", GridWarning, stacklevel=2)
+
+    def islands(self, outages: Iterable[int] = ()) -> Array:
+        """An island label for each bus."""
+        on = self._closed(outages)
+        links = sparse.coo_array(
+            (np.ones(on.sum()), (self.from_bus[on], self.to_bus[on])), shape=(self.n_bus, self.n_bus)
+        )
+        return connected_components(links, directed=False)[1]
+
+    def _closed(self, outages: Iterable[int]) -> Array:
+        on = self.branch_on.copy()
+        on[[row for row in outages if row >= 0]] = False
+        return on
+
+    def _bus_roles(self, declared: Array) -> Array:
+        has_gen = np.bincount(self.gen_bus[self.gen_on], minlength=self.n_bus) > 0
+        kind = np.where(has_gen, declared, BusType.PQ).astype(np.int8)
+        island = self.islands()
+
+        # An island whose slack has no generator takes its first PV bus; so does a case with no slack.
+        meant = island[declared == BusType.SLACK]
+        if not (kind == BusType.SLACK).any() and not np.isin(island[kind == BusType.PV], meant).any():
+            meant = island[kind == BusType.PV][:1]
+        for label in np.setdiff1d(meant, island[kind == BusType.SLACK]):
+            for stand_in in np.flatnonzero((island == label) & (kind == BusType.PV))[:1]:
+                kind[stand_in] = BusType.SLACK
+                self._warn(
+                    f"no slack bus has a generator in service; PV bus {self.bus_ids[stand_in]} is the slack."
+                )
+
+        cut_off = ~np.isin(island, island[kind == BusType.SLACK])
+        unexpected = cut_off & (declared != BusType.ISOLATED)
+        if unexpected.any():
+            self._warn(f"no path to a slack from bus {_listed(self.bus_ids[unexpected])}; left unsupplied.")
+        kind[cut_off] = BusType.ISOLATED
+        return kind
+
+    def _regulators(self, vg: Array) -> Array:
+        """For each bus the generator that sets its voltage (the last one listed), or -1."""
+        regulating = np.flatnonzero(self.gen_regulates)
+        regulator = np.full(self.n_bus, -1)
+        np.maximum.at(regulator, self.gen_bus[regulating], regulating)
+        overruled = regulating[np.abs(vg[regulating] - vg[regulator[self.gen_bus[regulating]]]) > 1e-9]
+        if len(overruled):
+            buses = _listed(np.unique(self.bus_ids[self.gen_bus[overruled]]))
+            self._warn(f"conflicting voltage set-points at bus {buses}; the last generator listed holds.")
+        return regulator
+
+    def _branch_stamps(self) -> Array:
+        """(branches, 4): y_ff, y_ft, y_tf, y_tt of the pi model with its transformer at the from end."""
+        series = self.branch_on / np.where(self.branch_on, self.r + 1j * self.x, 1)
+        own = series + 0.5j * self.b * self.branch_on
+        ratio = self.tap * np.exp(1j * self.shift)
+        return np.stack([own / self.tap**2, -series / ratio.conj(), -series / ratio, own], axis=1)
+
+    def stamp_positions(self) -> tuple[Array, Array]:
+        """Row and column in the admittance matrix of each entry of `stamps`."""
+        f, t = self.from_bus, self.to_bus
+        return np.stack([f, f, t, t], axis=1), np.stack([f, t, f, t], axis=1)
+
+    def ybus(self, outages: Iterable[int] = ()) -> sparse.csr_array:
+        """The bus admittance matrix with the given branch rows open. Negative rows are padding."""
+        on = self._closed(outages)
+        rows, columns = (index[on].ravel() for index in self.stamp_positions())
+        branches = sparse.coo_array(
+            (self.stamps[on].ravel(), (rows, columns)), shape=(self.n_bus, self.n_bus)
+        )
+        return sparse.csr_array(branches + sparse.diags_array(self.shunt))

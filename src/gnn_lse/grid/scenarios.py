@@ -1,0 +1,140 @@
+"""A batch of operating points on one grid, and the power balance they must meet."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from itertools import chain
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import InputError
+from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.network import Network
+
+Outages = Sequence[Sequence[int]] | Array
+
+
+@dataclass(frozen=True)
+class Scenarios:
+    """Each array has one row per scenario, or a single row that all scenarios share."""
+
+    pd: Array  # (rows, buses), MW
+    qd: Array  # (rows, buses), MVAr
+    pg: Array  # (rows, generators), MW
+    vg: Array  # (rows, generators), p.u.
+    outages: Array  # (rows, most outages in a scenario): distinct branch rows, padded with -1
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        pd: ArrayLike | None = None,
+        qd: ArrayLike | None = None,
+        pg: ArrayLike | None = None,
+        vg: ArrayLike | None = None,
+        outages: Outages | None = None,
+    ) -> "Scenarios":
+        """Check users' arrays; what is left out keeps the case's value."""
+        tables = {
+            "pd": _table("pd", pd, grid.pd, "bus"),
+            "qd": _table("qd", qd, grid.qd, "bus"),
+            "pg": _table("pg", pg, grid.pg, "generator"),
+            "vg": _table("vg", vg, grid.vg, "generator"),
+            "outages": _outage_table(outages, len(grid.rating)),
+        }
+        counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
+        if len(set(counts.values())) > 1:
+            listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
+            raise InputError(f"The arguments disagree on the number of scenarios: {listed}.")
+        return cls(**tables)
+
+    def __len__(self) -> int:
+        for table in (self.pd, self.qd, self.pg, self.vg):
+            if len(table) != 1:
+                return len(table)
+        return len(self.outages)
+
+    def __getitem__(self, rows: slice | Array) -> "Scenarios":
+        tables = {field.name: getattr(self, field.name) for field in fields(self)}
+        shared = len(self) != 1
+        picked = {name: t if shared and len(t) == 1 else t[rows] for name, t in tables.items()}
+        return Scenarios(**picked)
+
+    def outage_rows(self) -> Array:
+        """`outages` with one row for every scenario."""
+        return np.broadcast_to(self.outages, (len(self), self.outages.shape[1]))
+
+    def power(self, network: Network) -> Array:
+        """(scenarios, buses): specified complex injection in p.u. Regulating generators add no Q."""
+        p = (self.pg @ network.gen_to_bus - self.pd) / network.base_mva
+        q = network.qg @ network.gen_to_bus - self.qd / network.base_mva
+        return np.broadcast_to(p + 1j * q, (len(self), network.n_bus))
+
+    def setpoint(self, network: Network) -> Array:
+        """(scenarios, buses): the magnitude held at PV and slack buses, and 1 elsewhere."""
+        held = np.where(network.regulator >= 0, self.vg[:, network.regulator], 1.0)
+        return np.broadcast_to(held, (len(self), network.n_bus))
+
+
+def injection(network: Network, voltage: Array, outages: Array) -> Array:
+    """S = V conj(Y V) for (scenarios, buses) phasors, each scenario with its own branches open."""
+    current = voltage @ network.ybus().T
+    scenario, slot = np.nonzero(np.broadcast_to(outages, (len(voltage), outages.shape[1])) >= 0)
+    branch = outages[scenario if len(outages) > 1 else 0, slot]
+    rows, columns = (index[branch] for index in network.stamp_positions())
+    scenario = scenario[:, None]
+    np.subtract.at(current, (scenario, rows), network.stamps[branch] * voltage[scenario, columns])
+    return voltage * current.conj()
+
+
+def mismatch(network: Network, scenarios: Scenarios, voltage: Array) -> Array:
+    """Computed minus specified power in p.u.: P at PQ and PV buses, Q at PQ buses, zero elsewhere."""
+    voltage = np.where(network.supplied, voltage, 0)
+    error = injection(network, voltage, scenarios.outages) - scenarios.power(network)
+    error.imag[:, network.kind != BusType.PQ] = 0
+    error.real[:, network.kind >= BusType.SLACK] = 0
+    return error
+
+
+def _table(name: str, values: ArrayLike | None, default: Array, element: str) -> Array:
+    if values is None:
+        return default[None]
+    try:
+        table = np.asarray(values)
+        if table.dtype.kind == "c":
+            raise TypeError("it is complex")
+        table = np.ascontiguousarray(table, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if table.ndim > 2 or table.shape[-1] != len(default):
+        raise InputError(
+            f"{name} has shape {np.shape(values)}; it needs one column per {element}: "
+            f"({len(default)},) or (scenarios, {len(default)})."
+        )
+    return table if table.ndim == 2 else table[None]
+
+
+def _outage_table(outages: Outages | None, n_branch: int) -> Array:
+    if outages is None:
+        return np.empty((1, 0), np.int64)
+    form = "outages holds a sequence of branch rows for each scenario, such as [[], [3], [3, 7]]"
+    try:
+        counts = np.array([len(opened) for opened in outages], dtype=np.int64)
+        rows = np.array(list(chain.from_iterable(outages)))
+    except (TypeError, ValueError):
+        raise InputError(f"{form}.") from None
+    if rows.size and (rows.dtype.kind not in "iu" or rows.ndim != 1):
+        raise InputError(f"{form}; the rows must be integers.")
+    scenario = np.repeat(np.arange(len(counts)), counts)
+    for unknown in np.flatnonzero((rows < 0) | (rows >= n_branch))[:1]:
+        raise InputError(
+            f"outages[{scenario[unknown]}] opens branch row {rows[unknown]}; "
+            f"the grid's rows are 0 to {n_branch - 1}."
+        )
+    table = np.full((len(counts), counts.max(initial=0)), -1, np.int64)
+    table[np.arange(table.shape[1]) < counts[:, None]] = rows
+    table = -np.sort(-table, axis=1)
+    table[:, 1:][table[:, 1:] == table[:, :-1]] = -1  # a branch named twice opens once
+    return table

@@ -1,0 +1,5 @@
+import os
+
+# Tests reach no network.
+os.environ["WANDB_MODE"] = "offline"
+os.environ["WANDB_ERROR_REPORTING"] = "false"
