@@ -1,0 +1,73 @@
+"""The `gnn-lse` command. A subcommand is imported only when it runs, so help is immediate."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from gnn_lse import __version__
+from gnn_lse.errors import GridWarning, InputError, suggestion
+
+_COMMANDS = {
+    "solve": "solve a grid, as it stands or for a table of scenarios",
+    "contingency": "solve every single-branch outage and rank the violations",
+    "train": "train and evaluate a model, or a sweep of them",
+    "evaluate": "evaluate a trained model again",
+    "report": "compare runs in an HTML page",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    """Run a subcommand. Exit status: 0 done, 1 some scenario not solved, 2 bad input."""
+    arguments = sys.argv[1:] if argv is None else argv
+    if not arguments or arguments[0].startswith("-"):
+        parser = _parser()
+        parser.parse_args(arguments[:1])
+        parser.print_help(sys.stderr)
+        return 2
+    command, *rest = arguments
+    try:
+        if command not in _COMMANDS:
+            known = ", ".join(_COMMANDS)
+            raise InputError(f"{command!r} is not a command ({known}).{suggestion(command, _COMMANDS)}")
+        with _plain_warnings():
+            return int(import_module(f"gnn_lse.cli.{command}").main(rest))
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        return 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    commands = "\n".join(f"  {name:<13}{summary}" for name, summary in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog="gnn-lse",
+        usage="gnn-lse COMMAND ...",
+        description=f"Fast, checked AC power flow.\n\ncommands:\n{commands}",
+        epilog="`gnn-lse COMMAND --help` describes a command.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"gnn-lse {__version__}")
+    return parser
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show warnings about the user's grid without the source line that raised them."""
+    usual = warnings.formatwarning
+
+    def plain(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> str:
+        if issubclass(category, GridWarning):
+            return f"warning: {message}\n"
+        return usual(message, category, *args, **kwargs)
+
+    warnings.formatwarning = plain  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual

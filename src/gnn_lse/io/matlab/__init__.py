@@ -1,0 +1,1 @@
+"""The plain subset of MATLAB that MATPOWER case files use: parsed and evaluated, never executed."""
