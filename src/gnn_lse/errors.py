@@ -26,3 +26,9 @@ def check_version(source: object, found: object, newest: int) -> None:
         raise InputError(
             f"{source}: format version {found} is newer than this release reads ({newest}). Upgrade gnn-lse."
         )
+
+
+def require(holds: bool, key: str, value: object, needed: str) -> None:
+    """Refuse an impossible setting."""
+    if not holds:
+        raise InputError(f"{key}={value} cannot be used; it must be {needed}.")

@@ -1,0 +1,1 @@
+"""Sampled scenarios, their PYPOWER labels, the cache and the DataModule."""

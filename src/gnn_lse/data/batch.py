@@ -1,0 +1,39 @@
+"""Scenarios as tensors."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gnn_lse.arrays import Array
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.scenarios import Scenarios
+
+
+class Batch(NamedTuple):
+    """Operating points in p.u. and double precision. Shapes are (scenarios, buses) unless noted."""
+
+    power: Tensor  # specified complex injection; regulating generators add no Q
+    demand: Tensor  # complex load
+    setpoint: Tensor  # magnitude held at PV and slack buses, 1 elsewhere
+    outages: Tensor  # (scenarios, most outages): open branch rows, padded with -1
+    voltage: Tensor | None = None  # labels
+
+    @classmethod
+    def of(cls, network: Network, scenarios: Scenarios, voltage: Array | None = None) -> "Batch":
+        power = scenarios.power(network)
+        demand = np.broadcast_to((scenarios.pd + 1j * scenarios.qd) / network.base_mva, power.shape)
+        arrays = (power, demand, scenarios.setpoint(network), scenarios.outage_rows())
+        power_, demand_, setpoint, outages = (torch.from_numpy(np.array(a, order="C")) for a in arrays)
+        return cls(power_, demand_, setpoint, outages, None if voltage is None else torch.tensor(voltage))
+
+    @property
+    def size(self) -> int:
+        return len(self.power)
+
+    def take(self, rows: Tensor | slice) -> "Batch":
+        return self._make(None if field is None else field[rows] for field in self)
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
+        return self._make(None if f is None else f.to(device, non_blocking=non_blocking) for f in self)

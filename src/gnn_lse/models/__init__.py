@@ -1,0 +1,1 @@
+"""Networks that predict voltages: plain torch modules, and their file."""

@@ -1,0 +1,70 @@
+"""Saving and loading torch models. A file chooses among imported classes; it never causes an import."""
+
+from collections.abc import Mapping
+from hashlib import sha256
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from gnn_lse.errors import InputError
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.io.model_file import ModelFile
+from gnn_lse.models.base import ARCHITECTURES, VoltageModel
+
+_BUILT_IN = {"edge_gnn": "gnn", "mlp": "mlp", "gnn_unrolled": "unrolled"}  # architecture: module
+
+
+def save_model(path: Path, model: VoltageModel, provenance: Mapping[str, Any] | None = None) -> None:
+    arrays = {name: tensor.numpy(force=True) for name, tensor in model.state_dict().items()}
+    origin = {"case": model.grid.name, **(provenance or {}), "network": _network_digest(model.grid)}
+    ModelFile(model.architecture, model.settings, origin, arrays).write(path)
+
+
+def load_model(path: Path, grid: Grid) -> VoltageModel:
+    """The saved model, on `grid` and in evaluation mode."""
+    stored = ModelFile.read(path)
+    if stored.architecture in _BUILT_IN:
+        import_module(f"gnn_lse.models.{_BUILT_IN[stored.architecture]}")
+    if stored.architecture not in ARCHITECTURES:
+        raise InputError(
+            f"{path}: unknown architecture {stored.architecture!r}. If it is a network of your own, "
+            "import its module first: a model file never imports code."
+        )
+    kind = ARCHITECTURES[stored.architecture]
+    if kind.tied_to_grid and stored.provenance.get("network") != _network_digest(grid):
+        raise InputError(
+            f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "
+            f"or branches of {grid.name} differ. Train a model for this grid."
+        )
+    try:
+        with torch.random.fork_rng(devices=[]):
+            model = kind(grid, **stored.settings)
+        model.load_state_dict({name: torch.tensor(array) for name, array in stored.arrays.items()})
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(f"{path}: its contents do not fit {stored.architecture} ({cause}).") from None
+    return model.eval()
+
+
+def _network_digest(grid: Grid) -> str:
+    """Covers bus roles, topology and impedances; a case with other loads is still the same network."""
+    n = network_of(grid)
+    parts = (
+        n.kind,
+        n.from_bus,
+        n.to_bus,
+        n.branch_on,
+        n.r,
+        n.x,
+        n.b,
+        n.tap,
+        n.shift,
+        n.shunt.real,
+        n.shunt.imag,
+    )
+    # Single precision forgives a file's last printed digit; adding zero merges -0 with 0.
+    values = np.concatenate([[n.base_mva], *parts]).astype("<f4") + np.float32(0)
+    return sha256(values.tobytes()).hexdigest()

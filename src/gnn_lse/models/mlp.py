@@ -1,0 +1,30 @@
+"""The paper's baseline: a perceptron over the whole grid, blind to its topology."""
+
+from itertools import pairwise
+
+from torch import Tensor, nn
+
+from gnn_lse.errors import require
+from gnn_lse.grid.grid import Grid
+from gnn_lse.models.scaled import FEATURES, TARGETS, ScaledModel
+
+
+class MLP(ScaledModel):
+    architecture = "mlp"
+
+    def __init__(
+        self, grid: Grid, hidden: int = 256, layers: int = 3, target_scaling: str = "per_bus"
+    ) -> None:
+        for key, value in (("hidden", hidden), ("layers", layers)):
+            require(
+                isinstance(value, int) and value >= 1, f"model.{key}", value, "a whole number, at least 1"
+            )
+        super().__init__(grid, target_scaling, hidden=hidden, layers=layers)
+        buses = len(grid.bus_ids)
+        self.layers = nn.Sequential()
+        for inputs, outputs in pairwise([FEATURES * buses, *[hidden] * layers]):
+            self.layers.extend([nn.Linear(inputs, outputs), nn.ReLU()])
+        self.layers.append(nn.Linear(hidden, TARGETS * buses))
+
+    def regress(self, features: Tensor, outages: Tensor) -> Tensor:
+        return self.layers(features.flatten(1)).unflatten(1, (-1, TARGETS))

@@ -1,0 +1,1 @@
+"""Fitting a model with Lightning: losses, callbacks and checkpoints."""

@@ -1,0 +1,43 @@
+"""Checkpoints that appear whole, carry a version and load without unpickling objects."""
+
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning.plugins.io import TorchCheckpointIO
+
+from gnn_lse.errors import InputError, check_version
+from gnn_lse.files import atomic_path
+
+FORMAT = 1
+_KEY = "gnn_lse_format"
+
+
+class SafeCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with atomic_path(Path(path)) as scratch, scratch.open("wb") as file:
+            torch.save(checkpoint | {_KEY: FORMAT}, file)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path}: no such checkpoint.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            whole = archive.testzip() is None
+        checkpoint = torch.load(path, map_location="cpu", weights_only=True) if whole else None
+    except Exception:  # a damaged archive fails in many ways
+        checkpoint = None
+    if not isinstance(checkpoint, dict):
+        raise InputError(
+            f"{path}: not a readable checkpoint; it is truncated, damaged, or holds more than tensors and "
+            "plain values. Delete it to train from the start."
+        )
+    check_version(path, checkpoint.get(_KEY), FORMAT)
+    return checkpoint

@@ -1,0 +1,155 @@
+"""One fit, from the start or from a checkpoint, ending with the best weights in the model."""
+
+import logging
+import signal
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+
+from gnn_lse.data.dataset import DataSettings, build_dataset
+from gnn_lse.data.module import PowerFlowData
+from gnn_lse.errors import InputError, require
+from gnn_lse.models.base import VoltageModel
+from gnn_lse.models.scaled import ScaledModel
+from gnn_lse.training.callbacks import MovingWeights, Record
+from gnn_lse.training.checkpoint import SafeCheckpointIO, read_checkpoint
+from gnn_lse.training.losses import CompositeLoss, LossSettings
+from gnn_lse.training.module import OptimizerSettings, PowerFlowTask
+
+_log = logging.getLogger(__name__)
+# Lightning's advice that does not apply here.
+_NOISE = "Checkpoint directory|The number of training batches|The dirpath has changed|.*LeafSpec"
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Everything but the model that decides a fit."""
+
+    seed: int
+    data: DataSettings
+    loss: LossSettings
+    optimizer: OptimizerSettings
+    trainer: dict[str, Any]  # keyword arguments of Lightning's Trainer
+    identity: dict[str, Any]  # flat settings that a checkpoint must share to be resumed
+
+    def check(self, model: VoltageModel) -> None:
+        """Refuse, before any work, what could not finish."""
+        epochs = self.trainer.get("max_epochs")
+        require(isinstance(epochs, int) and epochs >= 1, "trainer.max_epochs", epochs, "at least 1")
+        scaled = isinstance(model, ScaledModel)
+        require(
+            scaled or self.loss.objective != "composite", "loss.objective", "composite", "log_mismatch here"
+        )
+        require(
+            self.data.labels or not scaled, "data.labels", "false", "true: this model is scaled by its labels"
+        )
+        _trainer(self.trainer, [], [])
+
+
+def fit(
+    model: VoltageModel, plan: Plan, last: Path, resume: Path | None, loggers: list[Logger]
+) -> dict[str, Any] | None:
+    """Train, saving to `last` after every epoch. Returns figures about the fit; None on ranks above 0."""
+    if resume is not None:
+        callbacks = read_checkpoint(resume)["callbacks"]
+        refuse_changes(resume, callbacks[Record.__name__]["settings"], plan.identity)
+        epochs = callbacks[Record.__name__]["epochs"]
+        stopped_early = any(state.get("stopped_epoch") for state in callbacks.values())
+        if stopped_early or epochs >= plan.trainer["max_epochs"]:
+            return _adopt_best(model, resume)
+        _log.info("Resuming after epoch %d from %s", epochs, resume)
+
+    data = PowerFlowData(build_dataset(model.grid, plan.data), plan.data.batch_size, plan.seed)
+    model.prepare(data.train)
+    task = PowerFlowTask(model, plan.loss, plan.optimizer, plan.seed)
+    trainer = _trainer(plan.trainer, _callbacks(task, plan, last), loggers)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _NOISE)
+        try:
+            trainer.fit(task, datamodule=data, ckpt_path=resume)
+        except SIGTERMException:  # which by itself would exit with 0
+            raise SystemExit(128 + signal.SIGTERM) from None
+        except torch.multiprocessing.ProcessRaisedException as error:
+            _, ours, message = str(error).rpartition(f"{InputError.__module__}.{InputError.__name__}: ")
+            if ours:
+                raise InputError(message.strip()) from None
+            raise
+    # Read from the file, since spawned ranks hand back no callback state.
+    return _adopt_best(model, last) if trainer.is_global_zero else None
+
+
+def refuse_changes(source: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
+    """Earlier work is continued or reused only under the settings that began it."""
+    keys = sorted(key for key in before | now if before.get(key) != now.get(key))
+    if keys:
+        changes = "; ".join(f"{key} was {before.get(key)}, is {now.get(key)}" for key in keys[:6])
+        raise InputError(
+            f"{source} was trained with other settings ({changes}). It is left as it is: "
+            "restore those settings, or start afresh in another folder."
+        )
+
+
+def _callbacks(task: PowerFlowTask, plan: Plan, last: Path) -> list[Callback]:
+    callbacks: list[Callback] = [MovingWeights()] if isinstance(task.loss, CompositeLoss) else []
+    callbacks.append(Record(plan.identity))
+    if plan.optimizer.patience is not None:
+        stopping = EarlyStopping(
+            task.loss.monitor, patience=plan.optimizer.patience, strict=False, check_on_train_epoch_end=True
+        )
+        callbacks.append(stopping)
+    # No monitor: with one, Lightning would save only when the score improves.
+    saving = ModelCheckpoint(
+        last.parent, last.stem, save_on_train_epoch_end=True, enable_version_counter=False
+    )
+    return [*callbacks, saving]
+
+
+def _trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | options
+    if options.get("enable_progress_bar") is None:
+        options["enable_progress_bar"] = sys.stdout.isatty()
+
+    def build(**changes: Any) -> Trainer:
+        return Trainer(
+            **options | changes,
+            callbacks=list(callbacks),
+            logger=loggers or False,
+            plugins=[SafeCheckpointIO()],
+            enable_checkpointing=True,
+            use_distributed_sampler=False,
+        )
+
+    try:
+        trainer = build()
+        cluster = getattr(trainer.strategy, "cluster_environment", None)
+        if (
+            cluster
+            and not cluster.creates_processes_externally
+            and options.get("strategy") in ("auto", "ddp")
+        ):
+            # Plain ddp would start each rank by replaying the command line, the whole sweep included.
+            trainer = build(strategy="ddp_spawn")
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"The trainer.* settings cannot be used: {error}") from None
+    return trainer
+
+
+def _adopt_best(model: VoltageModel, checkpoint: Path) -> dict[str, Any]:
+    record = read_checkpoint(checkpoint)["callbacks"][Record.__name__]
+    model.load_state_dict(record["best"])
+    return {
+        "epochs": record["epochs"],
+        "best_epoch": record["best_epoch"],
+        "train_seconds": record["seconds"],
+        "train_cpu_seconds": record["cpu_seconds"],
+        "parameters": sum(parameter.numel() for parameter in model.parameters()),
+    }

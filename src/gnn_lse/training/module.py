@@ -1,0 +1,86 @@
+"""The LightningModule that trains every model."""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from pytorch_lightning.utilities.types import OptimizerLRScheduler
+from torch import Tensor
+
+from gnn_lse.data.batch import Batch
+from gnn_lse.errors import InputError, require
+from gnn_lse.models.base import VoltageModel
+from gnn_lse.training.losses import EPSILON, TERMS, CompositeLoss, LossSettings, MismatchLoss
+
+
+@dataclass
+class OptimizerSettings:
+    """The `optimizer.*` keys: AdamW under a one-cycle schedule, with early stopping."""
+
+    lr: float
+    weight_decay: float
+    warmup: float
+    patience: int | None
+
+    def __post_init__(self) -> None:
+        require(0 < self.lr < inf, "optimizer.lr", self.lr, "positive")
+        require(0 <= self.weight_decay < inf, "optimizer.weight_decay", self.weight_decay, "0 or more")
+        require(0 <= self.warmup < 1, "optimizer.warmup", self.warmup, "a share of the steps, in [0, 1)")
+        patience = self.patience
+        require(patience is None or patience >= 1, "optimizer.patience", patience, "at least 1, or null")
+
+
+class PowerFlowTask(LightningModule):
+    def __init__(
+        self, model: VoltageModel, loss: LossSettings, optimizer: OptimizerSettings, seed: int
+    ) -> None:
+        super().__init__()
+        self.model = model
+        self.loss = CompositeLoss(loss) if loss.objective == "composite" else MismatchLoss()
+        self.optimizer_settings = optimizer
+        self.seed = seed
+
+    def on_train_epoch_start(self) -> None:
+        # Dropout depends on nothing that a checkpoint lacks, so a resumed run equals an unbroken one.
+        entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
+        torch.manual_seed(int(entropy.generate_state(1)[0]))
+
+    def training_step(self, batch: Batch) -> Tensor:
+        terms = self.loss.measure(self.model, batch)
+        if isinstance(self.loss, CompositeLoss) and not self.loss.scales.any():
+            first = torch.stack([terms[name] for name in TERMS]).detach()
+            self.loss.scales.copy_(self.trainer.strategy.reduce(first, reduce_op="mean").clamp(min=EPSILON))
+        terms["total"] = self.loss.total(terms)
+        self._record("train", terms, batch)
+        return terms["total"]
+
+    def validation_step(self, batch: Batch) -> None:
+        if not self.trainer.sanity_checking:
+            terms = self.loss.measure(self.model, batch)
+            self._record("val", terms | {"total": self.loss.total(terms)}, batch)
+
+    def on_train_epoch_end(self) -> None:
+        self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], sync_dist=True)
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        settings = self.optimizer_settings
+        optimizer = torch.optim.AdamW(self.parameters(), settings.lr, weight_decay=settings.weight_decay)
+        steps = max(1, int(self.trainer.estimated_stepping_batches))
+        # OneCycleLR divides by zero when the rise lasts exactly one step.
+        warmup = 0.0 if settings.warmup * steps == 1 else settings.warmup
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, settings.lr, steps, pct_start=warmup)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _record(self, stage: str, terms: dict[str, Tensor], batch: Batch) -> None:
+        if not terms["total"].isfinite():
+            faulty = ", ".join(
+                f"{stage}/{name}={term:.3g}" for name, term in terms.items() if not term.isfinite()
+            )
+            raise InputError(
+                f"The loss is not finite in epoch {self.current_epoch + 1} ({faulty}). Any checkpoint of an "
+                "earlier epoch is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
+            )
+        named = {f"{stage}/{name}": term for name, term in terms.items()}
+        self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=batch.size)
