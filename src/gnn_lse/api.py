@@ -1,0 +1,59 @@
+"""`Solver`: a grid, an optional model and the checked solver behind one call."""
+
+import math
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from gnn_lse.errors import InputError
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.scenarios import Outages, Scenarios
+from gnn_lse.solvers.engine import Engine
+from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.result import Result
+
+
+class Solver:
+    """AC power flow for many scenarios on one grid. Build it once and call `solve` as often as you like.
+
+    `model` is a model file's path or a bundled model's name; without one, scenarios start from the solved
+    base case. `threads` defaults to every available core.
+    """
+
+    def __init__(
+        self, grid: Grid, model: str | PathLike[str] | None = None, threads: int | None = None
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
+        self.grid = grid
+        predictor = None
+        if model is not None:
+            from gnn_lse.models.file import load_model  # imports torch
+
+            predictor = load_model(Path(model), grid).predict
+        self._engine = Engine(grid, Refiner(grid, threads), predictor)
+
+    def solve(
+        self,
+        pd: ArrayLike | None = None,
+        qd: ArrayLike | None = None,
+        pg: ArrayLike | None = None,
+        vg: ArrayLike | None = None,
+        outages: Outages | None = None,
+        *,
+        tol: float = 1e-8,
+        q_limits: bool = False,
+    ) -> Result:
+        """Solve each scenario to a largest power mismatch of `tol` p.u., or say why not.
+
+        `pd` and `qd` are (scenarios, buses) in MW and MVAr; `pg` and `vg` are (scenarios, generators) in MW and
+        p.u.; `outages` lists for each scenario the zero-based branch rows to open. A single row is shared by all
+        scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at their limits.
+        """
+        if not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
+            raise InputError(f"tol must be a positive number, not {tol!r}.")
+        return self._engine.solve(
+            Scenarios.of(self.grid, pd, qd, pg, vg, outages), float(tol), bool(q_limits)
+        )

@@ -1,0 +1,222 @@
+"""Calling the kernels from Python: their arguments, work space and threads."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cached_property
+from numbers import Integral
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array, available_cores
+from gnn_lse.errors import InputError
+from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.kernels import chord, lse, newton, supply
+from gnn_lse.solvers.kernels.lanes import WIDTH
+from gnn_lse.solvers.kernels.layout import Batch, Output, System
+from gnn_lse.solvers.system import build_system, interleaved
+
+_CHUNK_BUSES = 2**18  # scenarios times buses in one piece of work: a few milliseconds, a few megabytes
+_THREAD_BUSES = 2**15  # below this, starting a thread costs more than it saves
+_NOT_WANTED = np.empty((0, 0))
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is None:
+        return available_cores()
+    if not isinstance(threads, Integral) or threads < 1:
+        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
+    return int(threads)
+
+
+def read_only(table: Array) -> Array:
+    """Numba compiles anew for each mix of writable and read-only arguments, so inputs are all the latter."""
+    view = np.ascontiguousarray(table).view()
+    view.flags.writeable = False
+    return view
+
+
+def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
+    return Output(
+        np.empty((count, 2 * n_bus)) if phasors else _NOT_WANTED,
+        np.empty((count, n_bus)) if polar else _NOT_WANTED,
+        np.empty((count, n_bus)) if polar else _NOT_WANTED,
+        np.empty((count, 1)),
+        np.zeros((count, 1), np.int64),
+        np.empty((count, 1), np.int8),
+    )
+
+
+def output_rows(out: Output, rows: slice) -> Output:
+    return Output._make(table[rows] for table in out)
+
+
+def blocks_of(rows: Array) -> Array:
+    """(blocks, WIDTH) scenario rows; the last row fills any spare lanes."""
+    blocks = np.empty(-(-len(rows) // WIDTH) * WIDTH, np.int64)
+    blocks[: len(rows)], blocks[len(rows) :] = rows, rows[-1]
+    return blocks.reshape(-1, WIDTH)
+
+
+class Reference(NamedTuple):
+    """The point at which chord steps are linearised."""
+
+    start: Array  # (1, 2 buses) phasors in file order
+    v: Array  # (2 positions,)
+    vm: Array  # (positions,) float32
+    factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
+
+
+class Workspace:
+    """One thread's row arrays, made on first use and kept."""
+
+    def __init__(self, system: System) -> None:
+        self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
+        self._bus_rows = 2 * len(system.position)
+        self._arrays: dict[tuple[str, type], Array] = {}
+
+    def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
+        if (name, dtype) not in self._arrays:
+            size = (self._heights.get(name, self._bus_rows) if height is None else height) * WIDTH
+            spare: Array = np.zeros(size + 16, dtype)
+            first = -spare.ctypes.data % 64 // spare.itemsize  # a row never straddles a cache line
+            self._arrays[name, dtype] = spare[first : first + size].reshape(-1, WIDTH)
+        return self._arrays[name, dtype]
+
+
+class CompiledGrid:
+    """A grid laid out for the kernels. Its methods may be called from several threads at once."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.system = build_system(network)
+        self.order = np.argsort(self.system.position)  # position -> bus
+        roles = network.kind[self.order]
+        self.free = np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
+        self._intact = read_only(network.kind[None])
+        self._idle: list[Workspace] = []
+
+    @contextmanager
+    def workspace(self) -> Iterator[Workspace]:
+        try:
+            space = self._idle.pop()
+        except IndexError:
+            space = Workspace(self.system)
+        yield space
+        self._idle.append(space)
+
+    def in_chunks(self, count: int, threads: int, work: Callable[[slice], None]) -> None:
+        """Call `work` on consecutive slices of `count` scenarios, from up to `threads` threads."""
+        threads = max(1, min(threads, count * self.network.n_bus // _THREAD_BUSES))
+        size = max(_CHUNK_BUSES // self.network.n_bus, 4 * WIDTH)
+        if threads > 1:
+            size = min(size, -(-count // (2 * threads)))
+        size = -(-size // WIDTH) * WIDTH
+        chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+        if threads == 1:
+            for chunk in chunks:
+                work(chunk)
+        else:
+            with ThreadPoolExecutor(threads) as pool:  # not kept: a pool does not survive a fork
+                list(pool.map(work, chunks))
+
+    def batch(self, scenarios: Scenarios) -> Batch:
+        outages = read_only(scenarios.outages.astype(np.int64, copy=False))
+        kind = self._intact
+        if outages.size:
+            kind = np.empty((len(outages), self.network.n_bus), np.int8)
+            supply.roles_after_outages(
+                self.network.kind, *self._adjacency, self.network.n_branch, outages, kind
+            )
+            kind = read_only(kind)
+        tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
+        return Batch._make((*map(read_only, tables), outages, kind))
+
+    @cached_property
+    def _adjacency(self) -> tuple[Array, Array, Array]:
+        network = self.network
+        closed = np.flatnonzero(network.branch_on)
+        near = np.concatenate([network.from_bus[closed], network.to_bus[closed]])
+        far = np.concatenate([network.to_bus[closed], network.from_bus[closed]])
+        by_bus = np.argsort(near, kind="stable")
+        return (
+            np.searchsorted(near[by_bus], np.arange(network.n_bus + 1)),
+            far[by_bus],
+            np.tile(closed, 2)[by_bus],
+        )
+
+    def by_topology(self, batch: Batch, count: int) -> Iterator[tuple[Array, bool]]:
+        """Blocks of the scenarios that share the intact grid's factors (True), and of the rest."""
+        if not batch.outages.size:
+            yield blocks_of(np.arange(count)), True
+            return
+        intact = np.broadcast_to((batch.outages < 0).all(axis=1), count)
+        for shared in (True, False):
+            if len(rows := np.flatnonzero(intact == shared)):
+                yield blocks_of(rows), shared
+
+    def reference(self, voltage: Array) -> Reference:
+        v = interleaved(voltage[self.order])
+        with self.workspace() as space:
+            factors = space.rows("factors")
+            newton.factorise_jacobian(self.system, self.free, v, factors)
+            with np.errstate(over="ignore"):
+                rounded = factors[:, 0].astype(np.float32)
+        return Reference(
+            start_table(voltage[None]), v, np.abs(voltage[self.order]).astype(np.float32), rounded
+        )
+
+    def _topology(
+        self, space: Workspace, shared_factors: Array | None, dtype: type
+    ) -> tuple[Array, Array, Array]:
+        if shared_factors is not None:
+            return self.system.admittance, self.free, shared_factors
+        return space.rows("y"), space.rows("free"), space.rows("factors", dtype)
+
+    def chord(
+        self,
+        batch: Batch,
+        start: Array,
+        reference: Reference,
+        out: Output,
+        *,
+        tol: float,
+        iterations: int,
+        stall_ratio: float = np.inf,
+    ) -> None:
+        with self.workspace() as space:
+            state = space.rows("v"), space.rows("power"), space.rows("step", np.float32)
+            for blocks, shared in self.by_topology(batch, len(out.outcome)):
+                topology = self._topology(space, reference.factors if shared else None, np.float32)
+                chord.chord(
+                    self.system, batch, blocks, start, reference.v, reference.vm, *topology, *state,
+                    tol, iterations, stall_ratio, out,
+                )  # fmt: skip
+
+    @cached_property
+    def _pq_factors(self) -> Array:
+        with self.workspace() as space:
+            lse.factorise_pq_admittance(self.system, self.free, space.rows("factors"))
+            return space.rows("factors")[:, 0].copy()
+
+    def lse(self, batch: Batch, start: Array, out: Output, *, tol: float, iterations: int) -> None:
+        with self.workspace() as space:
+            state = space.rows("v"), space.rows("power"), space.rows("step")
+            for blocks, shared in self.by_topology(batch, len(out.outcome)):
+                topology = self._topology(space, self._pq_factors if shared else None, np.float64)
+                lse.lse(self.system, batch, blocks, start, *topology, *state, tol, iterations, out)
+
+    def newton(
+        self, batch: Batch, rows: Array, start: Array, out: Output, *, tol: float, iterations: int, mode: int
+    ) -> None:
+        with self.workspace() as space:
+            work = newton.Work._make(map(space.rows, newton.Work._fields))
+            newton.newton(self.system, batch, blocks_of(rows), start, work, tol, iterations, mode, out)
+
+
+def start_table(voltage: Array) -> Array:
+    """(rows, buses) phasors as the kernels take a start."""
+    return read_only(interleaved(voltage))

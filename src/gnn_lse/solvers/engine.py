@@ -1,0 +1,142 @@
+"""The guarantee: chord steps, then damped Newton, then continuation, and only checked answers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios, injection
+from gnn_lse.solvers import generators
+from gnn_lse.solvers.compiled import new_output, output_rows, read_only, start_table
+from gnn_lse.solvers.kernels import layout
+from gnn_lse.solvers.kernels.layout import Batch, Output
+from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
+from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.result import STATUS_CODE, Result, Status
+
+Predictor = Callable[[Scenarios], Array]  # rough (scenarios, buses) phasors
+
+# Past these, Newton's method is the cheaper way to finish.
+_CHORD_ITERATIONS = 30
+_CHORD_STALL_RATIO = 0.5
+
+_FALLBACKS = ((DAMPED, 25, Status.NEWTON), (CONTINUATION, 10, Status.CONTINUATION))
+_UNSOLVED = {
+    layout.FAILED: Status.NO_SOLUTION,
+    layout.INVALID: Status.INVALID_INPUT,
+    layout.AT_PRECISION_LIMIT: Status.PRECISION_LIMIT,
+}
+_LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
+
+
+class Engine:
+    def __init__(self, grid: Grid, refiner: Refiner, predictor: Predictor | None = None) -> None:
+        self._grid, self._network = grid, network_of(grid)
+        self._refiner, self._compiled = refiner, refiner.compiled
+        self._predictor = predictor
+        self._scheduled_qg = generators.scheduled_reactive(grid)[None]
+
+    def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
+        network, count = self._network, len(scenarios)
+        stop = self._refiner.stopping_tol(tol)
+        out = new_output(count, network.n_bus, phasors=False, polar=True)
+        codes = np.zeros(count, np.int8)
+        unserved = np.zeros(count)
+        slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
+        fixed_qg = self._scheduled_qg.repeat(count, axis=0) if q_limits else self._scheduled_qg
+
+        def work(rows: slice) -> None:
+            whole = rows.stop - rows.start == count
+            part, answers = (scenarios, out) if whole else (scenarios[rows], output_rows(out, rows))
+            batch = self._compiled.batch(part)
+            self._first_attempt(part, batch, answers, stop)
+            if answers.outcome.any():
+                unsolved = np.flatnonzero(answers.outcome)
+                self._fall_back(batch, unsolved, self._refiner.reference.start, answers, codes[rows], stop)
+            if q_limits:
+                self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
+            if batch.outages.size or not network.supplied.all():
+                unserved[rows] = np.where(batch.kind == BusType.ISOLATED, batch.pd, 0).sum(axis=1)
+            slack_pd[rows], gen_qd[rows] = batch.pd.take(network.slack, 1), batch.qd.take(network.gen_bus, 1)
+
+        # A torch model brings its own threads.
+        self._compiled.in_chunks(count, 1 if self._predictor else self._refiner.threads, work)
+        return Result(
+            self._grid,
+            scenarios,
+            vm=out.vm,
+            va=out.va,
+            mismatch=out.mismatch[:, 0],
+            iterations=out.iterations[:, 0],
+            codes=codes,
+            unserved_mw=unserved,
+            load_at_generators=(slack_pd, gen_qd),
+            fixed_qg=fixed_qg,
+        )
+
+    def _first_attempt(self, scenarios: Scenarios, batch: Batch, out: Output, tol: float) -> None:
+        reference = self._refiner.reference
+        start = reference.start
+        if self._predictor:
+            opened = new_output(len(scenarios), self._network.n_bus, phasors=True, polar=False)
+            opened = opened._replace(iterations=out.iterations)
+            self._compiled.lse(batch, start_table(self._predictor(scenarios)), opened, tol=-1.0, iterations=1)
+            start = read_only(opened.phasors)
+        self._compiled.chord(
+            batch,
+            start,
+            reference,
+            out,
+            tol=tol,
+            iterations=_CHORD_ITERATIONS,
+            stall_ratio=_CHORD_STALL_RATIO,
+        )
+        if self._predictor:
+            out.outcome[self._far_from_base(out)] = layout.FAILED
+
+    def _far_from_base(self, out: Output) -> Array:
+        """Roots that a wild prediction may have led to: sunken voltages, or angles wound round a loop."""
+        network, base = self._network, self._refiner.base_voltage
+        turned = (out.va - np.angle(base, deg=True) + 180) % 360 - 180
+        across = (turned[:, network.from_bus] - turned[:, network.to_bus])[:, network.branch_on]
+        return (np.abs(across) > 90).any(axis=1) | (out.vm < _LOWEST_TRUSTED_VM * np.abs(base)).any(axis=1)
+
+    def _fall_back(
+        self, batch: Batch, rows: Array, start: Array, out: Output, codes: Array, tol: float
+    ) -> None:
+        """Solve `rows` from a start that is itself a solution, on the high-voltage branch."""
+        pending = rows[out.outcome[rows, 0] != layout.INVALID]
+        for mode, iterations, status in _FALLBACKS:
+            if len(pending):
+                self._compiled.newton(batch, pending, start, out, tol=tol, iterations=iterations, mode=mode)
+                codes[pending] = np.maximum(codes[pending], STATUS_CODE[status])
+                pending = pending[out.outcome[pending, 0] == layout.FAILED]
+        for outcome, status in _UNSOLVED.items():
+            codes[rows[out.outcome[rows, 0] == outcome]] = STATUS_CODE[status]
+
+    def _enforce_limits(self, batch: Batch, out: Output, codes: Array, fixed_qg: Array, tol: float) -> None:
+        """MATPOWER's rule: every violator is fixed at its limit at once, and its bus stays PQ."""
+        grid, network, count = self._grid, self._network, len(codes)
+        kind, qd, outages = (
+            np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
+            for table in (batch.kind, batch.qd, batch.outages)
+        )
+        limited = network.kind[network.gen_bus] != BusType.SLACK
+        voltage = np.ones((count, network.n_bus), complex)
+        rows = np.arange(count)
+        while len(rows := rows[out.outcome[rows, 0] == layout.SOLVED]):
+            voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
+            supply = injection(network, voltage[rows], outages[rows]).imag * grid.base_mva + qd[rows]
+            qg = generators.reactive_output(grid, fixed_qg[rows], supply[:, network.gen_bus])
+            violating = generators.beyond_limits(grid, qg, kind[rows]) & limited
+            switched = violating @ network.gen_to_bus > 0
+            # A violator's neighbours on the bus keep the output they have.
+            held = np.where(violating, np.minimum(np.maximum(qg, grid.qmin), grid.qmax), qg)
+            fixed_qg[rows] = np.where(switched[:, network.gen_bus], held, fixed_qg[rows])
+            kind[rows] = np.where(switched, BusType.PQ, kind[rows])
+            rows = rows[violating.any(axis=1)]
+            extra = (np.nan_to_num(fixed_qg) - np.nan_to_num(self._scheduled_qg)) @ network.gen_to_bus
+            changed = batch._replace(qd=read_only(qd - extra), kind=read_only(kind))
+            self._fall_back(changed, rows, start_table(voltage), out, codes, tol)

@@ -1,0 +1,1 @@
+"""Compiled kernels. Each works on blocks of scenarios, one scenario to a SIMD lane."""

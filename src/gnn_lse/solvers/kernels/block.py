@@ -1,0 +1,147 @@
+"""Moving a block of scenarios between users' tables and lanes."""
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.grid.columns import BusType
+from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.solvers.kernels.lanes import (
+    WIDTH,
+    Lanes,
+    absolute,
+    double,
+    gather,
+    load,
+    maximum,
+    minimum,
+    negative,
+    scatter,
+    sqrt,
+    store,
+    where,
+)
+from gnn_lse.solvers.kernels.layout import SOLVED, Batch, Output, System
+
+_PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
+_ARCTAN_TERMS = 18  # of the Taylor series: the next is below 1e-16 for |t| <= tan(pi/8)
+_ARCTAN_SERIES = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCTAN_TERMS))])
+
+
+@inner
+def load_roles(system: System, batch: Batch, rows: Lanes, free: Array) -> None:
+    """free: 1 for each angle and magnitude that is unknown in the scenario, else 0."""
+    position, kind = system.position, batch.kind
+    for bus in range(len(position)):
+        role = gather(kind, rows, bus)
+        store(free, 2 * position[bus], where(role <= _PV, 1.0, 0.0))
+        store(free, 2 * position[bus] + 1, where(role == _PQ, 1.0, 0.0))
+
+
+@inner
+def load_admittance(system: System, batch: Batch, rows: Array, y: Array) -> None:
+    """y: each scenario's admittance matrix, with its open branches taken out."""
+    intact, outages = system.admittance, batch.outages
+    for entry in range(len(intact)):
+        store(y, entry, load(intact, entry))
+    for lane in range(WIDTH):
+        for slot in range(outages.shape[1]):
+            branch = outages[rows[lane] if len(outages) > 1 else 0, slot]
+            if branch >= 0:
+                for part in range(8):
+                    y[2 * system.stamp_entry[branch, part // 2] + part % 2, lane] -= system.stamp[
+                        branch, part
+                    ]
+
+
+@inner
+def load_power(system: System, batch: Batch, rows: Lanes, power: Array) -> Lanes:
+    """power: specified injections in p.u. Returns the lanes whose inputs are all usable."""
+    position, fixed_q, gen_position = system.position, system.fixed_q, system.gen_position
+    pd, qd, pg, vg = batch.pd, batch.qd, batch.pg, batch.vg
+    per_unit = 1.0 / system.base_mva
+    total = double(0.0)  # finite only if every input is
+    for bus in range(len(position)):
+        p, q = gather(pd, rows, bus), gather(qd, rows, bus)
+        total += p + q
+        store(power, 2 * position[bus], p * -per_unit)
+        store(power, 2 * position[bus] + 1, (fixed_q[bus] - q) * per_unit)
+    for gen in range(len(gen_position)):
+        i = gen_position[gen]
+        if i >= 0:
+            p = gather(pg, rows, gen)
+            total += p
+            store(power, 2 * i, load(power, 2 * i) + p * per_unit)
+            if system.regulator[i] == gen:
+                held = gather(vg, rows, gen)
+                total += where(held > 0.0, held, np.nan)
+    return absolute(total) < np.inf
+
+
+@inner
+def load_start(system: System, batch: Batch, rows: Lanes, start: Array, free: Array, v: Array) -> None:
+    """v: the start's phasors, with set-points applied and each slack pinned."""
+    position, regulator, slack_phasor, vg = system.position, system.regulator, system.slack_phasor, batch.vg
+    for bus in range(len(position)):
+        i = position[bus]
+        if i < system.n_unknown:
+            e, f = gather(start, rows, 2 * bus), gather(start, rows, 2 * bus + 1)
+        else:
+            e, f = load(slack_phasor, 2 * i), load(slack_phasor, 2 * i + 1)
+        if regulator[i] >= 0:
+            scale = where(
+                load(free, 2 * i + 1) > 0.0, 1.0, gather(vg, rows, regulator[i]) / sqrt(e * e + f * f)
+            )
+            e, f = e * scale, f * scale
+        store(v, 2 * i, e)
+        store(v, 2 * i + 1, f)
+
+
+@inner
+def _degrees(e: Lanes, f: Lanes) -> Lanes:
+    """atan2(f, e) in degrees, to float64 rounding."""
+    low, high = minimum(absolute(e), absolute(f)), maximum(absolute(e), absolute(f))
+    upper = low > 0.41421356237309503 * high  # then measure from 45 degrees
+    t = where(upper, low - high, low) / where(upper, low + high, high)
+    square = t * t
+    fourth = square * square
+    odd = even = double(0.0)  # two chains halve the latency
+    for k in range(0, _ARCTAN_TERMS, 2):
+        odd = odd * fourth + _ARCTAN_SERIES[k]
+        even = even * fourth + _ARCTAN_SERIES[k + 1]
+    angle = (odd * square + even) * t * (180.0 / np.pi) + where(upper, 45.0, 0.0)
+    angle = where(absolute(f) > absolute(e), 90.0 - angle, angle)
+    angle = where(e < 0.0, 180.0 - angle, angle)
+    return where(f < 0.0, negative(angle), angle)
+
+
+@inner
+def save(
+    system: System,
+    batch: Batch,
+    rows: Lanes,
+    v: Array,
+    worst: Lanes,
+    iterations: Lanes,
+    outcome: Lanes,
+    out: Output,
+) -> None:
+    scatter(out.mismatch, rows, 0, worst)
+    scatter(out.iterations, rows, 0, gather(out.iterations, rows, 0) + iterations)
+    scatter(out.outcome, rows, 0, outcome)
+    position, kind, phasors, vm, va = system.position, batch.kind, out.phasors, out.vm, out.va
+    if len(phasors):
+        for bus in range(len(position)):
+            scatter(phasors, rows, 2 * bus, load(v, 2 * position[bus]))
+            scatter(phasors, rows, 2 * bus + 1, load(v, 2 * position[bus] + 1))
+    if len(vm):
+        for bus in range(len(position)):
+            e, f = load(v, 2 * position[bus]), load(v, 2 * position[bus] + 1)
+            known = (outcome == SOLVED) & (gather(kind, rows, bus) < _ISOLATED)
+            scatter(vm, rows, bus, where(known, sqrt(e * e + f * f), np.nan))
+            scatter(va, rows, bus, where(known, _degrees(e, f), np.nan))
+
+
+@inner
+def copy_where(mask: Lanes, source: Array, target: Array) -> None:
+    for row in range(len(target)):
+        store(target, row, where(mask, load(source, row), load(target, row)))

@@ -1,0 +1,248 @@
+"""A SIMD value for Numba: one number for each of `WIDTH` scenarios.
+
+Kernels read as scalar code on these values, and LLVM maps them to whatever vector registers the CPU has.
+A *row array* is either (rows, WIDTH), with a value per scenario, or (rows,), shared by all scenarios;
+`load` reads both, so one kernel serves both. No operation assumes away NaN, and none checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+WIDTH = 16
+
+Lanes = Any  # for annotations; inside Numba the type is `_LanesType`
+_Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator
+
+
+class _LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+_MASK = _LanesType(types.boolean)
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _LanesType) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, WIDTH))
+
+
+def _lane(number: int) -> ir.Constant:
+    return ir.Constant(ir.IntType(32), number)
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, target: _LanesType) -> Any:
+    """A scalar or a vector as lanes of the target's precision."""
+    vector = context.get_value_type(target)
+    if not isinstance(source, _LanesType):
+        scalar = context.cast(builder, value, source, target.dtype)
+        first = builder.insert_element(ir.Constant(vector, None), scalar, _lane(0))
+        return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+    if source == target:
+        return value
+    return (builder.fpext if target.dtype == types.float64 else builder.fptrunc)(value, vector)
+
+
+def _common(*operands: Any) -> _LanesType | None:
+    """The widest lanes type among the operands; scalars adapt to it."""
+    lanes = [operand for operand in operands if isinstance(operand, _LanesType)]
+    return max(lanes, key=lambda each: getattr(each.dtype, "bitwidth", 1), default=None)
+
+
+def _elementwise(emit: Callable[..., Any], returns_mask: bool = False) -> Any:
+    def typer(_: Any, left: Any, right: Any) -> _Typed:
+        common = _common(left, right)
+        assert common is not None
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            return emit(builder, *(_convert(context, builder, *pair, common) for pair in pairs))
+
+        return (_MASK if returns_mask else common)(left, right), generate
+
+    return intrinsic(typer)
+
+
+def _define(operation: Any, emit: Callable[..., Any], returns_mask: bool = False) -> None:
+    """Give lanes a binary operator and its in-place form."""
+    apply = _elementwise(emit, returns_mask)
+
+    def select(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
+        return (lambda left, right: apply(left, right)) if _common(left, right) else None
+
+    overload(operation)(select)
+    if not returns_mask:
+        overload(getattr(operator, f"i{operation.__name__.rstrip('_')}"))(select)
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])  # allows fused multiply-add
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)  # false where either is NaN
+
+
+_define(operator.add, _arithmetic("fadd"))
+_define(operator.sub, _arithmetic("fsub"))
+_define(operator.mul, _arithmetic("fmul"))
+_define(operator.truediv, _arithmetic("fdiv"))
+_define(operator.and_, lambda builder, a, b: builder.and_(a, b))
+_define(operator.or_, lambda builder, a, b: builder.or_(a, b))
+_define(operator.lt, _comparison("<"), returns_mask=True)
+_define(operator.le, _comparison("<="), returns_mask=True)
+_define(operator.gt, _comparison(">"), returns_mask=True)
+_define(operator.eq, _comparison("=="), returns_mask=True)
+
+
+def _call(builder: Any, name: str, value: Any) -> Any:
+    suffix = f"v{WIDTH}f{64 if value.type.element == ir.DoubleType() else 32}"
+    signature = ir.FunctionType(value.type, [value.type])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
+    return builder.call(function, [value])
+
+
+def _unary(emit: Callable[..., Any]) -> Any:
+    def typer(_: Any, value: Any) -> _Typed:
+        return value(value), lambda context, builder, signature, args: emit(builder, args[0])
+
+    return intrinsic(typer)
+
+
+sqrt = _unary(lambda builder, value: _call(builder, "sqrt", value))
+absolute = _unary(lambda builder, value: _call(builder, "fabs", value))
+negative = _unary(lambda builder, value: builder.fneg(value))
+negate = _unary(lambda builder, mask: builder.not_(mask))
+
+
+def _peak(builder: Any, so_far: Any, value: Any) -> Any:
+    # As integers, non-negative floats keep their order and NaN is above them all.
+    value = _call(builder, "fabs", value)
+    integers = ir.VectorType(ir.IntType(64 if value.type.element == ir.DoubleType() else 32), WIDTH)
+    old, new = builder.bitcast(so_far, integers), builder.bitcast(value, integers)
+    return builder.bitcast(builder.select(builder.icmp_signed(">", new, old), new, old), value.type)
+
+
+peak = _elementwise(_peak)  # max(so_far, |value|), and NaN once any value was NaN
+maximum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _precision(dtype: Any) -> Any:
+    def typer(_: Any, value: Any) -> _Typed:
+        lanes = _LanesType(dtype)
+        return lanes(value), lambda context, builder, _, args: _convert(
+            context, builder, args[0], value, lanes
+        )
+
+    return intrinsic(typer)
+
+
+single = _precision(types.float32)  # a scalar or lanes as float32 lanes
+double = _precision(types.float64)
+
+
+@intrinsic
+def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> _Typed:
+    common = _common(chosen, otherwise) or _LanesType(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args[1:], signature.args[1:], strict=True)
+        return builder.select(args[0], *(_convert(context, builder, *pair, common) for pair in pairs))
+
+    return common(mask, chosen, otherwise), generate
+
+
+@intrinsic
+def any_lane(_: Any, mask: Any) -> _Typed:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(args[0], ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, ir.Constant(bits.type, 0))
+
+    return types.boolean(mask), generate
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array = signature.args[0]
+    assert array.layout == "C"
+    data = context.make_array(array)(context, builder, args[0]).data
+    if array.ndim == 2:
+        data = builder.bitcast(data, context.get_value_type(_LanesType(array.dtype)).as_pointer())
+    return builder.gep(data, [context.cast(builder, args[1], signature.args[1], types.intp)], inbounds=True)
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> _Typed:
+    """One row of a row array."""
+    lanes = _LanesType(array.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_row_pointer(context, builder, signature, args), align=array.dtype.bitwidth // 8)
+        return value if array.ndim == 2 else _convert(context, builder, value, array.dtype, lanes)
+
+    return lanes(array, row), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> _Typed:
+    """Write one row of a (rows, WIDTH) array, in the array's precision."""
+    assert array.ndim == 2
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        lanes = _convert(context, builder, args[2], value, _LanesType(array.dtype))
+        builder.store(lanes, _row_pointer(context, builder, signature, args), align=array.dtype.bitwidth // 8)
+
+    return types.none(array, row, value), generate
+
+
+def _table(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Any, list[Any]]:
+    """Of a (table, rows, column) call: the row count, the column's top cell, and each lane's cell."""
+    assert signature.args[0].layout == "C"
+    table = context.make_array(signature.args[0])(context, builder, args[0])
+    height, width = cgutils.unpack_tuple(builder, table.shape)
+    top = builder.gep(table.data, [context.cast(builder, args[2], signature.args[2], types.intp)])
+    rows = (builder.extract_element(args[1], _lane(lane)) for lane in range(WIDTH))
+    return height, top, [builder.gep(top, [builder.mul(row, width)]) for row in rows]
+
+
+@intrinsic
+def gather(_: Any, table: Any, rows: Any, column: Any) -> _Typed:
+    """table[rows, column] as float64. A table of one row is shared by all scenarios."""
+    lanes = _LanesType(types.float64)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        height, top, cells = _table(context, builder, signature, args)
+        result = cgutils.alloca_once(builder, context.get_value_type(lanes))
+        with builder.if_else(builder.icmp_signed("==", height, ir.Constant(height.type, 1))) as (shared, own):
+            with shared:
+                builder.store(_convert(context, builder, builder.load(top), table.dtype, lanes), result)
+            with own:
+                vector = ir.Constant(context.get_value_type(lanes), None)
+                for lane, cell in enumerate(cells):
+                    value = context.cast(builder, builder.load(cell), table.dtype, types.float64)
+                    vector = builder.insert_element(vector, value, _lane(lane))
+                builder.store(vector, result)
+        return builder.load(result)
+
+    return lanes(table, rows, column), generate
+
+
+@intrinsic
+def scatter(_: Any, table: Any, rows: Any, column: Any, value: Any) -> _Typed:
+    """table[rows, column] = value."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        for lane, cell in enumerate(_table(context, builder, signature, args)[2]):
+            element = builder.extract_element(args[3], _lane(lane))
+            builder.store(context.cast(builder, element, value.dtype, table.dtype), cell)
+
+    return types.none(table, rows, column, value), generate

@@ -1,0 +1,61 @@
+"""The arrays that kernels take.
+
+Kernels number buses by *position*: the `n_unknown` PQ and PV buses in elimination order, then the rest.
+Row arrays hold two rows per position: (real, imaginary), (P, Q) or (angle, log magnitude).
+"""
+
+from typing import NamedTuple
+
+from gnn_lse.arrays import Array
+
+# What a kernel reports for a scenario.
+SOLVED, FAILED, INVALID, AT_PRECISION_LIMIT = range(4)
+
+
+class Pattern(NamedTuple):
+    """Sparsity of the LU factors, by rows of 2x2 blocks. It holds for every outage and bus role."""
+
+    start: Array  # (n_unknown + 1,) first slot of each row
+    diagonal: Array  # (n_unknown,) slot of the pivot
+    column: Array  # (slots,)
+
+
+class System(NamedTuple):
+    """A grid's constants."""
+
+    n_unknown: int
+    base_mva: float
+    position: Array  # (buses,) in file order
+    y_start: Array  # the admittance matrix by rows, over positions
+    y_column: Array
+    y_slot: Array  # each entry's slot in the factors, where both its buses are unknown
+    pattern: Pattern
+    admittance: Array  # (2 entries,) G and B of the intact grid
+    stamp_entry: Array  # (branches, 4) the entries that each branch adds to
+    stamp: Array  # (branches, 8) and what it adds
+    gen_position: Array  # (generators,); -1 where switched off
+    regulator: Array  # (positions,) the generator that holds the voltage, or -1
+    fixed_q: Array  # (buses,) in file order: MVAr from generators that do not regulate
+    slack_phasor: Array  # (2 positions,) unit phasor of the angle that a slack holds
+
+
+class Batch(NamedTuple):
+    """Scenarios in file order. Each table has a row per scenario, or one row for all."""
+
+    pd: Array
+    qd: Array
+    pg: Array
+    vg: Array
+    outages: Array
+    kind: Array  # (rows, buses) BusType, after outages and reactive limits
+
+
+class Output(NamedTuple):
+    """Where answers go, a row per scenario. A table with no rows is not wanted."""
+
+    phasors: Array  # (scenarios, 2 buses): the last iterate
+    vm: Array  # (scenarios, buses): NaN unless solved and supplied
+    va: Array  # degrees
+    mismatch: Array  # (scenarios, 1)
+    iterations: Array  # (scenarios, 1); kernels add to it
+    outcome: Array  # (scenarios, 1)

@@ -1,0 +1,91 @@
+"""The power-flow equations in lanes: mismatch, Jacobian and the polar update."""
+
+from gnn_lse.arrays import Array
+from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.solvers.kernels.lanes import Lanes, double, load, peak, single, sqrt, store, where
+from gnn_lse.solvers.kernels.layout import System
+
+
+@inner
+def mismatch(
+    system: System, y: Array, free: Array, v: Array, power: Array, reference_vm: Array | None, residual: Array
+) -> Lanes:
+    """residual = S_specified - V conj(Y V) on the free rows, times |V_ref| / |V| if given a reference.
+
+    Returns each scenario's largest unscaled mismatch, computed in float64.
+    """
+    start, column = system.y_start, system.y_column
+    worst = double(0.0)
+    for i in range(system.n_unknown):
+        ge = bf = gf = be = double(0.0)  # four sums, so that no multiply-add waits for another
+        for entry in range(start[i], start[i + 1]):
+            g, b = load(y, 2 * entry), load(y, 2 * entry + 1)
+            e, f = load(v, 2 * column[entry]), load(v, 2 * column[entry] + 1)
+            ge, bf, gf, be = ge + g * e, bf + b * f, gf + g * f, be + b * e
+        real, imaginary = ge - bf, gf + be
+        e, f = load(v, 2 * i), load(v, 2 * i + 1)
+        p = (load(power, 2 * i) - e * real - f * imaginary) * load(free, 2 * i)
+        q = (load(power, 2 * i + 1) - f * real + e * imaginary) * load(free, 2 * i + 1)
+        worst = peak(peak(worst, p), q)
+        if reference_vm is None:
+            store(residual, 2 * i, p)
+            store(residual, 2 * i + 1, q)
+        else:
+            scale = load(reference_vm, i) / sqrt(single(e * e + f * f))
+            store(residual, 2 * i, single(p) * scale)
+            store(residual, 2 * i + 1, single(q) * scale)
+    return worst
+
+
+@inner
+def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) -> None:
+    """d(P, Q) / d(angle, log|V|); an unknown that is not free gets a row of the identity.
+
+    With T_ik = V_i conj(Y_ik V_k) and S_i = sum_k T_ik:
+    dS_i/d angle_k = j (S_i [i = k] - T_ik),  dS_i/d log|V_k| = S_i [i = k] + T_ik.
+    """
+    start, column, y_slot, diagonal = system.y_start, system.y_column, system.y_slot, system.pattern.diagonal
+    for row in range(len(factors)):
+        store(factors, row, 0.0)
+    for i in range(system.n_unknown):
+        e, f = load(v, 2 * i), load(v, 2 * i + 1)
+        p_free, q_free = load(free, 2 * i), load(free, 2 * i + 1)
+        p = q = own_p = own_q = double(0.0)
+        for entry in range(start[i], start[i + 1]):
+            k = column[entry]
+            g, b = load(y, 2 * entry), load(y, 2 * entry + 1)
+            real = g * load(v, 2 * k) - b * load(v, 2 * k + 1)
+            imaginary = g * load(v, 2 * k + 1) + b * load(v, 2 * k)
+            tp, tq = e * real + f * imaginary, f * real - e * imaginary
+            p, q = p + tp, q + tq
+            if k == i:
+                own_p, own_q = tp, tq
+            elif k < system.n_unknown:
+                block = 4 * y_slot[entry]
+                store(factors, block, tq * p_free)
+                store(factors, block + 1, tp * p_free)
+                store(factors, block + 2, 0.0 - tp * q_free)
+                store(factors, block + 3, tq * q_free)
+        block = 4 * diagonal[i]
+        store(factors, block, where(p_free > 0.0, own_q - q, 1.0))
+        store(factors, block + 1, (p + own_p) * p_free)
+        store(factors, block + 2, (p - own_p) * q_free)
+        store(factors, block + 3, where(q_free > 0.0, q + own_q, 1.0))
+
+
+@inner
+def advance(system: System, v: Array, step: Array, active: Lanes, moved: Array) -> None:
+    """moved = v (1 + d_magnitude) exp(j d_angle) in the active lanes, and v in the others.
+
+    The rotation is Cayley's (1 + jh) / (1 - jh) with h near tan(d_angle / 2): its modulus is exactly one,
+    so PV buses keep their set-points, and it needs no sine.
+    """
+    for i in range(system.n_unknown):
+        angle = where(active, load(step, 2 * i), 0.0)
+        growth = 1.0 + double(where(active, load(step, 2 * i + 1), 0.0))
+        h = double(angle * (0.5 + angle * angle * (1.0 / 24.0)))
+        twice = (growth + growth) / (1.0 + h * h)
+        cos, sin = twice - growth, twice * h
+        e, f = load(v, 2 * i), load(v, 2 * i + 1)
+        store(moved, 2 * i, e * cos - f * sin)
+        store(moved, 2 * i + 1, e * sin + f * cos)

@@ -1,0 +1,101 @@
+"""The refinement methods one at a time, with no fallback: what an evaluation compares."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.base_case import base_voltage
+from gnn_lse.solvers.compiled import CompiledGrid, new_output, output_rows, start_table, thread_count
+from gnn_lse.solvers.kernels.layout import Batch, Output
+from gnn_lse.solvers.kernels.newton import PLAIN
+from gnn_lse.solvers.starts import ColdStarts
+
+
+class Refined(NamedTuple):
+    voltage: Array  # (scenarios, buses): the last iterate, converged or not
+    iterations: Array  # (scenarios,)
+
+
+class Refiner:
+    """Starts are (scenarios, buses) phasors. `tol=None` runs exactly `iterations` steps."""
+
+    def __init__(self, grid: Grid, threads: int | None = None) -> None:
+        self.threads = thread_count(threads)
+        network = network_of(grid)
+        self.compiled = CompiledGrid(network)
+        starts = ColdStarts(network)
+        self.flat, self.dc = starts.flat, starts.dc
+        self.base_voltage = base_voltage(self.compiled, starts, Scenarios.of(grid))
+        self.reference = self.compiled.reference(self.base_voltage)
+        self._rounding = 4 * np.finfo(float).eps * abs(network.ybus()).sum(axis=1).max()
+
+    def stopping_tol(self, tol: float | None) -> float:
+        """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""
+        return -1.0 if tol is None else float(max(tol - self._rounding, tol / 2))
+
+    def lse(
+        self, scenarios: Scenarios, start: Array, iterations: int = 3, tol: float | None = None
+    ) -> Refined:
+        """The paper's Algorithm 1."""
+        stop = self.stopping_tol(tol)
+        return self._run(
+            scenarios,
+            start,
+            lambda *arguments: self.compiled.lse(*arguments, tol=stop, iterations=iterations),
+        )
+
+    def chord(
+        self,
+        scenarios: Scenarios,
+        start: Array | None = None,
+        rough: bool = False,
+        iterations: int = 100,
+        tol: float | None = 1e-8,
+    ) -> Refined:
+        """Steps with the base case's Jacobian, from `start` or the base case; one `lse` pass first if rough."""
+        stop = self.stopping_tol(tol)
+
+        def method(batch: Batch, start: Array, out: Output) -> None:
+            if rough:
+                self.compiled.lse(batch, start, out, tol=-1.0, iterations=1)
+                start = start_table(out.phasors.view(complex))
+            self.compiled.chord(batch, start, self.reference, out, tol=stop, iterations=iterations)
+
+        return self._run(scenarios, self.base_voltage if start is None else start, method)
+
+    def newton(
+        self, scenarios: Scenarios, start: Array, iterations: int = 20, tol: float | None = 1e-8
+    ) -> Refined:
+        """Undamped Newton-Raphson."""
+        stop = self.stopping_tol(tol)
+
+        def method(batch: Batch, start: Array, out: Output) -> None:
+            rows = np.arange(len(out.outcome))
+            self.compiled.newton(batch, rows, start, out, tol=stop, iterations=iterations, mode=PLAIN)
+
+        return self._run(scenarios, start, method)
+
+    def _run(
+        self, scenarios: Scenarios, start: Array, method: Callable[[Batch, Array, Output], None]
+    ) -> Refined:
+        count, n_bus = len(scenarios), self.compiled.network.n_bus
+        table = start_table(np.atleast_2d(start))
+        if table.shape not in ((1, 2 * n_bus), (count, 2 * n_bus)):  # the kernels check no bounds
+            raise ValueError(
+                f"a start of shape {start.shape} does not fit {count} scenarios of {n_bus} buses"
+            )
+        out = new_output(count, n_bus, phasors=True, polar=False)
+
+        def work(rows: slice) -> None:
+            method(
+                self.compiled.batch(scenarios[rows]),
+                table[rows] if len(table) > 1 else table,
+                output_rows(out, rows),
+            )
+
+        self.compiled.in_chunks(count, self.threads, work)
+        return Refined(out.phasors.view(complex), out.iterations[:, 0])
