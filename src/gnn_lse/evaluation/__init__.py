@@ -1,0 +1,1 @@
+"""Every method on every suite: accuracy, mismatch and time."""

@@ -1,0 +1,83 @@
+"""What the report's figures need beyond the table."""
+
+import csv
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.data.labels import Labelled
+from gnn_lse.evaluation.methods import Methods, Outcome
+from gnn_lse.evaluation.metrics import errors
+
+_PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
+_EXAMPLES = {"typical": 0.5, "borderline": 0.95, "worst": 1.0}  # rank by the raw model's mismatch
+_TRACED_ITERATIONS = 10
+_PROFILED = ("model", "model+lse", "model+chord")
+
+
+def quantiles(outcomes: dict[str, Outcome]) -> dict[str, list[float]]:
+    """For each method, percentiles of the finite scenarios' largest mismatch."""
+    return {
+        name: _short(np.percentile(outcome.errors.mismatch[outcome.errors.finite], _PERCENTILES))
+        for name, outcome in outcomes.items()
+        if outcome.errors.finite.any()
+    }
+
+
+def examples(methods: Methods, suite: Labelled, outcomes: dict[str, Outcome]) -> dict[str, Any]:
+    """Voltage profiles and convergence traces of three scenarios."""
+    raw, network, refiner = outcomes["model"], methods.network, methods.refiner
+    ranked = np.argsort(raw.errors.mismatch)[: raw.errors.finite.sum()]  # NaN sorts last
+    if not len(ranked):
+        return {}
+    rows = ranked[[round(rank * (len(ranked) - 1)) for rank in _EXAMPLES.values()]]
+    scenarios, start, reference = suite.scenarios[rows], raw.voltage[rows], suite.voltage[rows]
+
+    counts = range(1, _TRACED_ITERATIONS + 1)
+    rough = methods.model.rough
+    iterates = {
+        "model+lse": [start] + [refiner.lse(scenarios, start, iterations=k).voltage for k in counts],
+        "model+chord": [start]
+        + [refiner.chord(scenarios, start, rough=rough, iterations=k, tol=None).voltage for k in counts],
+        "base+chord": [np.tile(refiner.base_voltage, (len(rows), 1))]
+        + [refiner.chord(scenarios, iterations=k, tol=None).voltage for k in counts],
+    }
+    traces = {
+        name: np.array([errors(network, scenarios, voltage, reference).mismatch for voltage in voltages])
+        for name, voltages in iterates.items()
+    }
+    profiles = {"reference": reference} | {
+        name: outcomes[name].voltage[rows] for name in _PROFILED if name in outcomes
+    }
+    profiles = {name: voltage[:, network.supplied] for name, voltage in profiles.items()}
+    return {
+        label: {
+            "vm": {name: _short(np.abs(voltage[i])) for name, voltage in profiles.items()},
+            "va": {name: _short(np.angle(voltage[i], deg=True)) for name, voltage in profiles.items()},
+            "traces": {name: _short(trace[:, i]) for name, trace in traces.items()},
+        }
+        for i, label in enumerate(_EXAMPLES)
+    }
+
+
+def history(run_folder: Path) -> dict[str, list[list[float]]]:
+    """Each logged loss term and weight as [epoch, value] pairs. A resumed run has several logs."""
+    by_epoch: dict[str, dict[int, float]] = defaultdict(dict)
+    logs = run_folder.glob("csv/version_*/metrics.csv")
+    for log in sorted(logs, key=lambda path: (len(path.parent.name), path.parent.name)):
+        with log.open(newline="", encoding="utf-8", errors="replace") as file:
+            for line in csv.DictReader(file):
+                for name, text in line.items():
+                    if name and text and name.startswith(("train/", "val/", "weight/")):
+                        try:
+                            by_epoch[name][int(line["epoch"])] = float(f"{float(text):.5g}")
+                        except (KeyError, TypeError, ValueError):
+                            continue  # a line cut short when the job was killed
+    return {name: [list(pair) for pair in sorted(values.items())] for name, values in by_epoch.items()}
+
+
+def _short(values: Array) -> list[float]:
+    return [float(f"{value:.5g}") for value in values]

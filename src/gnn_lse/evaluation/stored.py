@@ -1,0 +1,79 @@
+"""A run's two result files, both strict JSON: metrics.json, and details.json for the figures."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from gnn_lse.errors import InputError, check_version
+from gnn_lse.files import atomic_path
+
+FORMAT = 1
+METRICS = "metrics.json"
+DETAILS = "details.json"
+
+Document = dict[str, Any]
+
+_METRICS_KEYS = {
+    "case": str,
+    "model": str,
+    "budget": str,
+    "seed": int,
+    "finished": str,
+    "settings": dict,
+    "grid": dict,
+    "training": dict,
+    "machine": dict,
+    "notes": dict,
+    "suites": dict,
+}
+_DETAILS_KEYS = {"history": dict, "quantiles": dict, "examples": dict}
+
+
+def write_results(folder: Path, metrics: Document, details: Document) -> None:
+    """metrics.json comes last: a folder that has it holds a finished job."""
+    for name, document, indent in ((DETAILS, details, None), (METRICS, metrics, 1)):
+        text = json.dumps(_strict({"format": FORMAT, **document}), indent=indent, allow_nan=False)
+        with atomic_path(folder / name) as scratch:
+            scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def read_metrics(path: Path) -> Document:
+    metrics = _read(path, _METRICS_KEYS)
+    for suite, methods in metrics["suites"].items():
+        if not isinstance(methods, dict) or not all(_is_row(row) for row in methods.values()):
+            raise InputError(f"{path}: suite {suite!r} is not a table of numbers.")
+    return metrics
+
+
+def read_details(path: Path) -> Document:
+    return _read(path, _DETAILS_KEYS)
+
+
+def _read(path: Path, keys: dict[str, type]) -> Document:
+    try:
+        document = json.loads(path.read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON; it may be truncated ({error}).") from None
+    check_version(path, document.get("format") if isinstance(document, dict) else None, FORMAT)
+    for key, kind in keys.items():
+        if not isinstance(document.get(key), kind):
+            raise InputError(f"{path}: {key!r} is missing or damaged.")
+    return dict(document)
+
+
+def _is_row(row: object) -> bool:
+    return isinstance(row, dict) and all(
+        value is None or (isinstance(value, int | float) and math.isfinite(value)) for value in row.values()
+    )
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN or infinity: they become null."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

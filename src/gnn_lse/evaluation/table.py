@@ -1,0 +1,80 @@
+"""The table that ends a run, and how its numbers are written everywhere."""
+
+from collections.abc import Sequence
+
+from gnn_lse.evaluation.stored import Document
+
+COLUMNS = {
+    "vm_mae": "|V| MAE (p.u.)",
+    "va_mae_deg": "angle MAE (deg)",
+    "max_dp": "max dP (p.u.)",
+    "max_dq": "max dQ (p.u.)",
+    "within_tol": "within 1e-8",
+    "iterations": "iterations",
+    "us_per_scenario": "batched (us)",
+    "us_single": "single (us)",
+}
+COUNTS = {"failed": "not finite", "outliers": "above 100 p.u.", "wrong_root": "on another root"}
+PYPOWER_METHODS = ("nr", "fdpf")
+
+
+def number(value: float | None) -> str:
+    """Three significant digits, or two with an exponent."""
+    if value is None:
+        return "-"
+    if value == 0 or 0.01 <= abs(value) < 999.5:
+        return f"{value:.3g}"
+    if 999.5 <= abs(value) < 1e6:
+        return f"{float(f'{value:.3g}'):,.0f}"
+    mantissa, exponent = f"{value:.1e}".split("e")
+    return f"{mantissa}e{int(exponent)}"
+
+
+def percent(share: float | None) -> str:
+    """Never rounds to all or none."""
+    if share is None:
+        return "-"
+    return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
+
+
+def cell(metric: str, value: float | None) -> str:
+    return percent(value) if metric == "within_tol" else number(value)
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of text: the first column to the left, the others to the right."""
+    widths = [max(len(row[i]) for row in rows) for i in range(len(rows[0]))]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in rows
+    ]
+
+
+def printed(metrics: Document) -> str:
+    lines = [f"{metrics['case']}, {metrics['model']}, seed {metrics['seed']}"]
+    headings = [title.partition(" (") for title in COLUMNS.values()]
+    for suite, note in metrics["notes"].items():
+        lines += ["", f"{suite}: {note}"]
+        methods = metrics["suites"].get(suite)
+        if not methods:
+            continue
+        rows = [["method", *(name for name, _, _ in headings)], ["", *(unit[:-1] for _, _, unit in headings)]]
+        rows += [[name, *(cell(key, row[key]) for key in COLUMNS)] for name, row in methods.items()]
+        lines += aligned(rows)
+        for key, meaning in COUNTS.items():
+            if counted := [f"{name} {row[key]}" for name, row in methods.items() if row[key]]:
+                lines.append(f"Scenarios {meaning}: {', '.join(counted)}.")
+
+    protocol, training = metrics["settings"], metrics["training"]
+    spent = [f"{training[key]:,} {key}" for key in ("samples", "epochs") if training.get(key)]
+    lines += [
+        "",
+        "Rows that do not start with `model` use no learning. Averages leave out scenarios that are not finite.",
+        f"nr and fdpf are PYPOWER from a flat start, on the first {protocol['evaluation.pypower_scenarios']}"
+        " scenarios of each suite.",
+        f"Times are per scenario on {protocol['evaluation.threads']} thread(s) and include the start.",
+        f"Budget: {', '.join([metrics['budget'], *spent])}."
+        + (
+            "" if metrics["budget"] == "paper" else " Train with budget=paper for the paper's 50,000 and 500."
+        ),
+    ]
+    return "\n".join(lines)

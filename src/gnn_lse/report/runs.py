@@ -1,0 +1,157 @@
+"""Find runs, and group those that differ only in their seed."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import mean, stdev
+
+from gnn_lse.errors import InputError
+from gnn_lse.evaluation.stored import DETAILS, METRICS, Document, read_details, read_metrics
+
+_ERROR = "error.txt"
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+    metrics: Document
+    details: Document | None
+
+
+@dataclass(frozen=True)
+class Problem:
+    folder: Path
+    state: str
+    cause: str
+    overrides: str
+
+
+@dataclass(frozen=True)
+class Spread:
+    mean: float | None
+    std: float | None  # the sample standard deviation; None for one seed
+
+    @classmethod
+    def of(cls, values: list[float | None]) -> "Spread":
+        """A seed with no value leaves no mean: averaging the others would hide it."""
+        numbers = [value for value in values if value is not None]
+        if len(numbers) < len(values):
+            return cls(None, None)
+        return cls(mean(numbers), stdev(numbers) if len(numbers) > 1 else None)
+
+
+@dataclass
+class Group:
+    """Runs with equal settings, one for each seed, in order of seed."""
+
+    runs: list[Run]
+    variant: str = ""  # the settings that set it apart from other groups of its case and model
+    slug: str = field(default="", repr=False)  # unique, and safe in a file name
+
+    @property
+    def metrics(self) -> Document:
+        """The first run's, for what all the runs share."""
+        return self.runs[0].metrics
+
+    @property
+    def case(self) -> str:
+        return str(self.metrics["case"])
+
+    @property
+    def label(self) -> str:
+        return f"{self.metrics['model']} [{self.variant}]" if self.variant else str(self.metrics["model"])
+
+    def values(self, suite: str, method: str, metric: str) -> list[float | None]:
+        return [run.metrics["suites"].get(suite, {}).get(method, {}).get(metric) for run in self.runs]
+
+    def spread(self, suite: str, method: str, metric: str) -> Spread:
+        return Spread.of(self.values(suite, method, metric))
+
+    def total(self, suite: str, method: str, count: str) -> int:
+        return int(sum(value or 0 for value in self.values(suite, method, count)))
+
+
+def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
+    """Every run at or under the folders lands in a group, among the problems, or both."""
+    runs, problems = [], []
+    for folder in {path.resolve(): path for top in folders for path in _run_folders(top)}.values():
+        if not (folder / METRICS).exists():
+            failed = (folder / _ERROR).is_file()
+            cause = _text(folder / _ERROR) if failed else "no metrics.json: still running, or stopped"
+            problems.append(_problem(folder, "failed" if failed else "unfinished", cause))
+            continue
+        try:
+            metrics = read_metrics(folder / METRICS)
+        except InputError as error:
+            problems.append(_problem(folder, "failed", str(error)))
+            continue
+        try:
+            runs.append(Run(folder, metrics, read_details(folder / DETAILS)))
+        except InputError as error:
+            runs.append(Run(folder, metrics, None))
+            problems.append(_problem(folder, "no figures", str(error)))
+    return _grouped(runs, problems), problems
+
+
+def slug(text: str, taken: set[str]) -> str:
+    """A file name for `text`, which joins `taken`."""
+    name = stem = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:80] or "case"
+    while name in taken:
+        name = f"{stem}-{len(taken)}" if name == stem else f"{name}x"
+    taken.add(name)
+    return name
+
+
+def _run_folders(top: Path) -> Iterator[Path]:
+    if not top.is_dir():
+        raise InputError(f"{top}: no such folder.")
+    for folder, children, files in os.walk(top):
+        if METRICS in files or _ERROR in files or ".hydra" in children:
+            yield Path(folder)
+        children[:] = sorted(name for name in children if name != "wandb" and not name.startswith("."))
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(encoding="utf-8", errors="replace").strip()[:2000]
+    except OSError:
+        return ""
+
+
+def _problem(folder: Path, state: str, cause: str) -> Problem:
+    listed = _text(folder / ".hydra" / "overrides.yaml").splitlines()
+    overrides = " ".join(line[2:] for line in listed if line.startswith("- "))
+    return Problem(folder, state, cause.replace(f"{folder}{os.sep}", ""), overrides)
+
+
+def _identity(metrics: Document) -> dict[str, str]:
+    """All that must be equal for two runs to be averaged."""
+    whole = {key: metrics[key] for key in ("case", "model", "budget")} | metrics["settings"]
+    whole["grid"] = str(metrics["grid"].get("fingerprint"))[:8]
+    return {key: value if isinstance(value, str) else json.dumps(value) for key, value in whole.items()}
+
+
+def _grouped(runs: list[Run], problems: list[Problem]) -> list[Group]:
+    alike: dict[str, dict[int, Run]] = defaultdict(dict)
+    for run in sorted(runs, key=lambda run: run.metrics["finished"], reverse=True):
+        seeds = alike[json.dumps(_identity(run.metrics), sort_keys=True)]
+        newest = seeds.setdefault(run.metrics["seed"], run)
+        if newest is not run:
+            problems.append(_problem(run.folder, "superseded", f"{newest.folder} repeats it and is newer"))
+    groups = [Group([seeds[seed] for seed in sorted(seeds)]) for _, seeds in sorted(alike.items())]
+
+    for group in groups:
+        own = _identity(group.metrics)
+        rivals = [_identity(other.metrics) for other in groups]
+        rivals = [rival for rival in rivals if (rival["case"], rival["model"]) == (own["case"], own["model"])]
+        differing = [key for key in own if any(rival.get(key) != own[key] for rival in rivals)]
+        group.variant = ", ".join(f"{key}={own[key]}" for key in differing)
+    groups.sort(key=lambda group: (group.metrics["grid"].get("buses", 0), group.case, group.label))
+    taken: set[str] = set()
+    for group in groups:
+        group.slug = slug(f"{group.case} {group.label}", taken)
+    return groups
