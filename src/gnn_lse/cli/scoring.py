@@ -1,25 +1,55 @@
 """The end of every job, trained or loaded: evaluate, print, store, log."""
 
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from omegaconf import DictConfig
 
+from gnn_lse.cli.settings import identity, section
 from gnn_lse.cli.tracking import plain, track_results
 from gnn_lse.data.labels import Labelled
+from gnn_lse.errors import InputError
 from gnn_lse.evaluation.run import evaluate
-from gnn_lse.evaluation.settings import Settings
+from gnn_lse.evaluation.settings import Protocol, Refinement, Settings
+from gnn_lse.evaluation.stored import ERROR, METRICS
 from gnn_lse.evaluation.table import printed
 from gnn_lse.grid.grid import Grid
+from gnn_lse.io.model_file import ModelFile
+
+_log = logging.getLogger(__name__)
+
+
+@contextmanager
+def recording_failure(folder: Path) -> Iterator[None]:
+    """A sweep goes on to its next job and raises only the first failure, so each is told and stored here."""
+    try:
+        yield
+    except Exception as error:
+        if not (folder / METRICS).exists():
+            cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+            with suppress(OSError):
+                (folder / ERROR).write_text(" ".join(cause.split()) + "\n", encoding="utf-8")
+        _log.error("Job stopped: %s", folder)
+        raise
 
 
 def evaluation_settings(cfg: DictConfig) -> Settings:
-    return Settings.of(plain(cfg))
+    config = plain(cfg)
+    # One name needs no brackets, so that `evaluation.suites=heavy,n1` can be swept.
+    for group, key in (("refine", "methods"), ("evaluation", "suites")):
+        if isinstance(config[group], dict) and isinstance(config[group].get(key), str):
+            config[group][key] = [config[group][key]]
+    return Settings(section(config, "refine", Refinement), section(config, "evaluation", Protocol))
 
 
 def score(
     settings: Settings, model_file: Path, folder: Path, grid: Grid, known: Labelled, test: Labelled
 ) -> None:
     print("Evaluating. The first run on a machine also compiles the solver.", flush=True)
-    metrics = evaluate(settings, model_file, folder, grid, known, test)
+    origin = ModelFile.read(model_file).provenance
+    trained_with = identity(origin["config"], origin["grid"])
+    metrics = evaluate(settings, model_file, trained_with, folder, grid, known, test)
     print(f"\n{printed(metrics)}\nResults are in {folder}", flush=True)
     track_results(folder, model_file)

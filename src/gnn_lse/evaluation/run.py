@@ -21,16 +21,20 @@ from gnn_lse.grid.grid import Grid, fingerprint, network_of
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import load_model
 
-# Config keys that change where or how fast a run goes, not what it finds. The grid's fingerprint stands for `case`.
-_INCIDENTAL = re.compile(
-    r"(seed|case|ckpt_path|logger|data\.(cache_dir|workers)|trainer\.(enable_\w+|log_every_n_steps))(\..*)?"
-)
-
 
 def evaluate(
-    settings: Settings, model_file: Path, folder: Path, grid: Grid, known: Labelled, test: Labelled
+    settings: Settings,
+    model_file: Path,
+    trained_with: Mapping[str, Any],
+    folder: Path,
+    grid: Grid,
+    known: Labelled,
+    test: Labelled,
 ) -> Document:
-    """Write metrics.json and details.json into `folder`. `known` holds the labels that `mean` averages."""
+    """Write metrics.json and details.json into `folder`.
+
+    `trained_with` is the settings that decided the weights, by dotted key. `known` is what `mean` averages.
+    """
     origin = ModelFile.read(model_file).provenance
     model = load_model(model_file, grid)
     config, protocol = origin["config"], settings.evaluation
@@ -51,7 +55,10 @@ def evaluate(
                 }
 
     network = network_of(grid)
-    flat = _flattened(config | asdict(settings))
+    flat = {key: value for key, value in trained_with.items() if key not in ("seed", "grid")}
+    flat |= {
+        f"{group}.{key}": value for group, keys in asdict(settings).items() for key, value in keys.items()
+    }
     metrics = {
         **{key: origin[key] for key in ("case", "model", "seed", "budget")},
         "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
@@ -64,7 +71,7 @@ def evaluate(
             "sees_outages": model.sees_outages,
         },
         "machine": {"cpu": _processor(), "threads": protocol.threads},
-        "settings": {key: value for key, value in flat.items() if not _INCIDENTAL.fullmatch(key)},
+        "settings": flat,
         "notes": notes,
         "suites": suites,
     }
@@ -80,15 +87,6 @@ def _torch_threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(usual)
-
-
-def _flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
-    for key, value in config.items():
-        flat |= (
-            _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-        )
-    return flat
 
 
 def _processor() -> str:

@@ -11,6 +11,7 @@ from gnn_lse.files import atomic_path
 FORMAT = 1
 METRICS = "metrics.json"
 DETAILS = "details.json"
+ERROR = "error.txt"  # in their place, why the job stopped
 
 Document = dict[str, Any]
 

@@ -68,7 +68,7 @@ def printed(metrics: Document) -> str:
     spent = [f"{training[key]:,} {key}" for key in ("samples", "epochs") if training.get(key)]
     lines += [
         "",
-        "Rows that do not start with `model` use no learning. Averages leave out scenarios that are not finite.",
+        "Only the `model` rows use learning. Averages leave out scenarios that are not finite.",
         f"nr and fdpf are PYPOWER from a flat start, on the first {protocol['evaluation.pypower_scenarios']}"
         " scenarios of each suite.",
         f"Times are per scenario on {protocol['evaluation.threads']} thread(s) and include the start.",

@@ -10,9 +10,7 @@ from pathlib import Path
 from statistics import mean, stdev
 
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import DETAILS, METRICS, Document, read_details, read_metrics
-
-_ERROR = "error.txt"
+from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, Document, read_details, read_metrics
 
 
 @dataclass(frozen=True)
@@ -80,8 +78,8 @@ def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
     runs, problems = [], []
     for folder in {path.resolve(): path for top in folders for path in _run_folders(top)}.values():
         if not (folder / METRICS).exists():
-            failed = (folder / _ERROR).is_file()
-            cause = _text(folder / _ERROR) if failed else "no metrics.json: still running, or stopped"
+            failed = (folder / ERROR).is_file()
+            cause = _text(folder / ERROR) if failed else "no metrics.json: still running, or stopped"
             problems.append(_problem(folder, "failed" if failed else "unfinished", cause))
             continue
         try:
@@ -110,7 +108,7 @@ def _run_folders(top: Path) -> Iterator[Path]:
     if not top.is_dir():
         raise InputError(f"{top}: no such folder.")
     for folder, children, files in os.walk(top):
-        if METRICS in files or _ERROR in files or ".hydra" in children:
+        if METRICS in files or ERROR in files or ".hydra" in children:
             yield Path(folder)
         children[:] = sorted(name for name in children if name != "wandb" and not name.startswith("."))
 

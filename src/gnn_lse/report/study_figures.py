@@ -64,7 +64,7 @@ def accuracy_against_time(name: str, groups: list[Group]) -> Picture:
 
 @rc_context(STYLE)
 def time_against_size(groups: list[Group]) -> Picture | None:
-    """One line for each refinement; each grid's point is from its first group, preferring the paper's model."""
+    """One line for each refinement. Each grid's point is from one group: the paper's model if present."""
     chosen: dict[str, Group] = {}
     for group in sorted(groups, key=lambda group: group.metrics["model"] != "gnn_pinn"):
         if "test" in group.metrics["suites"] and group.metrics["grid"].get("pq_buses"):
