@@ -180,4 +180,4 @@ def _warn_of_unmodelled(ppc: Mapping[str, Any], source: str) -> None:
 
 
 def _has_rows(table: Any) -> bool:
-    return bool(table.size if isinstance(table, np.ndarray) else table)
+    return bool(table.size if hasattr(table, "size") else table)

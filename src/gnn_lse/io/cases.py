@@ -1,22 +1,78 @@
 """One way in for every kind of case."""
 
+import json
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gnn_lse.errors import InputError, suggestion
 from gnn_lse.grid.bundled import BUNDLED_NAMES, bundled_grid
 from gnn_lse.grid.grid import Grid
-from gnn_lse.io.matpower import read_m
-from gnn_lse.io.text import require_file
+from gnn_lse.io import limits
+from gnn_lse.io.text import case_text, require_file
 
 
 def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
-    """Load and validate a bundled grid by name, a case file, or a PYPOWER dict."""
+    """Load and validate a grid.
+
+    `case` is a bundled grid's name, a PYPOWER dict, or the path of a MATPOWER `.m` or `.mat` file,
+    a PSS/E `.raw` file, or a pandapower or PowerModels `.json` file. Anything in it that is not
+    applied, and would change the answer, raises `InputError` or warns with `GridWarning`.
+    """
     if isinstance(case, Mapping):
         return Grid(case)
-    if case in BUNDLED_NAMES:
-        return bundled_grid(str(case))
+    if not isinstance(case, str | PathLike):
+        raise InputError(f"A case is a name, a path or a PYPOWER dict, not {type(case).__name__}.")
+    if isinstance(case, str) and case.lower() in BUNDLED_NAMES:
+        return bundled_grid(case.lower())
     path = Path(case)
+    if str(path) == path.stem and not path.is_dir():
+        raise InputError(
+            f"{case}: neither a bundled grid ({', '.join(BUNDLED_NAMES)}) nor a case file with its extension."
+            + suggestion(path.stem.replace("case", "ieee"), BUNDLED_NAMES)
+        )
     require_file(path)
-    return Grid(read_m(path), path.stem)
+    if path.stat().st_size > limits.CASE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {limits.CASE_BYTES // 2**20} MB for a case file.")
+    tables = _read(path)
+    try:
+        return Grid(tables, path.stem)
+    except InputError as error:
+        raise InputError(f"{path}{str(error).removeprefix(path.stem)}") from None
+
+
+def _read(path: Path) -> Mapping[str, Any]:
+    # Readers are imported on use: most runs need none, or one.
+    match path.suffix.lower():
+        case ".m" | ".mat" as suffix:
+            from gnn_lse.io.matpower import read_m, read_mat
+
+            return read_m(path) if suffix == ".m" else read_mat(path)
+        case ".raw":
+            from gnn_lse.io.interchange import read_raw
+
+            return read_raw(case_text(path), str(path))
+        case ".json":
+            return _read_json(path)
+    raise InputError(f"{path}: a case file ends in .m, .mat, .raw or .json.")
+
+
+def _read_json(path: Path) -> Mapping[str, Any]:
+    try:
+        document = json.loads(case_text(path))
+    except RecursionError:
+        raise InputError(f"{path}: nested too deeply to be a case.") from None
+    except ValueError as error:
+        raise InputError(f"{path}: not valid JSON: {error}.") from None
+    if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
+        from gnn_lse.io.pandapower import read_pandapower
+
+        return read_pandapower(document, str(path))
+    if isinstance(document, dict) and isinstance(document.get("branch", document.get("nw")), dict):
+        from gnn_lse.io.interchange import read_powermodels
+
+        return read_powermodels(document, str(path))
+    if isinstance(document, dict) and isinstance(document.get("bus"), list):
+        return document
+    raise InputError(f"{path}: this JSON is not a pandapower net, PowerModels data or a PYPOWER dict.")

@@ -6,5 +6,5 @@ NESTING = 40  # brackets, `if` blocks and struct fields in a .m file
 TOKENS = 1_000_000  # code in a .m file; rows of plain numbers or names do not count
 COMPUTED_VALUES = 200_000_000  # all the values that the code in a .m file handles
 
-TABLE_LINE_BYTES = 16 * 2**20  # one line of a CSV table
-WORKBOOK_BYTES = 4 * 2**30  # an xlsx table once decompressed
+TABLE_LINE_CHARACTERS = 16 * 2**20  # one line of a CSV table
+WORKBOOK_BYTES = 2 * 2**30  # an xlsx table once decompressed

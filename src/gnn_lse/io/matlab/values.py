@@ -164,6 +164,10 @@ def _find(value: Array) -> Array:
     return found if len(value) == 1 else found.T
 
 
+def _empty_struct() -> dict[str, Any]:
+    return {}
+
+
 def _mapped(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda value: function(np.asarray(value, float))
 
@@ -195,7 +199,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ismember": lambda value, among: np.isin(value, among),
     "find": _find,
     "repmat": _repmat,
-    "struct": lambda: {},
+    "struct": _empty_struct,
 }
 
 

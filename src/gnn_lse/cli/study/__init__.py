@@ -1,0 +1,1 @@
+"""The work behind `solve` and `contingency`: stream scenarios, solve, write and summarise."""

@@ -1,0 +1,355 @@
+"""pandapower's JSON, by the element models of its `runpp` with default options.
+
+Only the tables are read, as plain JSON: pandapower's own loader imports whatever a file names.
+"""
+
+import cmath
+import json
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+from gnn_lse.errors import InputError
+from gnn_lse.grid.columns import BusType
+from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder, Link, Node, Source, star_impedances
+
+_SWITCH_R_OVER_X = 2.0
+_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_WINDINGS = ("hv", "mv", "lv")
+# The runpp options that change its answer, with the values assumed here.
+_OPTIONS = {
+    "calculate_voltage_angles": True,
+    "consider_line_temperature": False,
+    "distributed_slack": False,
+    "enforce_p_lims": False,
+    "enforce_q_lims": False,
+    "neglect_open_switch_branches": False,
+    "run_control": False,
+    "switch_rx_ratio": _SWITCH_R_OVER_X,
+    "tdpf": False,
+    "trafo3w_losses": "hv",
+    "trafo_model": "t",
+}
+
+
+class _Element:
+    """One row of a table. JSON stores NaN as null, which here means not given."""
+
+    def __init__(self, table: str, index: Any, fields: dict[str, Any]) -> None:
+        self.table, self.index, self.fields = table, index, fields
+        self.label = f"{table} {index}"
+        self.on = bool(fields.get("in_service", True))
+
+    def number(self, key: str, default: float | None = None) -> float:
+        value = self.fields.get(key)
+        value = default if value is None or value != value else value
+        if not isinstance(value, int | float):
+            raise ValueError(f"{key} is {'missing' if value is None else 'not a number'}")
+        return float(value)
+
+    def positive(self, key: str, default: float | None = None) -> float:
+        value = self.number(key, default)
+        if value <= 0:
+            raise ValueError(f"{key} is {value:g}, and must be positive")
+        return value
+
+    def pair(self, real: str, imaginary: str, default: float | None = None) -> complex:
+        return complex(self.number(real, default), self.number(imaginary, default))
+
+    def bus(self, key: str = "bus") -> int:
+        return int(self.number(key))
+
+
+def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
+    try:
+        net = _unpacked(document)
+        tables = {
+            name: _elements(name, table)
+            for name, table in net.items()
+            if isinstance(table, dict) and table.get("_class") == "DataFrame" and not name.startswith("res_")
+        }
+        settings = _Element("net", "", {key: _plain(net.get(key)) for key in ("sn_mva", "f_hz")})
+        reader = _Reader(CaseBuilder(source, settings.positive("sn_mva")), settings.positive("f_hz"))
+        for option, value in dict(net.get("user_pf_options") or {}).items():
+            if value != _OPTIONS.get(option, value):
+                reader.case.note("stored power-flow options are not applied", f"{option}={value}")
+    except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
+        raise InputError(f"{source}: not a pandapower net of version 2 or later: {error}.") from None
+    return reader.read(tables)
+
+
+def _unpacked(wrapper: dict[str, Any]) -> Any:
+    content = wrapper["_object"]
+    return json.loads(content) if isinstance(content, str) else content
+
+
+def _plain(value: Any) -> Any:
+    """NumPy scalars are stored wrapped."""
+    return _unpacked(value) if isinstance(value, dict) else value
+
+
+def _elements(name: str, table: dict[str, Any]) -> list[_Element]:
+    frame = _unpacked(table)
+    if table.get("orient", "split") != "split":
+        return []  # only tables with several index levels, which hold no elements
+    rows = zip(frame["index"], frame["data"], strict=True)
+    return [_Element(name, index, dict(zip(frame["columns"], row, strict=True))) for index, row in rows]
+
+
+class _Reader:
+    def __init__(self, case: CaseBuilder, hertz: float) -> None:
+        self.case = case
+        self._hertz = hertz
+        self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
+        self._switch_links: list[Link] = []
+
+    def read(self, tables: dict[str, list[_Element]]) -> dict[str, Any]:
+        # This order numbers the generators and the branches.
+        readers: dict[str, Callable[[_Element], None]] = {
+            "bus": self._bus,
+            "switch": self._switch,
+            **dict.fromkeys(("ext_grid", "gen"), self._generator),
+            **dict.fromkeys(("sgen", "asymmetric_sgen", "storage"), self._fixed_source),
+            **dict.fromkeys(("load", "asymmetric_load", "motor"), self._load),
+            "shunt": self._shunt,
+            "line": self._line,
+            "trafo": self._trafo,
+            "trafo3w": self._trafo3w,
+            "impedance": self._impedance,
+            **dict.fromkeys(("ward", "xward"), self._ward),
+            "dcline": self._dc_line,
+        }
+        for name, reader in readers.items():
+            for element in tables.pop(name, []):
+                try:
+                    reader(element)
+                except InputError:
+                    raise
+                except (ValueError, TypeError, ArithmeticError) as error:
+                    raise InputError(f"{self.case.source}: {element.label}: {error}.") from None
+        self.case.branches += self._switch_links
+        for elements in tables.values():
+            for element in elements:
+                if element.fields.get("in_service"):
+                    self.case.note(NOT_MODELLED, element.label)
+        return self.case.ppc()
+
+    def _node(self, element: _Element, key: str = "bus") -> Node:
+        return self.case.bus(element.bus(key), element.label)
+
+    def _bus(self, bus: _Element) -> None:
+        node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
+        node.vmin, node.vmax = bus.number("min_vm_pu", node.vmin), bus.number("max_vm_pu", node.vmax)
+        self.case.add_bus(node, int(bus.index))
+
+    def _switch(self, switch: _Element) -> None:
+        at, other, kind = switch.bus(), switch.bus("element"), switch.fields.get("et")
+        if not switch.number("closed"):
+            self._open[_SWITCHED.get(str(kind), ""), other].add(at)
+        elif kind == "b" and switch.number("z_ohm", 0) > 0:
+            size = switch.number("z_ohm") * self.case.base_mva / self._node(switch).kv ** 2
+            z = cmath.rect(size, math.atan2(1, _SWITCH_R_OVER_X))
+            self._switch_links.append(Link(switch.label, at, other, z))
+        elif kind == "b":
+            self.case.join(at, other, switch.label)
+
+    def _regulate(self, element: _Element, generator: Source, kind: int = BusType.PV) -> None:
+        node = self.case.bus(generator.bus, element.label)
+        if generator.on:
+            node.kind = max(node.kind, kind)
+        self.case.generators.append(generator)
+
+    def _generator(self, unit: _Element) -> None:
+        external = unit.table == "ext_grid"
+        power = 0.0 if external else unit.number("p_mw") * unit.number("scaling", 1)
+        generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"))
+        generator.qmin, generator.qmax = (
+            unit.number("min_q_mvar", -math.inf),
+            unit.number("max_q_mvar", math.inf),
+        )
+        generator.pmin, generator.pmax = unit.number("min_p_mw", -math.inf), unit.number("max_p_mw", math.inf)
+        self._regulate(unit, generator, BusType.SLACK if external or unit.fields.get("slack") else BusType.PV)
+        if external and unit.on:
+            self._node(unit).angle = unit.number("va_degree", 0)
+        if unit.on and unit.fields.get("reactive_capability_curve"):
+            self.case.note("capability curves are not applied; the fixed reactive limits hold", unit.label)
+
+    def _fixed_source(self, unit: _Element) -> None:
+        self._node(unit)
+        power = _power(unit) if unit.on else 0j
+        self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
+
+    def _load(self, load: _Element) -> None:
+        if load.on:
+            self._node(load).load += _power(load)
+            if any(load.number(key, 0) for key in load.fields if key.startswith("const_")):
+                self.case.note("voltage-dependent loads are solved as constant power", load.label)
+
+    def _shunt(self, shunt: _Element) -> None:
+        if shunt.on:
+            node = self._node(shunt)
+            scale = shunt.number("step", 1) * (node.kv / shunt.positive("vn_kv", node.kv)) ** 2
+            node.shunt += shunt.pair("p_mw", "q_mvar").conjugate() * scale
+            if shunt.fields.get("step_dependency_table"):
+                self.case.note("step tables are not applied; every step counts the same", shunt.label)
+
+    def _line(self, line: _Element) -> None:
+        ends, kv = (line.bus("from_bus"), line.bus("to_bus")), self._node(line, "from_bus").kv
+        base_ohm, km, parallel = (
+            kv**2 / self.case.base_mva,
+            line.number("length_km"),
+            line.positive("parallel", 1),
+        )
+        z = line.pair("r_ohm_per_km", "x_ohm_per_km") * km / parallel / base_ohm
+        susceptance = 2 * math.pi * self._hertz * line.number("c_nf_per_km", 0) * 1e-9
+        y = complex(line.number("g_us_per_km", 0) * 1e-6, susceptance) * km * parallel * base_ohm / 2
+        rating = math.sqrt(3) * kv * line.number("max_i_ka", 0) * line.number("df", 1) * parallel
+        # A line to a bus that is out of service stays charged from its other end.
+        open_at = self._open["line", line.index] | {
+            end for end in ends if not self.case.live(end, line.label)
+        }
+        self.case.branches.append(Link(line.label, *ends, z, line.on, y, y, rating=rating, open_at=open_at))
+
+    def _trafo(self, trafo: _Element) -> None:
+        rated = {side: complex(trafo.positive(f"vn_{side}_kv")) for side in ("hv", "lv")}
+        for changer in ("tap", "tap2"):
+            if (side := trafo.fields.get(f"{changer}_side")) in rated:
+                rated[side] *= self._tap(trafo, changer)
+        mva, parallel = trafo.positive("sn_mva"), trafo.positive("parallel", 1)
+        link = Link(
+            trafo.label, trafo.bus("hv_bus"), trafo.bus("lv_bus"), _leakage(trafo, "") / (mva * parallel)
+        )
+        link.shift, link.rating = trafo.number("shift_degree", 0), mva * parallel * trafo.number("df", 1)
+        self._add_winding(trafo, link, rated["hv"], rated["lv"], _magnetising(trafo, mva) * parallel)
+
+    def _trafo3w(self, trafo: _Element) -> None:
+        mva = [trafo.positive(f"sn_{side}_mva") for side in _WINDINGS]
+        # vk_hv is between hv and mv, vk_mv between mv and lv, vk_lv between lv and hv.
+        pairs = [
+            _leakage(trafo, f"_{side}") / min(mva[i], mva[(i + 1) % 3]) for i, side in enumerate(_WINDINGS)
+        ]
+        kind = BusType.PQ if trafo.on else BusType.ISOLATED
+        star = self.case.add_bus(Node(self._node(trafo, "hv_bus").kv, kind, vmin=0, vmax=math.inf))
+        for side, rating, z in zip(_WINDINGS, mva, star_impedances(*pairs), strict=True):
+            inner, outer = complex(trafo.positive("vn_hv_kv")), complex(trafo.positive(f"vn_{side}_kv"))
+            if trafo.fields.get("tap_side") == side:
+                tap = self._tap(trafo, "tap")
+                if not trafo.fields.get("tap_at_star_point"):
+                    outer *= tap
+                elif trafo.fields.get("tap_step_degree") is not None:
+                    inner /= tap
+                elif tap != 1:
+                    self.case.note(
+                        "as in pandapower, a star-point tap needs tap_step_degree to act", trafo.label
+                    )
+            ends = [(star, inner), (trafo.bus(f"{side}_bus"), outer)]
+            (start, start_kv), (end, end_kv) = reversed(ends) if side == "hv" else ends
+            link = Link(
+                trafo.label, start, end, z, shift=trafo.number(f"shift_{side}_degree", 0), rating=rating
+            )
+            has_core = side == (trafo.fields.get("loss_side") or "hv")
+            self._add_winding(trafo, link, start_kv, end_kv, _magnetising(trafo, rating) if has_core else 0j)
+
+    def _tap(self, trafo: _Element, changer: str) -> complex:
+        """What a tap changer multiplies its winding's rated voltage by."""
+        if trafo.on and (
+            trafo.fields.get("tap_dependency_table") or trafo.fields.get("tap_dependent_impedance")
+        ):
+            self.case.note("tap tables are not applied; the rated impedance and step hold", trafo.label)
+        before_version_3 = "Ideal" if trafo.fields.get(f"{changer}_phase_shifter") else "Ratio"
+        kind = trafo.fields.get(f"{changer}_changer_type", before_version_3)
+        steps = trafo.number(f"{changer}_pos", math.nan) - trafo.number(f"{changer}_neutral", math.nan)
+        if math.isnan(steps):
+            return 1
+        size = steps * trafo.number(f"{changer}_step_percent", 0) / 100
+        angle = math.radians(trafo.number(f"{changer}_step_degree", 0))
+        if kind == "Ideal":
+            return cmath.rect(1, steps * angle if angle else 2 * math.asin(size / 2))
+        return 1 + cmath.rect(size, angle) if kind in ("Ratio", "Symmetrical") else 1
+
+    def _add_winding(
+        self, trafo: _Element, link: Link, start_kv: complex, end_kv: complex, core: complex
+    ) -> None:
+        """Finish a link whose impedance, like the core's admittance, is on 1 MVA and rated voltage."""
+        start_pu = start_kv / self.case.bus(link.start, trafo.label).kv
+        end_pu = end_kv / self.case.bus(link.end, trafo.label).kv
+        link.tap = abs(start_pu / end_pu)
+        link.shift += math.degrees(cmath.phase(start_pu / end_pu))
+        rebase = abs(end_pu) ** 2 * self.case.base_mva
+        z, y = link.z * rebase, core / rebase
+        # The T model, with the core between the two leakages, as a pi section.
+        z_start = complex(
+            z.real * trafo.number("leakage_resistance_ratio_hv", 0.5),
+            z.imag * trafo.number("leakage_reactance_ratio_hv", 0.5),
+        )
+        link.z = z + z_start * (z - z_start) * y
+        if y and link.z:
+            link.y_start, link.y_end = (z - z_start) * y / link.z, z_start * y / link.z
+        link.open_at = self._open[trafo.table, trafo.index]
+        dead = [end for end in (link.start, link.end) if not self.case.live(end, trafo.label)]
+        link.on = trafo.on and link.open_at.issuperset(dead)
+        self.case.branches.append(link)
+
+    def _impedance(self, element: _Element) -> None:
+        rebase, z = self.case.base_mva / element.positive("sn_mva"), element.pair("rft_pu", "xft_pu")
+        if element.on and z != element.pair("rtf_pu", "xtf_pu"):
+            self.case.note("asymmetric impedances are solved with their from-to value", element.label)
+        shunts = (element.pair(f"g{end}_pu", f"b{end}_pu", 0) / rebase for end in "ft")
+        link = Link(element.label, element.bus("from_bus"), element.bus("to_bus"), z * rebase, element.on)
+        link.y_start, link.y_end = shunts
+        self.case.branches.append(link)
+
+    def _ward(self, ward: _Element) -> None:
+        node = self._node(ward)
+        on = ward.on and node.kind != BusType.ISOLATED
+        if on:
+            node.load += ward.pair("ps_mw", "qs_mvar")
+            node.shunt += ward.pair("pz_mw", "qz_mvar").conjugate()
+        if ward.table == "xward":
+            inner = self.case.add_bus(
+                Node(node.kv, BusType.PV if on else BusType.ISOLATED, vmin=0, vmax=math.inf)
+            )
+            z = ward.pair("r_ohm", "x_ohm") * self.case.base_mva / node.kv**2
+            self.case.branches.append(Link(ward.label, ward.bus(), inner, z, on))
+            self.case.generators.append(Source(inner, 0j, on, ward.number("vm_pu")))
+
+    def _dc_line(self, line: _Element) -> None:
+        """A generator at each end, which holds the voltage there."""
+        sent = abs(line.number("p_mw"))
+        received = sent * (1 - line.number("loss_percent", 0) / 100) - line.number("loss_mw", 0)
+        powers = (-sent, received) if line.number("p_mw") > 0 else (received, -sent)
+        for end, power in zip(("from", "to"), powers, strict=True):
+            generator = Source(line.bus(f"{end}_bus"), power, line.on, line.number(f"vm_{end}_pu"))
+            generator.qmin = line.number(f"min_q_{end}_mvar", -math.inf)
+            generator.qmax = line.number(f"max_q_{end}_mvar", math.inf)
+            self._regulate(line, generator)
+
+
+def _power(element: _Element) -> complex:
+    if element.table == "motor":
+        p = (
+            element.number("pn_mech_mw")
+            * element.number("loading_percent")
+            / element.positive("efficiency_percent")
+        )
+        power = complex(p, p * math.tan(math.acos(element.positive("cos_phi"))))
+    elif element.table.startswith("asymmetric"):
+        power = sum((element.pair(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"), 0j)
+    else:
+        power = element.pair("p_mw", "q_mvar")
+    return power * element.number("scaling", 1)
+
+
+def _leakage(trafo: _Element, side: str) -> complex:
+    """The short-circuit impedance, p.u. of the rating."""
+    size, resistance = trafo.number(f"vk{side}_percent"), trafo.number(f"vkr{side}_percent")
+    if abs(resistance) > abs(size):
+        raise ValueError(f"vkr{side}_percent is larger than vk{side}_percent")
+    return complex(resistance, math.copysign(math.sqrt(size**2 - resistance**2), size)) / 100
+
+
+def _magnetising(trafo: _Element, rating: float) -> complex:
+    """The core's admittance, in MVA at rated voltage."""
+    loss, size = trafo.number("pfe_kw", 0) / 1e3, trafo.number("i0_percent", 0) / 100 * rating
+    return complex(loss, -math.sqrt(max(size**2 - loss**2, 0)))

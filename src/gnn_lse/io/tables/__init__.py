@@ -1,0 +1,1 @@
+"""Scenario tables: CSV, xlsx and Parquet, read a chunk at a time."""
