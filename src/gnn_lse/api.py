@@ -10,9 +10,14 @@ from numpy.typing import ArrayLike
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Outages, Scenarios
-from gnn_lse.solvers.engine import Engine
+from gnn_lse.io.model_file import ModelFile
+from gnn_lse.solvers.engine import Engine, Predictor
+from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
+from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.refine import Refiner
 from gnn_lse.solvers.result import Result
+
+BUNDLED_MODELS = {"general": Path(__file__).parent / "models" / "general.safetensors"}
 
 
 class Solver:
@@ -28,12 +33,8 @@ class Solver:
         if not isinstance(grid, Grid):
             raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
         self.grid = grid
-        predictor = None
-        if model is not None:
-            from gnn_lse.models.file import load_model  # imports torch
-
-            predictor = load_model(Path(model), grid).predict
-        self._engine = Engine(grid, Refiner(grid, threads), predictor)
+        refiner = Refiner(grid, threads)
+        self._engine = Engine(grid, refiner, None if model is None else _start_model(model, grid, refiner))
 
     def solve(
         self,
@@ -57,3 +58,17 @@ class Solver:
         return self._engine.solve(
             Scenarios.of(self.grid, pd, qd, pg, vg, outages), float(tol), bool(q_limits)
         )
+
+
+def _start_model(model: str | PathLike[str], grid: Grid, refiner: Refiner) -> Folded | Predictor:
+    if not isinstance(model, str | PathLike):
+        raise InputError(
+            f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
+        )
+    path = BUNDLED_MODELS[model] if model in BUNDLED_MODELS else Path(model)
+    stored = ModelFile.read(path)
+    if stored.architecture == ARCHITECTURE:
+        return fold(checked_weights(stored, path), refiner)
+    from gnn_lse.models.file import load_model  # only the other models need torch
+
+    return load_model(path, grid).predict

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from numbers import Integral
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -17,11 +17,21 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels import chord, lse, newton, supply
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Batch, Output, System
+from gnn_lse.solvers.kernels.unrolled import Folded, Scratch
 from gnn_lse.solvers.system import build_system, interleaved
 
 _CHUNK_BUSES = 2**18  # scenarios times buses in one piece of work: a few milliseconds, a few megabytes
-_THREAD_BUSES = 2**15  # below this, starting a thread costs more than it saves
+_THREAD_BUSES = 2**14  # below this, starting a thread costs more than it saves
+_OUTAGE_EFFORT = 3  # an outage costs about this many intact scenarios
 _NOT_WANTED = np.empty((0, 0))
+_Item = TypeVar("_Item")
+
+
+def _pop(items: list[_Item]) -> _Item | None:
+    try:
+        return items.pop()  # atomic, unlike a test followed by a pop
+    except IndexError:
+        return None
 
 
 def thread_count(threads: int | None) -> int:
@@ -35,15 +45,16 @@ def thread_count(threads: int | None) -> int:
 def read_only(table: Array) -> Array:
     """Numba compiles anew for each mix of writable and read-only arguments, so inputs are all the latter."""
     view = np.ascontiguousarray(table).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 
 def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
+    vm, va = np.empty((2, count, n_bus)) if polar else (_NOT_WANTED, _NOT_WANTED)
     return Output(
         np.empty((count, 2 * n_bus)) if phasors else _NOT_WANTED,
-        np.empty((count, n_bus)) if polar else _NOT_WANTED,
-        np.empty((count, n_bus)) if polar else _NOT_WANTED,
+        vm,
+        va,
         np.empty((count, 1)),
         np.zeros((count, 1), np.int64),
         np.empty((count, 1), np.int8),
@@ -66,7 +77,7 @@ class Reference(NamedTuple):
 
     start: Array  # (1, 2 buses) phasors in file order
     v: Array  # (2 positions,)
-    vm: Array  # (positions,) float32
+    square: Array  # (positions,) float32 |V|^2
     factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
 
 
@@ -76,6 +87,7 @@ class Workspace:
     def __init__(self, system: System) -> None:
         self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
         self._bus_rows = 2 * len(system.position)
+        self._scratch: Scratch | None = None
         self._arrays: dict[tuple[str, type], Array] = {}
 
     def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
@@ -85,6 +97,14 @@ class Workspace:
             first = -spare.ctypes.data % 64 // spare.itemsize  # a row never straddles a cache line
             self._arrays[name, dtype] = spare[first : first + size].reshape(-1, WIDTH)
         return self._arrays[name, dtype]
+
+    def scratch(self, n_branch: int) -> Scratch:
+        if self._scratch is None:
+            closed = self.rows("closed", np.float32, n_branch)
+            closed[:] = 1
+            steps = [self.rows(name, np.float32) for name in Scratch._fields[1:-1]]
+            self._scratch = Scratch._make([closed, *steps, self.rows("plain_v")])
+        return self._scratch
 
 
 class CompiledGrid:
@@ -101,27 +121,34 @@ class CompiledGrid:
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
-        try:
-            space = self._idle.pop()
-        except IndexError:
-            space = Workspace(self.system)
+        space = _pop(self._idle) or Workspace(self.system)
         yield space
         self._idle.append(space)
 
-    def in_chunks(self, count: int, threads: int, work: Callable[[slice], None]) -> None:
-        """Call `work` on consecutive slices of `count` scenarios, from up to `threads` threads."""
-        threads = max(1, min(threads, count * self.network.n_bus // _THREAD_BUSES))
-        size = max(_CHUNK_BUSES // self.network.n_bus, 4 * WIDTH)
-        if threads > 1:
-            size = min(size, -(-count // (2 * threads)))
-        size = -(-size // WIDTH) * WIDTH
-        chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    def in_chunks(self, scenarios: Scenarios, threads: int, work: Callable[[slice], None]) -> None:
+        """Call `work` on consecutive slices of the scenarios, from up to `threads` threads."""
+        count, n_bus = len(scenarios), self.network.n_bus
+        effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
+        threads = max(1, min(threads, effort // _THREAD_BUSES, -(-count // WIDTH)))
+        most = max(_CHUNK_BUSES // n_bus, WIDTH)
+        pieces = threads * -(-count // (threads * most))  # the same number for every thread
+        size = WIDTH * max(1, -(-count // (WIDTH * max(pieces, 1))))
+        pending = [slice(first, min(first + size, count)) for first in reversed(range(0, count, size))]
+
+        def drain() -> None:
+            try:
+                while (chunk := _pop(pending)) is not None:
+                    work(chunk)
+            finally:
+                pending.clear()  # after an error or Ctrl-C, the other threads stop too
+
         if threads == 1:
-            for chunk in chunks:
-                work(chunk)
-        else:
-            with ThreadPoolExecutor(threads) as pool:  # not kept: a pool does not survive a fork
-                list(pool.map(work, chunks))
+            return drain()
+        with ThreadPoolExecutor(threads - 1) as pool:  # not kept: a pool does not survive a fork
+            helpers = [pool.submit(drain) for _ in range(threads - 1)]
+            drain()
+        for helper in helpers:
+            helper.result()
 
     def batch(self, scenarios: Scenarios) -> Batch:
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
@@ -166,7 +193,7 @@ class CompiledGrid:
             with np.errstate(over="ignore"):
                 rounded = factors[:, 0].astype(np.float32)
         return Reference(
-            start_table(voltage[None]), v, np.abs(voltage[self.order]).astype(np.float32), rounded
+            start_table(voltage[None]), v, (np.abs(voltage[self.order]) ** 2).astype(np.float32), rounded
         )
 
     def _topology(
@@ -186,15 +213,27 @@ class CompiledGrid:
         tol: float,
         iterations: int,
         stall_ratio: float = np.inf,
+        model: Folded | None = None,
     ) -> None:
         with self.workspace() as space:
-            state = space.rows("v"), space.rows("power"), space.rows("step", np.float32)
+            state = (
+                space.rows("v"),
+                space.rows("power"),
+                *(space.rows(name, np.float32) for name in ("step", "last")),
+            )
+            scratch = None if model is None else space.scratch(self.network.n_branch)
             for blocks, shared in self.by_topology(batch, len(out.outcome)):
                 topology = self._topology(space, reference.factors if shared else None, np.float32)
                 chord.chord(
-                    self.system, batch, blocks, start, reference.v, reference.vm, *topology, *state,
-                    tol, iterations, stall_ratio, out,
+                    self.system, batch, blocks, start, reference.v, reference.square, *topology, *state,
+                    model, scratch, tol, iterations, stall_ratio, out,
                 )  # fmt: skip
+
+    def linear_step(self, batch: Batch, reference: Reference, table: Array, transposed: bool) -> None:
+        with self.workspace() as space:
+            work = *self._topology(space, None, np.float64), space.rows("step")
+            blocks = blocks_of(np.arange(len(table)))
+            chord.linear_step(self.system, batch, blocks, reference.v, *work, transposed, table)
 
     @cached_property
     def _pq_factors(self) -> Array:

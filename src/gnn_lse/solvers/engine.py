@@ -13,6 +13,7 @@ from gnn_lse.solvers.compiled import new_output, output_rows, read_only, start_t
 from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.layout import Batch, Output
 from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
+from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.refine import Refiner
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
 
@@ -32,10 +33,11 @@ _LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
 
 
 class Engine:
-    def __init__(self, grid: Grid, refiner: Refiner, predictor: Predictor | None = None) -> None:
+    def __init__(self, grid: Grid, refiner: Refiner, model: Folded | Predictor | None = None) -> None:
         self._grid, self._network = grid, network_of(grid)
         self._refiner, self._compiled = refiner, refiner.compiled
-        self._predictor = predictor
+        self._folded = model if isinstance(model, Folded) else None
+        self._predictor = None if isinstance(model, Folded) else model
         self._scheduled_qg = generators.scheduled_reactive(grid)[None]
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
@@ -59,10 +61,11 @@ class Engine:
                 self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
             if batch.outages.size or not network.supplied.all():
                 unserved[rows] = np.where(batch.kind == BusType.ISOLATED, batch.pd, 0).sum(axis=1)
-            slack_pd[rows], gen_qd[rows] = batch.pd.take(network.slack, 1), batch.qd.take(network.gen_bus, 1)
+            slack_pd[rows] = batch.pd[:, network.slack]
+            gen_qd[rows] = batch.qd.take(network.gen_bus, axis=1)
 
         # A torch model brings its own threads.
-        self._compiled.in_chunks(count, 1 if self._predictor else self._refiner.threads, work)
+        self._compiled.in_chunks(scenarios, 1 if self._predictor else self._refiner.threads, work)
         return Result(
             self._grid,
             scenarios,
@@ -92,6 +95,7 @@ class Engine:
             tol=tol,
             iterations=_CHORD_ITERATIONS,
             stall_ratio=_CHORD_STALL_RATIO,
+            model=self._folded,
         )
         if self._predictor:
             out.outcome[self._far_from_base(out)] = layout.FAILED

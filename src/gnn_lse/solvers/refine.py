@@ -12,6 +12,7 @@ from gnn_lse.solvers.base_case import base_voltage
 from gnn_lse.solvers.compiled import CompiledGrid, new_output, output_rows, start_table, thread_count
 from gnn_lse.solvers.kernels.layout import Batch, Output
 from gnn_lse.solvers.kernels.newton import PLAIN
+from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.starts import ColdStarts
 
 
@@ -67,6 +68,14 @@ class Refiner:
 
         return self._run(scenarios, self.base_voltage if start is None else start, method)
 
+    def predict(self, scenarios: Scenarios, model: Folded) -> Array:
+        """The phasors after a `gnn_unrolled` model's steps, with no refinement."""
+
+        def method(batch: Batch, start: Array, out: Output) -> None:
+            self.compiled.chord(batch, start, self.reference, out, tol=-1.0, iterations=0, model=model)
+
+        return self._run(scenarios, self.base_voltage, method).voltage
+
     def newton(
         self, scenarios: Scenarios, start: Array, iterations: int = 20, tol: float | None = 1e-8
     ) -> Refined:
@@ -97,5 +106,5 @@ class Refiner:
                 output_rows(out, rows),
             )
 
-        self.compiled.in_chunks(count, self.threads, work)
+        self.compiled.in_chunks(scenarios, self.threads, work)
         return Refined(out.phasors.view(complex), out.iterations[:, 0])

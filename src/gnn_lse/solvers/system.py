@@ -9,6 +9,8 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.solvers.kernels.layout import Pattern, System
 
+_WINDOW = 128  # buses whose lanes about fill a first-level cache
+
 
 def interleaved(values: Array) -> Array:
     """Complex values as (real, imaginary) pairs along the last axis."""
@@ -32,13 +34,15 @@ def build_system(network: Network) -> System:
     links = links[order][:, order].sorted_indices()
     pattern = _fill(links[: len(unknown)][:, : len(unknown)])
 
-    # Entries are found by searching their sorted keys, row * n + column.
-    entries = _keys(links.indptr, links.indices, n)
-    rows, columns = (position[index] for index in network.stamp_positions())
-    stamp_entry = np.where(network.branch_on[:, None], np.searchsorted(entries, rows * n + columns), 0)
+    rows = np.repeat(np.arange(n), np.diff(links.indptr))
+    y_column = links.indices[np.lexsort((links.indices == rows, rows))]
+    entries = rows * n + y_column  # an entry's key
+    stamp_rows, stamp_columns = (position[index] for index in network.stamp_positions())
+    stamp_entry = _find(entries, stamp_rows * n + stamp_columns) * network.branch_on[:, None]
     admittance = np.zeros(len(entries), complex)
     np.add.at(admittance, stamp_entry, network.stamps)
-    admittance[np.searchsorted(entries, position * (n + 1))] += network.shunt
+    admittance[links.indptr[1:] - 1] += network.shunt[order]
+    slots = np.repeat(np.arange(len(unknown)), np.diff(pattern.start)) * n + pattern.column
 
     slack_angle = np.where(network.kind == BusType.SLACK, network.stored_va, 0.0)
     return System(
@@ -46,8 +50,8 @@ def build_system(network: Network) -> System:
         base_mva=float(network.base_mva),
         position=position.astype(np.uint32),
         y_start=links.indptr.astype(np.uint32),
-        y_column=links.indices.astype(np.uint32),
-        y_slot=np.searchsorted(_keys(pattern.start, pattern.column, n), entries).astype(np.uint32),
+        y_column=y_column.astype(np.uint32),
+        y_slot=np.searchsorted(slots, entries).astype(np.uint32),
         pattern=pattern,
         admittance=interleaved(admittance),
         stamp_entry=np.ascontiguousarray(stamp_entry),
@@ -59,8 +63,9 @@ def build_system(network: Network) -> System:
     )
 
 
-def _keys(start: Array, column: Array, n: int) -> Array:
-    return np.repeat(np.arange(len(start) - 1), np.diff(start)) * n + column
+def _find(keys: Array, wanted: Array) -> Array:
+    by_key = np.argsort(keys)
+    return by_key[np.searchsorted(keys, wanted, sorter=by_key)]
 
 
 def _elimination_order(links: sparse.csr_array) -> Array:
@@ -69,7 +74,30 @@ def _elimination_order(links: sparse.csr_array) -> Array:
         return np.empty(0, np.int64)
     dominant = sparse.csc_array(links + sparse.diags_array(links.sum(axis=1)))
     lu = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    return np.argsort(lu.perm_c)
+    order = np.argsort(lu.perm_c)
+    return order[_friendly_order(_fill(links[order][:, order]))]
+
+
+def _friendly_order(pattern: Pattern) -> Array:
+    """An order with the same fill that suits the processor.
+
+    Subtrees of the elimination tree stay together, for the cache. Within a window, buses that do not depend
+    on each other are neighbours, and rows of one length follow each other, for the branch predictor.
+    """
+    n = len(pattern.diagonal)
+    below, above = pattern.diagonal - pattern.start[:-1], pattern.start[1:] - pattern.diagonal - 1
+    parents = np.where(above > 0, pattern.column.take(pattern.diagonal + 1, mode="clip"), n)
+    children: list[list[int]] = [[] for _ in range(n + 1)]
+    height = [0] * (n + 1)
+    for bus, parent in enumerate(parents.tolist()):
+        children[parent].append(bus)
+        height[parent] = max(height[parent], height[bus] + 1)
+    stack, parents_first = [n], []
+    while stack:
+        parents_first.append(stack.pop())
+        stack += children[parents_first[-1]]
+    window = np.argsort(parents_first[:0:-1]) // _WINDOW
+    return np.lexsort((below, above, height[:n], window))
 
 
 def _fill(links: sparse.csr_array) -> Pattern:

@@ -26,7 +26,7 @@ class System(NamedTuple):
     n_unknown: int
     base_mva: float
     position: Array  # (buses,) in file order
-    y_start: Array  # the admittance matrix by rows, over positions
+    y_start: Array  # the admittance matrix by rows, over positions; a row's diagonal entry is its last
     y_column: Array
     y_slot: Array  # each entry's slot in the factors, where both its buses are unknown
     pattern: Pattern

@@ -59,20 +59,48 @@ def factorise(pattern: Pattern, factors: Array) -> Lanes:
 def substitute(pattern: Pattern, factors: Array, x: Array) -> None:
     """Overwrite the right-hand side x with the solution."""
     start, diagonal, column = pattern
+    # Rows are short. Ending each loop at the pivot, not by a count, keeps LLVM from unrolling it.
     for i in range(len(diagonal)):
         p, q = load(x, 2 * i), load(x, 2 * i + 1)
-        for slot in range(start[i], diagonal[i]):
-            top, bottom = load(x, 2 * column[slot]), load(x, 2 * column[slot] + 1)
+        slot = np.int64(start[i])
+        while column[np.uint64(slot)] != i:
+            k = column[np.uint64(slot)]
+            top, bottom = load(x, 2 * k), load(x, 2 * k + 1)
             p = p - load(factors, 4 * slot) * top - load(factors, 4 * slot + 1) * bottom
             q = q - load(factors, 4 * slot + 2) * top - load(factors, 4 * slot + 3) * bottom
-        pivot = 4 * diagonal[i]
-        store(x, 2 * i, load(factors, pivot) * p + load(factors, pivot + 1) * q)
-        store(x, 2 * i + 1, load(factors, pivot + 2) * p + load(factors, pivot + 3) * q)
+            slot += 1
+        store(x, 2 * i, load(factors, 4 * slot) * p + load(factors, 4 * slot + 1) * q)
+        store(x, 2 * i + 1, load(factors, 4 * slot + 2) * p + load(factors, 4 * slot + 3) * q)
     for i in range(len(diagonal) - 1, -1, -1):
         p, q = load(x, 2 * i), load(x, 2 * i + 1)
-        for slot in range(diagonal[i] + 1, start[i + 1]):
-            top, bottom = load(x, 2 * column[slot]), load(x, 2 * column[slot] + 1)
+        slot = np.int64(start[i + 1]) - 1
+        while column[np.uint64(slot)] != i:
+            k = column[np.uint64(slot)]
+            top, bottom = load(x, 2 * k), load(x, 2 * k + 1)
             p = p - load(factors, 4 * slot) * top - load(factors, 4 * slot + 1) * bottom
             q = q - load(factors, 4 * slot + 2) * top - load(factors, 4 * slot + 3) * bottom
+            slot -= 1
         store(x, 2 * i, p)
         store(x, 2 * i + 1, q)
+
+
+@inner
+def substitute_transposed(pattern: Pattern, factors: Array, x: Array) -> None:
+    """As `substitute`, for the transposed matrix U^T L^T."""
+    start, diagonal, column = pattern
+    for i in range(len(diagonal)):
+        _subtract_transposed(column, factors, diagonal[i] + 1, start[i + 1], i, x)
+    for i in range(len(diagonal) - 1, -1, -1):
+        p, q, pivot = load(x, 2 * i), load(x, 2 * i + 1), 4 * diagonal[i]
+        store(x, 2 * i, load(factors, pivot) * p + load(factors, pivot + 2) * q)
+        store(x, 2 * i + 1, load(factors, pivot + 1) * p + load(factors, pivot + 3) * q)
+        _subtract_transposed(column, factors, np.int64(start[i]), diagonal[i], i, x)
+
+
+@inner
+def _subtract_transposed(column: Array, factors: Array, first: int, last: int, i: int, x: Array) -> None:
+    p, q = load(x, 2 * i), load(x, 2 * i + 1)
+    for slot in range(first, last):
+        for side in range(2):
+            row, top, bottom = 2 * column[slot] + side, 4 * slot + side, 4 * slot + 2 + side
+            store(x, row, load(x, row) - load(factors, top) * p - load(factors, bottom) * q)

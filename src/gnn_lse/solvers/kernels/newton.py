@@ -83,6 +83,7 @@ def _iterate(
         if iteration == 0:
             first_signs = signs
         substitute(system.pattern, factors, step)
+        share = double(1.0)
         if mode != PLAIN:
             angle = magnitude = double(0.0)
             for i in range(system.n_unknown):
@@ -97,9 +98,7 @@ def _iterate(
             share = 1.0 / maximum(
                 maximum(angle / _LARGEST_ANGLE_STEP, magnitude / _LARGEST_MAGNITUDE_STEP), 1.0
             )
-            for row in range(2 * system.n_unknown):
-                store(step, row, load(step, row) * share)
-        advance(system, v, step, active, v)
+        advance(system, v, step, where(active, share, 0.0), v)
         iterations += where(active, 1.0, 0.0)
 
     outcome = where(worst <= tol, SOLVED, where(rounding, AT_PRECISION_LIMIT, FAILED))

@@ -1,37 +1,48 @@
 """The power-flow equations in lanes: mismatch, Jacobian and the polar update."""
 
+import numpy as np
+
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import Lanes, double, load, peak, single, sqrt, store, where
+from gnn_lse.solvers.kernels.lanes import Lanes, double, load, peak, single, store, where
 from gnn_lse.solvers.kernels.layout import System
 
 
 @inner
 def mismatch(
-    system: System, y: Array, free: Array, v: Array, power: Array, reference_vm: Array | None, residual: Array
+    system: System,
+    y: Array,
+    free: Array,
+    v: Array,
+    power: Array,
+    reference_square: Array | None,
+    residual: Array,
 ) -> Lanes:
-    """residual = S_specified - V conj(Y V) on the free rows, times |V_ref| / |V| if given a reference.
+    """residual = S_specified - V conj(Y V) on the free rows, times |V_ref / V|^2 if given a reference.
 
     Returns each scenario's largest unscaled mismatch, computed in float64.
     """
     start, column = system.y_start, system.y_column
     worst = double(0.0)
     for i in range(system.n_unknown):
-        ge = bf = gf = be = double(0.0)  # four sums, so that no multiply-add waits for another
-        for entry in range(start[i], start[i + 1]):
+        real = imaginary = double(0.0)
+        entry = np.int64(start[i])
+        while True:  # the diagonal entry comes last; see `substitute` for why this is no counted loop
+            k = column[np.uint64(entry)]
             g, b = load(y, 2 * entry), load(y, 2 * entry + 1)
-            e, f = load(v, 2 * column[entry]), load(v, 2 * column[entry] + 1)
-            ge, bf, gf, be = ge + g * e, bf + b * f, gf + g * f, be + b * e
-        real, imaginary = ge - bf, gf + be
-        e, f = load(v, 2 * i), load(v, 2 * i + 1)
+            e, f = load(v, 2 * k), load(v, 2 * k + 1)
+            real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
+            if k == i:
+                break
+            entry += 1
         p = (load(power, 2 * i) - e * real - f * imaginary) * load(free, 2 * i)
         q = (load(power, 2 * i + 1) - f * real + e * imaginary) * load(free, 2 * i + 1)
         worst = peak(peak(worst, p), q)
-        if reference_vm is None:
+        if reference_square is None:
             store(residual, 2 * i, p)
             store(residual, 2 * i + 1, q)
         else:
-            scale = load(reference_vm, i) / sqrt(single(e * e + f * f))
+            scale = load(reference_square, i) / single(e * e + f * f)
             store(residual, 2 * i, single(p) * scale)
             store(residual, 2 * i + 1, single(q) * scale)
     return worst
@@ -74,15 +85,15 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
 
 
 @inner
-def advance(system: System, v: Array, step: Array, active: Lanes, moved: Array) -> None:
-    """moved = v (1 + d_magnitude) exp(j d_angle) in the active lanes, and v in the others.
+def advance(system: System, v: Array, step: Array, share: Lanes, moved: Array) -> None:
+    """moved = v (1 + d_magnitude) exp(j d_angle), where d = share * step. A share of 0 changes nothing.
 
     The rotation is Cayley's (1 + jh) / (1 - jh) with h near tan(d_angle / 2): its modulus is exactly one,
     so PV buses keep their set-points, and it needs no sine.
     """
     for i in range(system.n_unknown):
-        angle = where(active, load(step, 2 * i), 0.0)
-        growth = 1.0 + double(where(active, load(step, 2 * i + 1), 0.0))
+        angle = load(step, 2 * i) * share
+        growth = 1.0 + double(load(step, 2 * i + 1) * share)
         h = double(angle * (0.5 + angle * angle * (1.0 / 24.0)))
         twice = (growth + growth) / (1.0 + h * h)
         cos, sin = twice - growth, twice * h
