@@ -7,43 +7,41 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch_geometric.nn import NNConv
 
+_Ends = list[list[int]]
+
 
 class SharedEdgeConv(NNConv):
-    """NNConv's parameters and result, with each edge's matrix computed once a batch, not once a scenario."""
+    """NNConv's parameters and result, with one matrix for each branch, not each edge of each scenario."""
 
-    def shared(
-        self, x: Tensor, edge_index: Tensor, edge_attr: Tensor, closed: Tensor | None = None
-    ) -> Tensor:
-        """`x` is (nodes, scenarios, channels). `closed` is (edges, scenarios): False where an edge is out."""
-        weight = self.nn(edge_attr).view(-1, self.in_channels_l, self.out_channels)
+    def shared(self, x: Tensor, ends: Tensor, attributes: Tensor, closed: Tensor | None = None) -> Tensor:
+        """Pass messages both ways along each branch.
+
+        x: (buses, scenarios, channels); ends: (2, branches); attributes: (branches, features);
+        closed: (branches, scenarios), False where a branch is out.
+        """
+        weight = self.nn(attributes).view(-1, self.in_channels_l, self.out_channels)
         if closed is None and x.device.type == "cpu" and not torch.is_autocast_enabled("cpu"):
-            return _EdgeByEdge.apply(
-                x.contiguous(), weight, self.lin.weight, self.bias, edge_index.T.tolist()
-            )
-        source, target = edge_index
-        inputs = x.index_select(0, source)
-        messages = torch.bmm(inputs if closed is None else inputs * closed[..., None], weight)
-        return self.lin(x).index_add(0, target, messages) + self.bias
+            return _BranchByBranch.apply(x.contiguous(), weight, self.lin.weight, self.bias, ends.T.tolist())
+        out = self.lin(x)
+        for source, target in (ends, ends.flip(0)):
+            inputs = x.index_select(0, source)
+            messages = torch.bmm(inputs if closed is None else inputs * closed[..., None], weight)
+            out = out.index_add(0, target, messages)
+        return out + self.bias
 
 
-class _EdgeByEdge(torch.autograd.Function):
-    """out[t] = x[t] root' + bias + the sum over edges (s, t) of x[s] weight[edge].
+class _BranchByBranch(torch.autograd.Function):
+    """out[i] = x[i] root' + bias + the sum, over branches between i and some j, of x[j] weight[branch].
 
-    Each product accumulates in place, so nothing of size edges x scenarios x channels is ever stored.
+    Each product is small enough for the cache and accumulates in place, so nothing of size
+    branches x scenarios x channels is ever stored.
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, weight: Tensor, root: Tensor, bias: Tensor, edges: list[list[int]]
-    ) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weight: Tensor, root: Tensor, bias: Tensor, ends: _Ends) -> Tensor:
         ctx.save_for_backward(x, weight, root)
-        ctx.edges = edges
-        out = x.new_empty(*x.shape[:2], len(bias))
-        torch.addmm(bias, x.flatten(0, 1), root.T, out=out.flatten(0, 1))
-        inputs, outputs = x.unbind(), out.unbind()
-        for (source, target), matrix in zip(edges, weight.unbind(), strict=True):
-            outputs[target].addmm_(inputs[source], matrix)
-        return out
+        ctx.ends = ends
+        return _exchange(x, weight, root.T, ends).add_(bias).contiguous()
 
     @staticmethod
     @once_differentiable
@@ -51,14 +49,28 @@ class _EdgeByEdge(torch.autograd.Function):
         x, weight, root = ctx.saved_tensors
         d_out = d_out.contiguous()
         d_outputs, inputs = d_out.unbind(), x.mT.unbind()
-        d_weight = torch.empty_like(weight)
-        for (source, target), d_matrix in zip(ctx.edges, d_weight.unbind(), strict=True):
-            torch.mm(inputs[source], d_outputs[target], out=d_matrix)
-        d_x = None
-        if ctx.needs_input_grad[0]:
-            d_x = d_out @ root
-            d_inputs = d_x.unbind()
-            for (source, target), matrix in zip(ctx.edges, weight.mT.unbind(), strict=True):
-                d_inputs[source].addmm_(d_outputs[target], matrix)
-        d_flat = d_out.flatten(0, 1)
-        return d_x, d_weight, d_flat.T @ x.flatten(0, 1), d_flat.sum(0), None
+        d_weight, d_root = _stack_of(x, *weight.shape), _stack_of(x, 1, *root.T.shape)[0].zero_()
+        for (i, j), d_matrix in zip(ctx.ends, d_weight.unbind(), strict=True):
+            torch.mm(inputs[i], d_outputs[j], out=d_matrix).addmm_(inputs[j], d_outputs[i])
+        for own, d_own in zip(inputs, d_outputs, strict=True):
+            d_root.addmm_(own, d_own)
+        d_x = _exchange(d_out, weight.mT, root, ctx.ends) if ctx.needs_input_grad[0] else None
+        return d_x, d_weight, d_root.T, d_out.sum((0, 1)), None
+
+
+def _exchange(x: Tensor, weight: Tensor, root: Tensor, ends: _Ends) -> Tensor:
+    out = _stack_of(x, *x.shape[:2], root.shape[1])
+    inputs, outputs = x.unbind(), out.unbind()
+    for own, result in zip(inputs, outputs, strict=True):
+        torch.mm(own, root, out=result)
+    for (i, j), matrix in zip(ends, weight.unbind(), strict=True):
+        outputs[j].addmm_(inputs[i], matrix)
+        outputs[i].addmm_(inputs[j], matrix)
+    return out
+
+
+def _stack_of(like: Tensor, count: int, rows: int, columns: int) -> Tensor:
+    """Empty matrices. Narrow ones are stored by column, which BLAS fills several times faster."""
+    if columns < min(rows, 8):
+        return like.new_empty(count, columns, rows).mT
+    return like.new_empty(count, rows, columns)

@@ -1,6 +1,7 @@
 """The paper's network: three NNConv layers over the grid's branches."""
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,41 +36,52 @@ class EdgeGNN(ScaledModel):
         super().__init__(grid, target_scaling, hidden=hidden, edge_hidden=edge_hidden, dropout=dropout)
         self.dropout = dropout
 
-        # Each branch in service is two edges, one each way.
         network = network_of(grid)
         rows = np.flatnonzero(network.branch_on)
-        ends = np.stack([network.from_bus[rows], network.to_bus[rows]])
         lines = np.stack([network.r, network.x, network.b / 2], axis=1)[rows]
         spread = lines.std(axis=0)
         lines = (lines - lines.mean(axis=0)) / np.where(spread > 1e-12, spread, 1)
-        self.edge_branch = constant(np.tile(rows, 2))
-        self.edge_index = constant(np.hstack([ends, ends[::-1]]))
-        self.edge_attr = constant(np.tile(lines, (2, 1)).astype(np.float32))
+        self.branch_rows = constant(rows)
+        self.branch_ends = constant(np.stack([network.from_bus[rows], network.to_bus[rows]]))
+        self.branch_features = constant(lines.astype(np.float32))
 
         widths = pairwise([FEATURES, hidden, hidden, TARGETS])
         self.convs = nn.ModuleList(_layer(inputs, outputs, edge_hidden) for inputs, outputs in widths)
         self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(2))
 
     def regress(self, features: Tensor, outages: Tensor) -> Tensor:
-        closed = (outages != self.edge_branch[:, None, None]).all(-1) if (outages >= 0).any() else None
+        closed = (outages != self.branch_rows[:, None, None]).all(-1) if (outages >= 0).any() else None
         x = features.transpose(0, 1)
         for depth, conv in enumerate(self.convs):
             assert isinstance(conv, SharedEdgeConv)
-            x = conv.shared(x, self.edge_index, self.edge_attr, closed)
+            x = conv.shared(x, self.branch_ends, self.branch_features, closed)
             if depth < len(self.norms):
                 flat = self.norms[depth](x.flatten(0, 1))
-                x = relu_dropout(flat, self.dropout if self.training else 0).view(x.shape)
+                flat = ReluDropout.apply(flat, self.dropout) if self.training else flat.relu_()
+                x = flat.view(x.shape)
         return x.transpose(0, 1)
 
 
-def relu_dropout(x: Tensor, rate: float) -> Tensor:
-    """ReLU, then dropout from 16 random bits an element: a tenth of the cost of torch's mask on a CPU."""
-    if not rate:
-        return x.relu_()
-    words = torch.empty(-(-x.numel() // 4), dtype=torch.int64, device=x.device).random_(-(2**63), None)
-    noise = words.view(torch.int16)[: x.numel()].view(x.shape)
-    gate = noise.ge_(int(rate * 2**16) - 2**15).to(x.dtype).mul_(1 / (1 - rate))
-    return (x * gate).relu_()
+class ReluDropout(torch.autograd.Function):
+    """ReLU and dropout in place, from 16 random bits an element: torch's mask costs five times as much."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, rate: float) -> Tensor:
+        ctx.gain = 1 / (1 - rate)
+        for part in x.view(-1).split(2**16):  # temporaries stay in the cache
+            words = torch.empty(-(-len(part) // 4), dtype=torch.int64, device=x.device).random_(
+                -(2**63), None
+            )
+            kept = words.view(torch.int16)[: len(part)].ge_(int(rate * 2**16) - 2**15)
+            part.relu_().mul_(kept).mul_(ctx.gain)
+        ctx.mark_dirty(x)
+        ctx.save_for_backward(x)
+        return x
+
+    @staticmethod
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, None]:
+        (out,) = ctx.saved_tensors  # positive exactly where the input passed
+        return torch.ops.aten.threshold_backward(d_out, out, 0).mul_(ctx.gain), None
 
 
 def _layer(inputs: int, outputs: int, edge_hidden: int) -> SharedEdgeConv:

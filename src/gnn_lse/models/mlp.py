@@ -11,6 +11,7 @@ from gnn_lse.models.scaled import FEATURES, TARGETS, ScaledModel
 
 class MLP(ScaledModel):
     architecture = "mlp"
+    per_bus_features = True
 
     def __init__(
         self, grid: Grid, hidden: int = 256, layers: int = 3, target_scaling: str = "per_bus"

@@ -1,6 +1,6 @@
 """Models in the paper's form: five standardised features a bus in, standardised |V|, cos and sin out."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -43,6 +43,9 @@ class Scaler(nn.Module):
 class ScaledModel(VoltageModel):
     """Subclass this and write `regress` to train a network of your own on the composite loss."""
 
+    # A network that shares weights between buses needs them on one scale; one that does not is hurt by it.
+    per_bus_features: ClassVar[bool] = False
+
     def __init__(self, grid: Grid, target_scaling: str = "per_bus", **settings: Any) -> None:
         require(
             target_scaling in ("per_bus", "pooled"),
@@ -62,7 +65,7 @@ class ScaledModel(VoltageModel):
 
     def prepare(self, train: Batch) -> None:
         assert train.voltage is not None
-        self.feature_scaler.fit(self._features(train), per_bus=False)
+        self.feature_scaler.fit(self._features(train), self.per_bus_features)
         self.target_scaler.fit(_targets(train.voltage), self.settings["target_scaling"] == "per_bus")
 
     def forward(self, batch: Batch) -> Tensor:

@@ -41,3 +41,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         )
     check_version(path, checkpoint.get(_KEY), FORMAT)
     return checkpoint
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """The state of the `Record` callback, and whether early stopping has ended the fit."""
+    callbacks = read_checkpoint(path)["callbacks"]
+    return callbacks["Record"] | {"stopped": any(state.get("stopped_epoch") for state in callbacks.values())}

@@ -20,7 +20,7 @@ from gnn_lse.errors import InputError, require
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.scaled import ScaledModel
 from gnn_lse.training.callbacks import MovingWeights, Record
-from gnn_lse.training.checkpoint import SafeCheckpointIO, read_checkpoint
+from gnn_lse.training.checkpoint import SafeCheckpointIO, read_record
 from gnn_lse.training.losses import CompositeLoss, LossSettings
 from gnn_lse.training.module import OptimizerSettings, PowerFlowTask
 
@@ -59,18 +59,16 @@ def fit(
 ) -> dict[str, Any] | None:
     """Train, saving to `last` after every epoch. Returns figures about the fit; None on ranks above 0."""
     if resume is not None:
-        callbacks = read_checkpoint(resume)["callbacks"]
-        refuse_changes(resume, callbacks[Record.__name__]["settings"], plan.identity)
-        epochs = callbacks[Record.__name__]["epochs"]
-        stopped_early = any(state.get("stopped_epoch") for state in callbacks.values())
-        if stopped_early or epochs >= plan.trainer["max_epochs"]:
-            return _adopt_best(model, resume)
-        _log.info("Resuming after epoch %d from %s", epochs, resume)
+        before = read_record(resume)
+        if before["stopped"] or before["epochs"] >= plan.trainer["max_epochs"]:
+            return _adopt_best(model, before)
+        _log.info("Resuming after epoch %d from %s", before["epochs"], resume)
 
     data = PowerFlowData(build_dataset(model.grid, plan.data), plan.data.batch_size, plan.seed)
     model.prepare(data.train)
     task = PowerFlowTask(model, plan.loss, plan.optimizer, plan.seed)
-    trainer = _trainer(plan.trainer, _callbacks(task, plan, last), loggers)
+    record = Record(plan.identity)
+    trainer = _trainer(plan.trainer, [record, *_callbacks(task, plan, last)], loggers)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NOISE)
         try:
@@ -82,8 +80,10 @@ def fit(
             if ours:
                 raise InputError(message.strip()) from None
             raise
-    # Read from the file, since spawned ranks hand back no callback state.
-    return _adopt_best(model, last) if trainer.is_global_zero else None
+    if not trainer.is_global_zero:
+        return None
+    # Spawned ranks hand back no callback state.
+    return _adopt_best(model, record.state if trainer.world_size == 1 else read_record(last))
 
 
 def refuse_changes(source: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
@@ -99,7 +99,6 @@ def refuse_changes(source: Path, before: dict[str, Any], now: dict[str, Any]) ->
 
 def _callbacks(task: PowerFlowTask, plan: Plan, last: Path) -> list[Callback]:
     callbacks: list[Callback] = [MovingWeights()] if isinstance(task.loss, CompositeLoss) else []
-    callbacks.append(Record(plan.identity))
     if plan.optimizer.patience is not None:
         stopping = EarlyStopping(
             task.loss.monitor, patience=plan.optimizer.patience, strict=False, check_on_train_epoch_end=True
@@ -143,8 +142,7 @@ def _trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[L
     return trainer
 
 
-def _adopt_best(model: VoltageModel, checkpoint: Path) -> dict[str, Any]:
-    record = read_checkpoint(checkpoint)["callbacks"][Record.__name__]
+def _adopt_best(model: VoltageModel, record: dict[str, Any]) -> dict[str, Any]:
     model.load_state_dict(record["best"])
     return {
         "epochs": record["epochs"],

@@ -1,0 +1,2 @@
+name: null  # the file's name
+path: ???

@@ -1,0 +1,2 @@
+name: ieee14
+path: null

@@ -1,0 +1,2 @@
+name: ieee24
+path: null

@@ -1,0 +1,2 @@
+name: ieee30
+path: null

@@ -1,0 +1,2 @@
+name: ieee300
+path: null

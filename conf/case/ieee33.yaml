@@ -1,0 +1,2 @@
+name: ieee33
+path: null

@@ -1,0 +1,2 @@
+name: ieee39
+path: null

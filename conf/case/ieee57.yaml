@@ -1,0 +1,2 @@
+name: ieee57
+path: null

@@ -1,0 +1,2 @@
+name: ieee69
+path: null

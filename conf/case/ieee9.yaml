@@ -1,0 +1,2 @@
+name: ieee9
+path: null

@@ -1,0 +1,4 @@
+# @package _global_
+loss:
+  weights:
+    slack: 0.0

@@ -1,0 +1,75 @@
+"""Running a command under Hydra, with errors as one message."""
+
+import os
+import re
+import sys
+from collections.abc import Callable, Iterable
+from hashlib import sha256
+from pathlib import Path
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from gnn_lse.errors import InputError
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds conf/ inside the package; a checkout holds it at the top.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+# Keys that change how a job runs, not what it finds.
+OPERATIONAL = (
+    "ckpt_path",
+    "data.cache_dir",
+    "data.workers",
+    "launcher",
+    "logger",
+    "trainer.accelerator",
+    "trainer.enable_progress_bar",
+    "trainer.log_every_n_steps",
+    "trainer.profiler",
+    "trainer.strategy",
+)
+_LONGEST_NAME = 120
+
+
+def is_operational(key: str) -> bool:
+    return any(key == name or key.startswith(f"{name}.") for name in OPERATIONAL)
+
+
+def job_folder(overrides: Iterable[str]) -> str:
+    """A job's folder name, whatever the order of its overrides. It needs no quotes in a later override."""
+    kept = sorted(item for item in overrides if not is_operational(item.lstrip("+~").partition("=")[0]))
+    name = "_".join(item.replace("=", "-", 1) for item in kept) or "default"
+    safe = re.sub(r"[^\w.+-]+", "-", name, flags=re.ASCII)[:_LONGEST_NAME]
+    return name if safe == name else f"{safe.strip('-')}_{sha256(name.encode()).hexdigest()[:8]}"
+
+
+OmegaConf.register_new_resolver("job_folder", job_folder, replace=True)
+
+
+def run_hydra(task: Callable[[DictConfig], None], config_name: str, argv: list[str]) -> int:
+    """Run `task` once, or for each job of a sweep. Launchers need it to be a module-level function."""
+    # Hydra's parser refuses a flag between overrides, as in `case=ieee118 -m seed=1,2`.
+    ordered = sorted(argv, key=lambda item: item.startswith("-") or not ("=" in item or item.startswith("~")))
+    # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
+    with patch.object(sys, "argv", [sys.argv[0], *ordered]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+        try:
+            hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(task)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise InputError(_explained(error)) from None
+    return 0
+
+
+def run_folder() -> Path:
+    """The folder of the job that is running."""
+    return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _explained(error: Exception) -> str:
+    message = str(error).partition("Config search path:")[0].partition("    full_key")[0].strip()
+    if isinstance(error, MissingConfigException) and "hydra/launcher" in message:
+        return f"{message.splitlines()[0]}. Install the launcher: gnn-lse[joblib] or gnn-lse[slurm]."
+    return message or type(error).__name__

@@ -1,0 +1,117 @@
+"""One training job in its folder: skip it if finished, resume it if begun, then evaluate."""
+
+import logging
+from pathlib import Path
+
+from omegaconf import DictConfig, OmegaConf
+from pytorch_lightning.loggers import Logger
+from yaml import YAMLError
+
+from gnn_lse.cli.scoring import evaluation_settings, recording_failure, score
+from gnn_lse.cli.settings import Config, grid_of, identity, model_of, plan_of, resolved
+from gnn_lse.cli.tracking import tracked
+from gnn_lse.data.dataset import build_dataset
+from gnn_lse.errors import InputError
+from gnn_lse.evaluation.stored import ERROR, METRICS, read_metrics
+from gnn_lse.files import atomic_path
+from gnn_lse.io.model_file import ModelFile
+from gnn_lse.models.base import VoltageModel
+from gnn_lse.models.file import save_model
+from gnn_lse.training.checkpoint import read_record
+from gnn_lse.training.fit import Plan, fit, refuse_changes
+
+_MODEL, _CONFIG = "model.safetensors", "config.yaml"
+_CHECKPOINT = "checkpoints/last.ckpt"
+_log = logging.getLogger(__name__)
+
+
+def run_job(cfg: DictConfig, folder: Path) -> None:
+    with recording_failure(folder):
+        _run(cfg, folder)
+
+
+def _run(cfg: DictConfig, folder: Path) -> None:
+    config = resolved(cfg)
+    evaluation = evaluation_settings(cfg)
+    grid = grid_of(config)
+    plan = plan_of(config, grid)
+    model = model_of(config, grid)
+    plan.check(model)
+
+    trained = _is_trained(folder, plan)
+    if trained and _is_evaluated(folder, config):
+        _log.info("Skipping %s: finished with these settings.", folder)
+        return
+    resume = None if trained else _checkpoint_to_resume(folder, config, plan)
+    if not trained:
+        _write_config(folder, config)
+    (folder / ERROR).unlink(missing_ok=True)
+    _log.info(
+        "%s on %s, seed %d. Budget %s: %d samples, at most %d epochs%s.",
+        *(config["model"]["name"], config["case"]["name"], plan.seed, config["budget"]),
+        *(plan.data.samples, plan.trainer["max_epochs"]),
+        "" if config["budget"] == "paper" else " (budget=paper has the paper's 50,000 and 500)",
+    )
+    with tracked(cfg, folder) as loggers:
+        if trained:
+            _log.info("Already trained; evaluating %s", folder / _MODEL)
+        elif not _train(model, plan, config, folder, resume, loggers):
+            return
+        dataset = build_dataset(grid, plan.data)
+        score(evaluation, folder / _MODEL, folder, grid, dataset.known, dataset.test)
+    _write_config(folder, config)
+
+
+def _train(
+    model: VoltageModel, plan: Plan, config: Config, folder: Path, resume: Path | None, loggers: list[Logger]
+) -> bool:
+    """Fit and save. False on ranks above 0, which have nothing more to do."""
+    figures = fit(model, plan, folder / _CHECKPOINT, resume, loggers)
+    if figures is None:
+        return False
+    names = {"case": config["case"]["name"], "model": config["model"]["name"], "budget": config["budget"]}
+    origin = {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
+    save_model(folder / _MODEL, model, names | origin | figures)
+    return True
+
+
+def _is_trained(folder: Path, plan: Plan) -> bool:
+    path = folder / _MODEL
+    if not path.exists():
+        return False
+    try:
+        provenance = ModelFile.read(path).provenance
+    except InputError as error:
+        if not (folder / _CHECKPOINT).exists():
+            raise
+        _log.warning("%s Rebuilding it from the checkpoint.", error)
+        return False
+    if "config" not in provenance:
+        raise InputError(
+            f"{path} was not written by a training job. It is left as it is: use another folder."
+        )
+    refuse_changes(path, identity(provenance["config"], provenance["grid"]), plan.identity)
+    return True
+
+
+def _is_evaluated(folder: Path, config: Config) -> bool:
+    try:
+        read_metrics(folder / METRICS)
+        before = OmegaConf.load(folder / _CONFIG)
+    except (InputError, OSError, YAMLError):
+        return False
+    return all(OmegaConf.select(before, key) == config[key] for key in ("refine", "evaluation"))
+
+
+def _checkpoint_to_resume(folder: Path, config: Config, plan: Plan) -> Path | None:
+    """The one named, else the folder's own. Both must agree with the plan, as the folder's is overwritten."""
+    own = [folder / _CHECKPOINT] if (folder / _CHECKPOINT).exists() else []
+    named = [] if config["ckpt_path"] is None else [Path(str(config["ckpt_path"])).expanduser()]
+    for path in named + own:
+        refuse_changes(path, read_record(path)["settings"], plan.identity)
+    return next(iter(named + own), None)
+
+
+def _write_config(folder: Path, config: Config) -> None:
+    with atomic_path(folder / _CONFIG) as scratch:
+        OmegaConf.save(config, scratch)

@@ -1,0 +1,118 @@
+"""From a resolved config to checked settings, a grid and a model."""
+
+import inspect
+from collections.abc import Collection, Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import torch
+from hydra.utils import get_object
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from pytorch_lightning import Trainer
+
+from gnn_lse.cli.hydra_app import is_operational
+from gnn_lse.data.dataset import DataSettings
+from gnn_lse.errors import InputError, require, suggestion
+from gnn_lse.grid.grid import Grid, fingerprint
+from gnn_lse.io.cases import load_case
+from gnn_lse.models.base import VoltageModel
+from gnn_lse.training.fit import Plan
+from gnn_lse.training.losses import LossSettings
+from gnn_lse.training.module import OptimizerSettings
+
+Config = dict[str, Any]
+T = TypeVar("T")
+_TRAINING_KEYS = ("seed", "model", "data", "loss", "optimizer", "trainer")
+_OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
+
+
+def resolved(cfg: DictConfig) -> Config:
+    """Plain values, with the case's path made absolute."""
+    for key in sorted(OmegaConf.missing_keys(cfg)):
+        raise InputError(f"{key} needs a value: add {key}=... to the command.")
+    config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
+    _refuse_unknown("", config, (*_TRAINING_KEYS, *_OTHER_KEYS))
+    for key in (*_TRAINING_KEYS, *_OTHER_KEYS):
+        require(key in config, key, "nothing", "set")
+    case = config["case"]
+    _refuse_unknown("case.", case, ("name", "path"))
+    if case["path"] is not None:
+        path = Path(str(case["path"])).expanduser().absolute()
+        case.update(path=str(path), name=path.stem if case["name"] is None else str(case["name"]))
+    return config
+
+
+def grid_of(config: Config) -> Grid:
+    return load_case(config["case"]["path"] or config["case"]["name"])
+
+
+def section(config: Config, name: str, kind: type[T]) -> T:
+    """One section as its dataclass, with names, types and values checked."""
+    _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))])
+    typed = OmegaConf.structured(kind)
+    for key, value in config[name].items():
+        try:
+            typed[key] = value
+        except OmegaConfBaseException as error:
+            raise InputError(f"{name}.{key}={value} cannot be used: {str(error).splitlines()[0]}") from None
+    return cast(T, OmegaConf.to_object(typed))
+
+
+def plan_of(config: Config, grid: Grid) -> Plan:
+    seed = config["seed"]
+    require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
+    _refuse_unknown("trainer.", config["trainer"], inspect.signature(Trainer).parameters)
+    return Plan(
+        seed,
+        section(config, "data", DataSettings),
+        section(config, "loss", LossSettings),
+        section(config, "optimizer", OptimizerSettings),
+        config["trainer"],
+        identity(config, fingerprint(grid)),
+    )
+
+
+def model_of(config: Config, grid: Grid) -> VoltageModel:
+    """A new model, its weights drawn from the run's seed."""
+    settings = {key: value for key, value in config["model"].items() if key not in ("name", "_target_")}
+    target = config["model"].get("_target_")
+    try:
+        kind = get_object(str(target))
+    except (ImportError, ValueError) as error:
+        cause = error.__cause__ or error
+        raise InputError(
+            f"model._target_={target} cannot be imported ({cause}). Is it on PYTHONPATH?"
+        ) from None
+    require(
+        isinstance(kind, type) and issubclass(kind, VoltageModel), "model._target_", target, "a VoltageModel"
+    )
+    parameters = inspect.signature(kind).parameters
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        _refuse_unknown("model.", settings, list(parameters)[1:])
+    torch.manual_seed(config["seed"])
+    model: VoltageModel = kind(grid, **settings)
+    # So that the model file can rebuild a network whose class did not pass its settings on.
+    model.settings = settings | model.settings
+    return model
+
+
+def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
+    """The settings that decide the trained weights, by dotted key."""
+    flat = _flat({key: config[key] for key in _TRAINING_KEYS})
+    return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
+
+
+def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return flat
+
+
+def _refuse_unknown(prefix: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+    require(isinstance(given, Mapping), prefix.rstrip("."), given, "a group of keys")
+    for key in given:
+        if key not in known:
+            raise InputError(f"{prefix}{key} is not a setting.{suggestion(key, known)}")

@@ -1,0 +1,16 @@
+"""`gnn-lse train`: one job or a sweep, under Hydra."""
+
+from omegaconf import DictConfig
+
+from gnn_lse.cli.hydra_app import run_folder, run_hydra
+
+
+def main(argv: list[str]) -> int:
+    return run_hydra(_task, "train", argv)
+
+
+def _task(cfg: DictConfig) -> None:
+    # Imported here, so that help and a misspelt key do not wait for torch.
+    from gnn_lse.cli.job import run_job
+
+    run_job(cfg, run_folder())
