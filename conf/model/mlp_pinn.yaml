@@ -6,4 +6,4 @@ model:
   layers: 3
   target_scaling: per_bus  # or pooled
 optimizer:
-  lr: 2e-3
+  lr: 5e-3
