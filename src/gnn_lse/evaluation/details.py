@@ -37,11 +37,14 @@ def examples(methods: Methods, suite: Labelled, outcomes: dict[str, Outcome]) ->
     scenarios, start, reference = suite.scenarios[rows], raw.voltage[rows], suite.voltage[rows]
 
     counts = range(1, _TRACED_ITERATIONS + 1)
-    rough = methods.model.rough
+    rough = methods.model.rough  # then chord's first iteration is its lse pass
     iterates = {
         "model+lse": [start] + [refiner.lse(scenarios, start, iterations=k).voltage for k in counts],
         "model+chord": [start]
-        + [refiner.chord(scenarios, start, rough=rough, iterations=k, tol=None).voltage for k in counts],
+        + [
+            refiner.chord(scenarios, start, rough=rough, iterations=k - rough, tol=None).voltage
+            for k in counts
+        ],
         "base+chord": [np.tile(refiner.base_voltage, (len(rows), 1))]
         + [refiner.chord(scenarios, iterations=k, tol=None).voltage for k in counts],
     }

@@ -15,7 +15,7 @@ ERROR = "error.txt"  # in their place, why the job stopped
 
 Document = dict[str, Any]
 
-_METRICS_KEYS = {
+_METRICS_KEYS: dict[str, type] = {
     "case": str,
     "model": str,
     "budget": str,
@@ -28,7 +28,7 @@ _METRICS_KEYS = {
     "notes": dict,
     "suites": dict,
 }
-_DETAILS_KEYS = {"history": dict, "quantiles": dict, "examples": dict}
+_DETAILS_KEYS: dict[str, type] = {"history": dict, "quantiles": dict, "examples": dict}
 
 
 def write_results(folder: Path, metrics: Document, details: Document) -> None:
@@ -41,6 +41,13 @@ def write_results(folder: Path, metrics: Document, details: Document) -> None:
 
 def read_metrics(path: Path) -> Document:
     metrics = _read(path, _METRICS_KEYS)
+    sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
+    if not (
+        _is_row(metrics["training"])
+        and all(isinstance(size, int) for size in sizes)
+        and all(isinstance(note, str) for note in metrics["notes"].values())
+    ):
+        raise InputError(f"{path}: its description of the run is damaged.")
     for suite, methods in metrics["suites"].items():
         if not isinstance(methods, dict) or not all(_is_row(row) for row in methods.values()):
             raise InputError(f"{path}: suite {suite!r} is not a table of numbers.")

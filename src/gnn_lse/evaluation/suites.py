@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from gnn_lse.arrays import Array
 from gnn_lse.data.labels import Labelled, label
 from gnn_lse.data.sampling import loop_count, sample_scenarios
 from gnn_lse.evaluation.metrics import errors
@@ -37,7 +38,8 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: Mapping[str, Any], 
     if name == "test":
         return _described(test, f"from the test split, {loads}")
     if name == "heavy":
-        scenarios = sample_scenarios(grid, protocol.scenarios, rng, **options | {"load_range": _HEAVY})
+        options["load_range"] = _HEAVY
+        scenarios = sample_scenarios(grid, protocol.scenarios, rng, **options)
         return _described(label(grid, scenarios), f"with {_loads(*_HEAVY)}")
     if name == "collapse":
         scenarios = near_collapse(grid, protocol.scenarios, rng, options["scale_generation"])
@@ -57,7 +59,7 @@ def near_collapse(
     """Random load patterns, each scaled to just under the point where its solution vanishes."""
     pattern = sample_scenarios(grid, count, rng, _PATTERN, scale_generation=scale_generation)
 
-    def scaled(factor: np.ndarray) -> Scenarios:
+    def scaled(factor: Array) -> Scenarios:
         factor = factor[:, None]
         pg = pattern.pg * factor if scale_generation else pattern.pg
         return replace(pattern, pd=pattern.pd * factor, qd=pattern.qd * factor, pg=pg)

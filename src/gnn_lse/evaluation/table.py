@@ -73,8 +73,6 @@ def printed(metrics: Document) -> str:
         " scenarios of each suite.",
         f"Times are per scenario on {protocol['evaluation.threads']} thread(s) and include the start.",
         f"Budget: {', '.join([metrics['budget'], *spent])}."
-        + (
-            "" if metrics["budget"] == "paper" else " Train with budget=paper for the paper's 50,000 and 500."
-        ),
+        + ("" if metrics["budget"] == "paper" else " Train with budget=paper for 50,000 and 500."),
     ]
     return "\n".join(lines)

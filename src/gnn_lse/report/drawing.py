@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from io import BytesIO
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def colour(method: str) -> str:
 
 def panels(title: str, rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
     figure = Figure(figsize=(9, height), layout="constrained")
-    figure.suptitle(title, fontsize=10, fontweight="bold", wrap=True)
+    figure.suptitle(fill(title, 95), fontsize=10, fontweight="bold")  # wrap=True would parse $ as maths
     return figure, figure.subplots(rows, columns, **sharing)
 
 
@@ -63,18 +64,21 @@ def clipped(values: Any) -> Any:
 
 
 def logarithmic(axes: Axes, which: str) -> None:
-    """Call after plotting: the ticks depend on the range."""
+    """Call after plotting. A range narrower than tenfold stays linear, where it gets more ticks."""
     axes.set(**{f"{which}scale": "log"})
     axis = getattr(axes, f"{which}axis")
     low, high = axis.get_view_interval()
-    if high / low < 100:
+    if high < 10 * low:
+        axes.set(**{f"{which}scale": "linear"})
+        return
+    if high < 100 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     axis.set_major_formatter(FuncFormatter(_tick))
     axis.set_minor_locator(NullLocator())
 
 
 def _tick(value: float, _: int) -> str:
-    if 1e-3 <= value < 1e5:
+    if 1e-3 <= value < 1e4:
         return f"{value:g}"
     mantissa, exponent = f"{value:e}".split("e")
     return f"{float(mantissa):g}e{int(exponent)}"
@@ -87,7 +91,7 @@ def mark_tolerance(axes: Axes, which: str) -> None:
 def picture(name: str, caption: str, figure: Figure) -> Picture:
     full, png, pdf = BytesIO(), BytesIO(), BytesIO()
     figure.savefig(full, format="png", dpi=110)
-    Image.open(full).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(png, "png", optimize=True)
+    Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(png, "png", optimize=True)
     figure.set_layout_engine("none")  # already laid out
     figure.savefig(pdf, format="pdf", metadata={"CreationDate": None})
     return Picture(name, caption, png.getvalue(), pdf.getvalue())

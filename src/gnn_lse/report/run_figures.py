@@ -42,26 +42,23 @@ def run_figures(group: Group) -> list[Picture]:
 
 
 def _training(name: str, title: str, histories: list[Document]) -> Picture | None:
-    # A term that is always zero is absent from this grid or this model.
-    terms = sorted(
-        {key for history in histories for key, pairs in history.items() if any(v for _, v in pairs)}
-    )
+    # Left out: terms that are always zero, being absent, and a total that is the logarithm of a term.
+    logged = [(key, value) for history in histories for key, pairs in history.items() for _, value in pairs]
+    negative = {key for key, value in logged if value and value < 0}
+    terms = sorted({key for key, value in logged if value} - negative)
     kinds = [prefix for prefix in _CURVES if any(key.startswith(prefix) for key in terms)]
     if not kinds:
         return None
     colours = dict(zip(sorted({key.partition("/")[2] for key in terms}), cycle(PALETTE)))
     figure, row = panels(title, 1, len(kinds), 3.2, squeeze=False)
     for axes, prefix in zip(row[0], kinds, strict=True):
-        positive = True
         for key in (key for key in terms if key.startswith(prefix)):
             term = key.removeprefix(prefix)
             for i, pairs in enumerate(history[key] for history in histories if history.get(key)):
                 epochs, values = floats(pairs).T
-                positive &= not (values < 0).any()
                 style = {"alpha": 0.35, "linewidth": 0.8} if i else {"label": term}
                 axes.plot(epochs + 1, values, color=colours[term], marker="o" * (len(pairs) < 4), **style)
-        if positive:
-            logarithmic(axes, "y")
+        logarithmic(axes, "y")
         axes.set(title=_CURVES[prefix], xlabel="epoch")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.legend(

@@ -5,7 +5,8 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from itertools import chain, count
 from pathlib import Path
 from statistics import mean, stdev
 
@@ -48,7 +49,7 @@ class Group:
 
     runs: list[Run]
     variant: str = ""  # the settings that set it apart from other groups of its case and model
-    slug: str = field(default="", repr=False)  # unique, and safe in a file name
+    slug: str = ""  # unique, and safe in a file name
 
     @property
     def metrics(self) -> Document:
@@ -69,8 +70,8 @@ class Group:
     def spread(self, suite: str, method: str, metric: str) -> Spread:
         return Spread.of(self.values(suite, method, metric))
 
-    def total(self, suite: str, method: str, count: str) -> int:
-        return int(sum(value or 0 for value in self.values(suite, method, count)))
+    def total(self, suite: str, method: str, metric: str) -> int:
+        return int(sum(value or 0 for value in self.values(suite, method, metric)))
 
 
 def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
@@ -97,9 +98,8 @@ def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
 
 def slug(text: str, taken: set[str]) -> str:
     """A file name for `text`, which joins `taken`."""
-    name = stem = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:80] or "case"
-    while name in taken:
-        name = f"{stem}-{len(taken)}" if name == stem else f"{name}x"
+    stem = re.sub(r"[^a-z0-9_]+", "-", text.lower()).strip("-")[:80] or "case"
+    name = next(name for name in chain([stem], (f"{stem}-{n}" for n in count(2))) if name not in taken)
     taken.add(name)
     return name
 
@@ -148,7 +148,7 @@ def _grouped(runs: list[Run], problems: list[Problem]) -> list[Group]:
         rivals = [rival for rival in rivals if (rival["case"], rival["model"]) == (own["case"], own["model"])]
         differing = [key for key in own if any(rival.get(key) != own[key] for rival in rivals)]
         group.variant = ", ".join(f"{key}={own[key]}" for key in differing)
-    groups.sort(key=lambda group: (group.metrics["grid"].get("buses", 0), group.case, group.label))
+    groups.sort(key=lambda group: (group.metrics["grid"]["buses"], group.case, group.label))
     taken: set[str] = set()
     for group in groups:
         group.slug = slug(f"{group.case} {group.label}", taken)

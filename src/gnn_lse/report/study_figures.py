@@ -73,7 +73,7 @@ def time_against_size(groups: list[Group]) -> Picture | None:
     if not ordered:
         return None
 
-    figure, row = panels("Refinement time against grid size, test suite", 1, 2, 3.6, sharex=True)
+    figure, row = panels("Refinement time against grid size, test suite", 1, 2, 4, sharex=True)
     for method, dashes in _SCALED.items():
         points = []
         for group in ordered:
@@ -94,8 +94,10 @@ def time_against_size(groups: list[Group]) -> Picture | None:
     ):
         axes.set(xlabel="PQ buses", ylabel=label)
         logarithmic(axes, "y")
-    if sizes[-1] > 10 * sizes[0]:
-        logarithmic(row[0], "x")
+        for size, group in zip(sizes, ordered, strict=True):
+            top = axes.get_xaxis_transform()
+            axes.text(size, 1.02, group.case, transform=top, rotation=90, ha="center", size=8, color=GREY)
+    logarithmic(row[0], "x")
     figure.legend(*row[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     grids = "; ".join(
         f"{size}: {group.case}, {group.label}" for size, group in zip(sizes, ordered, strict=True)

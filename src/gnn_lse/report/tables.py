@@ -10,7 +10,7 @@ from gnn_lse.report.runs import Group, Spread
 
 _OUTAGE_SUITES = ("n1", "n2")
 _UNLEARNED_STEPS = ("base+steps", "base+2x_steps")
-_BESIDE_PAPER = ("model", *_UNLEARNED_STEPS, "mean", "flat+lse", "base+chord")
+_BESIDE_PAPER = ("model", "model+chord", *_UNLEARNED_STEPS, "mean", "flat+lse", "base+chord")
 _SPREAD = "Mean ± standard deviation over seeds, where seeds differ. Times are per scenario."
 
 
@@ -26,21 +26,21 @@ def suites_of(groups: list[Group]) -> list[str]:
 
 
 def blocks(groups: list[Group], suite: str) -> list[Block]:
-    """Each group's own rows, then the rows with no learning: once for all groups in which they agree."""
+    """Each group's own rows, then the rows with no learning: each once for all groups in which it agrees."""
     own = []
-    shared: dict[str, list[Block]] = defaultdict(list)
+    agreeing: dict[tuple[str, str], list[Group]] = defaultdict(list)
     for group in groups:
-        if rows := group.metrics["suites"].get(suite):
-            mine = [name for name in rows if name.startswith("model") or name in _UNLEARNED_STEPS]
-            rest = [name for name in rows if name not in mine]
-            own.append(Block(group.label, group, mine))
-            outcome = [(name, number(rows[name].get(key))) for name in rest for key in ("vm_mae", "max_dp")]
-            threads = group.metrics["settings"].get("evaluation.threads")
-            shared[repr((outcome, threads))].append(Block(group.label, group, rest))
-    for alike in shared.values():
-        beside = f" (beside {', '.join(block.label for block in alike)})" if len(shared) > 1 else ""
-        own.append(Block(f"no learning{beside}", alike[0].group, alike[0].methods))
-    return own
+        rows = group.metrics["suites"].get(suite, {})
+        mine = [name for name in rows if name.startswith("model") or name in _UNLEARNED_STEPS]
+        own += [Block(group.label, group, mine)] if rows else []
+        for name in (name for name in rows if name not in mine):
+            outcome = [number(rows[name].get(key)) for key in ("vm_mae", "va_mae_deg", "max_dp", "scenarios")]
+            agreeing[name, repr((outcome, group.metrics["machine"]))].append(group)
+    shared: dict[str, Block] = {}
+    for (name, _), alike in agreeing.items():
+        beside = f" (beside {', '.join(group.label for group in alike)})" if len(alike) < len(own) else ""
+        shared.setdefault(beside, Block(f"no learning{beside}", alike[0], [])).methods.append(name)
+    return own + [shared[beside] for beside in sorted(shared, key=lambda beside: not beside)]
 
 
 def suite_table(name: str, groups: list[Group], suite: str) -> Table:

@@ -40,6 +40,7 @@ def wandb_run(
         group=group,
         job_type=job_type,
         config=config,
+        settings=wandb.Settings(quiet=True),  # its closing summary would push our table off the screen
     )
     exit_code = 1
     try:

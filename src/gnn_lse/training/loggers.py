@@ -9,7 +9,7 @@ from pytorch_lightning.utilities import rank_zero_only
 
 def is_first_rank() -> bool:
     """Known from the launcher's environment, before any Trainer exists."""
-    return bool(rank_zero_only.rank == 0)
+    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 def loggers(folder: Path, wandb_run: Any = None) -> list[Logger]:
