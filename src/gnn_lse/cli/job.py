@@ -1,17 +1,18 @@
 """One training job in its folder: skip it if finished, resume it if begun, then evaluate."""
 
 import logging
+from dataclasses import asdict
 from pathlib import Path
 
 from omegaconf import DictConfig, OmegaConf
 from pytorch_lightning.loggers import Logger
-from yaml import YAMLError
 
 from gnn_lse.cli.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.cli.settings import Config, grid_of, identity, model_of, plan_of, resolved
+from gnn_lse.cli.settings import Config, dotted, grid_of, identity, model_of, plan_of, resolved
 from gnn_lse.cli.tracking import tracked
 from gnn_lse.data.dataset import build_dataset
 from gnn_lse.errors import InputError
+from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS, read_metrics
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
@@ -39,12 +40,12 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     plan.check(model)
 
     trained = _is_trained(folder, plan)
-    if trained and _is_evaluated(folder, config):
+    if trained and _is_evaluated(folder, plan, evaluation):
         _log.info("Skipping %s: finished with these settings.", folder)
         return
     resume = None if trained else _checkpoint_to_resume(folder, config, plan)
-    if not trained:
-        _write_config(folder, config)
+    with atomic_path(folder / _CONFIG) as scratch:
+        OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)
     _log.info(
         "%s on %s, seed %d. Budget %s: %d samples, at most %d epochs%s.",
@@ -59,7 +60,6 @@ def _run(cfg: DictConfig, folder: Path) -> None:
             return
         dataset = build_dataset(grid, plan.data)
         score(evaluation, folder / _MODEL, folder, grid, dataset.known, dataset.test)
-    _write_config(folder, config)
 
 
 def _train(
@@ -94,13 +94,15 @@ def _is_trained(folder: Path, plan: Plan) -> bool:
     return True
 
 
-def _is_evaluated(folder: Path, config: Config) -> bool:
+def _is_evaluated(folder: Path, plan: Plan, evaluation: Settings) -> bool:
     try:
-        read_metrics(folder / METRICS)
-        before = OmegaConf.load(folder / _CONFIG)
-    except (InputError, OSError, YAMLError):
+        metrics = read_metrics(folder / METRICS)
+    except InputError:
         return False
-    return all(OmegaConf.select(before, key) == config[key] for key in ("refine", "evaluation"))
+    before = metrics["settings"] | {"seed": metrics["seed"], "grid": metrics["grid"].get("fingerprint")}
+    return all(
+        before.get(key) == value for key, value in (plan.identity | dotted(asdict(evaluation))).items()
+    )
 
 
 def _checkpoint_to_resume(folder: Path, config: Config, plan: Plan) -> Path | None:
@@ -110,8 +112,3 @@ def _checkpoint_to_resume(folder: Path, config: Config, plan: Plan) -> Path | No
     for path in named + own:
         refuse_changes(path, read_record(path)["settings"], plan.identity)
     return next(iter(named + own), None)
-
-
-def _write_config(folder: Path, config: Config) -> None:
-    with atomic_path(folder / _CONFIG) as scratch:
-        OmegaConf.save(config, scratch)

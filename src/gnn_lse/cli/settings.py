@@ -53,10 +53,14 @@ def section(config: Config, name: str, kind: type[T]) -> T:
     _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))])
     typed = OmegaConf.structured(kind)
     for key, value in config[name].items():
+        nested = isinstance(value, list) and any(isinstance(item, list | dict) for item in value)
+        require(not nested, f"{name}.{key}", value, "a flat list")  # OmegaConf lets these through
         try:
             typed[key] = value
         except OmegaConfBaseException as error:
             raise InputError(f"{name}.{key}={value} cannot be used: {str(error).splitlines()[0]}") from None
+    for key in sorted(OmegaConf.missing_keys(typed)):
+        raise InputError(f"{name}.{key} needs a value.")
     return cast(T, OmegaConf.to_object(typed))
 
 
@@ -100,14 +104,14 @@ def model_of(config: Config, grid: Grid) -> VoltageModel:
 
 def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
     """The settings that decide the trained weights, by dotted key."""
-    flat = _flat({key: config[key] for key in _TRAINING_KEYS})
+    flat = dotted({key: config[key] for key in _TRAINING_KEYS})
     return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
 
 
-def _flat(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in tree.items():
-        flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
 
 

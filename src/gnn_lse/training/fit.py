@@ -44,6 +44,14 @@ class Plan:
         """Refuse, before any work, what could not finish."""
         epochs = self.trainer.get("max_epochs")
         require(isinstance(epochs, int) and epochs >= 1, "trainer.max_epochs", epochs, "at least 1")
+        precision, clip = str(self.trainer.get("precision", 32)), self.trainer.get("gradient_clip_val")
+        allowed = precision in ("32", "32-true") or precision.endswith("mixed")
+        require(
+            allowed, "trainer.precision", precision, "32-true or a mixed one: the physics stays in double"
+        )
+        require(
+            not isinstance(clip, int | float) or clip >= 0, "trainer.gradient_clip_val", clip, "0 or more"
+        )
         scaled = isinstance(model, ScaledModel)
         require(
             scaled or self.loss.objective != "composite", "loss.objective", "composite", "log_mismatch here"

@@ -1,0 +1,3 @@
+name: mean_field
+_target_: my_network.MeanField
+width: 64

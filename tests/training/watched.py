@@ -1,0 +1,29 @@
+"""`gnn-lse train` that is killed at step $KILL_AT, or saves each rank's final state in $RANK_STATES."""
+
+import os
+import signal
+import sys
+
+import torch
+
+from gnn_lse.cli.main import main
+from gnn_lse.training.module import PowerFlowTask
+
+
+def on_train_batch_start(task, batch, index):
+    task.last_batch = batch.power
+    if str(task.global_step) == os.environ.get("KILL_AT"):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+
+def on_train_end(task):
+    state = {"state": task.state_dict(), "batch": task.last_batch}
+    torch.save(state, f"{os.environ['RANK_STATES']}/rank{task.global_rank}.pt")
+
+
+# At module level, since spawned ranks import this file again.
+PowerFlowTask.on_train_batch_start = on_train_batch_start
+PowerFlowTask.on_train_end = on_train_end
+
+if __name__ == "__main__":
+    sys.exit(main(["train", *sys.argv[1:]]))
