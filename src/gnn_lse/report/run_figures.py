@@ -52,12 +52,16 @@ def _training(name: str, title: str, histories: list[Document]) -> Picture | Non
     colours = dict(zip(sorted({key.partition("/")[2] for key in terms}), cycle(PALETTE)))
     figure, row = panels(title, 1, len(kinds), 3.2, squeeze=False)
     for axes, prefix in zip(row[0], kinds, strict=True):
-        for key in (key for key in terms if key.startswith(prefix)):
+        # Weights often lie on one another, at their cap.
+        dashes = cycle(("-", "--", ":") if prefix == "weight/" else ("-",))
+        for key, dash in zip((key for key in terms if key.startswith(prefix)), dashes, strict=False):
             term = key.removeprefix(prefix)
             for i, pairs in enumerate(history[key] for history in histories if history.get(key)):
                 epochs, values = floats(pairs).T
                 style = {"alpha": 0.35, "linewidth": 0.8} if i else {"label": term}
-                axes.plot(epochs + 1, values, color=colours[term], marker="o" * (len(pairs) < 4), **style)
+                axes.plot(
+                    epochs + 1, values, ls=dash, color=colours[term], marker="o" * (len(pairs) < 4), **style
+                )
         logarithmic(axes, "y")
         axes.set(title=_CURVES[prefix], xlabel="epoch")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
