@@ -66,7 +66,7 @@ def _plain_warnings() -> Iterator[None]:
             return f"warning: {message}\n"
         return usual(message, category, *args, **kwargs)
 
-    warnings.formatwarning = plain  # type: ignore[assignment]
+    warnings.formatwarning = plain
     try:
         yield
     finally:

@@ -14,8 +14,7 @@ from gnn_lse.grid.columns import Branch, Bus, BusType, Gen
 _MOST_FAULTS_LISTED = 100
 _LARGEST_BUS_NUMBER = 2**53  # float64 holds every whole number up to here
 _SMALLEST_DIVISOR = 1e-100  # the admittances of anything smaller overflow
-# Key, element, columns, and the values of last columns that may be left out (as in format version 1).
-_TABLES = (("bus", "bus", Bus, ()), ("gen", "generator", Gen, ()), ("branch", "branch", Branch, (-360, 360)))
+_NO_ANGLE_LIMITS = (-360, 360)  # format version 1 lacks these two branch columns
 # Fields of a case that change its power flow elsewhere, and are not modelled here.
 _UNMODELLED = {
     "bus3p": "three-phase buses",
@@ -39,7 +38,9 @@ def checked_tables(ppc: Mapping[str, Any], source: str) -> tuple[float, Array, A
     base = _numbers(ppc["baseMVA"])
     if base is None or base.size != 1 or not 0 < base.item() < np.inf:
         faults.append("baseMVA must be one positive number")
-    bus, gen, branch = (_table(ppc[key], *layout, faults) for key, *layout in _TABLES)
+    bus = _table(ppc["bus"], "bus", len(Bus), faults)
+    gen = _table(ppc["gen"], "generator", len(Gen), faults)
+    branch = _table(ppc["branch"], "branch", len(Branch), faults, optional=_NO_ANGLE_LIMITS)
     if base is None or bus is None or gen is None or branch is None:
         raise _refusal(source, iter(faults))
     found = chain(faults, _bus_faults(bus), _gen_faults(gen, bus), _branch_faults(branch, bus))
@@ -64,9 +65,11 @@ def _numbers(values: Any) -> Array | None:
         return None
 
 
-def _table(values: Any, element: Any, columns: Any, optional: Any, faults: list[str]) -> Array | None:
-    """The table at its standard width, or None after adding to `faults`."""
-    width, needed = len(columns), len(columns) - len(optional)
+def _table(
+    values: Any, element: str, width: int, faults: list[str], optional: tuple[int, ...] = ()
+) -> Array | None:
+    """The table at `width`, or None after adding to `faults`. `optional` fills its last columns."""
+    needed = width - len(optional)
     table = _numbers(values)
     if table is None and isinstance(values, list | tuple):
         rows = [_numbers(row) for row in values]

@@ -8,11 +8,12 @@ import io
 import json
 import math
 import re
+import warnings
 from typing import Any
 
 import powerio
 
-from gnn_lse.errors import InputError
+from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder, Link, Node, Source, star_impedances
 
@@ -28,6 +29,7 @@ _RAW_SECTIONS = (
     "INTER-AREA TRANSFER,OWNER,FACTS DEVICE,SWITCHED SHUNT,GNE,INDUCTION MACHINE,SUBSTATION"
 )
 _RAW_SECTION_END = re.compile(r"\s*0\s*(?:/(.*))?")
+_RAW_NO_RECORD = re.compile(r"\s*(@!|[0Qq]?\s*(/|$))")
 _RAW_METERED_END = re.compile(r"^(\s*\d+[\s,]+)-")
 
 
@@ -70,7 +72,10 @@ def _labelled_raw(text: str, source: str) -> str:
         if line.strip().upper() == "Q":
             return "\n".join(lines)
         if sections[at] == "SUBSTATION":
-            continue  # it has sections of its own
+            if not all(map(_RAW_NO_RECORD.match, lines[number:])):
+                message = f"{source}: node-breaker substation data are not applied; every bus stays whole."
+                warnings.warn(message, GridWarning, stacklevel=2)
+            return "\n".join([*lines[:number], "0 / END OF SUBSTATION DATA", "Q"])
         if end := _RAW_SECTION_END.fullmatch(line):
             named = re.search(r"BEGIN (.*) DATA", (end[1] or "").upper())
             at = sections.index(named[1]) if named and named[1] in sections else at + 1

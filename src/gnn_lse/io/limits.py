@@ -7,4 +7,5 @@ TOKENS = 1_000_000  # code in a .m file; rows of plain numbers or names do not c
 COMPUTED_VALUES = 200_000_000  # all the values that the code in a .m file handles
 
 TABLE_LINE_CHARACTERS = 16 * 2**20  # one line of a CSV table
+WORKBOOK_ROWS = 2**20  # as in Excel
 WORKBOOK_BYTES = 2 * 2**30  # an xlsx table once decompressed

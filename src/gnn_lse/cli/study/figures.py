@@ -39,9 +39,9 @@ def _draw_voltages(axes: Axes, grid: Grid, envelope: Envelope) -> None:
     vm, count = envelope.vm, len(grid.bus_ids)
     edges = np.arange(count + 1) - 0.5
     if envelope.solved > 1:
-        band = [np.repeat(values, 2) for values in (vm.low, vm.high)]
+        low, high = np.repeat(vm.low, 2), np.repeat(vm.high, 2)
         axes.fill_between(
-            np.repeat(edges, 2)[1:-1], *band, color=_BLUE, alpha=0.25, lw=0, label="lowest to highest"
+            np.repeat(edges, 2)[1:-1], low, high, color=_BLUE, alpha=0.25, lw=0, label="lowest to highest"
         )
     size = 4 if count <= 300 else 1.5
     axes.plot(vm.mean, "o", color=_BLUE, markersize=size, label="mean" if envelope.solved > 1 else "voltage")

@@ -112,8 +112,9 @@ class _Evaluator:
                 self._spend(touched)
 
     def _unpack(self, names: list[str], source: Node) -> None:
-        function = source.parts[0].parts[0] if source.kind == "access" else None
-        if not isinstance(function, str) or function in self.variables:
+        is_named = source.kind == "access" and source.parts[0].kind == "name"
+        function = source.parts[0].parts[0] if is_named else None
+        if function in self.variables:
             results = []
         elif function in COLUMN_FUNCTIONS:
             results = list(COLUMN_FUNCTIONS[function].values())

@@ -1,5 +1,6 @@
 """A scenario table as a stream of checked chunks."""
 
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import InputError
+from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.header import Header
@@ -24,6 +25,7 @@ from gnn_lse.io.text import require_file
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _CAREFUL_ROWS = 1000
+_TOTALS = {form for word in ("total", "grand total", "sum") for form in (word, word.title(), word.upper())}
 
 _Texts = dict[int | None, list[str]]  # by column
 _Cells = tuple[list[int], Array, _Texts]  # row numbers, numeric columns and text columns
@@ -61,6 +63,11 @@ def read_scenarios(path: Path, grid: Grid, chunk_rows: int) -> Iterator[Chunk]:
             labels = texts.get(header.label) or [str(count + offset + 1) for offset in range(len(rows))]
             if "" in labels:
                 raise header.error(rows[labels.index("")], header.label or 0, "the cell is empty.")
+            for total in _TOTALS.intersection(labels):
+                message = f"{path}, row {rows[labels.index(total)]}: {total!r} is solved as a scenario."
+                warnings.warn(
+                    f"{message} Remove the row if it only sums the others.", GridWarning, stacklevel=2
+                )
             count += len(rows)
             yield Chunk(labels, header.scenarios(rows, numbers, texts.get(header.outages)), share_read)
     if not count:

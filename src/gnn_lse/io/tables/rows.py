@@ -1,6 +1,7 @@
 """The rows of a CSV file or a workbook, from the header on."""
 
 import csv
+import io
 import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,7 +49,7 @@ def csv_sheet(path: Path) -> Iterator[Sheet]:
     if encoding == WINDOWS_CODE_PAGE:
         message = f"{path}: not UTF-8, so read as Windows-1252. If labels look wrong, save it as CSV UTF-8."
         warnings.warn(message, GridWarning, stacklevel=2)
-    with path.open(encoding=encoding, errors="replace", newline="") as file:
+    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors="replace", newline="") as file:
         lines = _lines(file, path)
         top = list(islice(lines, _HEADER_WITHIN))
         found = {mark: _header_among(_loosely_split(line, mark) for line in top) for mark in _DELIMITERS}
@@ -60,7 +61,7 @@ def csv_sheet(path: Path) -> Iterator[Sheet]:
         size = max(path.stat().st_size, 1)
         rows = _csv_rows(chain(top[skipped:], lines), delimiter, skipped, path)
         split = partial(_split, delimiter=delimiter, path=path)
-        yield Sheet(rows, lambda _: file.buffer.tell() / size, split, delimiter, decimal_mark)
+        yield Sheet(rows, lambda _: raw.tell() / size, split, delimiter, decimal_mark)
 
 
 def _lines(file: TextIO, path: Path) -> Iterator[str]:
@@ -135,7 +136,10 @@ def workbook_sheet(path: Path) -> Iterator[Sheet]:
 
         def rows() -> Iterator[Row]:
             with _workbook_errors(path):
-                yield from islice(enumerate(sheets[chosen].values, 1), found[chosen][1], None)
+                for row in islice(enumerate(sheets[chosen].values, 1), found[chosen][1], None):
+                    if row[0] > limits.WORKBOOK_ROWS:
+                        raise ValueError(f"it has more than the limit of {limits.WORKBOOK_ROWS:,} rows")
+                    yield row
 
         yield Sheet(rows(), lambda number: number / max(heights[chosen], number), itemgetter(1))
 
