@@ -126,6 +126,14 @@ def test_two_ranks_end_with_equal_weights_and_equal_moving_weights(python, argum
     assert done.stdout.count("Launching") == 1 and len(runs(tmp_path)) == 1
 
 
+def test_under_slurm_a_strangers_checkpoint_is_ignored(train, tmp_path, monkeypatch):
+    for name, value in {"NTASKS": "1", "PROCID": "0", "LOCALID": "0", "NODEID": "0", "JOB_ID": "7"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_text("another project's")
+    assert train("run") == 0
+
+
 def test_configs_are_found_inside_an_installed_package(python, tmp_path):
     package = tmp_path / "site/gnn_lse"
     shutil.copytree(Path(gnn_lse.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))

@@ -62,12 +62,13 @@ def test_the_keys_are_those_promised():
 @pytest.mark.parametrize(
     ("experiment", "changes"),
     [
-        ("fixed_weights", {"loss.adaptive": False}),
+        ("fixed_weights", {"loss.adaptive": False} | {f"loss.weights.{w}": 1 for w in ("pq", "v", "slack")}),
         ("no_slack", {"loss.weights.slack": 0}),
         ("mse", {"loss.penalty": "mse"}),
     ],
 )
-def test_an_ablation_changes_one_key(experiment, changes):
+def test_an_ablation_changes_only_its_keys(experiment, changes):
+    assert flat(f"experiment=[paper,{experiment}]") == flat("experiment=paper") | changes
     assert flat(f"experiment={experiment}") == flat() | changes
 
 

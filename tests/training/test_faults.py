@@ -117,6 +117,19 @@ def test_ckpt_path_continues_in_another_folder(unbroken, train, tmp_path, at_ste
     assert (tmp_path / "first" / LAST).read_bytes() == before
 
 
+def test_ctrl_c_ends_a_whole_sweep(train, tmp_path, at_step):
+    def press(task):
+        raise KeyboardInterrupt
+
+    at_step(4, press)
+    usual = signal.getsignal(signal.SIGINT)
+    try:
+        assert train(tmp_path, "-m", "seed=1,2") == 130
+    finally:
+        signal.signal(signal.SIGINT, usual)  # Lightning leaves it ignored
+    assert [read_record(path)["epochs"] for path in tmp_path.rglob("last.ckpt")] == [1]
+
+
 def test_a_seed_fixes_the_metrics_and_zero_is_a_seed(unbroken, train, tmp_path):
     for name in "ab":
         torch.seed()

@@ -3,9 +3,9 @@
 import logging
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
-from pytorch_lightning.loggers import Logger
 
 from gnn_lse.cli.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.cli.settings import Config, dotted, grid_of, identity, model_of, plan_of, resolved
@@ -16,10 +16,10 @@ from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS, read_metrics
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import save_model
 from gnn_lse.training.checkpoint import read_record
 from gnn_lse.training.fit import Plan, fit, refuse_changes
+from gnn_lse.training.loggers import is_first_rank
 
 _MODEL, _CONFIG = "model.safetensors", "config.yaml"
 _CHECKPOINT = "checkpoints/last.ckpt"
@@ -54,25 +54,20 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         "" if config["budget"] == "paper" else " (budget=paper has the paper's 50,000 and 500)",
     )
     with tracked(cfg, folder) as loggers:
-        if trained:
-            _log.info("Already trained; evaluating %s", folder / _MODEL)
-        elif not _train(model, plan, config, folder, resume, loggers):
+        figures = None if trained else fit(model, plan, folder / _CHECKPOINT, resume, loggers)
+        if not is_first_rank():
             return
+        if figures is None:
+            _log.info("Already trained; evaluating %s", folder / _MODEL)
+        else:
+            save_model(folder / _MODEL, model, _provenance(config, plan) | figures)
         dataset = build_dataset(grid, plan.data)
         score(evaluation, folder / _MODEL, folder, grid, dataset.known, dataset.test)
 
 
-def _train(
-    model: VoltageModel, plan: Plan, config: Config, folder: Path, resume: Path | None, loggers: list[Logger]
-) -> bool:
-    """Fit and save. False on ranks above 0, which have nothing more to do."""
-    figures = fit(model, plan, folder / _CHECKPOINT, resume, loggers)
-    if figures is None:
-        return False
+def _provenance(config: Config, plan: Plan) -> dict[str, Any]:
     names = {"case": config["case"]["name"], "model": config["model"]["name"], "budget": config["budget"]}
-    origin = {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
-    save_model(folder / _MODEL, model, names | origin | figures)
-    return True
+    return names | {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
 
 
 def _is_trained(folder: Path, plan: Plan) -> bool:

@@ -10,7 +10,6 @@ import torch
 from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from pytorch_lightning import Trainer
 
 from gnn_lse.cli.hydra_app import is_operational
 from gnn_lse.data.dataset import DataSettings
@@ -18,7 +17,7 @@ from gnn_lse.errors import InputError, require, suggestion
 from gnn_lse.grid.grid import Grid, fingerprint
 from gnn_lse.io.cases import load_case
 from gnn_lse.models.base import VoltageModel
-from gnn_lse.training.fit import Plan
+from gnn_lse.training.fit import TRAINER_KEYS, Plan
 from gnn_lse.training.losses import LossSettings
 from gnn_lse.training.module import OptimizerSettings
 
@@ -67,7 +66,7 @@ def section(config: Config, name: str, kind: type[T]) -> T:
 def plan_of(config: Config, grid: Grid) -> Plan:
     seed = config["seed"]
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
-    _refuse_unknown("trainer.", config["trainer"], inspect.signature(Trainer).parameters)
+    _refuse_unknown("trainer.", config["trainer"], TRAINER_KEYS)
     return Plan(
         seed,
         section(config, "data", DataSettings),

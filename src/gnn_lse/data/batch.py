@@ -1,6 +1,7 @@
 """Scenarios as tensors."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -33,7 +34,11 @@ class Batch(NamedTuple):
         return len(self.power)
 
     def take(self, rows: Tensor | slice) -> "Batch":
-        return self._make(None if field is None else field[rows] for field in self)
+        return self._each(lambda field: field[rows])
 
     def to(self, device: torch.device, non_blocking: bool = False) -> "Batch":
-        return self._make(None if f is None else f.to(device, non_blocking=non_blocking) for f in self)
+        return self._each(lambda field: field.to(device, non_blocking=non_blocking))
+
+    def _each(self, change: Callable[[Tensor], Any]) -> "Batch":
+        changed: list[Any] = [None if field is None else change(field) for field in self]
+        return Batch(*changed)

@@ -59,7 +59,7 @@ class _BranchByBranch(torch.autograd.Function):
 
 
 def _exchange(x: Tensor, weight: Tensor, root: Tensor, ends: _Ends) -> Tensor:
-    out = _stack_of(x, *x.shape[:2], root.shape[1])
+    out = _stack_of(x, len(x), x.shape[1], root.shape[1])
     inputs, outputs = x.unbind(), out.unbind()
     for own, result in zip(inputs, outputs, strict=True):
         torch.mm(own, root, out=result)

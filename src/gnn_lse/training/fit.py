@@ -1,5 +1,6 @@
 """One fit, from the start or from a checkpoint, ending with the best weights in the model."""
 
+import inspect
 import logging
 import signal
 import sys
@@ -12,6 +13,7 @@ import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from gnn_lse.data.dataset import DataSettings, build_dataset
@@ -24,6 +26,7 @@ from gnn_lse.training.checkpoint import SafeCheckpointIO, read_record
 from gnn_lse.training.losses import CompositeLoss, LossSettings
 from gnn_lse.training.module import OptimizerSettings, PowerFlowTask
 
+TRAINER_KEYS = tuple(inspect.signature(Trainer).parameters)
 _log = logging.getLogger(__name__)
 # Lightning's advice that does not apply here.
 _NOISE = "Checkpoint directory|The number of training batches|The dirpath has changed|.*LeafSpec"
@@ -76,13 +79,18 @@ def fit(
     model.prepare(data.train)
     task = PowerFlowTask(model, plan.loss, plan.optimizer, plan.seed)
     record = Record(plan.identity)
-    trainer = _trainer(plan.trainer, [record, *_callbacks(task, plan, last)], loggers)
+    # On Slurm, Lightning would resume from any hpc_ckpt in its root folder, by default the working one.
+    trainer = _trainer(
+        {"default_root_dir": last.parent} | plan.trainer, [record, *_callbacks(task, plan, last)], loggers
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NOISE)
         try:
             trainer.fit(task, datamodule=data, ckpt_path=resume)
         except SIGTERMException:  # which by itself would exit with 0
             raise SystemExit(128 + signal.SIGTERM) from None
+        except SystemExit as stop:  # Lightning turns Ctrl-C into exit status 1
+            raise stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop from None
         except torch.multiprocessing.ProcessRaisedException as error:
             _, ours, message = str(error).rpartition(f"{InputError.__module__}.{InputError.__name__}: ")
             if ours:
@@ -124,13 +132,15 @@ def _trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[L
     options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | options
     if options.get("enable_progress_bar") is None:
         options["enable_progress_bar"] = sys.stdout.isatty()
+    # Lightning's own requeueing would save mid-epoch; a repeated job resumes from its folder instead.
+    slurm = [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
 
     def build(**changes: Any) -> Trainer:
         return Trainer(
             **options | changes,
             callbacks=list(callbacks),
             logger=loggers or False,
-            plugins=[SafeCheckpointIO()],
+            plugins=[SafeCheckpointIO(), *slurm],
             enable_checkpointing=True,
             use_distributed_sampler=False,
         )
