@@ -26,7 +26,7 @@ from gnn_lse.models.unrolled import UnrolledGNN
 # Every other MATPOWER case stays out of training, so that it can test transfer.
 MATPOWER_CASES = (
     *("case16ci", "case141", "case533mt_hi", "case_RTS_GMLC", "case_ACTIVSg500"),
-    *("case1354pegase", "case1888rte", "case2848rte", "case2869pegase", "case3012wp"),
+    *("case1354pegase", "case1888rte", "case2848rte", "case2869pegase", "case3012wp", "case9241pegase"),
 )
 BUSES_PER_BATCH = 2000
 GRIDS_PER_STEP = 2
@@ -45,7 +45,7 @@ def solvable_scenarios(grid: gnn_lse.Grid, rng: np.random.Generator) -> Batch:
     """Loads from nearly nominal to far off it, with outages and changed set-points."""
     solver, parts = gnn_lse.Solver(grid), []
     count = 8 * batch_size(grid)
-    wide = min(1.0, 15 / len(grid.pd) ** 0.5)  # on a large grid, wide ranges have no solution
+    wide = load_spread(grid)
     for low, high in (
         (1 - wide, 1 + wide),
         (1 - wide / 3, 1 + wide / 3),
@@ -63,6 +63,11 @@ def solvable_scenarios(grid: gnn_lse.Grid, rng: np.random.Generator) -> Batch:
         solved = solver.solve(scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg, opened).converged
         parts.append(Batch.of(network_of(grid), scenarios[np.flatnonzero(solved)])[:4])
     return Batch(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def load_spread(grid: gnn_lse.Grid) -> float:
+    """How far each load strays from nominal. On a large grid, wide ranges have no solution."""
+    return min(1.0, 15 / len(grid.pd) ** 0.5)
 
 
 def batch_size(grid: gnn_lse.Grid) -> int:

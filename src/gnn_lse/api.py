@@ -49,9 +49,10 @@ class Solver:
     ) -> Result:
         """Solve each scenario to a largest power mismatch of `tol` p.u., or say why not.
 
-        `pd` and `qd` are (scenarios, buses) in MW and MVAr; `pg` and `vg` are (scenarios, generators) in MW and
-        p.u.; `outages` lists for each scenario the zero-based branch rows to open. A single row is shared by all
-        scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at their limits.
+        `pd` and `qd` are (scenarios, buses) in MW and MVAr; `pg` and `vg` are (scenarios, generators) in MW
+        and p.u.; `outages` lists for each scenario the zero-based branch rows to open. A single row is shared
+        by all scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at
+        their reactive limits.
         """
         if not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
             raise InputError(f"tol must be a positive number, not {tol!r}.")
@@ -71,4 +72,5 @@ def _start_model(model: str | PathLike[str], grid: Grid, refiner: Refiner) -> Fo
         return fold(checked_weights(stored, path), refiner)
     from gnn_lse.models.file import load_model  # only the other models need torch
 
-    return load_model(path, grid).predict
+    network = load_model(path, grid)
+    return Predictor(network.predict, network.rough)

@@ -81,8 +81,9 @@ class Scenarios:
 def injection(network: Network, voltage: Array, outages: Array) -> Array:
     """S = V conj(Y V) for (scenarios, buses) phasors, each scenario with its own branches open."""
     current = voltage @ network.ybus().T
-    scenario, slot = np.nonzero(np.broadcast_to(outages, (len(voltage), outages.shape[1])) >= 0)
-    branch = outages[scenario if len(outages) > 1 else 0, slot]
+    outages = np.broadcast_to(outages, (len(voltage), outages.shape[1]))
+    scenario, slot = np.nonzero(outages >= 0)
+    branch = outages[scenario, slot]
     rows, columns = (index[branch] for index in network.stamp_positions())
     scenario = scenario[:, None]
     np.subtract.at(current, (scenario, rows), network.stamps[branch] * voltage[scenario, columns])

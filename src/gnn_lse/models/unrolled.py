@@ -20,7 +20,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant
 from gnn_lse.solvers.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
-from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT
+from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
 from gnn_lse.solvers.refine import Refiner
 
 
@@ -59,6 +59,7 @@ class UnrolledGNN(VoltageModel):
             }
         )
         self._refiner = Refiner(grid)
+        self._folded: dict[bytes, Folded] = {}  # for the weights as they last stood
         ends = branch_ends(network_of(grid), self._refiner.base_voltage)
         self._reference = constant(self._refiner.base_voltage)
         self._near, self._far, self._branch = map(constant, (ends.near, ends.far, ends.branch))
@@ -95,7 +96,11 @@ class UnrolledGNN(VoltageModel):
     def predict(self, scenarios: Scenarios) -> Array:
         """By the compiled kernel, which gives what `forward` gives in evaluation mode."""
         weights = {name: weight.numpy(force=True) for name, weight in self.weights.items()}
-        return self._refiner.predict(scenarios, fold(weights, self._refiner))
+        key = b"".join(weight.tobytes() for weight in weights.values())
+        if key not in self._folded:
+            self._folded = {key: fold(weights, self._refiner)}
+        self._refiner.threads = torch.get_num_threads()
+        return self._refiner.predict(scenarios, self._folded[key])
 
     def _remainder(self, k: int, step: Tensor, state: Tensor, closed: Tensor) -> Tensor:
         """(scenarios, buses, 2): P and Q messages, summed at each bus.
@@ -126,7 +131,7 @@ class UnrolledGNN(VoltageModel):
 
 
 def _times(a: Any, b: Any) -> tuple[Tensor, Tensor]:
-    """A complex product on (real, imaginary) pairs, which torch differentiates faster than complex tensors."""
+    """A complex product on (real, imaginary) pairs, which keeps the edge tensors real."""
     return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
 
 

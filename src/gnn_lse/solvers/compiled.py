@@ -175,15 +175,15 @@ class CompiledGrid:
             np.tile(closed, 2)[by_bus],
         )
 
-    def by_topology(self, batch: Batch, count: int) -> Iterator[tuple[Array, bool]]:
-        """Blocks of the scenarios that share the intact grid's factors (True), and of the rest."""
+    def by_topology(self, batch: Batch, rows: Array) -> Iterator[tuple[Array, bool]]:
+        """Blocks of the rows that share the intact grid's factors (True), and of the rest."""
         if not batch.outages.size:
-            yield blocks_of(np.arange(count)), True
+            yield blocks_of(rows), True
             return
-        intact = np.broadcast_to((batch.outages < 0).all(axis=1), count)
+        intact = (batch.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
         for shared in (True, False):
-            if len(rows := np.flatnonzero(intact == shared)):
-                yield blocks_of(rows), shared
+            if len(chosen := rows[intact == shared]):
+                yield blocks_of(chosen), shared
 
     def reference(self, voltage: Array) -> Reference:
         v = interleaved(voltage[self.order])
@@ -214,7 +214,9 @@ class CompiledGrid:
         iterations: int,
         stall_ratio: float = np.inf,
         model: Folded | None = None,
+        rows: Array | None = None,
     ) -> None:
+        rows = np.arange(len(out.outcome)) if rows is None else rows
         with self.workspace() as space:
             state = (
                 space.rows("v"),
@@ -222,7 +224,7 @@ class CompiledGrid:
                 *(space.rows(name, np.float32) for name in ("step", "last")),
             )
             scratch = None if model is None else space.scratch(self.network.n_branch)
-            for blocks, shared in self.by_topology(batch, len(out.outcome)):
+            for blocks, shared in self.by_topology(batch, rows):
                 topology = self._topology(space, reference.factors if shared else None, np.float32)
                 chord.chord(
                     self.system, batch, blocks, start, reference.v, reference.square, *topology, *state,
@@ -244,7 +246,7 @@ class CompiledGrid:
     def lse(self, batch: Batch, start: Array, out: Output, *, tol: float, iterations: int) -> None:
         with self.workspace() as space:
             state = space.rows("v"), space.rows("power"), space.rows("step")
-            for blocks, shared in self.by_topology(batch, len(out.outcome)):
+            for blocks, shared in self.by_topology(batch, np.arange(len(out.outcome))):
                 topology = self._topology(space, self._pq_factors if shared else None, np.float64)
                 lse.lse(self.system, batch, blocks, start, *topology, *state, tol, iterations, out)
 

@@ -1,6 +1,8 @@
 """The guarantee: chord steps, then damped Newton, then continuation, and only checked answers."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +19,6 @@ from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.refine import Refiner
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
 
-Predictor = Callable[[Scenarios], Array]  # rough (scenarios, buses) phasors
-
 # Past these, Newton's method is the cheaper way to finish.
 _CHORD_ITERATIONS = 30
 _CHORD_STALL_RATIO = 0.5
@@ -32,12 +32,22 @@ _UNSOLVED = {
 _LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
 
 
+class Predictor(NamedTuple):
+    """A start that is computed outside the kernels."""
+
+    predict: Callable[[Scenarios], Array]  # (scenarios, buses) phasors
+    rough: bool  # chord steps need an lse pass first
+
+
 class Engine:
     def __init__(self, grid: Grid, refiner: Refiner, model: Folded | Predictor | None = None) -> None:
         self._grid, self._network = grid, network_of(grid)
         self._refiner, self._compiled = refiner, refiner.compiled
         self._folded = model if isinstance(model, Folded) else None
         self._predictor = None if isinstance(model, Folded) else model
+        self._chord = partial(
+            refiner.compiled.chord, iterations=_CHORD_ITERATIONS, stall_ratio=_CHORD_STALL_RATIO
+        )
         self._scheduled_qg = generators.scheduled_reactive(grid)[None]
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
@@ -57,6 +67,8 @@ class Engine:
             if answers.outcome.any():
                 unsolved = np.flatnonzero(answers.outcome)
                 self._fall_back(batch, unsolved, self._refiner.reference.start, answers, codes[rows], stop)
+                if self._predictor or self._folded:
+                    self._retry_without_model(batch, answers, codes[rows], stop)
             if q_limits:
                 self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
             if batch.outages.size or not network.supplied.all():
@@ -83,22 +95,22 @@ class Engine:
         reference = self._refiner.reference
         start = reference.start
         if self._predictor:
+            start = start_table(self._predictor.predict(scenarios))
+        if self._predictor and self._predictor.rough:
             opened = new_output(len(scenarios), self._network.n_bus, phasors=True, polar=False)
             opened = opened._replace(iterations=out.iterations)
-            self._compiled.lse(batch, start_table(self._predictor(scenarios)), opened, tol=-1.0, iterations=1)
+            self._compiled.lse(batch, start, opened, tol=-1.0, iterations=1)
             start = read_only(opened.phasors)
-        self._compiled.chord(
-            batch,
-            start,
-            reference,
-            out,
-            tol=tol,
-            iterations=_CHORD_ITERATIONS,
-            stall_ratio=_CHORD_STALL_RATIO,
-            model=self._folded,
-        )
+        self._chord(batch, start, reference, out, tol=tol, model=self._folded)
         if self._predictor:
             out.outcome[self._far_from_base(out)] = layout.FAILED
+
+    def _retry_without_model(self, batch: Batch, out: Output, codes: Array, tol: float) -> None:
+        """The one attempt that a model replaces, so that it never loses a scenario."""
+        if len(rows := np.flatnonzero(out.outcome)):
+            reference = self._refiner.reference
+            self._chord(batch, reference.start, reference, out, tol=tol, rows=rows)
+            codes[rows[out.outcome[rows, 0] == layout.SOLVED]] = STATUS_CODE[Status.CHORD]
 
     def _far_from_base(self, out: Output) -> Array:
         """Roots that a wild prediction may have led to: sunken voltages, or angles wound round a loop."""
@@ -127,14 +139,15 @@ class Engine:
             np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
             for table in (batch.kind, batch.qd, batch.outages)
         )
-        limited = network.kind[network.gen_bus] != BusType.SLACK
+        unchecked = np.tile(network.kind[network.gen_bus] != BusType.SLACK, (count, 1))
         voltage = np.ones((count, network.n_bus), complex)
         rows = np.arange(count)
         while len(rows := rows[out.outcome[rows, 0] == layout.SOLVED]):
             voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
             supply = injection(network, voltage[rows], outages[rows]).imag * grid.base_mva + qd[rows]
             qg = generators.reactive_output(grid, fixed_qg[rows], supply[:, network.gen_bus])
-            violating = generators.beyond_limits(grid, qg, kind[rows]) & limited
+            violating = generators.beyond_limits(grid, qg, kind[rows]) & unchecked[rows]
+            unchecked[rows] &= ~violating  # once at a limit, a generator stays there
             switched = violating @ network.gen_to_bus > 0
             # A violator's neighbours on the bus keep the output they have.
             held = np.where(violating, np.minimum(np.maximum(qg, grid.qmin), grid.qmax), qg)

@@ -57,7 +57,7 @@ class Refiner:
         iterations: int = 100,
         tol: float | None = 1e-8,
     ) -> Refined:
-        """Steps with the base case's Jacobian, from `start` or the base case; one `lse` pass first if rough."""
+        """Steps with the base case's Jacobian, from `start` or the base case; if rough, `lse` once first."""
         stop = self.stopping_tol(tol)
 
         def method(batch: Batch, start: Array, out: Output) -> None:

@@ -97,7 +97,7 @@ def _friendly_order(pattern: Pattern) -> Array:
         parents_first.append(stack.pop())
         stack += children[parents_first[-1]]
     window = np.argsort(parents_first[:0:-1]) // _WINDOW
-    return np.lexsort((below, above, height[:n], window))
+    return np.lexsort((below, above, np.array(height[:n]), window))
 
 
 def _fill(links: sparse.csr_array) -> Pattern:

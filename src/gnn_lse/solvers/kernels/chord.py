@@ -120,7 +120,7 @@ def linear_step(
     transposed: bool,
     table: Array,
 ) -> None:
-    """Apply the inverse of each scenario's chord matrix, or of its transpose, to a (scenarios, 2 buses) table."""
+    """Solve in place with each scenario's chord matrix, or its transpose. `table` is (scenarios, 2 buses)."""
     position = system.position
     for block in range(len(blocks)):
         rows = load(blocks, block)

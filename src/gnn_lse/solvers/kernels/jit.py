@@ -5,24 +5,26 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from numba import njit
+import numba
 
 # Numba's cache notices edits only in a kernel's own file, not in what it calls. Naming each cached
 # kernel after the whole folder's contents keeps an upgrade from running old machine code.
 _SOURCES = sorted(Path(__file__).parent.glob("*.py"))
 _DIGEST = sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
+njit: Any = numba.njit  # its annotations lack these options
+
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
-    return njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return njit(function, no_cpython_wrapper=True, **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point that releases the GIL, cached on disk wherever that is possible."""
     function.__qualname__ += f"_{_DIGEST}"
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return njit(function, cache=True, **options)
+        return njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # no cache folder is writable
-        return njit(function, **options)
+        return njit(function, nogil=True, **_OPTIONS)

@@ -10,11 +10,13 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 WIDTH = 16
+
+intrinsic: Any = extending.intrinsic  # Numba's own annotations count its hidden first argument
 
 Lanes = Any  # for annotations; inside Numba the type is `_LanesType`
 _Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code generator

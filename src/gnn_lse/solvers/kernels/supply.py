@@ -13,7 +13,7 @@ _SLACK, _ISOLATED = int(BusType.SLACK), int(BusType.ISOLATED)
 def roles_after_outages(
     intact: Array, start: Array, neighbour: Array, branch: Array, n_branch: int, outages: Array, kind: Array
 ) -> None:
-    """Breadth-first search from the slacks. `start`, `neighbour` and `branch` list each bus's closed branches."""
+    """Breadth-first from the slacks. `start`, `neighbour` and `branch` list each bus's closed branches."""
     is_open = np.zeros(n_branch + 1, np.bool_)  # the padding, -1, lands on the spare last entry
     queue = np.empty(len(intact), np.int64)
     for row in range(len(outages)):

@@ -1,0 +1,35 @@
+#!/usr/bin/env bash
+# Installs the project into a new environment, makes it read-only, and runs every command from an empty folder.
+#   scripts/check_install.sh [wheel|sdist|git] [--fresh]
+# Dependencies are borrowed from .venv, unless --fresh installs them too.
+source "$(dirname "$0")/setup.sh"
+project=$PWD
+work=$(mktemp -d)
+trap 'chmod -R u+w "$work"; rm -rf "$work"' EXIT
+
+case ${1:-wheel} in
+    wheel | sdist) python -m build "--${1:-wheel}" --outdir "$work/dist" >/dev/null 2>&1; source=$(echo "$work"/dist/*) ;;
+    git) source="git+file://$project" ;;
+    *) echo "usage: $0 [wheel|sdist|git] [--fresh]" >&2; exit 2 ;;
+esac
+
+"${PYTHON:-python}" -m venv "$work/env"
+packages='import sysconfig; print(sysconfig.get_path("purelib"))'
+if [ "${2:-}" = --fresh ]; then
+    "$work/env/bin/pip" install --quiet "$(grep '^torch==' constraints.txt)" "$source"
+else
+    "$work/env/bin/pip" install --quiet --no-deps "$source"
+    python -c "$packages" > "$("$work/env/bin/python" -c "$packages")/borrowed.pth"
+fi
+chmod -R a-w "$work/env"
+
+mkdir "$work/empty"
+cd "$work/empty"
+export PATH="$work/env/bin:$PATH" WANDB_MODE=offline XDG_CACHE_HOME="$work/cache"
+python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.prefix))'
+gnn-lse train budget=smoke hydra.run.dir=run
+gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved
+gnn-lse contingency ieee14
+gnn-lse report run
+test -s run/report.html -a -s solved/bus.csv
+echo "The ${1:-wheel} install works on $(python --version)."
