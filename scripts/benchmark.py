@@ -29,11 +29,11 @@ SWEEPS = [
     ("case2869pegase", 0.8, 1.2, 128),
     ("case9241pegase", 0.9, 1.1, 64),
 ]
-REPEATS = 3
+ROUNDS, SECONDS = 5, 2.0
 
 
 def _checked(worst: np.ndarray) -> str:
-    return f"{np.isfinite(worst).sum()}, {np.nanmax(worst):.1e}"
+    return f"{np.isfinite(worst).sum()}, {np.nanmax(worst):.2e}"
 
 
 def _race(
@@ -62,7 +62,7 @@ def _race(
         results = solve()
         voltage = np.concatenate([phasors(result) for result in results])
         runs = [theirs(trials[name][2], threads) for name in finalists]
-        our_time, *their_times = np.array(best_times([solve, *runs], REPEATS)) / len(voltage) * 1e6
+        our_time, *their_times = np.array(best_times([solve, *runs], ROUNDS, SECONDS)) / len(voltage) * 1e6
         best = int(np.argmin(their_times))
         print_row(
             label,
@@ -86,7 +86,7 @@ def _race_sweep(name: str, low: float, high: float, count: int) -> None:
 
 def _race_outages(name: str) -> None:
     grid = load(name)
-    opened = {"outages": [[row] for row in peers.Lightsim(grid, "Newton").outage_order()]}
+    opened = {"outages": peers.Lightsim(grid, "Newton").outage_order()[:, None]}
     _race(
         f"{name}, all N-1",
         grid,
@@ -135,7 +135,7 @@ def against_others() -> None:
         ours = partial(gnn_lse.Solver(grid, threads=1).solve, **many)
         for solver, (run, loads) in {"gnn-lse": (ours, many), **runs}.items():
             voltage = phasors(run()) if run is ours else run()
-            each = best_times([run], REPEATS)[0] / len(voltage) * 1e6
+            each = best_times([run], ROUNDS)[0] / len(voltage) * 1e6
             print_row(name, solver, f"{each:.1f}", _checked(recheck(grid, voltage, **loads)))
 
 

@@ -48,7 +48,7 @@ def regimes(model_file: Path) -> None:
         "0-200%": random_loads(grid, COUNT, 0, 2),
         "120-150%": random_loads(grid, COUNT, 1.2, 1.5),
         "95-99.5% of collapse": {"pd": grid.pd * limit, "qd": grid.qd * limit},
-        "N-2, 0-200%": {"pd": pairs.pd, "qd": pairs.qd, "outages": pairs.outages.tolist()},
+        "N-2, 0-200%": {"pd": pairs.pd, "qd": pairs.qd, "outages": pairs.outages},
     }
     refiner = Refiner(grid, threads=1)
 

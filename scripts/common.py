@@ -28,15 +28,19 @@ def random_loads(grid: gnn_lse.Grid, count: int, low: float, high: float) -> dic
     return {"pd": grid.pd * factors, "qd": grid.qd * factors}
 
 
-def best_times(calls: Sequence[Callable[[], object]], repeats: int) -> list[float]:
-    """Each call's shortest time in seconds. They take turns, so that all meet the same machine."""
-    best = [np.inf] * len(calls)
-    for _ in range(repeats):
-        for index, call in enumerate(calls):
+def best_times(calls: Sequence[Callable[[], object]], rounds: int, seconds: float = 0.0) -> list[float]:
+    """Each call's shortest time in seconds, over at least `rounds` rounds and `seconds` in all.
+
+    The calls take turns, so that all meet the same machine.
+    """
+    times: list[list[float]] = []
+    while len(times) < rounds or np.sum(times) < seconds:
+        times.append([])
+        for call in calls:
             began = time.perf_counter()
             call()
-            best[index] = min(best[index], time.perf_counter() - began)
-    return best
+            times[-1].append(time.perf_counter() - began)
+    return list(np.min(times, axis=0))
 
 
 def phasors(result: gnn_lse.Result) -> np.ndarray:
@@ -57,7 +61,7 @@ def recheck(
     absent = ~(np.abs(voltage) > 0)
     voltage = np.where(absent, 0, voltage)
     current = (ybus @ voltage.T).T
-    for scenario, opened in enumerate(outages or []):
+    for scenario, opened in enumerate([] if outages is None else outages):
         for row in opened:
             for end, y in enumerate((y_from, y_to)):
                 current[scenario, int(branch[row, end])] -= (y[row] @ voltage[scenario])[0]

@@ -54,7 +54,7 @@ class Solver:
         by all scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at
         their reactive limits.
         """
-        if not isinstance(tol, Real) or not 0 < float(tol) < math.inf:
+        if not isinstance(tol, float | Real) or not 0 < float(tol) < math.inf:
             raise InputError(f"tol must be a positive number, not {tol!r}.")
         return self._engine.solve(
             Scenarios.of(self.grid, pd, qd, pg, vg, outages), float(tol), bool(q_limits)

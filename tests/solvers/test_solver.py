@@ -9,6 +9,7 @@ from solvers.truth import make_case, phasors, pypower_case, pypower_voltage, ran
 
 import gnn_lse
 from gnn_lse import InputError, Solver, Status, load_case
+from gnn_lse.grid.grid import network_of
 
 GRID = load_case("ieee118")
 
@@ -122,6 +123,26 @@ def test_the_reported_mismatch_is_the_real_one(solver):
     worst = np.abs(np.hstack([error.real[:, kind != 3], error.imag[:, kind == 1]])).max(axis=1)
     assert_allclose(result.mismatch, worst, atol=1e-11)
     assert 1e-6 < worst.max() <= 1e-5
+
+
+def test_buses_cut_off_are_those_a_graph_search_finds(solver):
+    outages, network = np.random.default_rng(0).integers(186, size=(150, 12)), network_of(GRID)
+    islands = np.array([network.islands(opened) for opened in outages])
+    cut_off = islands != islands[:, network.slack]
+    assert cut_off.any(axis=1).sum() > 50
+    assert_allclose(solver.solve(outages=outages).unserved_mw, cut_off @ GRID.pd)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs fork")
+def test_a_forked_process_can_solve_on_threads():
+    program = (
+        "import os, gnn_lse\n"
+        "solver, outages = gnn_lse.Solver(gnn_lse.load_case('ieee118'), threads=2), [[3]] * 500\n"
+        "solver.solve(outages=outages)\n"
+        "if os.fork() == 0: os._exit(0 if solver.solve(outages=outages).converged.all() else 1)\n"
+        "print(os.wait()[1])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True, timeout=600).strip() == "0"
 
 
 def test_a_feeder_outage_reports_the_load_lost():

@@ -122,20 +122,23 @@ def _outage_table(outages: Outages | None, n_branch: int) -> Array:
         return np.empty((1, 0), np.int64)
     form = "outages holds a sequence of branch rows for each scenario, such as [[], [3], [3, 7]]"
     try:
-        counts = np.array([len(opened) for opened in outages], dtype=np.int64)
-        rows = np.array(list(chain.from_iterable(outages)))
+        if isinstance(outages, np.ndarray) and outages.ndim == 2:
+            counts, rows = np.full(len(outages), outages.shape[1]), outages.ravel()
+        else:
+            counts = np.fromiter(map(len, outages), np.int64)
+            rows = np.array(list(chain.from_iterable(outages)))
     except (TypeError, ValueError):
         raise InputError(f"{form}.") from None
     if rows.size and (rows.dtype.kind not in "iu" or rows.ndim != 1):
         raise InputError(f"{form}; the rows must be integers.")
-    scenario = np.repeat(np.arange(len(counts)), counts)
     for unknown in np.flatnonzero((rows < 0) | (rows >= n_branch))[:1]:
+        scenario = np.searchsorted(counts.cumsum(), unknown, side="right")
         raise InputError(
-            f"outages[{scenario[unknown]}] opens branch row {rows[unknown]}; "
-            f"the grid's rows are 0 to {n_branch - 1}."
+            f"outages[{scenario}] opens branch row {rows[unknown]}; the grid's rows are 0 to {n_branch - 1}."
         )
     table = np.full((len(counts), counts.max(initial=0)), -1, np.int64)
     table[np.arange(table.shape[1]) < counts[:, None]] = rows
-    table = -np.sort(-table, axis=1)
-    table[:, 1:][table[:, 1:] == table[:, :-1]] = -1  # a branch named twice opens once
+    if table.shape[1] > 1:
+        table = -np.sort(-table, axis=1)
+        table[:, 1:][table[:, 1:] == table[:, :-1]] = -1  # a branch named twice opens once
     return table

@@ -1,52 +1,33 @@
-"""Calling the kernels from Python: their arguments, work space and threads."""
+"""Calling the kernels from Python: their arguments and work space."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
-from numbers import Integral
-from typing import NamedTuple, TypeVar
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from gnn_lse.arrays import Array, available_cores
-from gnn_lse.errors import InputError
+from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.chunks import try_pop
 from gnn_lse.solvers.kernels import chord, lse, newton, supply
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Batch, Output, System
 from gnn_lse.solvers.kernels.unrolled import Folded, Scratch
 from gnn_lse.solvers.system import build_system, interleaved
 
-_CHUNK_BUSES = 2**18  # scenarios times buses in one piece of work: a few milliseconds, a few megabytes
-_THREAD_BUSES = 2**14  # below this, starting a thread costs more than it saves
-_OUTAGE_EFFORT = 3  # an outage costs about this many intact scenarios
 _NOT_WANTED = np.empty((0, 0))
-_Item = TypeVar("_Item")
-
-
-def _pop(items: list[_Item]) -> _Item | None:
-    try:
-        return items.pop()  # atomic, unlike a test followed by a pop
-    except IndexError:
-        return None
-
-
-def thread_count(threads: int | None) -> int:
-    if threads is None:
-        return available_cores()
-    if not isinstance(threads, Integral) or threads < 1:
-        raise InputError(f"threads must be a whole number of at least 1, not {threads!r}.")
-    return int(threads)
 
 
 def read_only(table: Array) -> Array:
     """Numba compiles anew for each mix of writable and read-only arguments, so inputs are all the latter."""
-    view = np.ascontiguousarray(table).view()
-    view.setflags(write=False)
-    return view
+    table = np.ascontiguousarray(table)
+    if table.flags.writeable:
+        table = table.view()
+        table.setflags(write=False)
+    return table
 
 
 def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
@@ -67,9 +48,12 @@ def output_rows(out: Output, rows: slice) -> Output:
 
 def blocks_of(rows: Array) -> Array:
     """(blocks, WIDTH) scenario rows; the last row fills any spare lanes."""
-    blocks = np.empty(-(-len(rows) // WIDTH) * WIDTH, np.int64)
-    blocks[: len(rows)], blocks[len(rows) :] = rows, rows[-1]
-    return blocks.reshape(-1, WIDTH)
+    return rows.take(_lane_numbers(-(-len(rows) // WIDTH)), mode="clip")
+
+
+@lru_cache(maxsize=8)
+def _lane_numbers(blocks: int) -> Array:
+    return np.arange(blocks * WIDTH).reshape(blocks, WIDTH)
 
 
 class Reference(NamedTuple):
@@ -121,34 +105,9 @@ class CompiledGrid:
 
     @contextmanager
     def workspace(self) -> Iterator[Workspace]:
-        space = _pop(self._idle) or Workspace(self.system)
+        space = try_pop(self._idle) or Workspace(self.system)
         yield space
         self._idle.append(space)
-
-    def in_chunks(self, scenarios: Scenarios, threads: int, work: Callable[[slice], None]) -> None:
-        """Call `work` on consecutive slices of the scenarios, from up to `threads` threads."""
-        count, n_bus = len(scenarios), self.network.n_bus
-        effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
-        threads = max(1, min(threads, effort // _THREAD_BUSES, -(-count // WIDTH)))
-        most = max(_CHUNK_BUSES // n_bus, WIDTH)
-        pieces = threads * -(-count // (threads * most))  # the same number for every thread
-        size = WIDTH * max(1, -(-count // (WIDTH * max(pieces, 1))))
-        pending = [slice(first, min(first + size, count)) for first in reversed(range(0, count, size))]
-
-        def drain() -> None:
-            try:
-                while (chunk := _pop(pending)) is not None:
-                    work(chunk)
-            finally:
-                pending.clear()  # after an error or Ctrl-C, the other threads stop too
-
-        if threads == 1:
-            return drain()
-        with ThreadPoolExecutor(threads - 1) as pool:  # not kept: a pool does not survive a fork
-            helpers = [pool.submit(drain) for _ in range(threads - 1)]
-            drain()
-        for helper in helpers:
-            helper.result()
 
     def batch(self, scenarios: Scenarios) -> Batch:
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
@@ -218,11 +177,8 @@ class CompiledGrid:
     ) -> None:
         rows = np.arange(len(out.outcome)) if rows is None else rows
         with self.workspace() as space:
-            state = (
-                space.rows("v"),
-                space.rows("power"),
-                *(space.rows(name, np.float32) for name in ("step", "last")),
-            )
+            steps = space.rows("step", np.float32), space.rows("last", np.float32)
+            state = space.rows("v"), space.rows("power"), *steps
             scratch = None if model is None else space.scratch(self.network.n_branch)
             for blocks, shared in self.by_topology(batch, rows):
                 topology = self._topology(space, reference.factors if shared else None, np.float32)

@@ -11,6 +11,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, injection
 from gnn_lse.solvers import generators
+from gnn_lse.solvers.chunks import in_chunks
 from gnn_lse.solvers.compiled import new_output, output_rows, read_only, start_table
 from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.layout import Batch, Output
@@ -48,6 +49,7 @@ class Engine:
         self._chord = partial(
             refiner.compiled.chord, iterations=_CHORD_ITERATIONS, stall_ratio=_CHORD_STALL_RATIO
         )
+        self._has_unsupplied = not self._network.supplied.all()
         self._scheduled_qg = generators.scheduled_reactive(grid)[None]
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
@@ -64,20 +66,20 @@ class Engine:
             part, answers = (scenarios, out) if whole else (scenarios[rows], output_rows(out, rows))
             batch = self._compiled.batch(part)
             self._first_attempt(part, batch, answers, stop)
-            if answers.outcome.any():
+            if np.count_nonzero(answers.outcome):
                 unsolved = np.flatnonzero(answers.outcome)
                 self._fall_back(batch, unsolved, self._refiner.reference.start, answers, codes[rows], stop)
                 if self._predictor or self._folded:
                     self._retry_without_model(batch, answers, codes[rows], stop)
             if q_limits:
                 self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
-            if batch.outages.size or not network.supplied.all():
-                unserved[rows] = np.where(batch.kind == BusType.ISOLATED, batch.pd, 0).sum(axis=1)
-            slack_pd[rows] = batch.pd[:, network.slack]
+            if batch.outages.size or self._has_unsupplied:
+                unserved[rows] = _unserved(batch)
+            slack_pd[rows] = batch.pd.take(network.slack, axis=1)
             gen_qd[rows] = batch.qd.take(network.gen_bus, axis=1)
 
         # A torch model brings its own threads.
-        self._compiled.in_chunks(scenarios, 1 if self._predictor else self._refiner.threads, work)
+        in_chunks(scenarios, 1 if self._predictor else self._refiner.threads, work)
         return Result(
             self._grid,
             scenarios,
@@ -157,3 +159,8 @@ class Engine:
             extra = (np.nan_to_num(fixed_qg) - np.nan_to_num(self._scheduled_qg)) @ network.gen_to_bus
             changed = batch._replace(qd=read_only(qd - extra), kind=read_only(kind))
             self._fall_back(changed, rows, start_table(voltage), out, codes, tol)
+
+
+def _unserved(batch: Batch) -> Array:
+    cut_off, pd = np.broadcast_arrays(batch.kind == BusType.ISOLATED.value, batch.pd)
+    return np.sum(pd, axis=1, where=cut_off)

@@ -9,7 +9,8 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.base_case import base_voltage
-from gnn_lse.solvers.compiled import CompiledGrid, new_output, output_rows, start_table, thread_count
+from gnn_lse.solvers.chunks import in_chunks, thread_count
+from gnn_lse.solvers.compiled import CompiledGrid, new_output, output_rows, start_table
 from gnn_lse.solvers.kernels.layout import Batch, Output
 from gnn_lse.solvers.kernels.newton import PLAIN
 from gnn_lse.solvers.kernels.unrolled import Folded
@@ -32,11 +33,11 @@ class Refiner:
         self.flat, self.dc = starts.flat, starts.dc
         self.base_voltage = base_voltage(self.compiled, starts, Scenarios.of(grid))
         self.reference = self.compiled.reference(self.base_voltage)
-        self._rounding = 4 * np.finfo(float).eps * abs(network.ybus()).sum(axis=1).max()
+        self._rounding = float(4 * np.finfo(float).eps * abs(network.ybus()).sum(axis=1).max())
 
     def stopping_tol(self, tol: float | None) -> float:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""
-        return -1.0 if tol is None else float(max(tol - self._rounding, tol / 2))
+        return -1.0 if tol is None else max(float(tol) - self._rounding, tol / 2)
 
     def lse(
         self, scenarios: Scenarios, start: Array, iterations: int = 3, tol: float | None = None
@@ -106,5 +107,5 @@ class Refiner:
                 output_rows(out, rows),
             )
 
-        self.compiled.in_chunks(scenarios, self.threads, work)
+        in_chunks(scenarios, self.threads, work)
         return Refined(out.phasors.view(complex), out.iterations[:, 0])

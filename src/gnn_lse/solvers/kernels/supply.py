@@ -13,27 +13,33 @@ _SLACK, _ISOLATED = int(BusType.SLACK), int(BusType.ISOLATED)
 def roles_after_outages(
     intact: Array, start: Array, neighbour: Array, branch: Array, n_branch: int, outages: Array, kind: Array
 ) -> None:
-    """Breadth-first from the slacks. `start`, `neighbour` and `branch` list each bus's closed branches."""
-    is_open = np.zeros(n_branch + 1, np.bool_)  # the padding, -1, lands on the spare last entry
-    queue = np.empty(len(intact), np.int64)
-    for row in range(len(outages)):
-        for slot in range(outages.shape[1]):
-            is_open[outages[row, slot]] = True
+    """Flood from the slacks, 64 scenarios to a word. `start`, `neighbour`, `branch`: each bus's links."""
+    n_bus = len(intact)
+    queue, queued = np.empty(n_bus + 1, np.int64), np.zeros(n_bus, np.bool_)  # a ring
+    for first in range(0, len(outages), 64):
+        rows = range(first, min(first + 64, len(outages)))
+        opened = np.zeros(n_branch + 1, np.int64)  # the padding, -1, lands on the spare last entry
+        for row in rows:
+            for slot in range(outages.shape[1]):
+                opened[outages[row, slot]] |= 1 << (row - first)
+
+        reached = np.zeros(n_bus, np.int64)
         head = tail = 0
-        for bus in range(len(intact)):
-            kind[row, bus] = _ISOLATED
+        for bus in range(n_bus):
             if intact[bus] == _SLACK:
-                kind[row, bus] = _SLACK
-                queue[tail] = bus
+                reached[bus], queue[tail], queued[bus] = -1, bus, True
                 tail += 1
-        while head < tail:
+        while head != tail:
             bus = queue[head]
-            head += 1
+            head, queued[bus] = head + 1 if head < n_bus else 0, False
             for link in range(start[bus], start[bus + 1]):
                 other = neighbour[link]
-                if kind[row, other] == _ISOLATED and not is_open[branch[link]]:
-                    kind[row, other] = intact[other]
-                    queue[tail] = other
-                    tail += 1
-        for slot in range(outages.shape[1]):
-            is_open[outages[row, slot]] = False
+                gained = reached[bus] & ~opened[branch[link]] & ~reached[other]
+                reached[other] |= gained
+                if gained and not queued[other]:
+                    queue[tail], queued[other] = other, True
+                    tail = tail + 1 if tail < n_bus else 0
+
+        for row in rows:
+            for bus in range(n_bus):
+                kind[row, bus] = intact[bus] if reached[bus] >> (row - first) & 1 else _ISOLATED
