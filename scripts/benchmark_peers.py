@@ -110,7 +110,8 @@ def pandapower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray) -> Run:
 
     ppc = grid.to_ppc()
     ppc["bus"][:, 2:4] = 0
-    net = from_ppc(ppc)
+    with warnings.catch_warnings(action="ignore"):
+        net = from_ppc(ppc)
     pp.create_loads(net, net.bus.index, p_mw=grid.pd, q_mvar=grid.qd)
     options = {"tolerance_mva": TOL, "lightsim2grid": False, "trafo_model": "pi"}  # compared with p.u.
     pp.runpp(net, **options)

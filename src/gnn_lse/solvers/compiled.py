@@ -37,6 +37,7 @@ def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
         vm,
         va,
         np.empty((count, 1)),
+        np.empty((count, 1)),
         np.zeros((count, 1), np.int64),
         np.empty((count, 1), np.int8),
     )

@@ -49,7 +49,6 @@ class Engine:
         self._chord = partial(
             refiner.compiled.chord, iterations=_CHORD_ITERATIONS, stall_ratio=_CHORD_STALL_RATIO
         )
-        self._has_unsupplied = not self._network.supplied.all()
         self._scheduled_qg = generators.scheduled_reactive(grid)[None]
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
@@ -57,7 +56,6 @@ class Engine:
         stop = self._refiner.stopping_tol(tol)
         out = new_output(count, network.n_bus, phasors=False, polar=True)
         codes = np.zeros(count, np.int8)
-        unserved = np.zeros(count)
         slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
         fixed_qg = self._scheduled_qg.repeat(count, axis=0) if q_limits else self._scheduled_qg
 
@@ -73,8 +71,6 @@ class Engine:
                     self._retry_without_model(batch, answers, codes[rows], stop)
             if q_limits:
                 self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
-            if batch.outages.size or self._has_unsupplied:
-                unserved[rows] = _unserved(batch)
             slack_pd[rows] = batch.pd.take(network.slack, axis=1)
             gen_qd[rows] = batch.qd.take(network.gen_bus, axis=1)
 
@@ -88,7 +84,7 @@ class Engine:
             mismatch=out.mismatch[:, 0],
             iterations=out.iterations[:, 0],
             codes=codes,
-            unserved_mw=unserved,
+            unserved_mw=out.unserved[:, 0],
             load_at_generators=(slack_pd, gen_qd),
             fixed_qg=fixed_qg,
         )
@@ -159,8 +155,3 @@ class Engine:
             extra = (np.nan_to_num(fixed_qg) - np.nan_to_num(self._scheduled_qg)) @ network.gen_to_bus
             changed = batch._replace(qd=read_only(qd - extra), kind=read_only(kind))
             self._fall_back(changed, rows, start_table(voltage), out, codes, tol)
-
-
-def _unserved(batch: Batch) -> Array:
-    cut_off, pd = np.broadcast_arrays(batch.kind == BusType.ISOLATED.value, batch.pd)
-    return np.sum(pd, axis=1, where=cut_off)

@@ -9,11 +9,13 @@ from gnn_lse.solvers.kernels.lanes import (
     WIDTH,
     Lanes,
     absolute,
+    any_lane,
     double,
     gather,
     load,
     maximum,
     minimum,
+    negate,
     negative,
     scatter,
     sqrt,
@@ -128,17 +130,22 @@ def save(
     scatter(out.mismatch, rows, 0, worst)
     scatter(out.iterations, rows, 0, gather(out.iterations, rows, 0) + iterations)
     scatter(out.outcome, rows, 0, outcome)
-    position, kind, phasors, vm, va = system.position, batch.kind, out.phasors, out.vm, out.va
+    position, kind, pd, phasors, vm, va = system.position, batch.kind, batch.pd, out.phasors, out.vm, out.va
     if len(phasors):
         for bus in range(len(position)):
             scatter(phasors, rows, 2 * bus, load(v, 2 * position[bus]))
             scatter(phasors, rows, 2 * bus + 1, load(v, 2 * position[bus] + 1))
     if len(vm):
+        unserved = double(0.0)
         for bus in range(len(position)):
             e, f = load(v, 2 * position[bus]), load(v, 2 * position[bus] + 1)
-            known = (outcome == SOLVED) & (gather(kind, rows, bus) < _ISOLATED)
+            cut_off = gather(kind, rows, bus) == _ISOLATED
+            if any_lane(cut_off):
+                unserved += where(cut_off, gather(pd, rows, bus), 0.0)
+            known = (outcome == SOLVED) & negate(cut_off)
             scatter(vm, rows, bus, where(known, sqrt(e * e + f * f), np.nan))
             scatter(va, rows, bus, where(known, _degrees(e, f), np.nan))
+        scatter(out.unserved, rows, 0, unserved)
 
 
 @inner

@@ -56,6 +56,7 @@ class Output(NamedTuple):
     phasors: Array  # (scenarios, 2 buses): the last iterate
     vm: Array  # (scenarios, buses): NaN unless solved and supplied
     va: Array  # degrees
+    unserved: Array  # (scenarios, 1) MW, written with `vm`
     mismatch: Array  # (scenarios, 1)
     iterations: Array  # (scenarios, 1); kernels add to it
     outcome: Array  # (scenarios, 1)
