@@ -5,6 +5,7 @@ from importlib.util import find_spec
 import pytest
 from hydra import compose, initialize_config_dir
 
+from gnn_lse import InputError
 from gnn_lse.cli.hydra_app import CONFIG_DIR, job_folder
 from gnn_lse.cli.scoring import evaluation_settings
 from gnn_lse.cli.settings import dotted, grid_of, model_of, plan_of, resolved
@@ -136,6 +137,12 @@ def test_a_bad_setting_is_refused_before_any_work(train, tmp_path, capsys, overr
     message = capsys.readouterr().err
     assert told in message and "Traceback" not in message
     assert not (tmp_path / "cache").exists()
+
+
+def test_a_starting_weight_above_the_cap_is_refused():
+    config = resolved(composed("loss.weights.pq=1"))
+    with pytest.raises(InputError, match=r"loss\.max_weight"):
+        plan_of(config, grid_of(config))
 
 
 def test_job_folders_are_plain_distinct_and_free_of_order():

@@ -52,19 +52,8 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
 def _network_digest(grid: Grid) -> str:
     """Covers bus roles, topology and impedances; a case with other loads is still the same network."""
     n = network_of(grid)
-    parts = (
-        n.kind,
-        n.from_bus,
-        n.to_bus,
-        n.branch_on,
-        n.r,
-        n.x,
-        n.b,
-        n.tap,
-        n.shift,
-        n.shunt.real,
-        n.shunt.imag,
-    )
+    wiring = (n.kind, n.from_bus, n.to_bus, n.branch_on)
+    admittances = (n.r, n.x, n.b, n.tap, n.shift, n.shunt.real, n.shunt.imag)
     # Single precision forgives a file's last printed digit; adding zero merges -0 with 0.
-    values = np.concatenate([[n.base_mva], *parts]).astype("<f4") + np.float32(0)
+    values = np.concatenate([[n.base_mva], *wiring, *admittances]).astype("<f4") + np.float32(0)
     return sha256(values.tobytes()).hexdigest()

@@ -46,6 +46,8 @@ class LossSettings:
         require(0 <= self.beta <= 1, "loss.beta", self.beta, "in [0, 1]")
         cap = self.max_weight
         require(cap is None or cap > 0, "loss.max_weight", cap, "positive, or null")
+        uncut = cap is None or not self.adaptive or cap >= max(self.weights.values())
+        require(uncut, "loss.max_weight", cap, "at least each of loss.weights, or null")
 
 
 class CompositeLoss(nn.Module):
