@@ -203,10 +203,13 @@ def test_a_nan_loss_stops_the_job_and_keeps_the_last_good_checkpoint(train, tmp_
     assert train(tmp_path) == 0 and not (tmp_path / "error.txt").exists()
 
 
-def test_an_unwritable_output_folder_is_named(train, tmp_path, capsys):
-    (tmp_path / "file").touch()  # unlike permissions, this stops root too
-    assert train(tmp_path / "file/run") == 2
-    assert str(tmp_path / "file/run") in capsys.readouterr().err
+@pytest.mark.parametrize("folder", ["file/run", "existing"])
+def test_an_unwritable_output_folder_is_named(train, tmp_path, capsys, folder):
+    # Unlike permissions, these stop root too.
+    (tmp_path / "file").touch()
+    (tmp_path / "existing/train.log").mkdir(parents=True)
+    assert train(tmp_path / folder) == 2
+    assert str(tmp_path / folder) in capsys.readouterr().err
 
 
 def test_a_disk_that_fills_keeps_the_previous_checkpoint(train, tmp_path, at_step, monkeypatch, capsys):

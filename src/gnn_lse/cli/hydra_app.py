@@ -60,6 +60,10 @@ def run_hydra(task: Callable[[DictConfig], None], config_name: str, argv: list[s
             hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:
             raise InputError(_explained(error)) from None
+        except ValueError as error:  # how `logging` reports that the job's log cannot be opened
+            if not isinstance(error.__cause__, OSError):
+                raise
+            raise InputError(f"Cannot write to the output folder: {error.__cause__}") from None
     return 0
 
 
