@@ -34,7 +34,7 @@ loss:
   adaptive: true
   beta: 0.9
   ratio: scaled  # or raw
-  max_weight: 0.1
+  max_weight: 1.0
 
 optimizer:
   lr: 1e-2  # the peak of the one-cycle schedule

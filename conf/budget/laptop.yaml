@@ -3,4 +3,4 @@ budget: laptop
 data:
   samples: 4000
 trainer:
-  max_epochs: 20
+  max_epochs: 50
