@@ -8,14 +8,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import benchmark_peers as peers
 import numpy as np
-from common import best_times, load, phasors, print_header, print_row, random_loads, recheck
+from common import TOL, best_times, load, phasors, print_header, print_row, random_loads, recheck
 
 import gnn_lse
 
@@ -33,7 +32,7 @@ ROUNDS, SECONDS = 5, 2.0
 
 
 def _checked(worst: np.ndarray) -> str:
-    return f"{np.isfinite(worst).sum()}, {np.nanmax(worst):.2e}"
+    return f"{np.isfinite(worst).sum()}, {np.nanmax(worst):.1e}"
 
 
 def _race(
@@ -49,18 +48,20 @@ def _race(
     for algorithm in peers.LIGHTSIM_ALGORITHMS:
         peer = peers.Lightsim(grid, algorithm)
         run = theirs(peer, max(thread_counts))
-        began = time.perf_counter()
-        voltage = run()
-        seconds = time.perf_counter() - began
-        trials[algorithm] = (-(np.abs(voltage) > 0).any(axis=1).sum(), seconds, peer)
-    finalists = sorted(trials, key=lambda algorithm: trials[algorithm][:2])[:2]
-    finalists = [name for name in finalists if trials[name][0] == trials[finalists[0]][0]]
+        solved = (np.abs(run()) > 0).any(axis=1).sum()
+        trials[algorithm] = (solved, best_times([run], 1, 0.3)[0], peer)
+    most = max(solved for solved, _, _ in trials.values())
+    seconds = {name: each for name, (solved, each, _) in trials.items() if solved == most}
+    finalists = [name for name in seconds if seconds[name] < 1.6 * min(seconds.values())]
 
     for threads in thread_counts:
         setup = best_times([partial(gnn_lse.Solver, grid, threads=threads)], 1)[0]
         solve = partial(ours, gnn_lse.Solver(grid, threads=threads))
         results = solve()
         voltage = np.concatenate([phasors(result) for result in results])
+        worst = recheck(grid, voltage, **scenarios)
+        if np.nanmax(worst) > TOL:
+            sys.exit(f"{label}: an answer misses the tolerance")
         runs = [theirs(trials[name][2], threads) for name in finalists]
         our_time, *their_times = np.array(best_times([solve, *runs], ROUNDS, SECONDS)) / len(voltage) * 1e6
         best = int(np.argmin(their_times))
@@ -70,7 +71,7 @@ def _race(
             f"{our_time:.2f}",
             f"{their_times[best]:.1f}",
             f"**{their_times[best] / our_time:.1f}**",
-            _checked(recheck(grid, voltage, **scenarios)),
+            _checked(worst),
             _checked(recheck(grid, runs[best](), **scenarios)),
             finalists[best],
             f"{setup * 1e3:.0f}",

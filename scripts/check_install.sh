@@ -26,6 +26,11 @@ chmod -R a-w "$work/env"
 mkdir "$work/empty"
 cd "$work/empty"
 export PATH="$work/env/bin:$PATH" WANDB_MODE=offline XDG_CACHE_HOME="$work/cache"
+as_user=()  # root ignores file modes unless it gives that right up
+if [ "$(id -u)" = 0 ] && setpriv --bounding-set=-dac_override --inh-caps=-dac_override true 2>/dev/null; then
+    as_user=(setpriv --bounding-set=-dac_override --inh-caps=-dac_override)
+fi
+gnn-lse() { "${as_user[@]}" "$work/env/bin/gnn-lse" "$@"; }
 python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.prefix))'
 gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved

@@ -1,7 +1,6 @@
 """A folder of result files, which replace an earlier result together or not at all."""
 
 import os
-import re
 import shutil
 import tempfile
 from collections import defaultdict, deque
@@ -16,11 +15,11 @@ import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
 from gnn_lse.errors import InputError
+from gnn_lse.io.text import spreadsheet_text
 
 _FORMAT = 1
 _ROWS_PER_WRITE = 100_000  # fewer would make many small Parquet row groups
 _WRITES_IN_FLIGHT = 3
-_FORMULA = re.compile(r"(?![-+][0-9]*\.?[0-9]+\Z)[-+=@\t\r]")  # a signed number is no formula
 
 
 class ResultWriter:
@@ -39,10 +38,7 @@ class ResultWriter:
 
     def labels(self, labels: Iterable[str]) -> pa.Array:
         """Users' text, marked in CSV where a spreadsheet would run it."""
-        guard = self._form == "csv"
-        return pa.array(
-            [f"'{label}" if guard and _FORMULA.match(label) else label for label in labels], pa.string()
-        )
+        return pa.array(map(spreadsheet_text, labels) if self._form == "csv" else labels, pa.string())
 
     def append(self, name: str, columns: Mapping[str, Any]) -> None:
         table = pa.table(dict(columns))

@@ -1,11 +1,13 @@
-"""Opening users' files: existence, size and text encoding."""
+"""Users' text: opening their files, detecting the encoding, and writing it back as text."""
 
 import codecs
+import re
 from pathlib import Path
 
 from gnn_lse.errors import InputError, suggestion
 
 WINDOWS_CODE_PAGE = "cp1252"
+_FORMULA = re.compile(r"(?![-+][0-9]*\.?[0-9]+\Z)[-+=@\t\r]")  # a signed number is no formula
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # ahead of UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,3 +58,8 @@ def encoding_of(path: Path) -> str:
 def case_text(path: Path) -> str:
     """A case file's text, with plain newlines. Only names and comments depend on the code page."""
     return path.read_text(encoding=encoding_of(path), errors="replace").lstrip("\ufeff").rstrip("\x1a")
+
+
+def spreadsheet_text(label: str) -> str:
+    """Marked as text if a spreadsheet would run it as a formula."""
+    return f"'{label}" if _FORMULA.match(label) else label

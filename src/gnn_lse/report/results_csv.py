@@ -4,6 +4,7 @@ import csv
 from io import StringIO
 
 from gnn_lse.evaluation.table import COLUMNS, COUNTS
+from gnn_lse.io.text import spreadsheet_text
 from gnn_lse.report.published import METRICS, published
 from gnn_lse.report.runs import Group
 
@@ -27,14 +28,9 @@ def results_csv(groups: list[Group]) -> str:
                 spreads = [group.spread(suite, method, metric) for metric in _AVERAGED]
                 paper = published(group, suite, method)
                 writer.writerow(
-                    [*map(_as_text, (*names, suite, method)), seeds, len(group.runs)]
+                    [*map(spreadsheet_text, (*names, suite, method)), seeds, len(group.runs)]
                     + [value for spread in spreads for value in (spread.mean, spread.std)]
                     + [group.total(suite, method, count) for count in _SUMMED]
                     + [paper.get(metric) for metric in METRICS]
                 )
     return text.getvalue()
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a name that opens like a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
