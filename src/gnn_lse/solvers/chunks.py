@@ -13,6 +13,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.lanes import WIDTH
 
 _CHUNK_BUSES = 2**18  # scenarios times buses in one chunk: a few milliseconds, a few megabytes
+_SMALL_BUSES = 2**16
 _THREAD_BUSES = 2**14  # below this, waking a thread costs more than it saves
 _OUTAGE_EFFORT = 2  # an outage costs about this many intact scenarios
 _Item = TypeVar("_Item")
@@ -39,26 +40,37 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, "gnn-lse")
 
 
-def in_chunks(scenarios: Scenarios, threads: int, work: Callable[[slice], None]) -> None:
-    """Call `work` on consecutive slices of the scenarios, from this thread and up to `threads` - 1 others."""
-    count, n_bus = len(scenarios), scenarios.pd.shape[1]
-    if count <= WIDTH:
-        return work(slice(0, count)) if count else None
-    effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
-    used = max(1, min(threads, effort // _THREAD_BUSES))
-    pieces = used * -(-count // (used * max(_CHUNK_BUSES // n_bus, WIDTH)))  # as many for every thread
-    size = WIDTH * -(-count // (WIDTH * pieces))
-    pending = [slice(first, min(first + size, count)) for first in reversed(range(0, count, size))]
+def in_threads(items: list[_Item], threads: int, work: Callable[[_Item], None]) -> None:
+    """Call `work` on each item, from this thread and up to `threads` - 1 others."""
+    if threads == 1:
+        for item in items:
+            work(item)
+        return
+    pending = items[::-1]
 
     def drain() -> None:
         try:
-            while (chunk := try_pop(pending)) is not None:
-                work(chunk)
+            while (item := try_pop(pending)) is not None:
+                work(item)
         finally:
             pending.clear()  # after an error or Ctrl-C, the other threads stop too
 
-    others = [_pool(threads - 1, os.getpid()).submit(drain) for _ in range(used - 1)]
+    pool = _pool(threads - 1, os.getpid())
+    others = [pool.submit(drain) for _ in range(min(threads, len(items)) - 1)]
     drain()
     for other in others:
         if not other.cancel():
             other.result()
+
+
+def in_chunks(scenarios: Scenarios, threads: int, work: Callable[[slice, int], None]) -> None:
+    """Call `work` on consecutive slices of the scenarios, each with the number of threads that it may use."""
+    count, n_bus = len(scenarios), scenarios.pd.shape[1]
+    if count * n_bus <= _SMALL_BUSES:
+        # Threads would spend this short time handing the GIL back and forth: only the kernel is shared.
+        effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
+        return work(slice(0, count), max(1, min(threads, effort // _THREAD_BUSES))) if count else None
+    pieces = threads * -(-count // (threads * max(_CHUNK_BUSES // n_bus, WIDTH)))  # as many for every thread
+    size = WIDTH * -(-count // (WIDTH * pieces))
+    chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
+    in_threads(chunks, threads, lambda rows: work(rows, 1))

@@ -1,7 +1,6 @@
 """Calling the kernels from Python: their arguments and work space."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property, lru_cache
 from typing import NamedTuple
 
@@ -11,7 +10,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.chunks import try_pop
+from gnn_lse.solvers.chunks import in_threads, try_pop
 from gnn_lse.solvers.kernels import chord, lse, newton, supply
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Batch, Output, System
@@ -57,6 +56,15 @@ def _lane_numbers(blocks: int) -> Array:
     return np.arange(blocks * WIDTH).reshape(blocks, WIDTH)
 
 
+def _shares(blocks: Array, threads: int) -> list[Array]:
+    """The calling thread takes two blocks more than the others, which have to wake first."""
+    size = -(-max(len(blocks) - 2, 1) // threads)
+    return [
+        blocks[: size + 2],
+        *(blocks[first : first + size] for first in range(size + 2, len(blocks), size)),
+    ]
+
+
 class Reference(NamedTuple):
     """The point at which chord steps are linearised."""
 
@@ -69,11 +77,18 @@ class Reference(NamedTuple):
 class Workspace:
     """One thread's row arrays, made on first use and kept."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, idle: list["Workspace"]) -> None:
+        self._idle = idle
         self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
         self._bus_rows = 2 * len(system.position)
         self._scratch: Scratch | None = None
         self._arrays: dict[tuple[str, type], Array] = {}
+
+    def __enter__(self) -> "Workspace":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._idle.append(self)
 
     def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
         if (name, dtype) not in self._arrays:
@@ -104,11 +119,9 @@ class CompiledGrid:
         self._intact = read_only(network.kind[None])
         self._idle: list[Workspace] = []
 
-    @contextmanager
-    def workspace(self) -> Iterator[Workspace]:
-        space = try_pop(self._idle) or Workspace(self.system)
-        yield space
-        self._idle.append(space)
+    def workspace(self) -> Workspace:
+        """An idle one, to use in a `with` block."""
+        return try_pop(self._idle) or Workspace(self.system, self._idle)
 
     def batch(self, scenarios: Scenarios) -> Batch:
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
@@ -175,18 +188,24 @@ class CompiledGrid:
         stall_ratio: float = np.inf,
         model: Folded | None = None,
         rows: Array | None = None,
+        threads: int = 1,
     ) -> None:
-        rows = np.arange(len(out.outcome)) if rows is None else rows
-        with self.workspace() as space:
-            steps = space.rows("step", np.float32), space.rows("last", np.float32)
-            state = space.rows("v"), space.rows("power"), *steps
-            scratch = None if model is None else space.scratch(self.network.n_branch)
-            for blocks, shared in self.by_topology(batch, rows):
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
                 topology = self._topology(space, reference.factors if shared else None, np.float32)
+                steps = space.rows("step", np.float32), space.rows("last", np.float32)
+                scratch = None if model is None else space.scratch(self.network.n_branch)
                 chord.chord(
-                    self.system, batch, blocks, start, reference.v, reference.square, *topology, *state,
+                    self.system, batch, blocks, start, reference.v, reference.square, *topology,
+                    space.rows("v"), space.rows("power"), *steps,
                     model, scratch, tol, iterations, stall_ratio, out,
                 )  # fmt: skip
+
+        parts = list(self.by_topology(batch, np.arange(len(out.outcome)) if rows is None else rows))
+        if threads > 1:
+            parts = [(share, shared) for blocks, shared in parts for share in _shares(blocks, threads)]
+        in_threads(parts, threads, run)
 
     def linear_step(self, batch: Batch, reference: Reference, table: Array, transposed: bool) -> None:
         with self.workspace() as space:

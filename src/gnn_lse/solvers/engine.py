@@ -59,11 +59,11 @@ class Engine:
         slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
         fixed_qg = self._scheduled_qg.repeat(count, axis=0) if q_limits else self._scheduled_qg
 
-        def work(rows: slice) -> None:
+        def work(rows: slice, threads: int) -> None:
             whole = rows.stop - rows.start == count
             part, answers = (scenarios, out) if whole else (scenarios[rows], output_rows(out, rows))
             batch = self._compiled.batch(part)
-            self._first_attempt(part, batch, answers, stop)
+            self._first_attempt(part, batch, answers, stop, threads)
             if np.count_nonzero(answers.outcome):
                 unsolved = np.flatnonzero(answers.outcome)
                 self._fall_back(batch, unsolved, self._refiner.reference.start, answers, codes[rows], stop)
@@ -89,7 +89,9 @@ class Engine:
             fixed_qg=fixed_qg,
         )
 
-    def _first_attempt(self, scenarios: Scenarios, batch: Batch, out: Output, tol: float) -> None:
+    def _first_attempt(
+        self, scenarios: Scenarios, batch: Batch, out: Output, tol: float, threads: int
+    ) -> None:
         reference = self._refiner.reference
         start = reference.start
         if self._predictor:
@@ -99,7 +101,7 @@ class Engine:
             opened = opened._replace(iterations=out.iterations)
             self._compiled.lse(batch, start, opened, tol=-1.0, iterations=1)
             start = read_only(opened.phasors)
-        self._chord(batch, start, reference, out, tol=tol, model=self._folded)
+        self._chord(batch, start, reference, out, tol=tol, model=self._folded, threads=threads)
         if self._predictor:
             out.outcome[self._far_from_base(out)] = layout.FAILED
 

@@ -100,7 +100,7 @@ class Refiner:
             )
         out = new_output(count, n_bus, phasors=True, polar=False)
 
-        def work(rows: slice) -> None:
+        def work(rows: slice, _: int) -> None:
             method(
                 self.compiled.batch(scenarios[rows]),
                 table[rows] if len(table) > 1 else table,
