@@ -33,9 +33,9 @@ def measure(years: int, folder: Path) -> None:
     source = folder / "loads.csv"
     csv.write_csv(pa.concat_tables([pa.table(columns)] * years), source)
 
-    command = [Path(sys.executable).with_name("gnn-lse"), "solve", "ieee118", "--format", "parquet"]
+    command = [Path(sys.executable).with_name("gnn-lse"), "solve", "ieee118"]
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)  # compiles the kernels
-    command += ["--scenarios", source, "--out", folder / "results"]
+    command += ["--scenarios", source, "--format", "parquet", "--out", folder / "results"]
     seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", MEASURE, *command]).split())
     mismatch = parquet.read_table(folder / "results" / "summary.parquet")["mismatch"].to_numpy()
     size = f"{source.stat().st_size / 1e6:,.0f} MB"
