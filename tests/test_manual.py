@@ -28,7 +28,7 @@ def test_python_examples(page):
 
 
 def test_readme_commands(tmp_path, monkeypatch):
-    """The sweep has its own test, at a smaller budget; here a shorter run gives `report` something to read."""
+    """The sweep has its own test; here a shorter run gives `report` something to read."""
     lines = [
         shlex.split(line, comments=True) for block in blocks(README, "sh") for line in block.splitlines()
     ]
