@@ -140,7 +140,7 @@ def test_a_bad_setting_is_refused_before_any_work(train, tmp_path, capsys, overr
 
 
 def test_a_starting_weight_above_the_cap_is_refused():
-    config = resolved(composed("loss.weights.pq=1"))
+    config = resolved(composed("loss.weights.pq=2"))
     with pytest.raises(InputError, match=r"loss\.max_weight"):
         plan_of(config, grid_of(config))
 
