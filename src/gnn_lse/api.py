@@ -67,6 +67,8 @@ def _start_model(model: str | PathLike[str], grid: Grid, refiner: Refiner) -> Fo
             f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
         )
     path = BUNDLED_MODELS[model] if model in BUNDLED_MODELS else Path(model)
+    if not path.exists():
+        raise InputError(f"{model}: no such model file, nor a bundled model ({', '.join(BUNDLED_MODELS)}).")
     stored = ModelFile.read(path)
     if stored.architecture == ARCHITECTURE:
         return fold(checked_weights(stored, path), refiner)

@@ -118,3 +118,9 @@ def test_a_prediction_wound_round_a_loop_is_not_followed():
     wound = np.exp(2j * np.pi * np.arange(n) / n)[None]
     assert np.abs(mismatch(network_of(grid), Scenarios.of(grid), wound)).max() < 1e-12
     assert_allclose(solve_from(grid, wound), np.ones((1, n)), atol=1e-9)
+
+
+def test_what_a_model_leaves_unsolved_is_tried_without_it(monkeypatch):
+    monkeypatch.setattr("gnn_lse.solvers.engine._FALLBACKS", ())
+    grid = load_case("ieee33")
+    assert_allclose(solve_from(grid, np.full((1, 33), np.nan))[0], pypower_voltage(grid), atol=1e-7)

@@ -1,6 +1,7 @@
 """The `gnn-lse` command. A subcommand is imported only when it runs, so help is immediate."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -35,6 +36,9 @@ def main(argv: list[str] | None = None) -> int:
             raise InputError(f"{command!r} is not a command ({known}).{suggestion(command, _COMMANDS)}")
         with _plain_warnings():
             return int(import_module(f"gnn_lse.cli.{command}").main(rest))
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2

@@ -53,7 +53,9 @@ class Engine:
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
         network, count = self._network, len(scenarios)
-        stop = self._refiner.stopping_tol(tol)
+        # Under the resolution a mismatch within `tol` is luck, which no re-check would confirm.
+        checkable = tol >= self._refiner.resolution
+        stop = self._refiner.stopping_tol(tol if checkable else None)
         out = new_output(count, network.n_bus, phasors=False, polar=True)
         codes = np.zeros(count, np.int8)
         slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
@@ -81,7 +83,9 @@ class Engine:
             scenarios,
             vm=out.vm,
             va=out.va,
-            mismatch=out.mismatch[:, 0],
+            mismatch=out.mismatch[:, 0]
+            if checkable
+            else out.mismatch[:, 0].clip(min=self._refiner.resolution),
             iterations=out.iterations[:, 0],
             codes=codes,
             unserved_mw=out.unserved[:, 0],
