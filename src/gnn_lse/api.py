@@ -54,6 +54,7 @@ class Solver:
         by all scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at
         their reactive limits.
         """
+        # Trying float first spares most calls the slow check against an abstract class.
         if not isinstance(tol, float | Real) or not 0 < float(tol) < math.inf:
             raise InputError(f"tol must be a positive number, not {tol!r}.")
         return self._engine.solve(

@@ -1,6 +1,6 @@
 """What the package raises and warns about."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -16,6 +16,12 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence to append to an error about `name`; empty when nothing known is near."""
     near = get_close_matches(name, list(known), n=1)
     return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def listed(names: Sequence[object], most: int) -> str:
+    """The first few names for a message, and how many are left out."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more
 
 
 def check_version(source: object, found: object, newest: int) -> None:

@@ -11,12 +11,11 @@ from gnn_lse.cli.settings import grid_of, section
 from gnn_lse.cli.tracking import plain, tracked
 from gnn_lse.data.dataset import DataSettings, build_dataset
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import ERROR
+from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.grid.grid import Grid, fingerprint
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import load_model
 
-_MODEL = "model.safetensors"
 _KEYS = (
     "model_file",
     "case_path",
@@ -31,11 +30,11 @@ _KEYS = (
 
 
 def evaluate_job(cfg: DictConfig, folder: Path) -> None:
-    if (folder / _MODEL).exists():
+    if (folder / MODEL).exists():
         raise InputError(f"{folder} holds a training run, whose results would be lost. Use another folder.")
     with recording_failure(folder):
         if OmegaConf.is_missing(cfg, "model_file"):
-            raise InputError(f"Name the model: gnn-lse evaluate model_file=RUN/{_MODEL}")
+            raise InputError(f"Name the model: gnn-lse evaluate model_file=RUN/{MODEL}")
         config = plain(cfg)
         for key in [*config, *(f"data.{key}" for key in config["data"])]:
             if key not in _KEYS:
@@ -45,7 +44,7 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
             _import_plugin(str(config["plugin"]))
 
         path = Path(str(config["model_file"])).expanduser()
-        path = path / _MODEL if path.is_dir() else path
+        path = path / MODEL if path.is_dir() else path
         origin = ModelFile.read(path).provenance
         if not {"config", "grid", "case", "model", "budget", "seed"} <= origin.keys():
             raise InputError(f"{path} was not written by `gnn-lse train`, so its test split is unknown.")

@@ -13,7 +13,7 @@ from gnn_lse.cli.tracking import tracked
 from gnn_lse.data.dataset import build_dataset
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.settings import Settings
-from gnn_lse.evaluation.stored import ERROR, METRICS, read_metrics
+from gnn_lse.evaluation.stored import ERROR, METRICS, MODEL, read_metrics
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
@@ -21,7 +21,7 @@ from gnn_lse.training.checkpoint import read_record
 from gnn_lse.training.fit import Plan, fit, refuse_changes
 from gnn_lse.training.loggers import is_first_rank
 
-_MODEL, _CONFIG = "model.safetensors", "config.yaml"
+_CONFIG = "config.yaml"
 _CHECKPOINT = "checkpoints/last.ckpt"
 _log = logging.getLogger(__name__)
 
@@ -54,15 +54,15 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         "" if config["budget"] == "paper" else " (budget=paper has the paper's 50,000 and 500)",
     )
     with tracked(cfg, folder) as loggers:
-        figures = None if trained else fit(model, plan, folder / _CHECKPOINT, resume, loggers)
+        dataset = build_dataset(grid, plan.data)
+        figures = None if trained else fit(model, dataset, plan, folder / _CHECKPOINT, resume, loggers)
         if not is_first_rank():
             return
         if figures is None:
-            _log.info("Already trained; evaluating %s", folder / _MODEL)
+            _log.info("Already trained; evaluating %s", folder / MODEL)
         else:
-            save_model(folder / _MODEL, model, _provenance(config, plan) | figures)
-        dataset = build_dataset(grid, plan.data)
-        score(evaluation, folder / _MODEL, folder, grid, dataset.known, dataset.test)
+            save_model(folder / MODEL, model, _provenance(config, plan) | figures)
+        score(evaluation, folder / MODEL, folder, grid, dataset.known, dataset.test)
 
 
 def _provenance(config: Config, plan: Plan) -> dict[str, Any]:
@@ -71,7 +71,7 @@ def _provenance(config: Config, plan: Plan) -> dict[str, Any]:
 
 
 def _is_trained(folder: Path, plan: Plan) -> bool:
-    path = folder / _MODEL
+    path = folder / MODEL
     if not path.exists():
         return False
     try:

@@ -12,6 +12,7 @@ FORMAT = 1
 METRICS = "metrics.json"
 DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
+MODEL = "model.safetensors"  # beside them in a training run
 
 Document = dict[str, Any]
 

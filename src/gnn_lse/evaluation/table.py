@@ -15,7 +15,6 @@ COLUMNS = {
     "us_single": "single (us)",
 }
 COUNTS = {"failed": "not finite", "outliers": "above 100 p.u.", "wrong_root": "on another root"}
-PYPOWER_METHODS = ("nr", "fdpf")
 
 
 def number(value: float | None) -> str:

@@ -8,13 +8,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning
+from gnn_lse.errors import GridWarning, listed
 from gnn_lse.grid.columns import Branch, Bus, BusType, Gen
 
 
-def _listed(bus_ids: Array, most: int = 8) -> str:
-    more = f" and {len(bus_ids) - most} more" if len(bus_ids) > most else ""
-    return ", ".join(str(number) for number in bus_ids[:most]) + more
+def _listed(bus_ids: Array) -> str:
+    return listed(bus_ids.tolist(), most=8)
 
 
 class Network:
@@ -118,6 +117,12 @@ class Network:
         own = series + 0.5j * self.b * self.branch_on
         ratio = self.tap * np.exp(1j * self.shift)
         return np.stack([own / self.tap**2, -series / ratio.conj(), -series / ratio, own], axis=1)
+
+    def closed_ends(self) -> tuple[Array, Array, Array]:
+        """Near bus, far bus and branch row of every closed branch: all from ends, then all to ends."""
+        closed = np.flatnonzero(self.branch_on)
+        near = np.concatenate([self.from_bus[closed], self.to_bus[closed]])
+        return near, np.roll(near, len(closed)), np.tile(closed, 2)
 
     def stamp_positions(self) -> tuple[Array, Array]:
         """Row and column in the admittance matrix of each entry of `stamps`."""

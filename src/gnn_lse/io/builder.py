@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
-from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.errors import GridWarning, InputError, listed
 from gnn_lse.grid.columns import Bus, BusType
 
 NOT_MODELLED = "not modelled, and left out"
@@ -109,8 +109,7 @@ class CaseBuilder:
             row[columns] = number, node.kind, node.angle, node.kv, node.vmin, node.vmax
             row[Bus.PD : Bus.BS + 1] = node.load.real, node.load.imag, node.shunt.real, node.shunt.imag
         for consequence, elements in self._notes.items():
-            more = f" and {len(elements) - _MOST_NAMED} more" if len(elements) > _MOST_NAMED else ""
-            named = ", ".join(list(elements)[:_MOST_NAMED]) + more
+            named = listed(list(elements), _MOST_NAMED)
             warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
         return {"baseMVA": self.base_mva, "bus": bus, "gen": self._gen_rows(home), "branch": branch}
 

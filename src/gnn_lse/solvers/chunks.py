@@ -13,7 +13,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.lanes import WIDTH
 
 _CHUNK_BUSES = 2**18  # scenarios times buses in one chunk: a few milliseconds, a few megabytes
-_SMALL_BUSES = 2**16
+_SMALL_BUSES = 2**16  # up to this, a batch stays in one piece
 _THREAD_BUSES = 2**14  # below this, waking a thread costs more than it saves
 _OUTAGE_EFFORT = 2  # an outage costs about this many intact scenarios
 _Item = TypeVar("_Item")

@@ -137,16 +137,9 @@ class CompiledGrid:
 
     @cached_property
     def _adjacency(self) -> tuple[Array, Array, Array]:
-        network = self.network
-        closed = np.flatnonzero(network.branch_on)
-        near = np.concatenate([network.from_bus[closed], network.to_bus[closed]])
-        far = np.concatenate([network.to_bus[closed], network.from_bus[closed]])
+        near, far, branch = self.network.closed_ends()
         by_bus = np.argsort(near, kind="stable")
-        return (
-            np.searchsorted(near[by_bus], np.arange(network.n_bus + 1)),
-            far[by_bus],
-            np.tile(closed, 2)[by_bus],
-        )
+        return np.searchsorted(near[by_bus], np.arange(self.network.n_bus + 1)), far[by_bus], branch[by_bus]
 
     def by_topology(self, batch: Batch, rows: Array) -> Iterator[tuple[Array, bool]]:
         """Blocks of the rows that share the intact grid's factors (True), and of the rest."""

@@ -78,14 +78,14 @@ class Engine:
 
         # A torch model brings its own threads.
         in_chunks(scenarios, 1 if self._predictor else self._refiner.threads, work)
+        if not checkable:
+            np.maximum(out.mismatch, self._refiner.resolution, out=out.mismatch)
         return Result(
             self._grid,
             scenarios,
             vm=out.vm,
             va=out.va,
-            mismatch=out.mismatch[:, 0]
-            if checkable
-            else out.mismatch[:, 0].clip(min=self._refiner.resolution),
+            mismatch=out.mismatch[:, 0],
             iterations=out.iterations[:, 0],
             codes=codes,
             unserved_mw=out.unserved[:, 0],

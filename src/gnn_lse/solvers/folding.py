@@ -54,10 +54,9 @@ def checked_weights(stored: ModelFile, path: Path) -> dict[str, Array]:
 
 
 def branch_ends(network: Network, reference: Array) -> BranchEnds:
-    closed = np.flatnonzero(network.branch_on)
-    near = np.concatenate([network.from_bus[closed], network.to_bus[closed]])
-    far = np.roll(near, len(closed))
-    own, across = (network.stamps[closed][:, columns].T.ravel() for columns in ([0, 3], [1, 2]))
+    near, far, branch = network.closed_ends()
+    stamps = network.stamps[network.branch_on]
+    own, across = (stamps[:, columns].T.ravel() for columns in ([0, 3], [1, 2]))
     coupling = reference[near] * np.conj(across * reference[far])
     flow = coupling + np.abs(reference[near]) ** 2 * own.conj()
 
@@ -77,7 +76,7 @@ def branch_ends(network: Network, reference: Array) -> BranchEnds:
         ]
     )
     keep = network.kind[near] != BusType.SLACK
-    return BranchEnds._make(part[keep] for part in (near, far, np.tile(closed, 2), coupling, flow, features))
+    return BranchEnds._make(part[keep] for part in (near, far, branch, coupling, flow, features))
 
 
 def fold(weights: Mapping[str, Array], refiner: Refiner) -> Folded:

@@ -33,9 +33,9 @@ class Refiner:
         self.flat, self.dc = starts.flat, starts.dc
         self.base_voltage = base_voltage(self.compiled, starts, Scenarios.of(grid))
         self.reference = self.compiled.reference(self.base_voltage)
-        # A mismatch is a sum of terms as large as |Y|. This is about what rounding leaves of it, and at most.
+        # A mismatch is a sum of terms as large as |Y|. Rounding leaves about this much of it.
         self.resolution = float(np.finfo(float).eps * abs(network.ybus()).sum(axis=1).max() / 4)
-        self._rounding = 16 * self.resolution
+        self._rounding = 16 * self.resolution  # a safe bound on the same
 
     def stopping_tol(self, tol: float | None) -> float:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""

@@ -19,12 +19,8 @@ def interleaved(values: Array) -> Array:
 
 def build_system(network: Network) -> System:
     n = network.n_bus
-    ends = (
-        np.concatenate([network.from_bus, network.to_bus]),
-        np.concatenate([network.to_bus, network.from_bus]),
-    )
-    closed = np.tile(network.branch_on, 2)
-    links = sparse.csr_array((np.ones(closed.sum()), (ends[0][closed], ends[1][closed])), shape=(n, n))
+    near, far, _ = network.closed_ends()
+    links = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(n, n))
     links = links + sparse.eye_array(n, format="csr")
 
     unknown = np.flatnonzero(network.kind <= BusType.PV)

@@ -16,7 +16,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from gnn_lse.data.dataset import DataSettings, build_dataset
+from gnn_lse.data.dataset import Dataset, DataSettings
 from gnn_lse.data.module import PowerFlowData
 from gnn_lse.errors import InputError, require
 from gnn_lse.models.base import VoltageModel
@@ -66,7 +66,7 @@ class Plan:
 
 
 def fit(
-    model: VoltageModel, plan: Plan, last: Path, resume: Path | None, loggers: list[Logger]
+    model: VoltageModel, dataset: Dataset, plan: Plan, last: Path, resume: Path | None, loggers: list[Logger]
 ) -> dict[str, Any] | None:
     """Train, saving to `last` after every epoch. Returns figures about the fit; None on ranks above 0."""
     if resume is not None:
@@ -75,7 +75,7 @@ def fit(
             return _adopt_best(model, before)
         _log.info("Resuming after epoch %d from %s", before["epochs"], resume)
 
-    data = PowerFlowData(build_dataset(model.grid, plan.data), plan.data.batch_size, plan.seed)
+    data = PowerFlowData(dataset, plan.data.batch_size, plan.seed)
     model.prepare(data.train)
     task = PowerFlowTask(model, plan.loss, plan.optimizer, plan.seed)
     record = Record(plan.identity)
