@@ -5,12 +5,13 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
 LAYERS = ["errors", "arrays", "files", "grid", "io", "solvers", "data", "models", "api"]
-LAYERS += ["training", "evaluation", "report", "cli"]
+LAYERS += ["studies", "training", "evaluation", "report", "experiments", "cli"]
 FRAMEWORK_HOMES = {
-    "hydra": {"cli"},
-    "omegaconf": {"cli"},
+    "argparse": {"cli"},
+    "hydra": {"experiments"},
+    "omegaconf": {"experiments", "cli"},
     "pytorch_lightning": {"data", "training"},
-    "torch": set(LAYERS[LAYERS.index("data") :]) - {"api"},
+    "torch": set(LAYERS[LAYERS.index("data") :]) - {"api", "studies", "report", "cli"},
 }
 
 

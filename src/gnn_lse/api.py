@@ -14,7 +14,7 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.solvers.engine import Engine, Predictor
 from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import Result
 
 BUNDLED_MODELS = {"general": Path(__file__).parent / "models" / "general.safetensors"}
@@ -33,8 +33,7 @@ class Solver:
         if not isinstance(grid, Grid):
             raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
         self.grid = grid
-        refiner = Refiner(grid, threads)
-        self._engine = Engine(grid, refiner, None if model is None else _start_model(model, grid, refiner))
+        self._engine = Engine(grid, threads, None if model is None else _start_model(model, grid))
 
     def solve(
         self,
@@ -62,7 +61,7 @@ class Solver:
         )
 
 
-def _start_model(model: str | PathLike[str], grid: Grid, refiner: Refiner) -> Folded | Predictor:
+def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:
     if not isinstance(model, str | PathLike):
         raise InputError(
             f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
@@ -72,8 +71,8 @@ def _start_model(model: str | PathLike[str], grid: Grid, refiner: Refiner) -> Fo
         raise InputError(f"{model}: no such model file, nor a bundled model ({', '.join(BUNDLED_MODELS)}).")
     stored = ModelFile.read(path)
     if stored.architecture == ARCHITECTURE:
-        return fold(checked_weights(stored, path), refiner)
+        return fold(checked_weights(stored, path), prepare(grid))
     from gnn_lse.models.file import load_model  # only the other models need torch
 
-    network = load_model(path, grid)
-    return Predictor(network.predict, network.rough)
+    learned = load_model(path, grid)
+    return Predictor(learned.predict, learned.rough)

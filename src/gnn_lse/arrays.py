@@ -1,11 +1,21 @@
-"""Array types, and the core count that sizes parallel work."""
+"""Array types, read-only views, and the core count that sizes parallel work."""
 
 import os
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def read_only(table: Array) -> Array:
+    """Numba compiles anew for each mix of writable and read-only arguments, so inputs are all the latter."""
+    table = np.ascontiguousarray(table)
+    if table.flags.writeable:
+        table = table.view()
+        table.setflags(write=False)
+    return table
 
 
 def available_cores() -> int:

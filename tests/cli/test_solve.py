@@ -16,8 +16,8 @@ from pypower.api import ppoption, runpf
 
 from gnn_lse import load_case
 from gnn_lse.cli.main import main
-from gnn_lse.cli.study import session
 from gnn_lse.grid.columns import Branch, Bus
+from gnn_lse.studies import study
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 @pytest.fixture(autouse=True)
 def in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(session, "_MOST_ROWS_PER_CHUNK", 4)
+    monkeypatch.setattr(study, "_MOST_ROWS_PER_CHUNK", 4)
 
 
 def run(*arguments, table=None):
@@ -141,7 +141,7 @@ def test_a_killed_run_keeps_the_earlier_result(name):
     script = f"""
 import os, sys
 from gnn_lse.cli.main import main
-from gnn_lse.cli.study.session import Session
+from gnn_lse.cli.session import Session
 Session.progress = lambda self, share: (self._writer.flush(), os.kill(os.getpid(), {int(number)}))
 sys.exit(main(sys.argv[1:]))
 """

@@ -18,6 +18,7 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import load_model, save_model
 from gnn_lse.models.unrolled import UnrolledGNN, _LinearStep
+from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.refine import Refiner
 
 GENERAL = BUNDLED_MODELS["general"]
@@ -73,10 +74,10 @@ def test_no_step_ends_worse_than_the_plain_one(size):
 
 def test_the_linear_step_has_the_gradient_of_finite_differences():
     grid = load_case(random_case(3))
-    refiner = Refiner(grid)
-    topology = refiner.compiled.batch(Scenarios.of(grid, outages=[[], [len(grid.rating) - 2]]))
+    prepared = prepare(grid)
+    topology = prepared.compiled.inputs(Scenarios.of(grid, outages=[[], [len(grid.rating) - 2]]))
     x = torch.randn(2, len(grid.pd), 2, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x: _LinearStep.apply(x, refiner, topology, False), x)
+    assert torch.autograd.gradcheck(lambda x: _LinearStep.apply(x, prepared, topology, False), x)
 
 
 @pytest.mark.parametrize("name", ["ieee14", "case1354pegase"])

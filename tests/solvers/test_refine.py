@@ -94,7 +94,7 @@ def test_dc_start_is_pypowers_dc_power_flow(seed):
 
 
 def solve_from(grid, prediction, **loads):
-    engine = Engine(grid, Refiner(grid), Predictor(lambda scenarios: prediction, rough=True))
+    engine = Engine(grid, None, Predictor(lambda scenarios: prediction, rough=True))
     return phasors(engine.solve(Scenarios.of(grid, **loads), 1e-8, False))
 
 

@@ -6,9 +6,9 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from gnn_lse import InputError
-from gnn_lse.cli.hydra_app import CONFIG_DIR, job_folder
-from gnn_lse.cli.scoring import evaluation_settings
-from gnn_lse.cli.settings import dotted, grid_of, model_of, plan_of, resolved
+from gnn_lse.experiments.hydra_app import CONFIG_DIR, job_folder
+from gnn_lse.experiments.scoring import evaluation_settings
+from gnn_lse.experiments.settings import dotted, grid_of, model_of, plan_of, resolved
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIG_DIR.glob("*/*.yaml"))

@@ -6,6 +6,13 @@ from gnn_lse.cli.options import parse_options
 def main(argv: list[str]) -> int:
     about = "Open each branch in turn, in the case or in each row of a scenario table, and rank the outages."
     options = parse_options("contingency", about, argv)
-    from gnn_lse.cli.study.outages import rank_outages
+    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.report.summaries import contingency_summary
+    from gnn_lse.studies.contingency import Screening
 
-    return rank_outages(options)
+    with open_session(options) as session:
+        study = session.solver_study(Screening)
+        session.feed(study.run)
+        session.plot(study.envelope)
+    print_report(options, contingency_summary(study))
+    return int(bool(study.unsolved or study.unsolved_bases))

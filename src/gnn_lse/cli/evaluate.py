@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from gnn_lse.cli.hydra_app import run_folder, run_hydra
+from gnn_lse.experiments.hydra_app import run_folder, run_hydra
 
 
 def main(argv: list[str]) -> int:
@@ -11,6 +11,6 @@ def main(argv: list[str]) -> int:
 
 def _task(cfg: DictConfig) -> None:
     # Imported here, so that help and a misspelt key do not wait for torch.
-    from gnn_lse.cli.evaluate_job import evaluate_job
+    from gnn_lse.experiments.evaluate_job import evaluate_job
 
     evaluate_job(cfg, run_folder())

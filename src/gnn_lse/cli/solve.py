@@ -5,6 +5,13 @@ from gnn_lse.cli.options import parse_options
 
 def main(argv: list[str]) -> int:
     options = parse_options("solve", "Solve a grid, as it stands or for each row of a scenario table.", argv)
-    from gnn_lse.cli.study.batch import solve_all
+    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.report.summaries import batch_summary
+    from gnn_lse.studies.batch import BatchStudy
 
-    return solve_all(options)
+    with open_session(options) as session:
+        study = session.solver_study(BatchStudy)
+        session.feed(study.run)
+        session.plot(study.envelope)
+    print_report(options, batch_summary(study))
+    return int(bool(study.unsolved))

@@ -26,6 +26,7 @@ def evaluate(
     settings: Settings,
     model_file: Path,
     trained_with: Mapping[str, Any],
+    defaults: Mapping[str, Any],
     folder: Path,
     grid: Grid,
     known: Labelled,
@@ -33,7 +34,8 @@ def evaluate(
 ) -> Document:
     """Write metrics.json and details.json into `folder`.
 
-    `trained_with` is the settings that decided the weights, by dotted key. `known` is what `mean` averages.
+    `trained_with` is the settings that decided the weights, by dotted key; `defaults` is what a key means in
+    a run that lacks it. `known` is what `mean` averages.
     """
     origin = ModelFile.read(model_file).provenance
     model = load_model(model_file, grid)
@@ -72,6 +74,7 @@ def evaluate(
         },
         "machine": {"cpu": _processor(), "threads": protocol.threads},
         "settings": flat,
+        "defaults": {key: defaults[key] for key in flat if key in defaults},
         "notes": notes,
         "suites": suites,
     }

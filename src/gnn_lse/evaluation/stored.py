@@ -45,6 +45,7 @@ def read_metrics(path: Path) -> Document:
     sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
     if not (
         _is_row(metrics["training"])
+        and isinstance(metrics.get("defaults", {}), dict)
         and all(isinstance(size, int) for size in sizes)
         and all(isinstance(note, str) for note in metrics["notes"].values())
     ):

@@ -1,5 +1,6 @@
 """A grid as its file states it: file order, bus numbers, MW and degrees."""
 
+import warnings
 from collections.abc import Mapping
 from hashlib import sha256
 from typing import Any
@@ -7,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning
 from gnn_lse.grid.columns import Branch, Bus, Gen
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.validation import checked_tables
 
 _PYPOWER_GEN_COLUMNS = 21
+_IMMUTABLE = "A Grid is immutable: edit grid.to_ppc() and pass that to load_case."
 
 
 def _frozen(values: Array, dtype: type = np.float64) -> Array:
@@ -24,9 +27,13 @@ class Grid:
     """A validated, immutable grid. Get one from `load_case`; arrays are in file order."""
 
     def __init__(self, ppc: Mapping[str, Any], name: str = "case") -> None:
-        self.name = name
-        self.base_mva, bus, gen, branch = checked_tables(ppc, name)
-        self._tables = (bus, gen, branch)
+        self._assemble(name, *checked_tables(ppc, name))
+        for note in self._network.notes:
+            warnings.warn(f"{name}: {note}", GridWarning, stacklevel=2)
+
+    def _assemble(self, name: str, base_mva: float, *tables: Array) -> None:
+        self.name, self.base_mva = name, base_mva
+        bus, gen, branch = self._tables = tuple(map(_frozen, tables))
 
         self.bus_ids = _frozen(bus[:, Bus.ID], np.int64)
         self.pd = _frozen(bus[:, Bus.PD])  # MW
@@ -49,8 +56,18 @@ class Grid:
 
     def __setattr__(self, name: str, value: object) -> None:
         if hasattr(self, "_sealed"):
-            raise AttributeError("A Grid is immutable: edit grid.to_ppc() and pass that to load_case.")
+            raise AttributeError(_IMMUTABLE)
         super().__setattr__(name, value)
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(_IMMUTABLE)
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        return self.name, self.base_mva, *self._tables
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        """Copied arrays come back writable, so a copy is assembled as the original was."""
+        self._assemble(*state)
 
     def __repr__(self) -> str:
         buses, generators, branches = (len(table) for table in self._tables)

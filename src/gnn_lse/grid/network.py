@@ -1,6 +1,5 @@
 """What a case means electrically, in per unit, radians and zero-based indices."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, listed
+from gnn_lse.errors import listed
 from gnn_lse.grid.columns import Branch, Bus, BusType, Gen
 
 
@@ -25,6 +24,7 @@ class Network:
     def __init__(self, name: str, base_mva: float, bus: Array, gen: Array, branch: Array) -> None:
         self.name = name
         self.base_mva = base_mva
+        self.notes: list[str] = []  # where the case was reinterpreted
         self.n_bus, self.n_gen, self.n_branch = len(bus), len(gen), len(branch)
         self.bus_ids = bus[:, Bus.ID].astype(np.int64)
         self.stored_vm = bus[:, Bus.VM].copy()
@@ -61,9 +61,6 @@ class Network:
         self.shunt = np.where(self.supplied, bus[:, Bus.GS] + 1j * bus[:, Bus.BS], 0) / base_mva
         self.stamps = self._branch_stamps()
 
-    def _warn(self, message: str) -> None:
-        warnings.warn(f"{self.name}: {message}", GridWarning, stacklevel=2)
-
     def islands(self, outages: Iterable[int] = ()) -> Array:
         """An island label for each bus."""
         on = self._closed(outages)
@@ -89,14 +86,16 @@ class Network:
         for label in np.setdiff1d(meant, island[kind == BusType.SLACK]):
             for stand_in in np.flatnonzero((island == label) & (kind == BusType.PV))[:1]:
                 kind[stand_in] = BusType.SLACK
-                self._warn(
+                self.notes.append(
                     f"no slack bus has a generator in service; PV bus {self.bus_ids[stand_in]} is the slack."
                 )
 
         cut_off = ~np.isin(island, island[kind == BusType.SLACK])
         unexpected = cut_off & (declared != BusType.ISOLATED)
         if unexpected.any():
-            self._warn(f"no path to a slack from bus {_listed(self.bus_ids[unexpected])}; left unsupplied.")
+            self.notes.append(
+                f"no path to a slack from bus {_listed(self.bus_ids[unexpected])}; left unsupplied."
+            )
         kind[cut_off] = BusType.ISOLATED
         return kind
 
@@ -108,7 +107,9 @@ class Network:
         overruled = regulating[np.abs(vg[regulating] - vg[regulator[self.gen_bus[regulating]]]) > 1e-9]
         if len(overruled):
             buses = _listed(np.unique(self.bus_ids[self.gen_bus[overruled]]))
-            self._warn(f"conflicting voltage set-points at bus {buses}; the last generator listed holds.")
+            self.notes.append(
+                f"conflicting voltage set-points at bus {buses}; the last generator listed holds."
+            )
         return regulator
 
     def _branch_stamps(self) -> Array:

@@ -66,6 +66,10 @@ class Scenarios:
         """`outages` with one row for every scenario."""
         return np.broadcast_to(self.outages, (len(self), self.outages.shape[1]))
 
+    def opened(self) -> list[list[int]]:
+        """`outages` as users give them, without padding."""
+        return [[row for row in rows if row >= 0] for rows in self.outages.tolist()]
+
     def power(self, network: Network) -> Array:
         """(scenarios, buses): specified complex injection in p.u. Regulating generators add no Q."""
         p = (self.pg @ network.gen_to_bus - self.pd) / network.base_mva

@@ -94,22 +94,22 @@ def _labelled_raw(text: str, source: str) -> str:
 def _converted(text: str, form: str, source: str) -> dict[str, Any]:
     try:
         module = powerio.parse(io.StringIO(text), format=form)
-        network = json.loads(powerio.serialize(module).text or "")["value"]["data"]
+        parsed = json.loads(powerio.serialize(module).text or "")["value"]["data"]
     except (powerio.PowerIOError, UnicodeError) as error:
         raise InputError(f"{source}: {re.sub(r'^[A-Z_.]+: ', '', str(error))}.") from None
-    case = CaseBuilder(source, float(network["base_mva"]))
+    case = CaseBuilder(source, float(parsed["base_mva"]))
     for finding in module.diagnostics:
         if not _NOT_ELECTRICAL.search(finding.message):
             case.note("not applied", finding.message.partition(" is not modeled")[0])
     for table, kind in _UNMODELLED.items():
-        for number, element in enumerate(network[table], 1):
+        for number, element in enumerate(parsed[table], 1):
             if element["in_service"]:
                 case.note(NOT_MODELLED, f"{kind} {number}")
     try:
-        _add_buses(case, network)
-        _add_generators(case, network)
-        _add_branches(case, network)
-        for transformer in network["transformers_3w"]:
+        _add_buses(case, parsed)
+        _add_generators(case, parsed)
+        _add_branches(case, parsed)
+        for transformer in parsed["transformers_3w"]:
             _add_three_windings(case, transformer)
     except ArithmeticError as error:
         raise InputError(f"{source}: a value is out of range: {error}.") from None
@@ -120,11 +120,11 @@ def _pair(element: dict[str, Any], real: str, imaginary: str) -> complex:
     return complex(float(element[real]), float(element[imaginary]))  # infinities are stored as text
 
 
-def _add_buses(case: CaseBuilder, network: dict[str, Any]) -> None:
-    for bus in network["buses"]:
+def _add_buses(case: CaseBuilder, parsed: dict[str, Any]) -> None:
+    for bus in parsed["buses"]:
         kv, angle, vmin, vmax = (float(bus[key]) for key in ("base_kv", "va", "vmin", "vmax"))
         case.add_bus(Node(kv, _BUS_TYPES[bus["kind"]], angle, vmin, vmax), bus["id"])
-    for load in (load for load in network["loads"] if load["in_service"]):
+    for load in (load for load in parsed["loads"] if load["in_service"]):
         label, parts = f"load at bus {load['bus']}", load["voltage_model"] or {}
         node = case.bus(load["bus"], label)
         node.load += _pair(load, "p", "q")
@@ -134,15 +134,15 @@ def _add_buses(case: CaseBuilder, network: dict[str, Any]) -> None:
             node.shunt += admittance.conjugate()
             if _pair(parts, "p_constant_current", "q_constant_current"):
                 case.note("constant-current loads are solved as constant power", label)
-    for shunt in (shunt for shunt in network["shunts"] if shunt["in_service"]):
+    for shunt in (shunt for shunt in parsed["shunts"] if shunt["in_service"]):
         label = f"shunt at bus {shunt['bus']}"
         case.bus(shunt["bus"], label).shunt += _pair(shunt, "g", "b")
         if shunt["control"] and shunt["control"]["mode"] != "locked":
             case.note(_FIXED_CONTROLS, label)
 
 
-def _add_generators(case: CaseBuilder, network: dict[str, Any]) -> None:
-    for number, unit in enumerate(network["generators"], 1):
+def _add_generators(case: CaseBuilder, parsed: dict[str, Any]) -> None:
+    for number, unit in enumerate(parsed["generators"], 1):
         settings = (float(unit[key]) for key in ("vg", "qmin", "qmax", "pmin", "pmax"))
         case.generators.append(Source(unit["bus"], _pair(unit, "pg", "qg"), unit["in_service"], *settings))
         if unit["in_service"] and unit["regulated_bus"] not in (None, unit["bus"]):
@@ -150,14 +150,14 @@ def _add_generators(case: CaseBuilder, network: dict[str, Any]) -> None:
             case.note(
                 "remote voltage control is not modelled; the set-point holds at the unit's own bus", remote
             )
-    for record in (network.get("detailed_connectivity") or {}).get("component_metadata", []):
+    for record in (parsed.get("detailed_connectivity") or {}).get("component_metadata", []):
         if record["properties"].get("psse_wmod", "0") not in ("0", "1"):
             label = f"generator at {record['component']['local_id']}"
             case.note("wind power factors are not applied; the stated reactive limits hold", label)
 
 
-def _add_branches(case: CaseBuilder, network: dict[str, Any]) -> None:
-    for number, branch in enumerate(network["branches"], 1):
+def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
+    for number, branch in enumerate(parsed["branches"], 1):
         link = Link(
             f"branch {number}", branch["from"], branch["to"], _pair(branch, "r", "x"), branch["in_service"]
         )
@@ -165,7 +165,7 @@ def _add_branches(case: CaseBuilder, network: dict[str, Any]) -> None:
         if shunts := branch["charging"]:
             link.y_start, link.y_end = _pair(shunts, "g_fr", "b_fr"), _pair(shunts, "g_to", "b_to")
         _add_link(case, link, branch)
-    for switch in network["switches"]:
+    for switch in parsed["switches"]:
         if switch["closed"]:
             case.join(switch["from"], switch["to"], f"switch {switch['uid']}")
 

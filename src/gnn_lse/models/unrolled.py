@@ -21,6 +21,7 @@ from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant
 from gnn_lse.solvers.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
 from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
+from gnn_lse.solvers.prepared import PreparedGrid, prepare
 from gnn_lse.solvers.refine import Refiner
 
 
@@ -28,10 +29,12 @@ class _LinearStep(torch.autograd.Function):
     """J^-1 x with each scenario's sparse chord matrix; the backward pass is the transposed solve."""
 
     @staticmethod
-    def forward(ctx: Any, x: Tensor, refiner: Refiner, topology: Any, transposed: bool = False) -> Tensor:
-        ctx.arguments = (refiner, topology, not transposed)
+    def forward(
+        ctx: Any, x: Tensor, prepared: PreparedGrid, topology: Any, transposed: bool = False
+    ) -> Tensor:
+        ctx.arguments = (prepared, topology, not transposed)
         table = np.array(x.numpy(force=True), np.float64, order="C")
-        refiner.compiled.linear_step(topology, refiner.reference, table.reshape(len(x), -1), transposed)
+        prepared.compiled.linear_step(topology, prepared.reference, table.reshape(len(x), -1), transposed)
         return torch.from_numpy(table).to(x)
 
     @staticmethod
@@ -58,10 +61,10 @@ class UnrolledGNN(VoltageModel):
                 for name, shape in weight_shapes(steps, hidden).items()
             }
         )
-        self._refiner = Refiner(grid)
         self._folded: dict[bytes, Folded] = {}  # for the weights as they last stood
-        ends = branch_ends(network_of(grid), self._refiner.base_voltage)
-        self._reference = constant(self._refiner.base_voltage)
+        base_voltage = prepare(grid).base_voltage
+        ends = branch_ends(network_of(grid), base_voltage)
+        self._reference = constant(base_voltage)
         self._near, self._far, self._branch = map(constant, (ends.near, ends.far, ends.branch))
         self._coupling, self._flow = (
             constant((s / GAIN).astype(np.complex64)) for s in (ends.coupling, ends.flow)
@@ -71,7 +74,8 @@ class UnrolledGNN(VoltageModel):
     def forward(self, batch: Batch) -> Tensor:
         """In evaluation mode, a step that ends worse than the plain one is replaced by it."""
         scenarios = replace(Scenarios.of(self.grid), outages=batch.outages.numpy(force=True))
-        topology = self._refiner.compiled.batch(scenarios)
+        prepared = prepare(self.grid)
+        topology = prepared.compiled.inputs(scenarios)
         closed = (batch.outages[:, :, None] != self._branch).all(dim=1)
 
         growth = torch.where(
@@ -82,9 +86,9 @@ class UnrolledGNN(VoltageModel):
         for k in range(self.steps):
             scale = _square(self._reference) / _square(voltage)
             residual = torch.view_as_real(-self.physics.mismatch(voltage, batch) * scale).float()
-            plain = _LinearStep.apply(residual, self._refiner, topology, False)
+            plain = _LinearStep.apply(residual, prepared, topology, False)
             remainder = self._remainder(k, plain, state, closed)
-            step = plain + _LinearStep.apply(remainder, self._refiner, topology, False)
+            step = plain + _LinearStep.apply(remainder, prepared, topology, False)
             if not self.training:
                 learned_worst, plain_worst = (self._worst(_advance(voltage, s), batch) for s in (step, plain))
                 step = torch.where((learned_worst < plain_worst)[:, None, None], step, plain)
@@ -98,9 +102,8 @@ class UnrolledGNN(VoltageModel):
         weights = {name: weight.numpy(force=True) for name, weight in self.weights.items()}
         key = b"".join(weight.tobytes() for weight in weights.values())
         if key not in self._folded:
-            self._folded = {key: fold(weights, self._refiner)}
-        self._refiner.threads = torch.get_num_threads()
-        return self._refiner.predict(scenarios, self._folded[key])
+            self._folded = {key: fold(weights, prepare(self.grid))}
+        return Refiner(self.grid, torch.get_num_threads()).predict(scenarios, self._folded[key])
 
     def _remainder(self, k: int, step: Tensor, state: Tensor, closed: Tensor) -> Tensor:
         """(scenarios, buses, 2): P and Q messages, summed at each bus.

@@ -93,6 +93,7 @@ def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
         except InputError as error:
             runs.append(Run(folder, metrics, None))
             problems.append(_problem(folder, "no figures", str(error)))
+    _fill_later_keys(runs)
     return _grouped(runs, problems), problems
 
 
@@ -124,6 +125,16 @@ def _problem(folder: Path, state: str, cause: str) -> Problem:
     listed = _text(folder / ".hydra" / "overrides.yaml").splitlines()
     overrides = " ".join(line[2:] for line in listed if line.startswith("- "))
     return Problem(folder, state, cause.replace(f"{folder}{os.sep}", ""), overrides)
+
+
+def _fill_later_keys(runs: list[Run]) -> None:
+    """A key that a run lacks counts as its default, which the runs that have the key record."""
+    defaults: dict[str, Document] = defaultdict(dict)
+    for run in runs:
+        defaults[run.metrics["model"]] |= run.metrics.get("defaults", {})
+    for run in runs:
+        for key, value in defaults[run.metrics["model"]].items():
+            run.metrics["settings"].setdefault(key, value)
 
 
 def _identity(metrics: Document) -> dict[str, str]:

@@ -38,12 +38,18 @@ def base_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) ->
 
 
 def _roots(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) -> Iterator[Array]:
-    batch = compiled.batch(case)
+    inputs = compiled.inputs(case)
     for start in _candidates(compiled, starts, case):
         for mode, iterations in ((DAMPED, 30), (CONTINUATION, 10)):
             out = new_output(1, len(start), phasors=True, polar=False)
             compiled.newton(
-                batch, np.arange(1), start_table(start[None]), out, tol=_TOL, iterations=iterations, mode=mode
+                inputs,
+                np.arange(1),
+                start_table(start[None]),
+                out,
+                tol=_TOL,
+                iterations=iterations,
+                mode=mode,
             )
             if out.outcome[0, 0] in (SOLVED, AT_PRECISION_LIMIT):
                 yield out.phasors.view(complex)[0]

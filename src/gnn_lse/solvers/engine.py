@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, injection
 from gnn_lse.solvers import generators
-from gnn_lse.solvers.chunks import in_chunks
-from gnn_lse.solvers.compiled import new_output, output_rows, read_only, start_table
+from gnn_lse.solvers.chunks import in_chunks, thread_count
+from gnn_lse.solvers.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.kernels import layout
-from gnn_lse.solvers.kernels.layout import Batch, Output
+from gnn_lse.solvers.kernels.layout import Inputs, Output
 from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
 
 # Past these, Newton's method is the cheaper way to finish.
@@ -41,21 +41,30 @@ class Predictor(NamedTuple):
 
 
 class Engine:
-    def __init__(self, grid: Grid, refiner: Refiner, model: Folded | Predictor | None = None) -> None:
+    def __init__(
+        self, grid: Grid, threads: int | None = None, model: Folded | Predictor | None = None
+    ) -> None:
         self._grid, self._network = grid, network_of(grid)
-        self._refiner, self._compiled = refiner, refiner.compiled
+        self._arguments = (grid, threads, model)
+        self._threads = thread_count(threads)
+        self._prepared = prepare(grid)
+        self._compiled = self._prepared.compiled
         self._folded = model if isinstance(model, Folded) else None
         self._predictor = None if isinstance(model, Folded) else model
         self._chord = partial(
-            refiner.compiled.chord, iterations=_CHORD_ITERATIONS, stall_ratio=_CHORD_STALL_RATIO
+            self._compiled.chord, iterations=_CHORD_ITERATIONS, stall_ratio=_CHORD_STALL_RATIO
         )
         self._scheduled_qg = generators.scheduled_reactive(grid)[None]
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A copy prepares its grid again: work space and SuperLU's factors do not travel."""
+        return Engine, self._arguments
 
     def solve(self, scenarios: Scenarios, tol: float, q_limits: bool) -> Result:
         network, count = self._network, len(scenarios)
         # Under the resolution a mismatch within `tol` is luck, which no re-check would confirm.
-        checkable = tol >= self._refiner.resolution
-        stop = self._refiner.stopping_tol(tol if checkable else None)
+        checkable = tol >= self._prepared.resolution
+        stop = self._prepared.stopping_tol(tol if checkable else None)
         out = new_output(count, network.n_bus, phasors=False, polar=True)
         codes = np.zeros(count, np.int8)
         slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
@@ -64,22 +73,22 @@ class Engine:
         def work(rows: slice, threads: int) -> None:
             whole = rows.stop - rows.start == count
             part, answers = (scenarios, out) if whole else (scenarios[rows], output_rows(out, rows))
-            batch = self._compiled.batch(part)
-            self._first_attempt(part, batch, answers, stop, threads)
+            inputs = self._compiled.inputs(part)
+            self._first_attempt(part, inputs, answers, stop, threads)
             if np.count_nonzero(answers.outcome):
                 unsolved = np.flatnonzero(answers.outcome)
-                self._fall_back(batch, unsolved, self._refiner.reference.start, answers, codes[rows], stop)
+                self._fall_back(inputs, unsolved, self._prepared.reference.start, answers, codes[rows], stop)
                 if self._predictor or self._folded:
-                    self._retry_without_model(batch, answers, codes[rows], stop)
+                    self._retry_without_model(inputs, answers, codes[rows], stop)
             if q_limits:
-                self._enforce_limits(batch, answers, codes[rows], fixed_qg[rows], stop)
-            slack_pd[rows] = batch.pd.take(network.slack, axis=1)
-            gen_qd[rows] = batch.qd.take(network.gen_bus, axis=1)
+                self._enforce_limits(inputs, answers, codes[rows], fixed_qg[rows], stop)
+            slack_pd[rows] = inputs.pd.take(network.slack, axis=1)
+            gen_qd[rows] = inputs.qd.take(network.gen_bus, axis=1)
 
         # A torch model brings its own threads.
-        in_chunks(scenarios, 1 if self._predictor else self._refiner.threads, work)
+        in_chunks(scenarios, 1 if self._predictor else self._threads, work)
         if not checkable:
-            np.maximum(out.mismatch, self._refiner.resolution, out=out.mismatch)
+            np.maximum(out.mismatch, self._prepared.resolution, out=out.mismatch)
         return Result(
             self._grid,
             scenarios,
@@ -94,54 +103,51 @@ class Engine:
         )
 
     def _first_attempt(
-        self, scenarios: Scenarios, batch: Batch, out: Output, tol: float, threads: int
+        self, scenarios: Scenarios, inputs: Inputs, out: Output, tol: float, threads: int
     ) -> None:
-        reference = self._refiner.reference
+        reference = self._prepared.reference
         start = reference.start
         if self._predictor:
             start = start_table(self._predictor.predict(scenarios))
         if self._predictor and self._predictor.rough:
-            opened = new_output(len(scenarios), self._network.n_bus, phasors=True, polar=False)
-            opened = opened._replace(iterations=out.iterations)
-            self._compiled.lse(batch, start, opened, tol=-1.0, iterations=1)
-            start = read_only(opened.phasors)
-        self._chord(batch, start, reference, out, tol=tol, model=self._folded, threads=threads)
+            start = self._prepared.smoothed(inputs, start, out)
+        self._chord(inputs, start, reference, out, tol=tol, model=self._folded, threads=threads)
         if self._predictor:
             out.outcome[self._far_from_base(out)] = layout.FAILED
 
-    def _retry_without_model(self, batch: Batch, out: Output, codes: Array, tol: float) -> None:
+    def _retry_without_model(self, inputs: Inputs, out: Output, codes: Array, tol: float) -> None:
         """The one attempt that a model replaces, so that it never loses a scenario."""
         if len(rows := np.flatnonzero(out.outcome)):
-            reference = self._refiner.reference
-            self._chord(batch, reference.start, reference, out, tol=tol, rows=rows)
+            reference = self._prepared.reference
+            self._chord(inputs, reference.start, reference, out, tol=tol, rows=rows)
             codes[rows[out.outcome[rows, 0] == layout.SOLVED]] = STATUS_CODE[Status.CHORD]
 
     def _far_from_base(self, out: Output) -> Array:
         """Roots that a wild prediction may have led to: sunken voltages, or angles wound round a loop."""
-        network, base = self._network, self._refiner.base_voltage
+        network, base = self._network, self._prepared.base_voltage
         turned = (out.va - np.angle(base, deg=True) + 180) % 360 - 180
         across = (turned[:, network.from_bus] - turned[:, network.to_bus])[:, network.branch_on]
         return (np.abs(across) > 90).any(axis=1) | (out.vm < _LOWEST_TRUSTED_VM * np.abs(base)).any(axis=1)
 
     def _fall_back(
-        self, batch: Batch, rows: Array, start: Array, out: Output, codes: Array, tol: float
+        self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array, tol: float
     ) -> None:
         """Solve `rows` from a start that is itself a solution, on the high-voltage branch."""
         pending = rows[out.outcome[rows, 0] != layout.INVALID]
         for mode, iterations, status in _FALLBACKS:
             if len(pending):
-                self._compiled.newton(batch, pending, start, out, tol=tol, iterations=iterations, mode=mode)
+                self._compiled.newton(inputs, pending, start, out, tol=tol, iterations=iterations, mode=mode)
                 codes[pending] = np.maximum(codes[pending], STATUS_CODE[status])
                 pending = pending[out.outcome[pending, 0] == layout.FAILED]
         for outcome, status in _UNSOLVED.items():
             codes[rows[out.outcome[rows, 0] == outcome]] = STATUS_CODE[status]
 
-    def _enforce_limits(self, batch: Batch, out: Output, codes: Array, fixed_qg: Array, tol: float) -> None:
+    def _enforce_limits(self, inputs: Inputs, out: Output, codes: Array, fixed_qg: Array, tol: float) -> None:
         """MATPOWER's rule: every violator is fixed at its limit at once, and its bus stays PQ."""
         grid, network, count = self._grid, self._network, len(codes)
         kind, qd, outages = (
             np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
-            for table in (batch.kind, batch.qd, batch.outages)
+            for table in (inputs.kind, inputs.qd, inputs.outages)
         )
         unchecked = np.tile(network.kind[network.gen_bus] != BusType.SLACK, (count, 1))
         voltage = np.ones((count, network.n_bus), complex)
@@ -159,5 +165,5 @@ class Engine:
             kind[rows] = np.where(switched, BusType.PQ, kind[rows])
             rows = rows[violating.any(axis=1)]
             extra = (np.nan_to_num(fixed_qg) - np.nan_to_num(self._scheduled_qg)) @ network.gen_to_bus
-            changed = batch._replace(qd=read_only(qd - extra), kind=read_only(kind))
+            changed = inputs._replace(qd=read_only(qd - extra), kind=read_only(kind))
             self._fall_back(changed, rows, start_table(voltage), out, codes, tol)

@@ -12,7 +12,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.solvers.kernels.unrolled import GAIN, INPUTS, OUTPUTS, Folded
-from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.prepared import PreparedGrid
 from gnn_lse.solvers.system import interleaved
 
 ARCHITECTURE = "gnn_unrolled"
@@ -79,10 +79,10 @@ def branch_ends(network: Network, reference: Array) -> BranchEnds:
     return BranchEnds._make(part[keep] for part in (near, far, branch, coupling, flow, features))
 
 
-def fold(weights: Mapping[str, Array], refiner: Refiner) -> Folded:
+def fold(weights: Mapping[str, Array], prepared: PreparedGrid) -> Folded:
     """`weights` has the shapes of `weight_shapes`."""
-    system = refiner.compiled.system
-    ends = branch_ends(refiner.compiled.network, refiner.base_voltage)
+    system = prepared.compiled.system
+    ends = branch_ends(prepared.network, prepared.base_voltage)
     ends = BranchEnds._make(part[np.argsort(system.position[ends.near], kind="stable")] for part in ends)
     bias = ends.features @ weights["line"] + weights["bias"][:, None]
 

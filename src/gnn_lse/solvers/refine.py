@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.base_case import base_voltage
 from gnn_lse.solvers.chunks import in_chunks, thread_count
-from gnn_lse.solvers.compiled import CompiledGrid, new_output, output_rows, start_table
-from gnn_lse.solvers.kernels.layout import Batch, Output
+from gnn_lse.solvers.compiled import new_output, output_rows, start_table
+from gnn_lse.solvers.kernels.layout import Inputs, Output
 from gnn_lse.solvers.kernels.newton import PLAIN
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.starts import ColdStarts
+from gnn_lse.solvers.prepared import prepare
 
 
 class Refined(NamedTuple):
@@ -26,30 +25,21 @@ class Refiner:
     """Starts are (scenarios, buses) phasors. `tol=None` runs exactly `iterations` steps."""
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
-        self.threads = thread_count(threads)
-        network = network_of(grid)
-        self.compiled = CompiledGrid(network)
-        starts = ColdStarts(network)
-        self.flat, self.dc = starts.flat, starts.dc
-        self.base_voltage = base_voltage(self.compiled, starts, Scenarios.of(grid))
-        self.reference = self.compiled.reference(self.base_voltage)
-        # A mismatch is a sum of terms as large as |Y|. Rounding leaves about this much of it.
-        self.resolution = float(np.finfo(float).eps * abs(network.ybus()).sum(axis=1).max() / 4)
-        self._rounding = 16 * self.resolution  # a safe bound on the same
-
-    def stopping_tol(self, tol: float | None) -> float:
-        """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""
-        return -1.0 if tol is None else max(float(tol) - self._rounding, tol / 2)
+        self._threads = thread_count(threads)
+        self._prepared = prepared = prepare(grid)
+        self._compiled = prepared.compiled
+        self.flat, self.dc = prepared.starts.flat, prepared.starts.dc
+        self.base_voltage = prepared.base_voltage
 
     def lse(
         self, scenarios: Scenarios, start: Array, iterations: int = 3, tol: float | None = None
     ) -> Refined:
         """The paper's Algorithm 1."""
-        stop = self.stopping_tol(tol)
+        stop = self._prepared.stopping_tol(tol)
         return self._run(
             scenarios,
             start,
-            lambda *arguments: self.compiled.lse(*arguments, tol=stop, iterations=iterations),
+            lambda *arguments: self._compiled.lse(*arguments, tol=stop, iterations=iterations),
         )
 
     def chord(
@@ -61,21 +51,24 @@ class Refiner:
         tol: float | None = 1e-8,
     ) -> Refined:
         """Steps with the base case's Jacobian, from `start` or the base case; if rough, `lse` once first."""
-        stop = self.stopping_tol(tol)
+        stop = self._prepared.stopping_tol(tol)
 
-        def method(batch: Batch, start: Array, out: Output) -> None:
+        def method(inputs: Inputs, start: Array, out: Output) -> None:
             if rough:
-                self.compiled.lse(batch, start, out, tol=-1.0, iterations=1)
-                start = start_table(out.phasors.view(complex))
-            self.compiled.chord(batch, start, self.reference, out, tol=stop, iterations=iterations)
+                start = self._prepared.smoothed(inputs, start, out)
+            self._compiled.chord(
+                inputs, start, self._prepared.reference, out, tol=stop, iterations=iterations
+            )
 
         return self._run(scenarios, self.base_voltage if start is None else start, method)
 
     def predict(self, scenarios: Scenarios, model: Folded) -> Array:
         """The phasors after a `gnn_unrolled` model's steps, with no refinement."""
 
-        def method(batch: Batch, start: Array, out: Output) -> None:
-            self.compiled.chord(batch, start, self.reference, out, tol=-1.0, iterations=0, model=model)
+        def method(inputs: Inputs, start: Array, out: Output) -> None:
+            self._compiled.chord(
+                inputs, start, self._prepared.reference, out, tol=-1.0, iterations=0, model=model
+            )
 
         return self._run(scenarios, self.base_voltage, method).voltage
 
@@ -83,18 +76,18 @@ class Refiner:
         self, scenarios: Scenarios, start: Array, iterations: int = 20, tol: float | None = 1e-8
     ) -> Refined:
         """Undamped Newton-Raphson."""
-        stop = self.stopping_tol(tol)
+        stop = self._prepared.stopping_tol(tol)
 
-        def method(batch: Batch, start: Array, out: Output) -> None:
+        def method(inputs: Inputs, start: Array, out: Output) -> None:
             rows = np.arange(len(out.outcome))
-            self.compiled.newton(batch, rows, start, out, tol=stop, iterations=iterations, mode=PLAIN)
+            self._compiled.newton(inputs, rows, start, out, tol=stop, iterations=iterations, mode=PLAIN)
 
         return self._run(scenarios, start, method)
 
     def _run(
-        self, scenarios: Scenarios, start: Array, method: Callable[[Batch, Array, Output], None]
+        self, scenarios: Scenarios, start: Array, method: Callable[[Inputs, Array, Output], None]
     ) -> Refined:
-        count, n_bus = len(scenarios), self.compiled.network.n_bus
+        count, n_bus = len(scenarios), self._compiled.network.n_bus
         table = start_table(np.atleast_2d(start))
         if table.shape not in ((1, 2 * n_bus), (count, 2 * n_bus)):  # the kernels check no bounds
             raise ValueError(
@@ -104,10 +97,10 @@ class Refiner:
 
         def work(rows: slice, _: int) -> None:
             method(
-                self.compiled.batch(scenarios[rows]),
+                self._compiled.inputs(scenarios[rows]),
                 table[rows] if len(table) > 1 else table,
                 output_rows(out, rows),
             )
 
-        in_chunks(scenarios, self.threads, work)
+        in_chunks(scenarios, self._threads, work)
         return Refined(out.phasors.view(complex), out.iterations[:, 0])

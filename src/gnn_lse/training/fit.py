@@ -26,7 +26,8 @@ from gnn_lse.training.checkpoint import SafeCheckpointIO, read_record
 from gnn_lse.training.losses import CompositeLoss, LossSettings
 from gnn_lse.training.module import OptimizerSettings, PowerFlowTask
 
-TRAINER_KEYS = tuple(inspect.signature(Trainer).parameters)
+_QUIET = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+TRAINER_DEFAULTS = {key: each.default for key, each in inspect.signature(Trainer).parameters.items()} | _QUIET
 _log = logging.getLogger(__name__)
 # Lightning's advice that does not apply here.
 _NOISE = "Checkpoint directory|The number of training batches|The dirpath has changed|.*LeafSpec"
@@ -102,17 +103,6 @@ def fit(
     return _adopt_best(model, record.state if trainer.world_size == 1 else read_record(last))
 
 
-def refuse_changes(source: Path, before: dict[str, Any], now: dict[str, Any]) -> None:
-    """Earlier work is continued or reused only under the settings that began it."""
-    keys = sorted(key for key in before | now if before.get(key) != now.get(key))
-    if keys:
-        changes = "; ".join(f"{key} was {before.get(key)}, is {now.get(key)}" for key in keys[:6])
-        raise InputError(
-            f"{source} was trained with other settings ({changes}). It is left as it is: "
-            "restore those settings, or start afresh in another folder."
-        )
-
-
 def _callbacks(task: PowerFlowTask, plan: Plan, last: Path) -> list[Callback]:
     callbacks: list[Callback] = [MovingWeights()] if isinstance(task.loss, CompositeLoss) else []
     if plan.optimizer.patience is not None:
@@ -129,7 +119,7 @@ def _callbacks(task: PowerFlowTask, plan: Plan, last: Path) -> list[Callback]:
 
 def _trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
-    options = {"enable_model_summary": False, "num_sanity_val_steps": 0} | options
+    options = _QUIET | options
     if options.get("enable_progress_bar") is None:
         options["enable_progress_bar"] = sys.stdout.isatty()
     # Lightning's own requeueing would save mid-epoch; a repeated job resumes from its folder instead.

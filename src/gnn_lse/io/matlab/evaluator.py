@@ -9,7 +9,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError, suggestion
 from gnn_lse.io import limits
 from gnn_lse.io.matlab import values
-from gnn_lse.io.matlab.parser import CodeError, Node, Parser, without_block_comments
+from gnn_lse.io.matlab.parser import CodeError, Parser, Syntax, without_block_comments
 from gnn_lse.io.matlab.values import COLUMN_FUNCTIONS, FUNCTIONS, Subscript, matrix, numeric, scalar, truth
 
 _CELL = object()  # cells hold names, which the power flow does not need
@@ -42,7 +42,7 @@ class _Evaluator:
         self._ends: list[int] = []  # what `end` means in the subscripts being evaluated
         self._work = 0
 
-    def run(self, statements: list[Node]) -> bool:
+    def run(self, statements: list[Syntax]) -> bool:
         """False once a `return` is reached."""
         for statement in statements:
             try:
@@ -52,7 +52,7 @@ class _Evaluator:
                 raise _placed(error, statement) from None
         return True
 
-    def _statement(self, node: Node) -> bool:
+    def _statement(self, node: Syntax) -> bool:
         match node.kind, node.parts:
             case "assign", (target, source):
                 self._assign(target, source)
@@ -87,7 +87,7 @@ class _Evaluator:
             return {name: self._copy(field, depth + 1) for name, field in value.items()}
         return value.copy() if isinstance(value, np.ndarray) else value
 
-    def _assign(self, target: Node, source: Node) -> None:
+    def _assign(self, target: Syntax, source: Syntax) -> None:
         base, steps = target.parts
         index = steps[-1] if steps and steps[-1].kind == "index" else None
         fields = steps[:-1] if index else steps
@@ -111,7 +111,7 @@ class _Evaluator:
                 holder[name], touched = values.assigned(old, subscripts, numeric(new))
                 self._spend(touched)
 
-    def _unpack(self, names: list[str], source: Node) -> None:
+    def _unpack(self, names: list[str], source: Syntax) -> None:
         is_named = source.kind == "access" and source.parts[0].kind == "name"
         function = source.parts[0].parts[0] if is_named else None
         if function in self.variables:
@@ -125,13 +125,13 @@ class _Evaluator:
             raise CodeError(f"the right-hand side does not give {len(names)} results")
         self.variables |= {name: matrix(result) for name, result in zip(names, results, strict=False)}
 
-    def _value(self, node: Node) -> Any:
+    def _value(self, node: Syntax) -> Any:
         try:
             return self._counted(self._computed(node))
         except CodeError as error:
             raise _placed(error, node) from None
 
-    def _computed(self, node: Node) -> Any:
+    def _computed(self, node: Syntax) -> Any:
         match node.kind, node.parts:
             case "number", (number,):
                 return matrix(number)
@@ -160,7 +160,7 @@ class _Evaluator:
                 return self._access(base, steps)
         raise CodeError("':' alone is only valid as a subscript")
 
-    def _operate(self, left: Array, operator: str, operands: list[Node]) -> Array:
+    def _operate(self, left: Array, operator: str, operands: list[Syntax]) -> Array:
         if operator == ":":
             *step, last = (scalar(self._value(operand)) for operand in operands)
             return values.span(scalar(left), step[0] if step else 1.0, last)
@@ -170,7 +170,7 @@ class _Evaluator:
             return truth(left)
         return values.binary(operator, left, numeric(self._value(operands[0])))
 
-    def _access(self, base: Node, steps: list[Node]) -> Any:
+    def _access(self, base: Syntax, steps: list[Syntax]) -> Any:
         name = base.parts[0] if base.kind == "name" else None
         if name is None:
             value = self._value(base)
@@ -193,7 +193,7 @@ class _Evaluator:
                 raise CodeError(f"there is no field {step.parts[0]!r}")
         return value
 
-    def _call(self, name: str, arguments: tuple[Node, ...]) -> Any:
+    def _call(self, name: str, arguments: tuple[Syntax, ...]) -> Any:
         if name not in FUNCTIONS:
             is_column = any(name in columns for columns in COLUMN_FUNCTIONS.values())
             hint = " Call define_constants first." if is_column else suggestion(name, self.variables)
@@ -204,7 +204,7 @@ class _Evaluator:
         except TypeError:
             raise CodeError(f"{name} with {len(given)} arguments is not supported") from None
 
-    def _subscripts(self, value: Array, index: Node) -> list[Subscript]:
+    def _subscripts(self, value: Array, index: Syntax) -> list[Subscript]:
         subscripts = []
         for argument, extent in zip(index.parts, values.extents_for(value, len(index.parts)), strict=True):
             self._ends.append(extent)
@@ -212,7 +212,7 @@ class _Evaluator:
             self._ends.pop()
         return subscripts
 
-    def _joined(self, nodes: tuple[Node, ...], axis: int) -> Any:
+    def _joined(self, nodes: tuple[Syntax, ...], axis: int) -> Any:
         parts = [(node, self._value(node)) for node in nodes]
         if parts and all(isinstance(part, str) for _, part in parts):
             return "".join(part for _, part in parts) if axis or len(parts) == 1 else _CELL
@@ -226,7 +226,7 @@ class _Evaluator:
             raise CodeError("the parts of this row differ in height") if axis else self._ragged(parts)
         return np.concatenate([part for _, part in parts], axis=axis)
 
-    def _ragged(self, parts: list[tuple[Node, Array]]) -> CodeError:
+    def _ragged(self, parts: list[tuple[Syntax, Array]]) -> CodeError:
         """Names the rows whose length is not the usual one."""
         widths: Counter[int] = Counter()
         for _, part in parts:
@@ -242,7 +242,7 @@ class _Evaluator:
         return CodeError(f"rows of this matrix have {usual} values, but {listed}{more}", odd[0][0])
 
 
-def _placed(error: CodeError, node: Node) -> CodeError:
+def _placed(error: CodeError, node: Syntax) -> CodeError:
     if error.position is None:
         error.position = node.position
     return error

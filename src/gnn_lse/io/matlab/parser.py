@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from gnn_lse.io import limits
 
 
-class Node(NamedTuple):
+class Syntax(NamedTuple):
     kind: str
     position: int  # offset in the text
     parts: tuple[Any, ...] = ()
@@ -72,7 +72,7 @@ class Parser:
         self._depth = 0
         self._tokens = 0
 
-    def program(self) -> tuple[list[str], list[Node]]:
+    def program(self) -> tuple[list[str], list[Syntax]]:
         """The function's output names (none for a script) and its statements."""
         outputs: list[str] = []
         self._skip_separators()
@@ -142,7 +142,7 @@ class Parser:
         yield
         self._depth -= 1
 
-    def _block(self) -> list[Node]:
+    def _block(self) -> list[Syntax]:
         statements = []
         self._skip_separators()
         while self._next() and self._word() not in _BLOCK_ENDS:
@@ -152,48 +152,48 @@ class Parser:
             self._skip_separators()
         return statements
 
-    def _statement(self) -> Node:
+    def _statement(self) -> Syntax:
         word, start = self._word(), self._at
         if word in _UNSUPPORTED:
             raise CodeError(f"{word!r} is not supported", start)
         if self._take_word("return", "define_constants"):
             if self._take("(") and not self._take(")"):
                 raise self._unexpected()
-            return Node(word, start)
+            return Syntax(word, start)
         if self._take_word("if"):
             with self._nested():
                 return self._conditional(start)
         if (names := self._outputs()) is not None:
-            return Node("unpack", start, (names, self._expression()))
+            return Syntax("unpack", start, (names, self._expression()))
         if not word:
             raise self._unexpected()
         target = self._operand(in_row=False)
         if not self._take("="):
             raise CodeError(f"the statement that starts with {word!r} is not an assignment", start)
-        return Node("assign", start, (target, self._expression()))
+        return Syntax("assign", start, (target, self._expression()))
 
     def _outputs(self) -> list[str] | None:
         found = self._match(_OUTPUTS)
         return re.sub(r"(\.\.\.|%).*|,", " ", found[1]).split() if found else None
 
-    def _conditional(self, start: int) -> Node:
+    def _conditional(self, start: int) -> Syntax:
         branches = [(self._expression(), self._block())]
         while self._take_word("elseif"):
             branches.append((self._expression(), self._block()))
         if self._take_word("else"):
-            branches.append((Node("number", start, (1.0,)), self._block()))
+            branches.append((Syntax("number", start, (1.0,)), self._block()))
         if not self._take_word("end", "endif"):
             raise CodeError("this 'if' has no 'end'", start)
-        return Node("if", start, tuple(branches))
+        return Syntax("if", start, tuple(branches))
 
-    def _expression(self, lowest: int = 0, in_row: bool = False) -> Node:
+    def _expression(self, lowest: int = 0, in_row: bool = False) -> Syntax:
         """Operators of precedence `lowest` and up, as a chain to fold from the left."""
         self._next()
         start, steps = self._at, []
         if sign := self._match(_SIGN):
             with self._nested():
                 operand = self._expression(max(lowest, _PRECEDENCE["sign"]), in_row)
-            first = Node("sign", start, (sign[0], operand))
+            first = Syntax("sign", start, (sign[0], operand))
         else:
             first = self._operand(in_row)
         while operator := self._operator(lowest, in_row):
@@ -203,7 +203,7 @@ class Parser:
                 if operator == ":" and self._operator(level, in_row):
                     operands.append(self._expression(level + 1, in_row))
             steps.append((operator, operands))
-        return Node("chain", start, (first, steps)) if steps else first
+        return Syntax("chain", start, (first, steps)) if steps else first
 
     def _operator(self, lowest: int, in_row: bool) -> str:
         before = self._at
@@ -218,10 +218,10 @@ class Parser:
         self._at = before
         return ""
 
-    def _operand(self, in_row: bool) -> Node:
+    def _operand(self, in_row: bool) -> Syntax:
         """A value with the fields, indices and transposes that follow it."""
         base = self._primary()
-        steps: list[Node] = []
+        steps: list[Syntax] = []
         while True:
             before = self._at
             spaced = self._next() and self._at > before
@@ -230,48 +230,48 @@ class Parser:
                 break
             if self._take("("):
                 with self._nested():
-                    steps.append(Node("index", before, self._arguments()))
+                    steps.append(Syntax("index", before, self._arguments()))
             elif self._text.startswith(("'", ".'"), self._at):
                 self._advance(self._text.index("'", self._at) + 1)
-                steps.append(Node("transpose", before))
+                steps.append(Syntax("transpose", before))
             elif self._next() == "." and (field := _NAME.match(self._text, self._at + 1)):
                 self._advance(field.end())
-                steps.append(Node("field", before, (field[0],)))
+                steps.append(Syntax("field", before, (field[0],)))
             else:
                 self._at = before
                 break
-        return Node("access", base.position, (base, steps)) if steps or base.kind == "name" else base
+        return Syntax("access", base.position, (base, steps)) if steps or base.kind == "name" else base
 
-    def _arguments(self) -> tuple[Node, ...]:
-        arguments: list[Node] = []
+    def _arguments(self) -> tuple[Syntax, ...]:
+        arguments: list[Syntax] = []
         while not self._take(")"):
             if arguments and not self._take(","):
                 raise self._unexpected()
-            arguments.append(Node("colon", self._at) if self._take(":") else self._expression())
+            arguments.append(Syntax("colon", self._at) if self._take(":") else self._expression())
         return tuple(arguments)
 
-    def _primary(self) -> Node:
+    def _primary(self) -> Syntax:
         self._next()
         start = self._at
         if number := self._match(_NUMBER):
-            return Node("number", start, (float(number[0].lower().replace("d", "e")),))
+            return Syntax("number", start, (float(number[0].lower().replace("d", "e")),))
         if name := self._match(_NAME):
-            return Node("name", start, (name[0],))
+            return Syntax("name", start, (name[0],))
         if string := self._match(_STRING):
-            return Node("string", start, (string[0][1:-1],))
+            return Syntax("string", start, (string[0][1:-1],))
         with self._nested():
             if self._take("["):
-                return Node("matrix", start, self._rows("]", start))
+                return Syntax("matrix", start, self._rows("]", start))
             if self._take("{"):
-                return Node("cell", start, self._rows("}", start))
+                return Syntax("cell", start, self._rows("}", start))
             if self._take("("):
                 inner = self._expression()
                 if self._take(")"):
                     return inner
         raise self._unexpected()
 
-    def _rows(self, closer: str, start: int) -> tuple[Node, ...]:
-        rows: list[Node] = []
+    def _rows(self, closer: str, start: int) -> tuple[Syntax, ...]:
+        rows: list[Syntax] = []
         count = 0
         while True:
             if closer == "}" and (names := _NAME_ROWS.match(self._text, self._at)):
@@ -284,7 +284,7 @@ class Parser:
             if not self._take(";", "\n"):
                 rows.append(self._row(closer))
 
-    def _plain_rows(self, rows: list[Node], room: int) -> int:
+    def _plain_rows(self, rows: list[Syntax], room: int) -> int:
         """Take lines of bare numbers, as one block for each run of equal width. Returns their count."""
         block, width, count = array("d"), 0, 0
         while line := _PLAIN_ROW.match(self._text, self._at):
@@ -300,17 +300,17 @@ class Parser:
             if len(values) != width:
                 if values:
                     block, width = array("d"), len(values)
-                    rows.append(Node("block", self._at, (block, width)))
+                    rows.append(Syntax("block", self._at, (block, width)))
                 self._advance(self._at)
             block.extend(values)
             self._at = line.end()
         return count
 
-    def _row(self, closer: str) -> Node:
+    def _row(self, closer: str) -> Syntax:
         start, cells = self._at, []
         while self._next() not in ("", ";", "\n", closer):
             cells.append(self._expression(in_row=True))
             end = self._at
             if not self._take(",") and self._at == end and self._next() not in ("", ";", "\n", closer):
                 raise self._unexpected()
-        return Node("row", start, tuple(cells))
+        return Syntax("row", start, tuple(cells))

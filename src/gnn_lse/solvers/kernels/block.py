@@ -22,7 +22,7 @@ from gnn_lse.solvers.kernels.lanes import (
     store,
     where,
 )
-from gnn_lse.solvers.kernels.layout import SOLVED, Batch, Output, System
+from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output, System, Topology
 
 _PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
 _ARCTAN_TERMS = 18  # of the Taylor series: the next is below 1e-16 for |t| <= tan(pi/8)
@@ -30,9 +30,9 @@ _ARCTAN_SERIES = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCT
 
 
 @inner
-def load_roles(system: System, batch: Batch, rows: Lanes, free: Array) -> None:
+def _load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None:
     """free: 1 for each angle and magnitude that is unknown in the scenario, else 0."""
-    position, kind = system.position, batch.kind
+    position, kind = system.position, inputs.kind
     for bus in range(len(position)):
         role = gather(kind, rows, bus)
         store(free, 2 * position[bus], where(role <= _PV, 1.0, 0.0))
@@ -40,9 +40,9 @@ def load_roles(system: System, batch: Batch, rows: Lanes, free: Array) -> None:
 
 
 @inner
-def load_admittance(system: System, batch: Batch, rows: Array, y: Array) -> None:
+def _load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> None:
     """y: each scenario's admittance matrix, with its open branches taken out."""
-    intact, outages = system.admittance, batch.outages
+    intact, outages = system.admittance, inputs.outages
     for entry in range(len(intact)):
         store(y, entry, load(intact, entry))
     for lane in range(WIDTH):
@@ -56,10 +56,16 @@ def load_admittance(system: System, batch: Batch, rows: Array, y: Array) -> None
 
 
 @inner
-def load_power(system: System, batch: Batch, rows: Lanes, power: Array) -> Lanes:
+def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> None:
+    _load_roles(system, inputs, load(blocks, block), topology.free)
+    _load_admittance(system, inputs, blocks[block], topology.y)
+
+
+@inner
+def load_power(system: System, inputs: Inputs, rows: Lanes, power: Array) -> Lanes:
     """power: specified injections in p.u. Returns the lanes whose inputs are all usable."""
     position, fixed_q, gen_position = system.position, system.fixed_q, system.gen_position
-    pd, qd, pg, vg = batch.pd, batch.qd, batch.pg, batch.vg
+    pd, qd, pg, vg = inputs.pd, inputs.qd, inputs.pg, inputs.vg
     per_unit = 1.0 / system.base_mva
     total = double(0.0)  # finite only if every input is
     for bus in range(len(position)):
@@ -80,9 +86,9 @@ def load_power(system: System, batch: Batch, rows: Lanes, power: Array) -> Lanes
 
 
 @inner
-def load_start(system: System, batch: Batch, rows: Lanes, start: Array, free: Array, v: Array) -> None:
+def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: Array, v: Array) -> None:
     """v: the start's phasors, with set-points applied and each slack pinned."""
-    position, regulator, slack_phasor, vg = system.position, system.regulator, system.slack_phasor, batch.vg
+    position, regulator, slack_phasor, vg = system.position, system.regulator, system.slack_phasor, inputs.vg
     for bus in range(len(position)):
         i = position[bus]
         if i < system.n_unknown:
@@ -119,7 +125,7 @@ def _degrees(e: Lanes, f: Lanes) -> Lanes:
 @inner
 def save(
     system: System,
-    batch: Batch,
+    inputs: Inputs,
     rows: Lanes,
     v: Array,
     worst: Lanes,
@@ -130,7 +136,7 @@ def save(
     scatter(out.mismatch, rows, 0, worst)
     scatter(out.iterations, rows, 0, gather(out.iterations, rows, 0) + iterations)
     scatter(out.outcome, rows, 0, outcome)
-    position, kind, pd, phasors, vm, va = system.position, batch.kind, batch.pd, out.phasors, out.vm, out.va
+    position, kind, pd, phasors, vm, va = system.position, inputs.kind, inputs.pd, out.phasors, out.vm, out.va
     if len(phasors):
         for bus in range(len(position)):
             scatter(phasors, rows, 2 * bus, load(v, 2 * position[bus]))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import load_admittance, load_power, load_roles, load_start, save
+from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import (
     Lanes,
@@ -18,10 +18,21 @@ from gnn_lse.solvers.kernels.lanes import (
     store,
     where,
 )
-from gnn_lse.solvers.kernels.layout import FAILED, INVALID, SOLVED, Batch, Output, System
+from gnn_lse.solvers.kernels.layout import (
+    FAILED,
+    INVALID,
+    SOLVED,
+    Inputs,
+    Job,
+    Output,
+    Reference,
+    State,
+    System,
+    Topology,
+)
 from gnn_lse.solvers.kernels.lu import factorise, substitute, substitute_transposed
 from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
-from gnn_lse.solvers.kernels.unrolled import Folded, Scratch, learned_steps, mark_outages
+from gnn_lse.solvers.kernels.unrolled import Learning, learned_steps, mark_outages
 
 _GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
 
@@ -44,48 +55,49 @@ def _relaxation(system: System, step: Array, last_step: Array, last_relaxation: 
     return minimum(maximum(last_relaxation * along / size, 0.5), 2.0)
 
 
+@inner
+def _factorise_own(
+    system: System, inputs: Inputs, blocks: Array, block: int, v: Array, topology: Topology, y: Array
+) -> None:
+    """Each scenario's Jacobian at v, unless the topology is shared. Numba prunes only on an argument, y."""
+    if y.ndim == 2:
+        load_topology(system, inputs, blocks, block, topology)
+        jacobian(system, y, topology.free, v, topology.factors)
+        factorise(system.pattern, topology.factors)
+
+
 @kernel
 def chord(
     system: System,
-    batch: Batch,
-    blocks: Array,
-    start: Array,
-    reference: Array,
-    reference_square: Array,
-    y: Array,
-    free: Array,
-    factors: Array,
-    v: Array,
-    power: Array,
-    step: Array,
-    last_step: Array,
-    model: Folded | None,
-    scratch: Scratch | None,
-    tol: float,
-    max_iterations: int,
+    inputs: Inputs,
+    job: Job,
     stall_ratio: float,
+    reference: Reference,
+    topology: Topology,
+    state: State,
+    learning: Learning | None,
     out: Output,
 ) -> None:
     """Iterate until the mismatch is within `tol`, or falls by less than `stall_ratio` in two iterations.
 
-    Shared `y`, `free` and `factors` are the intact grid's. Per-scenario ones are work space, in which
-    each scenario's own topology is factorised at the reference voltages. A model takes the first steps.
+    A scenario's own topology is factorised at the reference voltages. A model takes the first steps.
     """
+    blocks, start, tol, max_iterations = job
+    y, free, factors = topology
+    v, power, step, last_step = state
+    reference_square = reference.square
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        if y.ndim == 2:
-            load_roles(system, batch, rows, free)
-            load_admittance(system, batch, blocks[block], y)
-            jacobian(system, y, free, reference, factors)
-            factorise(system.pattern, factors)
-        valid = load_power(system, batch, rows, power)
-        load_start(system, batch, rows, start, free, v)
+        _factorise_own(system, inputs, blocks, block, reference.v, topology, y)
+        valid = load_power(system, inputs, rows, power)
+        load_start(system, inputs, rows, start, free, v)
 
         active, iterations, relaxation = valid, double(0.0), single(1.0)
-        if model is not None and scratch is not None:
-            mark_outages(batch.outages, blocks[block], scratch.closed, 0.0)
-            learned_steps(system, model, scratch, reference_square, y, free, factors, v, power, step)
-            mark_outages(batch.outages, blocks[block], scratch.closed, 1.0)
+        if learning is not None:
+            model, scratch = learning
+            mark_outages(inputs.outages, blocks[block], scratch.closed, 0.0)
+            learned_steps(system, learning, reference_square, topology, state)
+            mark_outages(inputs.outages, blocks[block], scratch.closed, 1.0)
             iterations += where(valid, 2.0 * len(model.weights), 0.0)
         worst = last = before_last = double(np.inf)
         for iteration in range(max_iterations + 1):
@@ -104,30 +116,26 @@ def chord(
             iterations += where(active, 1.0, 0.0)
             before_last, last = last, worst
         outcome = where(valid, where(worst <= tol, SOLVED, FAILED), INVALID)
-        save(system, batch, rows, v, where(valid, worst, np.nan), iterations, outcome, out)
+        save(system, inputs, rows, v, where(valid, worst, np.nan), iterations, outcome, out)
 
 
 @kernel
 def linear_step(
     system: System,
-    batch: Batch,
+    inputs: Inputs,
     blocks: Array,
-    reference: Array,
-    y: Array,
-    free: Array,
-    factors: Array,
+    reference: Reference,
+    topology: Topology,
     x: Array,
     transposed: bool,
     table: Array,
 ) -> None:
     """Solve in place with each scenario's chord matrix, or its transpose. `table` is (scenarios, 2 buses)."""
     position = system.position
+    y, free, factors = topology
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        load_roles(system, batch, rows, free)
-        load_admittance(system, batch, blocks[block], y)
-        jacobian(system, y, free, reference, factors)
-        factorise(system.pattern, factors)
+        _factorise_own(system, inputs, blocks, block, reference.v, topology, y)
         for column in range(table.shape[1]):
             row = 2 * position[column // 2] + column % 2
             store(x, row, gather(table, rows, column) * load(free, row))

@@ -12,6 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.core.errors import TypingError
 from numba.extending import models, overload, register_model
 
 WIDTH = 16
@@ -173,6 +174,12 @@ def any_lane(_: Any, mask: Any) -> _Typed:
     return types.boolean(mask), generate
 
 
+def _require_writable(array: Any) -> None:
+    """Raw stores bypass Numba's own check, and writing to a read-only mapping is a segfault."""
+    if not array.mutable:
+        raise TypingError("a kernel cannot write to a read-only array")
+
+
 def _row_pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     array = signature.args[0]
     assert array.layout == "C"
@@ -198,6 +205,7 @@ def load(_: Any, array: Any, row: Any) -> _Typed:
 def store(_: Any, array: Any, row: Any, value: Any) -> _Typed:
     """Write one row of a (rows, WIDTH) array, in the array's precision."""
     assert array.ndim == 2
+    _require_writable(array)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         lanes = _convert(context, builder, args[2], value, _LanesType(array.dtype))
@@ -241,6 +249,7 @@ def gather(_: Any, table: Any, rows: Any, column: Any) -> _Typed:
 @intrinsic
 def scatter(_: Any, table: Any, rows: Any, column: Any, value: Any) -> _Typed:
     """table[rows, column] = value."""
+    _require_writable(table)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         for lane, cell in enumerate(_table(context, builder, signature, args)[2]):

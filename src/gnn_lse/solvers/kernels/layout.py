@@ -1,4 +1,4 @@
-"""The arrays that kernels take.
+"""The records that kernels take.
 
 Kernels number buses by *position*: the `n_unknown` PQ and PV buses in elimination order, then the rest.
 Row arrays hold two rows per position: (real, imaginary), (P, Q) or (angle, log magnitude).
@@ -39,7 +39,7 @@ class System(NamedTuple):
     slack_phasor: Array  # (2 positions,) unit phasor of the angle that a slack holds
 
 
-class Batch(NamedTuple):
+class Inputs(NamedTuple):
     """Scenarios in file order. Each table has a row per scenario, or one row for all."""
 
     pd: Array
@@ -48,6 +48,41 @@ class Batch(NamedTuple):
     vg: Array
     outages: Array
     kind: Array  # (rows, buses) BusType, after outages and reactive limits
+
+
+class Job(NamedTuple):
+    """Which scenarios to iterate on, from where, and for how long."""
+
+    blocks: Array  # (blocks, WIDTH) scenario rows
+    start: Array  # (rows, 2 buses) phasors in file order
+    tol: float
+    iterations: int  # at most
+
+
+class Reference(NamedTuple):
+    """The point at which chord steps are linearised."""
+
+    start: Array  # (1, 2 buses) phasors in file order
+    v: Array  # (2 positions,)
+    square: Array  # (positions,) float32 |V|^2
+    factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
+
+
+class Topology(NamedTuple):
+    """Row arrays: the intact grid's if shared, and work space for each scenario's own if not."""
+
+    y: Array  # as `System.admittance`
+    free: Array  # 1 for each angle and magnitude that is unknown, else 0
+    factors: Array
+
+
+class State(NamedTuple):
+    """Per-scenario row arrays of an iteration."""
+
+    v: Array
+    power: Array  # specified injections, p.u.
+    step: Array  # the residual, and after a substitution the step
+    last_step: Array
 
 
 class Output(NamedTuple):

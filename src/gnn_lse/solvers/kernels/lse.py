@@ -7,10 +7,20 @@ the mismatch on the way. PV angles never move.
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import load_admittance, load_power, load_roles, load_start, save
+from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import any_lane, double, load, maximum, minimum, sqrt, store, where
-from gnn_lse.solvers.kernels.layout import FAILED, INVALID, SOLVED, Batch, Output, System
+from gnn_lse.solvers.kernels.layout import (
+    FAILED,
+    INVALID,
+    SOLVED,
+    Inputs,
+    Job,
+    Output,
+    State,
+    System,
+    Topology,
+)
 from gnn_lse.solvers.kernels.lu import factorise, substitute
 from gnn_lse.solvers.kernels.physics import mismatch
 
@@ -43,32 +53,26 @@ def factorise_pq_admittance(system: System, free: Array, factors: Array) -> None
     factorise(system.pattern, factors)
 
 
-@kernel
-def lse(
-    system: System,
-    batch: Batch,
-    blocks: Array,
-    start: Array,
-    y: Array,
-    free: Array,
-    factors: Array,
-    v: Array,
-    power: Array,
-    change: Array,
-    tol: float,
-    max_iterations: int,
-    out: Output,
+@inner
+def _factorise_own(
+    system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology, y: Array
 ) -> None:
-    """`y`, `free` and `factors` are the intact grid's if shared, and work space if per scenario."""
+    if y.ndim == 2:
+        load_topology(system, inputs, blocks, block, topology)
+        pq_admittance(system, y, topology.free, topology.factors)
+        factorise(system.pattern, topology.factors)
+
+
+@kernel
+def lse(system: System, inputs: Inputs, job: Job, topology: Topology, state: State, out: Output) -> None:
+    blocks, start, tol, max_iterations = job
+    y, free, factors = topology
+    v, power, change, _ = state
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        if y.ndim == 2:
-            load_roles(system, batch, rows, free)
-            load_admittance(system, batch, blocks[block], y)
-            pq_admittance(system, y, free, factors)
-            factorise(system.pattern, factors)
-        valid = load_power(system, batch, rows, power)
-        load_start(system, batch, rows, start, free, v)
+        _factorise_own(system, inputs, blocks, block, topology, y)
+        valid = load_power(system, inputs, rows, power)
+        load_start(system, inputs, rows, start, free, v)
         for i in range(system.n_unknown):
             e, f = load(v, 2 * i), load(v, 2 * i + 1)
             vm = sqrt(e * e + f * f)
@@ -94,4 +98,4 @@ def lse(
                 store(v, row, load(v, row) + where(active, load(change, row), 0.0))
             iterations += where(active, 1.0, 0.0)
         outcome = where(valid, where(worst <= tol, SOLVED, FAILED), INVALID)
-        save(system, batch, rows, v, worst, iterations, outcome, out)
+        save(system, inputs, rows, v, worst, iterations, outcome, out)

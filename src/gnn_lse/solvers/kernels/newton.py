@@ -5,14 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import (
-    copy_where,
-    load_admittance,
-    load_power,
-    load_roles,
-    load_start,
-    save,
-)
+from gnn_lse.solvers.kernels.block import copy_where, load_power, load_start, load_topology, save
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import (
     Lanes,
@@ -32,9 +25,11 @@ from gnn_lse.solvers.kernels.layout import (
     FAILED,
     INVALID,
     SOLVED,
-    Batch,
+    Inputs,
+    Job,
     Output,
     System,
+    Topology,
 )
 from gnn_lse.solvers.kernels.lu import factorise, substitute
 from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
@@ -150,24 +145,14 @@ def _follow(
 
 
 @kernel
-def newton(
-    system: System,
-    batch: Batch,
-    blocks: Array,
-    start: Array,
-    work: Work,
-    tol: float,
-    max_iterations: int,
-    mode: int,
-    out: Output,
-) -> None:
+def newton(system: System, inputs: Inputs, job: Job, mode: int, work: Work, out: Output) -> None:
     """PLAIN is the textbook method. The other modes stay on the start's branch of solutions."""
+    blocks, start, tol, max_iterations = job
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        load_roles(system, batch, rows, work.free)
-        load_admittance(system, batch, blocks[block], work.y)
-        valid = load_power(system, batch, rows, work.power)
-        load_start(system, batch, rows, start, work.free, work.v)
+        load_topology(system, inputs, blocks, block, Topology(work.y, work.free, work.factors))
+        valid = load_power(system, inputs, rows, work.power)
+        load_start(system, inputs, rows, start, work.free, work.v)
         if mode == CONTINUATION:
             worst, iterations, outcome = _follow(system, work, valid, tol, max_iterations)
         else:
@@ -176,7 +161,7 @@ def newton(
             )
         save(
             system,
-            batch,
+            inputs,
             rows,
             work.v,
             where(valid, worst, np.nan),

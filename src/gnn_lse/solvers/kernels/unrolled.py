@@ -6,7 +6,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.block import copy_where
 from gnn_lse.solvers.kernels.jit import inner
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, minimum, negate, single, store, where
-from gnn_lse.solvers.kernels.layout import System
+from gnn_lse.solvers.kernels.layout import State, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute
 from gnn_lse.solvers.kernels.physics import advance, mismatch
 
@@ -36,6 +36,11 @@ class Scratch(NamedTuple):
     plain_residual: Array
     learned_residual: Array
     plain_v: Array
+
+
+class Learning(NamedTuple):
+    model: Folded
+    scratch: Scratch
 
 
 @inner
@@ -113,18 +118,12 @@ def mark_outages(outages: Array, rows: Array, closed: Array, value: float) -> No
 
 @inner
 def learned_steps(
-    system: System,
-    model: Folded,
-    scratch: Scratch,
-    reference_square: Array,
-    y: Array,
-    free: Array,
-    factors: Array,
-    v: Array,
-    power: Array,
-    step: Array,
+    system: System, learning: Learning, reference_square: Array, topology: Topology, iterate: State
 ) -> None:
     """Move v by the model's steps. Where a step ends worse than the plain chord step, that one is taken."""
+    model, scratch = learning
+    y, free, factors = topology
+    v, power, step, _ = iterate
     state, learned, plain_v = scratch.state, scratch.learned_step, scratch.plain_v
     plain_residual, learned_residual = scratch.plain_residual, scratch.learned_residual
     for i in range(len(reference_square)):

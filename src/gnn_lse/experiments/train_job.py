@@ -7,18 +7,26 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gnn_lse.cli.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.cli.settings import Config, dotted, grid_of, identity, model_of, plan_of, resolved
-from gnn_lse.cli.tracking import tracked
 from gnn_lse.data.dataset import build_dataset
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS, MODEL, read_metrics
+from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
+from gnn_lse.experiments.settings import (
+    Config,
+    defaults,
+    dotted,
+    grid_of,
+    identity,
+    model_of,
+    plan_of,
+    resolved,
+)
+from gnn_lse.experiments.tracking import tracked
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
 from gnn_lse.training.checkpoint import read_record
-from gnn_lse.training.fit import Plan, fit, refuse_changes
+from gnn_lse.training.fit import Plan, fit
 from gnn_lse.training.loggers import is_first_rank
 
 _CONFIG = "config.yaml"
@@ -39,11 +47,13 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     model = model_of(config, grid)
     plan.check(model)
 
-    trained = _is_trained(folder, plan)
-    if trained and _is_evaluated(folder, plan, evaluation):
+    unstated = defaults(type(model))
+    settings = unstated | plan.identity
+    trained = _is_trained(folder, settings, unstated)
+    if trained and _is_evaluated(folder, settings | dotted(asdict(evaluation)), unstated):
         _log.info("Skipping %s: finished with these settings.", folder)
         return
-    resume = None if trained else _checkpoint_to_resume(folder, config, plan)
+    resume = None if trained else _checkpoint_to_resume(folder, config, settings, unstated)
     with atomic_path(folder / _CONFIG) as scratch:
         OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)
@@ -70,7 +80,7 @@ def _provenance(config: Config, plan: Plan) -> dict[str, Any]:
     return names | {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
 
 
-def _is_trained(folder: Path, plan: Plan) -> bool:
+def _is_trained(folder: Path, settings: Config, unstated: Config) -> bool:
     path = folder / MODEL
     if not path.exists():
         return False
@@ -85,25 +95,36 @@ def _is_trained(folder: Path, plan: Plan) -> bool:
         raise InputError(
             f"{path} was not written by a training job. It is left as it is: use another folder."
         )
-    refuse_changes(path, identity(provenance["config"], provenance["grid"]), plan.identity)
+    _refuse_changes(path, unstated | identity(provenance["config"], provenance["grid"]), settings)
     return True
 
 
-def _is_evaluated(folder: Path, plan: Plan, evaluation: Settings) -> bool:
+def _is_evaluated(folder: Path, settings: Config, unstated: Config) -> bool:
     try:
         metrics = read_metrics(folder / METRICS)
     except InputError:
         return False
-    before = metrics["settings"] | {"seed": metrics["seed"], "grid": metrics["grid"].get("fingerprint")}
-    return all(
-        before.get(key) == value for key, value in (plan.identity | dotted(asdict(evaluation))).items()
+    before = (
+        unstated | metrics["settings"] | {"seed": metrics["seed"], "grid": metrics["grid"].get("fingerprint")}
     )
+    return all(before.get(key) == value for key, value in settings.items())
 
 
-def _checkpoint_to_resume(folder: Path, config: Config, plan: Plan) -> Path | None:
+def _checkpoint_to_resume(folder: Path, config: Config, settings: Config, unstated: Config) -> Path | None:
     """The one named, else the folder's own. Both must agree with the plan, as the folder's is overwritten."""
     own = [folder / _CHECKPOINT] if (folder / _CHECKPOINT).exists() else []
     named = [] if config["ckpt_path"] is None else [Path(str(config["ckpt_path"])).expanduser()]
     for path in named + own:
-        refuse_changes(path, read_record(path)["settings"], plan.identity)
+        _refuse_changes(path, unstated | read_record(path)["settings"], settings)
     return next(iter(named + own), None)
+
+
+def _refuse_changes(source: Path, before: Config, now: Config) -> None:
+    """Earlier work is continued or reused only under the settings that began it."""
+    keys = sorted(key for key in before | now if before.get(key) != now.get(key))
+    if keys:
+        changes = "; ".join(f"{key} was {before.get(key)}, is {now.get(key)}" for key in keys[:6])
+        raise InputError(
+            f"{source} was trained with other settings ({changes}). It is left as it is: "
+            "restore those settings, or start afresh in another folder."
+        )

@@ -1,9 +1,12 @@
 """Time `gnn_lse.Solver` beside other solvers on the same scenarios, and re-check every answer.
 
-python scripts/benchmark.py [lightsim] [others] [scale]      # needs the `benchmark` extra and an idle machine
+python scripts/benchmarks/solver.py [lightsim] [others] [scale]
+
+Needs the `benchmark` extra and an idle machine.
 """
 
 import argparse
+import copy
 import os
 import subprocess
 import sys
@@ -12,8 +15,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import benchmark_peers as peers
 import numpy as np
+import peers
 from common import TOL, best_times, load, phasors, print_header, print_row, random_loads, recheck
 
 import gnn_lse
@@ -55,7 +58,8 @@ def _race(
     finalists = [name for name in seconds if seconds[name] < 1.6 * min(seconds.values())]
 
     for threads in thread_counts:
-        setup = best_times([partial(gnn_lse.Solver, grid, threads=threads)], 1)[0]
+        unprepared = copy.copy(grid)
+        setup = best_times([partial(gnn_lse.Solver, unprepared, threads=threads)], 1)[0]
         solve = partial(ours, gnn_lse.Solver(grid, threads=threads))
         results = solve()
         voltage = np.concatenate([phasors(result) for result in results])

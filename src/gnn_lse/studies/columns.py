@@ -9,19 +9,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.result import Result
-
-_ROUNDING = 1e-4  # percent; a voltage held exactly at its limit is no violation
-
-
-def voltage_excess(grid: Grid, vm: Array) -> Array:
-    """How far each voltage is outside its limits, in percent of nominal; else 0. A VMAX of 0 is no limit."""
-    excess = 100 * np.maximum(grid.vmin - vm, vm - np.where(grid.vmax > 0, grid.vmax, np.inf))
-    return np.where(excess > _ROUNDING, excess, 0.0)
-
-
-def overload(loading: Array) -> Array:
-    """How far each branch is over its rating, in percent; else 0."""
-    return np.where(loading > 100 + _ROUNDING, loading - 100, 0.0)
+from gnn_lse.studies.violations import overload, voltage_excess
 
 
 def highest(values: Array, axis: int) -> tuple[Array, Array]:
@@ -30,10 +18,6 @@ def highest(values: Array, axis: int) -> tuple[Array, Array]:
         return np.full(values.shape[1 - axis], np.nan), np.zeros(values.shape[1 - axis], int)
     where = np.where(np.isnan(values), -np.inf, values).argmax(axis=axis, keepdims=True)
     return np.take_along_axis(values, where, axis).squeeze(axis), where.squeeze(axis)
-
-
-def branch_name(grid: Grid, row: int) -> str:
-    return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]})"
 
 
 def summary_columns(grid: Grid, result: Result) -> dict[str, Any]:

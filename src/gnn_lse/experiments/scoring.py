@@ -7,16 +7,17 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from gnn_lse.cli.settings import identity, section
-from gnn_lse.cli.tracking import plain, track_results
 from gnn_lse.data.labels import Labelled
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.run import evaluate
 from gnn_lse.evaluation.settings import Protocol, Refinement, Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS
 from gnn_lse.evaluation.table import printed
+from gnn_lse.experiments.settings import defaults, identity, section
+from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
+from gnn_lse.models.file import load_model
 
 _log = logging.getLogger(__name__)
 
@@ -50,6 +51,7 @@ def score(
     print("Evaluating. The first run on a machine also compiles the solver.", flush=True)
     origin = ModelFile.read(model_file).provenance
     trained_with = identity(origin["config"], origin["grid"])
-    metrics = evaluate(settings, model_file, trained_with, folder, grid, known, test)
+    unstated = defaults(type(load_model(model_file, grid)))
+    metrics = evaluate(settings, model_file, trained_with, unstated, folder, grid, known, test)
     print(f"\n{printed(metrics)}\nResults are in {folder}", flush=True)
     track_results(folder, model_file)

@@ -3,12 +3,12 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.cli.study.columns import highest
 from gnn_lse.grid.grid import Grid
 from gnn_lse.solvers.result import Result
+from gnn_lse.studies.columns import highest
 
 
-class Spread:
+class Extremes:
     """Lowest, mean and highest value of each element, with the scenarios of the extremes. NaN is skipped."""
 
     def __init__(self, elements: int) -> None:
@@ -34,11 +34,11 @@ class Envelope:
     def __init__(self, grid: Grid) -> None:
         self.solved = 0
         self.worst_mismatch = 0.0
-        self.vm = Spread(len(grid.bus_ids))
-        self.losses = Spread(1)
+        self.vm = Extremes(len(grid.bus_ids))
+        self.losses = Extremes(1)
         # A grid with no ratings at all has its branches compared by MVA.
         self.rated = bool((grid.rating > 0).any())
-        self.flow = Spread(len(grid.rating))
+        self.flow = Extremes(len(grid.rating))
 
     def add(self, result: Result, labels: list[str]) -> None:
         self.solved += int(result.converged.sum())

@@ -6,12 +6,12 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gnn_lse.cli.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.cli.settings import grid_of, section
-from gnn_lse.cli.tracking import plain, tracked
 from gnn_lse.data.dataset import DataSettings, build_dataset
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import ERROR, MODEL
+from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
+from gnn_lse.experiments.settings import grid_of, section
+from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid, fingerprint
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import load_model

@@ -1,35 +1,32 @@
-"""One run of `solve` or `contingency`: its grid, solver, table, progress bar and output."""
+"""One run of a study from the command line: its grid, table, progress bar and output."""
 
 import os
 import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
 from gnn_lse.api import Solver
-from gnn_lse.arrays import Array
-from gnn_lse.cli.study.columns import element_tables
-from gnn_lse.cli.study.envelope import Envelope
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.cases import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import Chunk, read_scenarios
-from gnn_lse.solvers.result import Result
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.study import Rows, Study, chunk_rows
 
-_ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
-_MOST_ROWS_PER_CHUNK = 20_000
 _TABLES = ("summary", "violations", "bus", "branch", "gen")
 _FIGURES = ("voltage_profile.png", "branch_loading.png")
+_Study = TypeVar("_Study", bound=Study)
 
 
 class Session:
@@ -37,48 +34,41 @@ class Session:
 
     def __init__(self, options: Namespace, grid: Grid, writer: ResultWriter | None, bar: tqdm) -> None:
         self.grid = grid
-        self.envelope = Envelope(grid)
-        elements = len(grid.pd) + len(grid.pg) + len(grid.rating)
-        self.chunk_rows = min(max(_ELEMENTS_PER_CHUNK // elements, 8), _MOST_ROWS_PER_CHUNK)
-        self._options, self._bar = options, bar
-        self._writer = writer if options.out else None
-        self._solver = Solver(grid, options.model, options.threads)
+        self.elements = bool(options.out) and not options.summary_only
+        self._options, self._bar, self._writer = options, bar, writer
 
-    def chunks(self) -> Iterator[Chunk]:
-        if self._options.scenarios is None:
-            yield Chunk(["base"], Scenarios.of(self.grid), 1.0)
-        else:
-            yield from read_scenarios(self._options.scenarios, self.grid, self.chunk_rows)
+    def solver_study(self, kind: type[_Study]) -> _Study:
+        options = self._options
+        solver = Solver(self.grid, options.model, options.threads)
+        return kind(solver, self.elements, tol=options.tol, q_limits=options.q_limits)
 
-    def solve(self, scenarios: Scenarios) -> Result:
-        opened = [[row for row in rows if row >= 0] for rows in scenarios.outages.tolist()]
-        return self._solver.solve(
-            scenarios.pd,
-            scenarios.qd,
-            scenarios.pg,
-            scenarios.vg,
-            opened,
-            tol=self._options.tol,
-            q_limits=self._options.q_limits,
-        )
+    def feed(self, run: Callable[[list[str], Scenarios], Iterator[Rows]]) -> None:
+        """Give a study the table chunk by chunk, and write its rows."""
+        before = 0.0
+        for chunk in self._chunks():
+            for rows in run(chunk.labels, chunk.scenarios):
+                if self._writer and self._options.out:
+                    labels = self._writer.labels(rows.labels)
+                    scenario = pa.DictionaryArray.from_arrays(rows.which.astype(np.int32), labels)
+                    self._writer.append(rows.table, {"scenario": scenario, **rows.columns})
+                if rows.done is not None:
+                    self.progress(before + rows.done * (chunk.share_read - before))
+            before = chunk.share_read
+
+    def plot(self, envelope: Envelope) -> None:
+        if self._writer and self._options.plot:
+            from gnn_lse.report.envelope_figures import save_figures
+
+            save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
 
     def progress(self, share: float) -> None:
         self._bar.update(min(share, 1.0) - self._bar.n)
 
-    def write(self, name: str, labels: list[str], which: Array, columns: Mapping[str, Any]) -> None:
-        """Append rows to a table; `which` gives the position of each row's label."""
-        if self._writer:
-            scenario = pa.DictionaryArray.from_arrays(which.astype(np.int32), self._writer.labels(labels))
-            self._writer.append(name, {"scenario": scenario, **columns})
-
-    def write_elements(self, labels: list[str], scenarios: Scenarios, result: Result, **keys: Array) -> None:
-        """The bus, branch and gen tables. `keys` are further columns that tell the scenarios apart."""
-        if self._writer and not self._options.summary_only:
-            for name, columns in element_tables(self.grid, scenarios, result).items():
-                shape = (len(result), np.shape(columns[name])[-1])
-                which = np.repeat(np.arange(shape[0]), shape[1])
-                flat = {key: np.broadcast_to(values, shape).ravel() for key, values in columns.items()}
-                self.write(name, labels, which, {key: values[which] for key, values in keys.items()} | flat)
+    def _chunks(self) -> Iterator[Chunk]:
+        if self._options.scenarios is None:
+            yield Chunk(["base"], Scenarios.of(self.grid), 1.0)
+        else:
+            yield from read_scenarios(self._options.scenarios, self.grid, chunk_rows(self.grid))
 
 
 @contextmanager
@@ -100,12 +90,7 @@ def open_session(options: Namespace) -> Iterator[Session]:
         bar = stack.enter_context(
             closing(tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None))
         )
-        session = Session(options, grid, writer, bar)
-        yield session
-        if writer and options.plot:
-            from gnn_lse.cli.study.figures import save_figures
-
-            save_figures(grid, session.envelope, *(writer.scratch / name for name in _FIGURES))
+        yield Session(options, grid, writer, bar)
 
 
 def print_report(options: Namespace, lines: list[str]) -> None:

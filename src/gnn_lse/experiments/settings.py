@@ -1,8 +1,10 @@
 """From a resolved config to checked settings, a grid and a model."""
 
 import inspect
+import json
 from collections.abc import Collection, Mapping
-from dataclasses import fields
+from contextlib import suppress
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -11,13 +13,14 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.cli.hydra_app import is_operational
 from gnn_lse.data.dataset import DataSettings
 from gnn_lse.errors import InputError, require, suggestion
+from gnn_lse.evaluation.settings import Protocol, Refinement
+from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.grid.grid import Grid, fingerprint
 from gnn_lse.io.cases import load_case
 from gnn_lse.models.base import VoltageModel
-from gnn_lse.training.fit import TRAINER_KEYS, Plan
+from gnn_lse.training.fit import TRAINER_DEFAULTS, Plan
 from gnn_lse.training.losses import LossSettings
 from gnn_lse.training.module import OptimizerSettings
 
@@ -25,6 +28,13 @@ Config = dict[str, Any]
 T = TypeVar("T")
 _TRAINING_KEYS = ("seed", "model", "data", "loss", "optimizer", "trainer")
 _OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
+_SECTIONS: dict[str, Any] = {
+    "data": DataSettings,
+    "loss": LossSettings,
+    "optimizer": OptimizerSettings,
+    "refine": Refinement,
+    "evaluation": Protocol,
+}
 
 
 def resolved(cfg: DictConfig) -> Config:
@@ -66,7 +76,7 @@ def section(config: Config, name: str, kind: type[T]) -> T:
 def plan_of(config: Config, grid: Grid) -> Plan:
     seed = config["seed"]
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
-    _refuse_unknown("trainer.", config["trainer"], TRAINER_KEYS)
+    _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
     return Plan(
         seed,
         section(config, "data", DataSettings),
@@ -105,6 +115,22 @@ def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
     """The settings that decide the trained weights, by dotted key."""
     flat = dotted({key: config[key] for key in _TRAINING_KEYS})
     return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
+
+
+def defaults(model: type) -> dict[str, Any]:
+    """What each key means where a run does not state it, as a run from before the key was added does not.
+
+    So a new key needs a default, in its dataclass or its model's signature, that keeps the old behaviour.
+    """
+    found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
+    for name, kind in _SECTIONS.items():
+        for field in fields(kind):
+            value = field.default if field.default_factory is MISSING else field.default_factory()
+            found |= {} if value is MISSING else {f"{name}.{field.name}": value}
+    for key, parameter in inspect.signature(model).parameters.items():
+        with suppress(TypeError, ValueError):  # no default, or one that no config can state
+            found[f"model.{key}"] = json.loads(json.dumps(parameter.default, allow_nan=False))
+    return found
 
 
 def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """How much of a bus's voltage the loads within three hops explain, which is all that the GNN sees.
 
-python scripts/three_hop_fit.py [CASE]
+python scripts/benchmarks/three_hop_fit.py [CASE]
 
 Fits each bus by least squares on the default training part, and scores it on the test part.
 """

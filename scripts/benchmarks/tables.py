@@ -1,6 +1,6 @@
 """Time `gnn-lse solve` from a CSV of 15-minute loads on IEEE-118 to Parquet results.
 
-python scripts/benchmark_tables.py [YEARS ...]      # default 1 and 10; ten years need 6 GB of disk
+python scripts/benchmarks/tables.py [YEARS ...]      # default 1 and 10; ten years need 6 GB of disk
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Time one training step of the GNN-PINN against the same network on stock NNConv.
 
-python scripts/benchmark_training.py [--case ieee118] [--batch 128] [--threads 2]
+python scripts/benchmarks/training.py [--case ieee118] [--batch 128] [--threads 2]
 
 A stock step on IEEE-118 needs about 7 GB.
 """

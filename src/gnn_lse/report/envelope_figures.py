@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from gnn_lse.cli.study.columns import branch_name
-from gnn_lse.cli.study.envelope import Envelope
 from gnn_lse.grid.grid import Grid
 from gnn_lse.report.drawing import PALETTE, STYLE
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.violations import branch_name
 
 _RED, _BLUE = PALETTE[:2]
 _BRANCHES_SHOWN = 25

@@ -1,1 +1,0 @@
-"""The work behind `solve` and `contingency`: stream scenarios, solve, write and summarise."""

@@ -1,0 +1,1 @@
+"""Hydra jobs: settings, resuming, scoring and tracking."""

@@ -1,0 +1,87 @@
+"""The few lines in which a study's findings are printed."""
+
+import numpy as np
+
+from gnn_lse.grid.grid import Grid
+from gnn_lse.studies.batch import BatchStudy
+from gnn_lse.studies.contingency import Finding, Screening
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.study import WHY_NOT
+from gnn_lse.studies.violations import branch_name
+
+_BRANCHES_SHOWN, _OUTAGES_SHOWN = 3, 10
+_COUNTED = {
+    "voltage_violations": "a voltage outside its limits",
+    "overloads": "an overloaded branch",
+    "q_violations": "a generator outside its reactive limits",
+    "unserved_mw": "load cut off from every slack",
+}
+
+
+def batch_summary(study: BatchStudy) -> list[str]:
+    counts = study.counts
+    lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
+    for status, labels in study.unsolved.items():
+        named = ", ".join(labels) + (", ..." if counts[status] > len(labels) else "")
+        lines.append(f"Not solved       {counts[status]:,} {status} ({named}): {WHY_NOT.get(status, status)}")
+    if study.envelope.solved:
+        lines += _extremes(study.grid, study.envelope, several=study.total > 1)
+        found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
+        lines += _titled("Violations", found or ["none"])
+    return lines
+
+
+def contingency_summary(screening: Screening) -> list[str]:
+    several = screening.scenarios > 1
+
+    def told(finding: Finding) -> str:
+        return finding.text + (f" (scenario {finding.label})" if several else "")
+
+    lines = [
+        _headline(screening.grid, screening.envelope, screening.outages, "outage"),
+        f"Base case: {told(screening.worst_base) if screening.worst_base else 'no violations'}",
+    ]
+    for title, findings in (
+        ("Outages that add or worsen violations", screening.violating),
+        ("Outages that cause islanding", screening.islanding),
+        ("Outages not solved", screening.unsolved),
+    ):
+        lines.append(f"{title}: {len(findings) or 'none'}")
+        ranked = sorted(findings, key=lambda branch: -findings[branch].weight)[:_OUTAGES_SHOWN]
+        names = [branch_name(screening.grid, branch) for branch in ranked]
+        for name, branch in zip(names, ranked, strict=True):
+            lines.append(f"  {name:<{max(map(len, names))}}  {told(findings[branch])}")
+        if len(findings) > _OUTAGES_SHOWN:
+            lines.append(
+                f"  and {len(findings) - _OUTAGES_SHOWN:,} more; the summary table of --out lists them all"
+            )
+    return lines
+
+
+def _headline(grid: Grid, envelope: Envelope, total: int, noun: str) -> str:
+    worst = f", worst mismatch {envelope.worst_mismatch:.1e} p.u." if envelope.solved else ""
+    return f"{grid.name}: {envelope.solved:,} of {total:,} {noun}{'s' * (total != 1)} solved{worst}"
+
+
+def _titled(title: str, lines: list[str]) -> list[str]:
+    return [f"{'' if index else title:<17}{line}" for index, line in enumerate(lines)]
+
+
+def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
+    def when(label: str) -> str:
+        return f", scenario {label}" if several else ""
+
+    vm, flow, losses = envelope.vm, envelope.flow, envelope.losses
+    low, high = np.nanargmin(vm.low), np.nanargmax(vm.high)
+    amount = "{:.1f}%" if envelope.rated else "{:.4g} MVA"
+    loaded = [
+        f"{amount.format(flow.high[row])} on {branch_name(grid, row)}{when(flow.high_label[row])}"
+        for row in envelope.most_loaded(_BRANCHES_SHOWN)
+    ]
+    spread = f" on average, {losses.low[0]:.5g} to {losses.high[0]:.5g}" if several else ""
+    return [
+        f"Lowest voltage   {vm.low[low]:.4f} p.u. at bus {grid.bus_ids[low]}{when(vm.low_label[low])}",
+        f"Highest voltage  {vm.high[high]:.4f} p.u. at bus {grid.bus_ids[high]}{when(vm.high_label[high])}",
+        *_titled("Most loaded", loaded),
+        f"Losses           {losses.mean[0]:.5g} MW{spread}",
+    ]

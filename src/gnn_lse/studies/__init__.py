@@ -1,0 +1,1 @@
+"""Batches and contingencies: scenarios in, rows of tables and findings out. Nothing here prints."""

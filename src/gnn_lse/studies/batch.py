@@ -1,0 +1,38 @@
+"""Every scenario solved as it stands, with a count of those that violate a limit or have no answer."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.api import Solver
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.studies.columns import summary_columns
+from gnn_lse.studies.study import Rows, Study, element_rows
+
+_NAMED = 3
+_COUNTED = ("voltage_violations", "overloads", "q_violations", "unserved_mw")
+
+
+class BatchStudy(Study):
+    def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
+        super().__init__(solver, elements, **options)
+        self.total = 0
+        self.counts: Counter[str] = Counter()  # scenarios, by summary column or by why they were not solved
+        self.unsolved: dict[str, list[str]] = {}  # the first few labels of each status
+
+    def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
+        result = self._solve(scenarios)
+        summary = summary_columns(self.grid, result)
+        self.envelope.add(result, labels)
+        self.total += len(result)
+        self.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
+        for row in np.flatnonzero(~result.converged):
+            status = str(result.status[row])
+            self.counts[status] += 1
+            if self.counts[status] <= _NAMED:
+                self.unsolved.setdefault(status, []).append(labels[row])
+        if self._elements:
+            yield from element_rows(self.grid, labels, scenarios, result)
+        yield Rows("summary", labels, np.arange(len(result)), summary, done=1.0)
