@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+NO_TABLE = np.empty((0, 0))  # in place of a table that a kernel is to leave out
 
 
 def read_only(table: Array) -> Array:

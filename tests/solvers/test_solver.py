@@ -296,6 +296,6 @@ def test_exported_names():
         "converged iterations loading losses mismatch pf pg pt q_violations qf qg qt status unserved_mw va vm"
     )
     assert [name for name in dir(Solver(GRID).solve()) if name[0] != "_"] == fields.split()
-    fields = "base_mva bus_ids from_bus_ids gen_bus_ids name pd pg qd qmax qmin rating to_bus_ids to_ppc "
-    fields += "vg vmax vmin"
+    fields = "base_mva bus_ids from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
+    fields += "to_bus_ids to_ppc vg vmax vmin"
     assert [name for name in dir(GRID) if name[0] != "_"] == fields.split()

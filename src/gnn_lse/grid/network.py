@@ -53,6 +53,8 @@ class Network:
         )
         self.gen_regulates = self.gen_on & (self.kind[self.gen_bus] != BusType.PQ)
         self.qg = np.where(self.gen_on & ~self.gen_regulates, gen[:, Gen.QG], 0.0) / base_mva
+        # At each slack, the generator that takes up the balance of P.
+        self.balancing = np.array([np.argmax(self.gen_on & (self.gen_bus == bus)) for bus in self.slack], int)
         self.regulator = self._regulators(gen[:, Gen.VG])
 
         self.r, self.x, self.b = (branch[:, column].copy() for column in (Branch.R, Branch.X, Branch.B))

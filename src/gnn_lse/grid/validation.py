@@ -9,12 +9,11 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
-from gnn_lse.grid.columns import Branch, Bus, BusType, Gen
+from gnn_lse.grid.columns import NO_ANGLE_LIMITS, Branch, Bus, BusType, Gen
 
 _MOST_FAULTS_LISTED = 100
 _LARGEST_BUS_NUMBER = 2**53  # float64 holds every whole number up to here
 _SMALLEST_DIVISOR = 1e-100  # the admittances of anything smaller overflow
-_NO_ANGLE_LIMITS = (-360, 360)  # format version 1 lacks these two branch columns
 # Fields of a case that change its power flow elsewhere, and are not modelled here.
 _UNMODELLED = {
     "bus3p": "three-phase buses",
@@ -40,7 +39,7 @@ def checked_tables(ppc: Mapping[str, Any], source: str) -> tuple[float, Array, A
         faults.append("baseMVA must be one positive number")
     bus = _table(ppc["bus"], "bus", len(Bus), faults)
     gen = _table(ppc["gen"], "generator", len(Gen), faults)
-    branch = _table(ppc["branch"], "branch", len(Branch), faults, optional=_NO_ANGLE_LIMITS)
+    branch = _table(ppc["branch"], "branch", len(Branch), faults, optional=NO_ANGLE_LIMITS)
     if base is None or bus is None or gen is None or branch is None:
         raise _refusal(source, iter(faults))
     found = chain(faults, _bus_faults(bus), _gen_faults(gen, bus), _branch_faults(branch, bus))

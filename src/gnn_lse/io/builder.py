@@ -9,7 +9,8 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from gnn_lse.errors import GridWarning, InputError, listed
-from gnn_lse.grid.columns import Bus, BusType
+from gnn_lse.grid.columns import NO_ANGLE_LIMITS, Bus, BusType
+from gnn_lse.grid.offers import GEN_LIMITS, POLYNOMIAL, Offers, cost_table
 
 NOT_MODELLED = "not modelled, and left out"
 _TIE_REACTANCE = 1e-5  # p.u.; a tie carries no current, so its value does not touch the voltages
@@ -41,6 +42,8 @@ class Source:
     qmax: float = np.inf
     pmin: float = -np.inf
     pmax: float = np.inf
+    costs: dict[str, list[float]] = field(default_factory=dict)  # rows of `gencost`, for "p" and "q"
+    dispatch_limits: tuple[float | None, ...] = (None,) * 4  # GEN_LIMITS, where they differ from the above
 
 
 @dataclass
@@ -57,6 +60,7 @@ class Link:
     tap: float = 1.0
     shift: float = 0.0  # degrees
     rating: float = 0.0  # MVA
+    angle_limits: tuple[float, float] = NO_ANGLE_LIMITS
     open_at: set[int] = field(default_factory=set)  # buses from which it is switched off
 
 
@@ -66,6 +70,7 @@ class CaseBuilder:
         self.base_mva = base_mva
         self.generators: list[Source] = []
         self.branches: list[Link] = []
+        self.dispatch_notes: list[str] = []
         self._buses: dict[int, Node] = {}
         self._highest = 0
         self._joined = DisjointSet()
@@ -111,7 +116,25 @@ class CaseBuilder:
         for consequence, elements in self._notes.items():
             named = listed(list(elements), _MOST_NAMED)
             warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
-        return {"baseMVA": self.base_mva, "bus": bus, "gen": self._gen_rows(home), "branch": branch}
+        gen = self._gen_rows(home)
+        offers = self._offers(gen, ties=len(home))
+        return {"baseMVA": self.base_mva, "bus": bus, "gen": gen, "branch": branch, "offers": offers}
+
+    def _offers(self, gen: list[list[float]], ties: int) -> Offers:
+        """Beside units with a cost, one without is free."""
+        priced = {power for source in self.generators for power in source.costs}
+        powers = "pq" if "q" in priced else "p" if priced else ""
+        costs = [g.costs.get(power, [POLYNOMIAL, 0, 0, 1, 0]) for power in powers for g in self.generators]
+        limits = [
+            [
+                row[column] if own is None else own
+                for column, own in zip(GEN_LIMITS, g.dispatch_limits, strict=True)
+            ]
+            for row, g in zip(gen, self.generators, strict=True)
+        ]
+        angles = [link.angle_limits for link in self.branches] + [NO_ANGLE_LIMITS] * ties
+        tables = np.reshape(limits, (-1, len(GEN_LIMITS))), np.reshape(angles, (-1, 2))
+        return Offers(cost_table(costs), *tables, tuple(self.dispatch_notes))
 
     def _merge_joined(self) -> dict[int, int]:
         """Move what joined buses carry onto one of them; returns where each of the others went.

@@ -145,6 +145,9 @@ def _add_generators(case: CaseBuilder, parsed: dict[str, Any]) -> None:
     for number, unit in enumerate(parsed["generators"], 1):
         settings = (float(unit[key]) for key in ("vg", "qmin", "qmax", "pmin", "pmax"))
         case.generators.append(Source(unit["bus"], _pair(unit, "pg", "qg"), unit["in_service"], *settings))
+        if cost := unit["cost"]:
+            row = (cost["model"], cost["startup"], cost["shutdown"], cost["ncost"], *cost["coeffs"])
+            case.generators[-1].costs["p"] = list(map(float, row))
         if unit["in_service"] and unit["regulated_bus"] not in (None, unit["bus"]):
             remote = f"generator {number}, for bus {unit['regulated_bus']}"
             case.note(
@@ -162,6 +165,7 @@ def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
             f"branch {number}", branch["from"], branch["to"], _pair(branch, "r", "x"), branch["in_service"]
         )
         link.y_start = link.y_end = 0.5j * float(branch["b"])
+        link.angle_limits = float(branch["angmin"]), float(branch["angmax"])
         if shunts := branch["charging"]:
             link.y_start, link.y_end = _pair(shunts, "g_fr", "b_fr"), _pair(shunts, "g_to", "b_to")
         _add_link(case, link, branch)

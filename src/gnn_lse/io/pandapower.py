@@ -13,6 +13,7 @@ from typing import Any
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder, Link, Node, Source, star_impedances
+from gnn_lse.io.pandapower_costs import add_offers
 
 _SWITCH_R_OVER_X = 2.0
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -103,6 +104,7 @@ class _Reader:
         self._hertz = hertz
         self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
         self._switch_links: list[Link] = []
+        self._units: dict[str, tuple[_Element, Source]] = {}
 
     def read(self, tables: dict[str, list[_Element]]) -> dict[str, Any]:
         # This order numbers the generators and the branches.
@@ -121,7 +123,7 @@ class _Reader:
             "dcline": self._dc_line,
         }
         for name, reader in readers.items():
-            for element in tables.pop(name, []):
+            for element in tables.get(name, []):
                 try:
                     reader(element)
                 except InputError:
@@ -129,8 +131,9 @@ class _Reader:
                 except (ValueError, TypeError, ArithmeticError) as error:
                     raise InputError(f"{self.case.source}: {element.label}: {error}.") from None
         self.case.branches += self._switch_links
-        for elements in tables.values():
-            for element in elements:
+        add_offers(self.case, self._units, tables)
+        for name in (name for name in tables if name not in readers):
+            for element in tables[name]:
                 if element.fields.get("in_service"):
                     self.case.note(NOT_MODELLED, element.label)
         return self.case.ppc()
@@ -170,6 +173,7 @@ class _Reader:
         )
         generator.pmin, generator.pmax = unit.number("min_p_mw", -math.inf), unit.number("max_p_mw", math.inf)
         self._regulate(unit, generator, BusType.SLACK if external or unit.fields.get("slack") else BusType.PV)
+        self._units[unit.label] = unit, generator
         if external and unit.on:
             self._node(unit).angle = unit.number("va_degree", 0)
         if unit.on and unit.fields.get("reactive_capability_curve"):
@@ -179,6 +183,7 @@ class _Reader:
         self._node(unit)
         power = _power(unit) if unit.on else 0j
         self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
+        self._units[unit.label] = unit, self.case.generators[-1]
 
     def _load(self, load: _Element) -> None:
         if load.on:

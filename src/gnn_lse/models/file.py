@@ -1,16 +1,14 @@
 """Saving and loading torch models. A file chooses among imported classes; it never causes an import."""
 
 from collections.abc import Mapping
-from hashlib import sha256
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_digest
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import ARCHITECTURES, VoltageModel
 
@@ -19,7 +17,7 @@ _BUILT_IN = {"edge_gnn": "gnn", "mlp": "mlp", "gnn_unrolled": "unrolled"}  # arc
 
 def save_model(path: Path, model: VoltageModel, provenance: Mapping[str, Any] | None = None) -> None:
     arrays = {name: tensor.numpy(force=True) for name, tensor in model.state_dict().items()}
-    origin = {"case": model.grid.name, **(provenance or {}), "network": _network_digest(model.grid)}
+    origin = {"case": model.grid.name, **(provenance or {}), "network": network_digest(model.grid)}
     ModelFile(model.architecture, model.settings, origin, arrays).write(path)
 
 
@@ -34,7 +32,7 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
             "import its module first: a model file never imports code."
         )
     kind = ARCHITECTURES[stored.architecture]
-    if kind.tied_to_grid and stored.provenance.get("network") != _network_digest(grid):
+    if kind.tied_to_grid and stored.provenance.get("network") != network_digest(grid):
         raise InputError(
             f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "
             f"or branches of {grid.name} differ. Train a model for this grid."
@@ -47,13 +45,3 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
         cause = " ".join(str(error).split())[:300]
         raise InputError(f"{path}: its contents do not fit {stored.architecture} ({cause}).") from None
     return model.eval()
-
-
-def _network_digest(grid: Grid) -> str:
-    """Covers bus roles, topology and impedances; a case with other loads is still the same network."""
-    n = network_of(grid)
-    wiring = (n.kind, n.from_bus, n.to_bus, n.branch_on)
-    admittances = (n.r, n.x, n.b, n.tap, n.shift, n.shunt.real, n.shunt.imag)
-    # Single precision forgives a file's last printed digit; adding zero merges -0 with 0.
-    values = np.concatenate([[n.base_mva], *wiring, *admittances]).astype("<f4") + np.float32(0)
-    return sha256(values.tobytes()).hexdigest()

@@ -16,6 +16,7 @@ _CHUNK_BUSES = 2**18  # scenarios times buses in one chunk: a few milliseconds, 
 _SMALL_BUSES = 2**16  # up to this, a batch stays in one piece
 _THREAD_BUSES = 2**14  # below this, waking a thread costs more than it saves
 _OUTAGE_EFFORT = 2  # an outage costs about this many intact scenarios
+_PASSES_IN_A_SOLVE = 4
 _Item = TypeVar("_Item")
 
 
@@ -63,13 +64,26 @@ def in_threads(items: list[_Item], threads: int, work: Callable[[_Item], None]) 
             other.result()
 
 
+def worthwhile_threads(effort: int, threads: int) -> int:
+    """`effort` is scenarios times buses."""
+    return max(1, min(threads, effort // _THREAD_BUSES))
+
+
+def in_slices(count: int, n_bus: int, threads: int, work: Callable[[slice], None]) -> None:
+    """Share one light pass over the scenarios among the threads that it repays."""
+    threads = worthwhile_threads(count * n_bus // _PASSES_IN_A_SOLVE, threads)
+    in_threads(
+        [slice(count * k // threads, count * (k + 1) // threads) for k in range(threads)], threads, work
+    )
+
+
 def in_chunks(scenarios: Scenarios, threads: int, work: Callable[[slice, int], None]) -> None:
     """Call `work` on consecutive slices of the scenarios, each with the number of threads that it may use."""
     count, n_bus = len(scenarios), scenarios.pd.shape[1]
     if count * n_bus <= _SMALL_BUSES:
         # Threads would spend this short time handing the GIL back and forth: only the kernel is shared.
         effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
-        return work(slice(0, count), max(1, min(threads, effort // _THREAD_BUSES))) if count else None
+        return work(slice(0, count), worthwhile_threads(effort, threads)) if count else None
     pieces = threads * -(-count // (threads * max(_CHUNK_BUSES // n_bus, WIDTH)))  # as many for every thread
     size = WIDTH * -(-count // (WIDTH * pieces))
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]

@@ -5,25 +5,24 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gnn_lse.arrays import Array, read_only
+from gnn_lse.arrays import NO_TABLE, Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.chunks import in_threads, try_pop
-from gnn_lse.solvers.kernels import chord, lse, newton, supply
+from gnn_lse.solvers.chunks import in_threads, try_pop, worthwhile_threads
+from gnn_lse.solvers.kernels import adjoint, chord, lse, newton, supply
+from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
 from gnn_lse.solvers.system import build_system, interleaved
 from gnn_lse.solvers.workspace import Workspace
 
-_NOT_WANTED = np.empty((0, 0))
-
 
 def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
-    vm, va = np.empty((2, count, n_bus)) if polar else (_NOT_WANTED, _NOT_WANTED)
+    vm, va = np.empty((2, count, n_bus)) if polar else (NO_TABLE, NO_TABLE)
     return Output(
-        np.empty((count, 2 * n_bus)) if phasors else _NOT_WANTED,
+        np.empty((count, 2 * n_bus)) if phasors else NO_TABLE,
         vm,
         va,
         np.empty((count, 1)),
@@ -54,6 +53,12 @@ def _shares(blocks: Array, threads: int) -> list[Array]:
         blocks[: size + 2],
         *(blocks[first : first + size] for first in range(size + 2, len(blocks), size)),
     ]
+
+
+def _shared_out(parts: Iterator[tuple[Array, bool]], threads: int) -> list[tuple[Array, bool]]:
+    if threads == 1:
+        return list(parts)
+    return [(share, shared) for blocks, shared in parts for share in _shares(blocks, threads)]
 
 
 class CompiledGrid:
@@ -143,10 +148,35 @@ class CompiledGrid:
                     out,
                 )
 
-        parts = list(self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows))
-        if threads > 1:
-            parts = [(share, shared) for blocks, shared in parts for share in _shares(blocks, threads)]
-        in_threads(parts, threads, run)
+        parts = self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows)
+        in_threads(_shared_out(parts, threads), threads, run)
+
+    def adjoint(
+        self,
+        inputs: Inputs,
+        voltages: Voltages,
+        reference: Reference,
+        tables: adjoint.Sensitivity,
+        threads: int,
+    ) -> None:
+        """The solved scenarios' gradients: on the reference's factors where those serve, else their own."""
+        intact = Topology(self.system.admittance, self.free, reference.factors)
+
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
+                work = adjoint.Work._make(
+                    space.rows(name, np.float32 if name.endswith("step") else np.float64)
+                    for name in adjoint.Work._fields
+                )
+                topology = intact if shared else space.topology(np.float64)
+                adjoint.adjoint(self.system, inputs, blocks, voltages, reference, topology, work, tables)
+                if shared and len(stalled := np.unique(blocks[tables.settled[blocks, 0] == 0])):
+                    run((blocks_of(stalled), False))
+
+        if len(rows := np.flatnonzero(voltages.solved)):
+            threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
+            in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
 
     def linear_step(self, inputs: Inputs, reference: Reference, table: Array, transposed: bool) -> None:
         with self.workspace() as space:

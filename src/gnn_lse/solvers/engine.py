@@ -20,6 +20,7 @@ from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
 
+DEFAULT_TOL = 1e-8  # p.u.
 # Past these, Newton's method is the cheaper way to finish.
 _CHORD_ITERATIONS = 30
 _CHORD_STALL_RATIO = 0.5
@@ -67,7 +68,6 @@ class Engine:
         stop = self._prepared.stopping_tol(tol if checkable else None)
         out = new_output(count, network.n_bus, phasors=False, polar=True)
         codes = np.zeros(count, np.int8)
-        slack_pd, gen_qd = np.empty((count, len(network.slack))), np.empty((count, network.n_gen))
         fixed_qg = self._scheduled_qg.repeat(count, axis=0) if q_limits else self._scheduled_qg
 
         def work(rows: slice, threads: int) -> None:
@@ -82,13 +82,25 @@ class Engine:
                     self._retry_without_model(inputs, answers, codes[rows], stop)
             if q_limits:
                 self._enforce_limits(inputs, answers, codes[rows], fixed_qg[rows], stop)
-            slack_pd[rows] = inputs.pd.take(network.slack, axis=1)
-            gen_qd[rows] = inputs.qd.take(network.gen_bus, axis=1)
 
         # A torch model brings its own threads.
         in_chunks(scenarios, 1 if self._predictor else self._threads, work)
         if not checkable:
             np.maximum(out.mismatch, self._prepared.resolution, out=out.mismatch)
+        return self.result(scenarios, out, codes, fixed_qg)
+
+    def solve_rows(self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array) -> None:
+        """Solve some rows again in place, from a start near their answer, to the default tolerance."""
+        reference, stop = self._prepared.reference, self._prepared.stopping_tol(DEFAULT_TOL)
+        self._chord(inputs, start, reference, out, tol=stop, rows=rows)
+        codes[rows] = STATUS_CODE[Status.CHORD]
+        if len(unsolved := rows[out.outcome[rows, 0] != layout.SOLVED]):
+            self._fall_back(inputs, unsolved, reference.start, out, codes, stop)
+
+    def result(
+        self, scenarios: Scenarios, out: Output, codes: Array, fixed_qg: Array | None = None
+    ) -> Result:
+        network = self._network
         return Result(
             self._grid,
             scenarios,
@@ -98,8 +110,12 @@ class Engine:
             iterations=out.iterations[:, 0],
             codes=codes,
             unserved_mw=out.unserved[:, 0],
-            load_at_generators=(slack_pd, gen_qd),
-            fixed_qg=fixed_qg,
+            load_at_generators=(
+                scenarios.pd.take(network.slack, axis=1),
+                scenarios.qd.take(network.gen_bus, axis=1),
+            ),
+            fixed_qg=self._scheduled_qg if fixed_qg is None else fixed_qg,
+            threads=self._threads,
         )
 
     def _first_attempt(

@@ -1,11 +1,9 @@
 """What every method needs of a grid, worked out once: its layout, its solved base case and the factors."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.base_case import base_voltage
 from gnn_lse.solvers.compiled import CompiledGrid, new_output
@@ -38,9 +36,6 @@ class PreparedGrid:
         return read_only(passed.phasors)
 
 
-_prepared: WeakKeyDictionary[Grid, PreparedGrid] = WeakKeyDictionary()
-
-
+@per_grid
 def prepare(grid: Grid) -> PreparedGrid:
-    """Kept for as long as the grid lives, and outside it, so that no copy or pickle holds work space."""
-    return _prepared.get(grid) or _prepared.setdefault(grid, PreparedGrid(grid))
+    return PreparedGrid(grid)

@@ -8,8 +8,10 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.scenarios import Scenarios, injection
+from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
+from gnn_lse.solvers.kernels.flows import Flows, Voltages
+from gnn_lse.solvers.wiring import branch_flows, solved_voltages
 
 
 class Status(StrEnum):
@@ -47,6 +49,7 @@ class Result:
         unserved_mw: Array,
         load_at_generators: tuple[Array, Array],
         fixed_qg: Array,
+        threads: int,
     ) -> None:
         self.vm = vm  # (scenarios, buses), p.u.
         self.va = va  # degrees, in (-180, 180]
@@ -58,7 +61,7 @@ class Result:
         # Copies: the caller may reuse its arrays before asking for flows.
         self._scheduled_pg, self._outages = scenarios.pg.copy(), scenarios.outages
         self._slack_pd, self._gen_qd = load_at_generators
-        self._fixed_qg = fixed_qg
+        self._fixed_qg, self._threads = fixed_qg, threads
 
     def __len__(self) -> int:
         return len(self.vm)
@@ -74,14 +77,15 @@ class Result:
     @cached_property
     def pg(self) -> Array:
         """(scenarios, generators), MW."""
-        supply = self._injection.real[:, self._network.slack] + self._slack_pd
+        supply = self._injection.p[:, self._network.slack] + self._slack_pd
         return self._per_generator(generators.active_output(self._grid, self._scheduled_pg, supply))
 
     @cached_property
     def qg(self) -> Array:
         """(scenarios, generators), MVAr."""
-        supply = self._injection.imag[:, self._network.gen_bus] + self._gen_qd
-        return self._per_generator(generators.reactive_output(self._grid, self._fixed_qg, supply))
+        return self._per_generator(
+            generators.reactive_output(self._grid, self._fixed_qg, self._reactive_supply)
+        )
 
     @cached_property
     def q_violations(self) -> Array:
@@ -92,55 +96,51 @@ class Result:
     @property
     def pf(self) -> Array:
         """(scenarios, branches), MW into each branch at its from end."""
-        return self._flows[0].real
+        return self._flows.pf
 
     @property
     def qf(self) -> Array:
         """MVAr into each branch at its from end."""
-        return self._flows[0].imag
+        return self._flows.qf
 
     @property
     def pt(self) -> Array:
         """MW into each branch at its to end."""
-        return self._flows[1].real
+        return self._flows.pt
 
     @property
     def qt(self) -> Array:
         """MVAr into each branch at its to end."""
-        return self._flows[1].imag
+        return self._flows.qt
 
     @cached_property
     def loading(self) -> Array:
         """(scenarios, branches): the larger end's MVA in percent of the rating; NaN if unrated."""
-        rating = np.where(self._grid.rating > 0, self._grid.rating, np.nan)
-        return np.maximum(*map(np.abs, self._flows)) * (100 / rating)
+        return self._computed("loading").loading
 
     @cached_property
     def losses(self) -> Array:
         """(scenarios,), MW lost in all branches."""
-        return np.where(self.converged, (self.pf + self.pt).sum(axis=1), np.nan)
+        return self._computed("losses").losses[:, 0]
+
+    @property
+    def _voltages(self) -> Voltages:
+        return solved_voltages(self.vm, self.va, self.converged, self._outages)
 
     @cached_property
-    def _voltage(self) -> Array:
-        voltage = self.vm * np.exp(1j * np.deg2rad(self.va))
-        voltage[np.isnan(self.vm) & self.converged[:, None]] = 0
-        return voltage
+    def _injection(self) -> Flows:
+        return self._computed("p", "q")
 
     @cached_property
-    def _injection(self) -> Array:
-        return injection(self._network, self._voltage, self._outages) * self._grid.base_mva
+    def _flows(self) -> Flows:
+        return self._computed("pf", "qf", "pt", "qt")
 
     @cached_property
-    def _flows(self) -> tuple[Array, Array]:
-        network = self._network
-        at_from, at_to = (self._voltage.take(end, axis=1) for end in (network.from_bus, network.to_bus))
-        yff, yft, ytf, ytt = network.stamps.T * self._grid.base_mva
-        flows = at_from * np.conj(yff * at_from + yft * at_to), at_to * np.conj(ytf * at_from + ytt * at_to)
-        outages = np.broadcast_to(self._outages, (len(self), self._outages.shape[1]))
-        scenario, slot = np.nonzero((outages >= 0) & self.converged[:, None])
-        for flow in flows:
-            flow[scenario, outages[scenario, slot]] = 0
-        return flows
+    def _reactive_supply(self) -> Array:
+        return self._injection.q[:, self._network.gen_bus] + self._gen_qd
+
+    def _computed(self, *tables: str) -> Flows:
+        return branch_flows(self._grid, self._voltages, tables, self._threads)
 
     def _per_generator(self, output: Array) -> Array:
         output[np.isnan(self.vm[:, self._network.gen_bus])] = 0

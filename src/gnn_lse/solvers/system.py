@@ -47,6 +47,7 @@ def build_system(network: Network) -> System:
         position=position.astype(np.uint32),
         y_start=links.indptr.astype(np.uint32),
         y_column=y_column.astype(np.uint32),
+        y_mirror=_find(entries, y_column * np.int64(n) + rows).astype(np.uint32),
         y_slot=np.searchsorted(slots, entries).astype(np.uint32),
         pattern=pattern,
         admittance=interleaved(admittance),

@@ -75,10 +75,9 @@ class Header:
 
     def _warn_of_idle_columns(self) -> None:
         network = network_of(self._grid)
-        balancing = [np.flatnonzero(network.gen_on & (network.gen_bus == bus))[0] for bus in network.slack]
         idle = {
             "the generator is off or is a slack": (self._quantity == "pg")
-            & np.isin(self._element, [*np.flatnonzero(~network.gen_on), *balancing]),
+            & np.isin(self._element, [*np.flatnonzero(~network.gen_on), *network.balancing]),
             "the generator does not set its bus's voltage": (self._quantity == "vg")
             & ~np.isin(self._element, network.regulator),
         }

@@ -4,6 +4,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
+from gnn_lse.solvers.kernels.angles import cos_sin, degrees
 from gnn_lse.solvers.kernels.jit import inner
 from gnn_lse.solvers.kernels.lanes import (
     WIDTH,
@@ -13,10 +14,7 @@ from gnn_lse.solvers.kernels.lanes import (
     double,
     gather,
     load,
-    maximum,
-    minimum,
     negate,
-    negative,
     scatter,
     sqrt,
     store,
@@ -25,8 +23,6 @@ from gnn_lse.solvers.kernels.lanes import (
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output, System, Topology
 
 _PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
-_ARCTAN_TERMS = 18  # of the Taylor series: the next is below 1e-16 for |t| <= tan(pi/8)
-_ARCTAN_SERIES = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCTAN_TERMS))])
 
 
 @inner
@@ -105,21 +101,14 @@ def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: 
 
 
 @inner
-def _degrees(e: Lanes, f: Lanes) -> Lanes:
-    """atan2(f, e) in degrees, to float64 rounding."""
-    low, high = minimum(absolute(e), absolute(f)), maximum(absolute(e), absolute(f))
-    upper = low > 0.41421356237309503 * high  # then measure from 45 degrees
-    t = where(upper, low - high, low) / where(upper, low + high, high)
-    square = t * t
-    fourth = square * square
-    odd = even = double(0.0)  # two chains halve the latency
-    for k in range(0, _ARCTAN_TERMS, 2):
-        odd = odd * fourth + _ARCTAN_SERIES[k]
-        even = even * fourth + _ARCTAN_SERIES[k + 1]
-    angle = (odd * square + even) * t * (180.0 / np.pi) + where(upper, 45.0, 0.0)
-    angle = where(absolute(f) > absolute(e), 90.0 - angle, angle)
-    angle = where(e < 0.0, 180.0 - angle, angle)
-    return where(f < 0.0, negative(angle), angle)
+def load_solution(system: System, vm: Array, va: Array, rows: Lanes, v: Array) -> None:
+    """v: the phasors of solved scenarios, and 1 at a bus with no supply."""
+    position = system.position
+    for bus in range(len(position)):
+        magnitude = gather(vm, rows, bus)
+        cos, sin = cos_sin(gather(va, rows, bus))
+        store(v, 2 * position[bus], where(magnitude > 0.0, magnitude * cos, 1.0))
+        store(v, 2 * position[bus] + 1, where(magnitude > 0.0, magnitude * sin, 0.0))
 
 
 @inner
@@ -150,7 +139,7 @@ def save(
                 unserved += where(cut_off, gather(pd, rows, bus), 0.0)
             known = (outcome == SOLVED) & negate(cut_off)
             scatter(vm, rows, bus, where(known, sqrt(e * e + f * f), np.nan))
-            scatter(va, rows, bus, where(known, _degrees(e, f), np.nan))
+            scatter(va, rows, bus, where(known, degrees(e, f), np.nan))
         scatter(out.unserved, rows, 0, unserved)
 
 

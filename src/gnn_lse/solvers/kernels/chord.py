@@ -34,11 +34,11 @@ from gnn_lse.solvers.kernels.lu import factorise, substitute, substitute_transpo
 from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
 from gnn_lse.solvers.kernels.unrolled import Learning, learned_steps, mark_outages
 
-_GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
+GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
 
 
 @inner
-def _relaxation(system: System, step: Array, last_step: Array, last_relaxation: Lanes) -> Lanes:
+def next_relaxation(system: System, step: Array, last_step: Array, last_relaxation: Lanes) -> Lanes:
     """Aitken's factor for this step, which cancels the slowest mode of the error; remembers the step.
 
     Kept positive, it leaves low-voltage roots as repellent as they are to plain chord steps.
@@ -56,7 +56,7 @@ def _relaxation(system: System, step: Array, last_step: Array, last_relaxation: 
 
 
 @inner
-def _factorise_own(
+def factorise_own(
     system: System, inputs: Inputs, blocks: Array, block: int, v: Array, topology: Topology, y: Array
 ) -> None:
     """Each scenario's Jacobian at v, unless the topology is shared. Numba prunes only on an argument, y."""
@@ -88,7 +88,7 @@ def chord(
     reference_square = reference.square
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        _factorise_own(system, inputs, blocks, block, reference.v, topology, y)
+        factorise_own(system, inputs, blocks, block, reference.v, topology, y)
         valid = load_power(system, inputs, rows, power)
         load_start(system, inputs, rows, start, free, v)
 
@@ -103,13 +103,13 @@ def chord(
         for iteration in range(max_iterations + 1):
             worst = mismatch(system, y, free, v, power, reference_square, step)
             active &= worst > tol
-            if iteration >= _GRACE:
+            if iteration >= GRACE:
                 active &= worst <= stall_ratio * before_last
             if iteration == max_iterations or not any_lane(active):
                 break
             substitute(system.pattern, factors, step)
             if iteration > 0:  # the first step says little about how the later ones shrink
-                estimate = _relaxation(system, step, last_step, relaxation)
+                estimate = next_relaxation(system, step, last_step, relaxation)
                 if iteration > 1:
                     relaxation = estimate
             advance(system, v, step, where(active, relaxation, 0.0), v)
@@ -135,7 +135,7 @@ def linear_step(
     y, free, factors = topology
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        _factorise_own(system, inputs, blocks, block, reference.v, topology, y)
+        factorise_own(system, inputs, blocks, block, reference.v, topology, y)
         for column in range(table.shape[1]):
             row = 2 * position[column // 2] + column % 2
             store(x, row, gather(table, rows, column) * load(free, row))

@@ -8,8 +8,8 @@ from typing import Any
 import numba
 
 # Numba's cache notices edits only in a kernel's own file, not in what it calls. Naming each cached
-# kernel after the whole folder's contents keeps an upgrade from running old machine code.
-_SOURCES = sorted(Path(__file__).parent.glob("*.py"))
+# kernel after all kernels' sources keeps an upgrade from running old machine code.
+_SOURCES = sorted(Path(__file__).parents[2].glob("*/kernels/*.py"))
 _DIGEST = sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
@@ -19,6 +19,11 @@ njit: Any = numba.njit  # its annotations lack these options
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function that only kernels call."""
     return njit(function, no_cpython_wrapper=True, **_OPTIONS)
+
+
+def summing(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inner`, for sums that may be reordered to run in SIMD."""
+    return njit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

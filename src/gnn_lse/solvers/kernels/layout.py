@@ -28,6 +28,7 @@ class System(NamedTuple):
     position: Array  # (buses,) in file order
     y_start: Array  # the admittance matrix by rows, over positions; a row's diagonal entry is its last
     y_column: Array
+    y_mirror: Array  # each entry's transpose
     y_slot: Array  # each entry's slot in the factors, where both its buses are unknown
     pattern: Pattern
     admittance: Array  # (2 entries,) G and B of the intact grid

@@ -1,0 +1,153 @@
+"""`PowerFlow`: the compiled, checked solver as a torch layer."""
+
+from collections.abc import Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+
+from gnn_lse.api import Solver
+from gnn_lse.arrays import Array
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.scenarios import Outages
+from gnn_lse.solvers.gradients import ARGUMENTS, Gradients
+from gnn_lse.solvers.result import Result
+
+__all__ = ["PowerFlow"]
+
+
+class PowerFlow(nn.Module):
+    """`Solver.solve` on tensors, with the exact gradient at each scenario's solution. It has no weights."""
+
+    def __init__(self, grid: Grid, threads: int | None = None) -> None:
+        super().__init__()
+        self._solver = Solver(grid, threads=threads)
+
+    def forward(
+        self,
+        pd: Tensor | ArrayLike | None = None,
+        qd: Tensor | ArrayLike | None = None,
+        pg: Tensor | ArrayLike | None = None,
+        vg: Tensor | ArrayLike | None = None,
+        outages: Tensor | Outages | None = None,
+        *,
+        tol: float = 1e-8,
+    ) -> "Flow":
+        """The answer has the device and precision of the arguments; it is solved in float64 on the CPU."""
+        given = [
+            value for value in (pd, qd, pg, vg) if isinstance(value, Tensor) and value.is_floating_point()
+        ]
+        dtype = reduce(torch.promote_types, (value.dtype for value in given)) if given else torch.float64
+        device = given[0].device if given else torch.device("cpu")
+        arguments = [_on_cpu(value) for value in (pd, qd, pg, vg)]
+        pd, qd, pg, vg, outages = (
+            value.numpy(force=True) if isinstance(value, Tensor) else value for value in (*arguments, outages)
+        )
+        result = self._solver.solve(pd, qd, pg, vg, outages, tol=tol)
+        tensors = [value if isinstance(value, Tensor) else None for value in arguments]
+        return Flow(result, tensors, device, dtype)
+
+
+def _on_cpu(value: Any) -> Any:
+    return value.cpu().double() if isinstance(value, Tensor) and value.is_floating_point() else value
+
+
+def _field(group: tuple[str, ...], name: str) -> Any:
+    return cached_property(lambda flow: flow._placed(flow._derived(group)[group.index(name)]))
+
+
+def _plain(name: str) -> Any:
+    return cached_property(lambda flow: flow._placed(torch.from_numpy(getattr(flow._result, name))))
+
+
+class Flow:
+    """`Result` as tensors, each made on first use. An unsolved scenario is NaN, and has zero gradient."""
+
+    def __init__(
+        self, result: Result, arguments: Sequence[Tensor | None], device: torch.device, dtype: torch.dtype
+    ) -> None:
+        self._result, self._arguments, self._device, self._dtype = result, arguments, device, dtype
+        self._voltages: tuple[Tensor, Tensor] = _Solution.apply(result, *arguments)
+        self._groups: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
+        self._tracked = torch.is_grad_enabled()
+        self.vm, self.va = map(self._placed, self._voltages)
+
+    def __len__(self) -> int:
+        return len(self._result)
+
+    def __repr__(self) -> str:
+        return f"Flow({self._result!r})"
+
+    pg, qg = (_field(("pg", "qg"), name) for name in ("pg", "qg"))
+    pf, qf, pt, qt = (_field(("pf", "qf", "pt", "qt"), name) for name in ("pf", "qf", "pt", "qt"))
+    loading, losses = (_field((name,), name) for name in ("loading", "losses"))
+    converged, mismatch, iterations = map(_plain, ("converged", "mismatch", "iterations"))
+    unserved_mw, q_violations = map(_plain, ("unserved_mw", "q_violations"))
+
+    @property
+    def status(self) -> Array:
+        """Text, so a NumPy array."""
+        return self._result.status
+
+    def _derived(self, group: tuple[str, ...]) -> tuple[Tensor, ...]:
+        if group not in self._groups:
+            with torch.set_grad_enabled(self._tracked):  # as at the solve, whenever it is first read
+                self._groups[group] = _Derived.apply(self._result, group, *self._voltages, *self._arguments)
+        return self._groups[group]
+
+    def _placed(self, value: Tensor) -> Tensor:
+        with torch.set_grad_enabled(self._tracked):
+            return (value.to(self._dtype) if value.is_floating_point() else value).to(self._device)
+
+
+def _returned(found: dict[str, Array], shapes: Sequence[torch.Size | None]) -> list[Tensor | None]:
+    """Each argument's gradient. A row that all scenarios share gets the sum of theirs."""
+    return [
+        torch.from_numpy(found[name]).sum_to_size(shape) if name in found and shape is not None else None
+        for name, shape in zip(ARGUMENTS, shapes, strict=True)
+    ]
+
+
+def _shapes(arguments: Sequence[Tensor | None]) -> list[torch.Size | None]:
+    return [value.shape if value is not None and value.requires_grad else None for value in arguments]
+
+
+class _Solution(torch.autograd.Function):
+    """From the arguments to `vm` and `va`."""
+
+    @staticmethod
+    def forward(ctx: Any, result: Result, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
+        ctx.result, ctx.shapes = result, _shapes(arguments)
+        voltages = torch.from_numpy(result.vm), torch.from_numpy(result.va)
+        ctx.save_for_backward(*voltages)  # so that torch objects if they are changed in place
+        return voltages
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        _ = ctx.saved_tensors
+        wanted = [name for name, shape in zip(ARGUMENTS, ctx.shapes, strict=True) if shape is not None]
+        d_vm, d_va = (np.ascontiguousarray(weight.numpy(force=True)) for weight in weights)
+        return None, *_returned(Gradients(ctx.result).of_voltages(d_vm, d_va, wanted), ctx.shapes)
+
+
+class _Derived(torch.autograd.Function):
+    """From the voltages, and for generators the arguments too, to a group of other fields."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, result: Result, group: tuple[str, ...], vm: Tensor, va: Tensor, *arguments: Tensor | None
+    ) -> tuple[Tensor, ...]:
+        ctx.result, ctx.group, ctx.shapes = result, group, _shapes(arguments)
+        return tuple(torch.from_numpy(getattr(result, name)) for name in group)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
+        named = {name: weight.numpy(force=True) for name, weight in zip(ctx.group, weights, strict=True)}
+        d_vm, d_va, direct = Gradients(ctx.result).of_fields(named)
+        return None, None, torch.from_numpy(d_vm), torch.from_numpy(d_va), *_returned(direct, ctx.shapes)

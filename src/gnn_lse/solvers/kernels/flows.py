@@ -1,0 +1,236 @@
+"""Branch flows and bus injections of solved scenarios, and the gradients of the voltages behind them.
+
+Here a lane is a bus or a branch, not a scenario, so users' rows are read and written as they lie. With
+c = V_f conj(V_t):  S_f = conj(y_ff) |V_f|^2 + conj(y_ft) c,  S_t = conj(y_tt) |V_t|^2 + conj(y_tf) conj(c).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.solvers.kernels.angles import cos_sin
+from gnn_lse.solvers.kernels.jit import inner, kernel, summing
+from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, sqrt, store, where
+
+# The planes of a scenario's `lines`, each (blocks, WIDTH): flows in p.u., then c and both |V|^2.
+PF, QF, PT, QT, C_REAL, C_IMAGINARY, FROM_SQUARE, TO_SQUARE = range(8)
+
+
+class Wiring(NamedTuple):
+    """A grid's constants in file order. Branches are padded to whole blocks."""
+
+    base_mva: float
+    from_bus: Array  # (branches,)
+    to_bus: Array
+    stamp: Array  # (8 blocks, WIDTH): G and B of y_ff, y_ft, y_tf and y_tt
+    percent: Array  # (blocks, WIDTH): loading for 1 p.u.; NaN if unrated
+    shunt: Array  # (buses,) complex
+
+
+class Voltages(NamedTuple):
+    """Solved scenarios, as in `Result`."""
+
+    vm: Array
+    va: Array
+    solved: Array  # (scenarios,)
+    outages: Array  # a row per scenario, or one for all
+
+
+class Flows(NamedTuple):
+    """MW, MVAr and percent, a row per scenario. A table with no rows is left out."""
+
+    pf: Array
+    qf: Array
+    pt: Array
+    qt: Array
+    loading: Array
+    losses: Array  # (scenarios, 1)
+    p: Array  # (scenarios, buses): injection into the branches and the shunt
+    q: Array
+
+
+@inner
+def new_planes(count: int, length: int) -> Array:
+    return np.zeros((count, -(-length // WIDTH), WIDTH))
+
+
+@inner
+def flat(planes: Array) -> Array:
+    return planes.reshape(len(planes), -1)
+
+
+@inner
+def _copy(source: Array, scale: float, target: Array, length: int) -> None:
+    for k in range(length):
+        target[k] = source[k] * scale
+
+
+@inner
+def load_solved(wiring: Wiring, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
+    """buses: two planes for the phasors, zero where unsupplied. Then `load_lines`."""
+    real, imaginary, phasor, outages = buses[0], buses[1], flat(buses), voltages.outages
+    _copy(voltages.vm[row], 1.0, phasor[0], len(wiring.shunt))
+    _copy(voltages.va[row], 1.0, phasor[1], len(wiring.shunt))
+    for block in range(len(real)):
+        vm = load(real, block)
+        cos, sin = cos_sin(load(imaginary, block))
+        store(real, block, where(vm > 0.0, vm * cos, 0.0))
+        store(imaginary, block, where(vm > 0.0, vm * sin, 0.0))
+    load_lines(wiring, buses, outages[row if len(outages) > 1 else 0], lines)
+
+
+@inner
+def load_lines(wiring: Wiring, buses: Array, opened: Array, lines: Array) -> None:
+    """An open branch's lines are zero."""
+    from_bus, to_bus, stamp, phasor, line = (
+        wiring.from_bus,
+        wiring.to_bus,
+        wiring.stamp,
+        flat(buses),
+        flat(lines),
+    )
+    e, f, pf, qf, pt, qt = phasor[0], phasor[1], line[PF], line[QF], line[PT], line[QT]
+    for branch in range(len(from_bus)):  # the flows' planes hold the end voltages at first
+        start, end = from_bus[branch], to_bus[branch]
+        pf[branch], qf[branch], pt[branch], qt[branch] = e[start], f[start], e[end], f[end]
+    for branch in opened:
+        if branch >= 0:
+            pf[branch] = qf[branch] = pt[branch] = qt[branch] = 0.0
+
+    rows, n = lines.reshape(-1, WIDTH), lines.shape[1]
+    for block in range(n):
+        ef, ff = load(rows, PF * n + block), load(rows, QF * n + block)
+        et, ft = load(rows, PT * n + block), load(rows, QT * n + block)
+        cr, ci, uf, ut = ef * et + ff * ft, ff * et - ef * ft, ef * ef + ff * ff, et * et + ft * ft
+        y = 8 * block
+        p_from, q_from = _across(stamp, y + 2, cr, ci)
+        p_to, q_to = _across(stamp, y + 4, cr, 0.0 - ci)
+        store(rows, PF * n + block, p_from + load(stamp, y) * uf)
+        store(rows, QF * n + block, q_from - load(stamp, y + 1) * uf)
+        store(rows, PT * n + block, p_to + load(stamp, y + 6) * ut)
+        store(rows, QT * n + block, q_to - load(stamp, y + 7) * ut)
+        store(rows, C_REAL * n + block, cr)
+        store(rows, C_IMAGINARY * n + block, ci)
+        store(rows, FROM_SQUARE * n + block, uf)
+        store(rows, TO_SQUARE * n + block, ut)
+
+
+@inner
+def _across(stamp: Array, row: int, real: Lanes, imaginary: Lanes) -> tuple[Lanes, Lanes]:
+    """conj(y) c."""
+    g, b = load(stamp, row), load(stamp, row + 1)
+    return g * real + b * imaginary, g * imaginary - b * real
+
+
+@inner
+def inject(wiring: Wiring, buses: Array, lines: Array, p: Array, q: Array) -> None:
+    """p and q: each bus's injection in p.u., after `load_lines`."""
+    from_bus, to_bus, shunt, phasor, line = (
+        wiring.from_bus,
+        wiring.to_bus,
+        wiring.shunt,
+        flat(buses),
+        flat(lines),
+    )
+    for bus in range(len(shunt)):
+        square = phasor[0, bus] ** 2 + phasor[1, bus] ** 2
+        p[bus], q[bus] = shunt[bus].real * square, -shunt[bus].imag * square
+    for branch in range(len(from_bus)):
+        p[from_bus[branch]] += line[PF, branch]
+        q[from_bus[branch]] += line[QF, branch]
+        p[to_bus[branch]] += line[PT, branch]
+        q[to_bus[branch]] += line[QT, branch]
+
+
+@inner
+def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
+    """|S|^2 at both ends. `rows` is `lines` as a row array, with n rows to a plane."""
+    pf, qf = load(rows, PF * n + block), load(rows, QF * n + block)
+    pt, qt = load(rows, PT * n + block), load(rows, QT * n + block)
+    return pf * pf + qf * qf, pt * pt + qt * qt
+
+
+@kernel
+def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
+    n_bus, n_branch, base, percent = len(wiring.shunt), len(wiring.from_bus), wiring.base_mva, wiring.percent
+    buses, lines = new_planes(2, n_bus), new_planes(8, n_branch)
+    line, rows, n = flat(lines), lines.reshape(-1, WIDTH), lines.shape[1]
+    for row in range(len(voltages.solved)):
+        load_solved(wiring, voltages, row, buses, lines)
+        known = 1.0 if voltages.solved[row] else np.nan
+        if len(out.pf):
+            for plane, table in enumerate((out.pf, out.qf, out.pt, out.qt)):
+                _copy(line[plane], base * known, table[row], n_branch)
+        if len(out.losses):
+            out.losses[row, 0] = _total(line[PF], line[PT]) * base * known
+        if len(out.p):
+            p, q = out.p[row], out.q[row]
+            inject(wiring, buses, lines, p, q)
+            for bus in range(n_bus):
+                p[bus], q[bus] = p[bus] * base * known, q[bus] * base * known
+        if len(out.loading):
+            for block in range(n):
+                at_from, at_to = end_squares(rows, n, block)
+                store(rows, block, sqrt(maximum(at_from, at_to)) * load(percent, block))
+            _copy(line[0], known, out.loading[row], n_branch)
+
+
+@summing
+def _total(first: Array, second: Array) -> float:
+    total = 0.0
+    for k in range(len(first)):
+        total += first[k] + second[k]
+    return total
+
+
+@kernel
+def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Array, d_va: Array) -> None:
+    """Add the gradient of sum(weights * flows) to d_vm and d_va, in the scenarios that are solved.
+
+    A term T = V_i conj(y V_k) with weight w = w_P + j w_Q adds Re(conj(w) T) at both log|V|, and
+    -Im(conj(w) T) at the angle of i and its negative at that of k.
+    """
+    from_bus, to_bus, shunt, base = wiring.from_bus, wiring.to_bus, wiring.shunt, wiring.base_mva
+    buses, lines = new_planes(2, len(shunt)), new_planes(8, len(from_bus))
+    line, percent, stamp = flat(lines), wiring.percent.ravel(), wiring.stamp
+    pf, qf, pt, qt, loading, losses, p, q = weights
+    for row in range(len(voltages.solved)):
+        if not voltages.solved[row]:
+            continue
+        load_solved(wiring, voltages, row, buses, lines)
+        vm, magnitude, angle = voltages.vm[row], d_vm[row], d_va[row]
+        for branch in range(len(from_bus)):
+            if line[FROM_SQUARE, branch] == 0.0:  # open or unsupplied
+                continue
+            start, end = from_bus[branch], to_bus[branch]
+            at_from = complex(line[PF, branch], line[QF, branch])
+            at_to = complex(line[PT, branch], line[QT, branch])
+            w_from = w_to = complex(losses[row, 0] if len(losses) else 0.0)
+            if len(pf):
+                w_from += complex(pf[row, branch], qf[row, branch])
+                w_to += complex(pt[row, branch], qt[row, branch])
+            if len(p):
+                w_from += complex(p[row, start], q[row, start])
+                w_to += complex(p[row, end], q[row, end])
+            if len(loading) and percent[branch] > 0.0 and loading[row, branch] != 0.0:
+                from_size, to_size, slope = abs(at_from), abs(at_to), loading[row, branch] * percent[branch]
+                if from_size > to_size:
+                    w_from += at_from * (slope / (base * from_size))
+                elif to_size > 0.0:
+                    w_to += at_to * (slope / (base * to_size))
+
+            y, lane = 8 * (branch // WIDTH), branch % WIDTH
+            own_from = complex(stamp[y, lane], -stamp[y + 1, lane]) * line[FROM_SQUARE, branch]
+            own_to = complex(stamp[y + 6, lane], -stamp[y + 7, lane]) * line[TO_SQUARE, branch]
+            w_from, w_to = w_from.conjugate() * base, w_to.conjugate() * base
+            forward, backward = w_from * (at_from - own_from), w_to * (at_to - own_to)
+            shared, turn = forward.real + backward.real, (backward.imag - forward.imag) * (np.pi / 180.0)
+            magnitude[start] += (shared + 2.0 * (w_from * own_from).real) / vm[start]
+            magnitude[end] += (shared + 2.0 * (w_to * own_to).real) / vm[end]
+            angle[start] += turn
+            angle[end] -= turn
+        for bus in range(len(shunt) if len(p) else 0):
+            if vm[bus] > 0.0:
+                drawn = p[row, bus] * shunt[bus].real - q[row, bus] * shunt[bus].imag
+                magnitude[bus] += 2.0 * base * vm[bus] * drawn
