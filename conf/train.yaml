@@ -3,9 +3,10 @@ defaults:
   - trainer: default
   - case: ieee33
   - budget: laptop
+  - task: power_flow
+  - evaluation: default
   - model: gnn_pinn
   - refine: all
-  - evaluation: default
   - logger: csv
   - launcher: null
   - experiment: null
@@ -18,6 +19,7 @@ data:
   batch_size: 128
   split: [0.7, 0.15, 0.15]
   load_range: [0.0, 2.0]  # each bus's load, as a multiple of nominal
+  level_range: [1.0, 1.0]  # one more factor, on all loads of a scenario
   independent_q: false
   scale_generation: false
   outage_shares: [1.0, 0.0, 0.0]  # intact, N-1, N-2; in training and validation
@@ -25,16 +27,6 @@ data:
   seed: 0  # apart from the run's, so that a sweep shares one dataset
   cache_dir: outputs/cache
   workers: null  # processes that label; null is every core
-
-loss:
-  objective: composite  # or log_mismatch, which ignores the keys below
-  penalty: huber  # or mse
-  huber_delta: 1.0
-  weights: {pq: 0.1, v: 0.1, slack: 0.1}  # at the start; 0 switches a term off
-  adaptive: true
-  beta: 0.9
-  ratio: scaled  # or raw
-  max_weight: 1.0
 
 optimizer:
   lr: 1e-2  # the peak of the one-cycle schedule

@@ -4,10 +4,11 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
-LAYERS = ["errors", "arrays", "files", "grid", "io", "solvers", "data", "models", "api"]
+LAYERS = ["errors", "arrays", "files", "grid", "io", "solvers", "dispatch", "data", "models", "api", "nn"]
 LAYERS += ["studies", "training", "evaluation", "report", "experiments", "cli"]
 FRAMEWORK_HOMES = {
     "argparse": {"cli"},
+    "casadi": {"dispatch"},
     "hydra": {"experiments"},
     "omegaconf": {"experiments", "cli"},
     "pytorch_lightning": {"data", "training"},

@@ -7,15 +7,17 @@ from gnn_lse.errors import GridWarning, InputError
 
 if TYPE_CHECKING:
     from gnn_lse.api import Solver
+    from gnn_lse.dispatch.dispatcher import Dispatcher
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases import load_case
     from gnn_lse.solvers.result import Result, Status
 
 __version__ = "0.1.0"
-__all__ = ["Grid", "GridWarning", "InputError", "Result", "Solver", "Status", "load_case"]
+__all__ = ["Dispatcher", "Grid", "GridWarning", "InputError", "Result", "Solver", "Status", "load_case"]
 
 # Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
 _HOMES = {
+    "Dispatcher": "dispatch.dispatcher",
     "Grid": "grid.grid",
     "Result": "solvers.result",
     "Solver": "api",

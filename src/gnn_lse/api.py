@@ -1,13 +1,11 @@
 """`Solver`: a grid, an optional model and the checked solver behind one call."""
 
-import math
-from numbers import Real
 from os import PathLike
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from gnn_lse.errors import InputError
+from gnn_lse.errors import InputError, checked_tol
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Outages, Scenarios
 from gnn_lse.io.model_file import ModelFile
@@ -53,12 +51,8 @@ class Solver:
         by all scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at
         their reactive limits.
         """
-        # Trying float first spares most calls the slow check against an abstract class.
-        if not isinstance(tol, float | Real) or not 0 < float(tol) < math.inf:
-            raise InputError(f"tol must be a positive number, not {tol!r}.")
-        return self._engine.solve(
-            Scenarios.of(self.grid, pd, qd, pg, vg, outages), float(tol), bool(q_limits)
-        )
+        tol = checked_tol(tol)
+        return self._engine.solve(Scenarios.of(self.grid, pd, qd, pg, vg, outages), tol, bool(q_limits))
 
 
 def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:

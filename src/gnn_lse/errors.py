@@ -1,7 +1,10 @@
 """What the package raises and warns about."""
 
+import math
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from numbers import Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -32,6 +35,13 @@ def check_version(source: object, found: object, newest: int) -> None:
         raise InputError(
             f"{source}: format version {found} is newer than this release reads ({newest}). Upgrade gnn-lse."
         )
+
+
+def checked_tol(tol: Any) -> float:
+    # Trying float first spares most calls the slow check against an abstract class.
+    if not isinstance(tol, float | Real) or not 0 < float(tol) < math.inf:
+        raise InputError(f"tol must be a positive number, not {tol!r}.")
+    return float(tol)
 
 
 def require(holds: bool, key: str, value: object, needed: str) -> None:

@@ -288,7 +288,8 @@ def test_solving_imports_no_training_stack():
 
 
 def test_exported_names():
-    assert gnn_lse.__all__ == ["Grid", "GridWarning", "InputError", "Result", "Solver", "Status", "load_case"]
+    exported = "Dispatcher Grid GridWarning InputError Result Solver Status load_case"
+    assert gnn_lse.__all__ == exported.split()
     assert all(getattr(gnn_lse, name).__name__ == name for name in gnn_lse.__all__)
     statuses = "chord newton continuation no_solution precision_limit invalid_input"
     assert list(Status) == statuses.split()

@@ -9,15 +9,16 @@ from gnn_lse import InputError
 from gnn_lse.experiments.hydra_app import CONFIG_DIR, job_folder
 from gnn_lse.experiments.scoring import evaluation_settings
 from gnn_lse.experiments.settings import dotted, grid_of, model_of, plan_of, resolved
+from gnn_lse.experiments.tasks import task_of
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIG_DIR.glob("*/*.yaml"))
 PROMISED = {
-    "": "seed ckpt_path budget",
+    "": "seed ckpt_path budget task",
     "case.": "name path",
     "model.": "name _target_ hidden edge_hidden dropout target_scaling",
     "data.": "samples batch_size split load_range independent_q scale_generation outage_shares labels seed "
-    "cache_dir workers",
+    "cache_dir workers level_range",
     "loss.": "objective penalty huber_delta weights.pq weights.v weights.slack adaptive beta ratio "
     "max_weight",
     "optimizer.": "lr weight_decay warmup patience",
@@ -42,11 +43,13 @@ def flat(*overrides):
 def test_every_choice_composes_into_a_job_that_passes_its_checks(choice):
     if choice.startswith("launcher") and not (find_spec("submitit") and find_spec("joblib")):
         pytest.skip("needs the launcher extras")
-    cfg = composed(choice)
+    needs = ["case=ieee9"] * ("dispatch" in choice) + ["model=gnn_dispatch"] * (choice == "task=dispatch")
+    cfg = composed(choice, *needs)
     config = resolved(cfg)
     evaluation_settings(cfg)
     grid = grid_of(config)
-    plan_of(config, grid).check(model_of(config, grid))
+    plan_of(config, grid).check()
+    task_of(config).check(plan_of(config, grid), model_of(config, grid))
     group, name = choice.split("=")
     if group in ("case", "model"):
         assert config[group]["name"] == name

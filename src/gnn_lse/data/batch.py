@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -42,3 +43,29 @@ class Batch(NamedTuple):
     def _each(self, change: Callable[[Tensor], Any]) -> "Batch":
         changed: list[Any] = [None if field is None else change(field) for field in self]
         return Batch(*changed)
+
+
+class Loads(NamedTuple):
+    """Scenarios to dispatch, in MW and MVAr."""
+
+    pd: Tensor
+    qd: Tensor
+    outages: Tensor  # as in `Batch`
+
+    @classmethod
+    def of(cls, scenarios: Scenarios) -> "Loads":
+        loads = (
+            np.broadcast_to(load, (len(scenarios), load.shape[1])) for load in (scenarios.pd, scenarios.qd)
+        )
+        return cls._make(map(torch.tensor, (*loads, scenarios.outage_rows())))
+
+    @property
+    def size(self) -> int:
+        return len(self.pd)
+
+    def take(self, rows: Tensor | slice) -> "Loads":
+        return Loads._make(field[rows] for field in self)
+
+    def scenarios(self, grid: Grid) -> Scenarios:
+        pd, qd, outages = (field.numpy(force=True) for field in self)
+        return Scenarios(pd, qd, grid.pg[None], grid.vg[None], outages)

@@ -35,9 +35,10 @@ class DataSettings:
     seed: int = 0
     cache_dir: str = "outputs/cache"
     workers: int | None = None
+    level_range: list[float] = field(default_factory=lambda: [1.0, 1.0])
 
     def __post_init__(self) -> None:
-        split, loads, shares = self.split, self.load_range, self.outage_shares
+        split, shares = self.split, self.outage_shares
         require(
             len(split) == 3 and min(split) > 0 and math.isclose(sum(split), 1),
             "data.split",
@@ -47,12 +48,13 @@ class DataSettings:
         require(
             min(self.counts) >= 1, "data.samples", self.samples, "enough to leave no part of the split empty"
         )
-        require(
-            len(loads) == 2 and 0 <= loads[0] <= loads[1] < math.inf,
-            "data.load_range",
-            loads,
-            "[low,high] with 0 <= low <= high, as multiples of the nominal load",
-        )
+        for key, loads in (("load_range", self.load_range), ("level_range", self.level_range)):
+            require(
+                len(loads) == 2 and 0 <= loads[0] <= loads[1] < math.inf,
+                f"data.{key}",
+                loads,
+                "[low,high] with 0 <= low <= high, as multiples of the nominal load",
+            )
         require(
             len(shares) > 0 and min(shares) >= 0 and math.isclose(sum(shares), 1),
             "data.outage_shares",
@@ -97,7 +99,9 @@ def held_out(grid: Grid, settings: DataSettings) -> Labelled:
 
 def _recipe(grid: Grid, settings: DataSettings, part: int) -> dict[str, Any]:
     intact = _PARTS[part] == "test" or settings.outage_shares[0] == 1 or not loop_count(network_of(grid))
-    return {
+    level = [float(bound) for bound in settings.level_range]
+    # The recipe names the cached file, so a key added since the first release is left out at its default.
+    return ({} if level == [1, 1] else {"level_range": level}) | {
         "count": settings.counts[part],
         "stream": [settings.seed, part],
         "load_range": [float(bound) for bound in settings.load_range],

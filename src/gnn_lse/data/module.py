@@ -1,15 +1,16 @@
-"""The LightningDataModule: batches are sliced whole from tensors in memory, never collated."""
+"""The LightningDataModules: batches are sliced whole from tensors in memory, never collated."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, Trainer
 
-from gnn_lse.data.batch import Batch
+from gnn_lse.data.batch import Batch, Loads
 from gnn_lse.data.dataset import Dataset
+from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.labels import Labelled
-from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.grid import Grid, network_of
 
 
 class PowerFlowData(LightningDataModule):
@@ -26,28 +27,61 @@ class PowerFlowData(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        return _Batches(self.train, self.batch_size, self.trainer, self.seed)
+        return _Batches(lambda _: self.train, self.train.size, self.batch_size, self.trainer, self.seed)
 
     def val_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        return _Batches(self.val, self.batch_size, self.trainer, None)
+        return _Batches(lambda _: self.val, self.val.size, self.batch_size, self.trainer, None)
+
+
+class DispatchData(LightningDataModule):
+    """Nothing is labelled, so every epoch draws new scenarios."""
+
+    def __init__(self, grid: Grid, settings: DispatchDataSettings, seed: int) -> None:
+        super().__init__()
+        self.sampler, self.settings, self.seed = Sampler(grid, settings), settings, seed
+
+    def train_dataloader(self) -> "_Batches":
+        assert self.trainer is not None
+        settings, count = self.settings, self.settings.counts[0] * self.settings.draws
+
+        def fresh(epoch: int) -> Loads:
+            return Loads.of(
+                self.sampler.draw(count, [settings.seed, 0, self.seed, epoch], settings.outage_shares)
+            )
+
+        return _Batches(fresh, count, settings.batch_size, self.trainer, None)
+
+    def val_dataloader(self) -> "_Batches":
+        assert self.trainer is not None
+        settings = self.settings
+        val = Loads.of(self.sampler.draw(settings.counts[1], [settings.seed, 1], settings.outage_shares))
+        return _Batches(lambda _: val, val.size, settings.batch_size, self.trainer, None)
 
 
 class _Batches:
-    """One rank's share of a part. Seed and epoch alone fix the order, so a resumed run repeats it."""
+    """One rank's share of a part. Seed and epoch alone fix its batches, so a resumed run repeats them."""
 
-    def __init__(self, whole: Batch, batch_size: int, trainer: Trainer, seed: int | None) -> None:
-        self.whole, self.batch_size, self.trainer, self.seed = whole, batch_size, trainer, seed
+    def __init__(
+        self,
+        part: Callable[[int], Batch | Loads],
+        size: int,
+        batch_size: int,
+        trainer: Trainer,
+        seed: int | None,
+    ) -> None:
+        self.part, self.batch_size, self.trainer, self.seed = part, batch_size, trainer, seed
         # Every rank takes the same number of steps, or the others would wait for ever.
-        self.share = -(-whole.size // trainer.world_size)
+        self.share = -(-size // trainer.world_size)
 
     def __len__(self) -> int:
         return -(-self.share // self.batch_size)
 
-    def __iter__(self) -> Iterator[Batch]:
-        order = np.arange(self.whole.size)
+    def __iter__(self) -> Iterator[Batch | Loads]:
+        whole = self.part(self.trainer.current_epoch)
+        order = np.arange(whole.size)
         if self.seed is not None:
             np.random.default_rng([self.seed, self.trainer.current_epoch]).shuffle(order)
         mine = np.resize(order, (self.share, self.trainer.world_size))[:, self.trainer.global_rank]
         for rows in torch.tensor(mine).split(self.batch_size):
-            yield self.whole.take(rows)
+            yield whole.take(rows)

@@ -1,14 +1,16 @@
 """Random operating points: loads, generation and branch outages."""
 
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
+
+_TRIALS = 100  # for each candidate branch
 
 
 def sample_scenarios(
@@ -19,17 +21,23 @@ def sample_scenarios(
     independent_q: bool = False,
     scale_generation: bool = False,
     outage_shares: Sequence[float] = (1.0,),
+    level_range: Sequence[float] = (1.0, 1.0),
+    among: Array | None = None,
 ) -> Scenarios:
-    """Scale each bus's load by its own uniform factor; the slack balances.
+    """Scale each bus's load by its own uniform factor, and all of them by one more; the slack balances.
 
     `outage_shares[k]` is the share of scenarios with k branches open. No outage splits the grid, so a
     grid with fewer than k loops opens as many branches as it has loops: none on a radial feeder.
+    `among` narrows the branches that may open.
     """
     network = network_of(grid)
     low, high = load_range
     factor = rng.uniform(low, high, (count, network.n_bus))
     pd = factor * grid.pd
     qd = (rng.uniform(low, high, factor.shape) if independent_q else factor) * grid.qd
+    if tuple(level_range) != (1, 1):  # else nothing is drawn, so that stored datasets stay as they are
+        level = rng.uniform(level_range[0], level_range[1], (count, 1))
+        pd, qd = pd * level, qd * level
 
     pg = grid.pg[None]
     nominal = grid.pd[network.supplied].sum()
@@ -37,7 +45,7 @@ def sample_scenarios(
         pg = pg * pd[:, network.supplied].sum(axis=1, keepdims=True) / nominal
 
     depths = rng.choice(len(outage_shares), count, p=np.divide(outage_shares, sum(outage_shares)))
-    outages = _outages(network, np.minimum(depths, loop_count(network)), rng)
+    outages = _outages(grid, np.minimum(depths, loop_count(network)), rng, among)
     return Scenarios(pd, qd, pg, grid.vg[None], outages)
 
 
@@ -46,23 +54,32 @@ def loop_count(network: Network) -> int:
     return int(network.branch_on.sum() - network.n_bus + network.islands().max() + 1)
 
 
-def _outages(network: Network, depths: Array, rng: np.random.Generator) -> Array:
+@per_grid
+def _keeps_whole(grid: Grid) -> Callable[[frozenset[int]], bool]:
+    network = network_of(grid)
+    whole = network.islands().max()
+    return lru_cache(maxsize=2**16)(lambda opened: bool(network.islands(opened).max() == whole))
+
+
+def sparable_branches(grid: Grid) -> Array:
+    """Those that can open alone without splitting the grid."""
+    closed, keeps_whole = np.flatnonzero(network_of(grid).branch_on), _keeps_whole(grid)
+    return closed[[keeps_whole(frozenset([row])) for row in closed.tolist()]]
+
+
+def _outages(grid: Grid, depths: Array, rng: np.random.Generator, among: Array | None) -> Array:
     """(scenarios, deepest) branch rows padded with -1, each uniform among those that split nothing."""
-    if not depths.any():
+    candidates = np.flatnonzero(network_of(grid).branch_on) if among is None else among
+    if not depths.any() or not len(candidates):
         return np.empty((1, 0), np.int64)
-
-    @cache
-    def last_island(opened: frozenset[int]) -> int:
-        return int(network.islands(opened).max())
-
-    closed = np.flatnonzero(network.branch_on)
-    whole = last_island(frozenset())
+    keeps_whole = _keeps_whole(grid)
     table = np.full((len(depths), depths.max()), -1, np.int64)
     for row, depth in zip(table, depths, strict=True):
         opened: frozenset[int] = frozenset()
-        while len(opened) < depth:
-            trial = opened | {int(closed[rng.integers(len(closed))])}
-            if last_island(trial) == whole:
-                opened = trial
-        row[:depth] = sorted(opened, reverse=True)
+        for _ in range(_TRIALS * len(candidates)):  # a narrowed choice may hold no further branch
+            if len(opened) == depth:
+                break
+            trial = opened | {int(candidates[rng.integers(len(candidates))])}
+            opened = trial if keeps_whole(trial) else opened
+        row[: len(opened)] = sorted(opened, reverse=True)
     return table

@@ -14,6 +14,8 @@ DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
 MODEL = "model.safetensors"  # beside them in a training run
 
+POWER_FLOW, DISPATCH = "power_flow", "dispatch"  # tasks
+
 Document = dict[str, Any]
 
 _METRICS_KEYS: dict[str, type] = {
@@ -44,7 +46,8 @@ def read_metrics(path: Path) -> Document:
     metrics = _read(path, _METRICS_KEYS)
     sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
     if not (
-        _is_row(metrics["training"])
+        task_in(metrics) in (POWER_FLOW, DISPATCH)
+        and _is_row(metrics["training"])
         and isinstance(metrics.get("defaults", {}), dict)
         and all(isinstance(size, int) for size in sizes)
         and all(isinstance(note, str) for note in metrics["notes"].values())
@@ -54,6 +57,10 @@ def read_metrics(path: Path) -> Document:
         if not isinstance(methods, dict) or not all(_is_row(row) for row in methods.values()):
             raise InputError(f"{path}: suite {suite!r} is not a table of numbers.")
     return metrics
+
+
+def task_in(metrics: Document) -> str:
+    return str(metrics.get("task", POWER_FLOW))
 
 
 def read_details(path: Path) -> Document:

@@ -11,6 +11,7 @@ from gnn_lse.data.labels import Labelled, label
 from gnn_lse.data.sampling import loop_count, sample_scenarios
 from gnn_lse.evaluation.metrics import errors
 from gnn_lse.evaluation.settings import SUITES, TOLERANCE, Protocol
+from gnn_lse.evaluation.table import span
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.refine import Refiner
@@ -35,6 +36,9 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: Mapping[str, Any], 
     )  # the 1 keeps off the dataset's streams
     options = {key: data[key] for key in ("load_range", "independent_q", "scale_generation")}
     loads = _loads(*options["load_range"])
+    if list(level := data.get("level_range", [1, 1])) != [1, 1] and name != "heavy":
+        options["level_range"] = level
+        loads += f" of a level of {span(*level)}"
     if name == "test":
         return _described(test, f"from the test split, {loads}")
     if name == "heavy":
@@ -43,7 +47,7 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: Mapping[str, Any], 
         return _described(label(grid, scenarios), f"with {_loads(*_HEAVY)}")
     if name == "collapse":
         scenarios = near_collapse(grid, protocol.scenarios, rng, options["scale_generation"])
-        return _described(label(grid, scenarios), f"at {_span(*_NEARNESS)} of the largest solvable load")
+        return _described(label(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load")
 
     depth, loops = _DEPTHS[name], loop_count(network_of(grid))
     if loops < depth:
@@ -86,9 +90,5 @@ def _described(labelled: Labelled, what: str) -> Suite:
     return Suite(labelled, f"{len(labelled):,} scenarios {what}.{unsolved}")
 
 
-def _span(low: float, high: float) -> str:
-    return f"{100 * low:g}-{100 * high:g}%"
-
-
 def _loads(low: float, high: float) -> str:
-    return f"each load at {_span(low, high)}"
+    return f"each load at {span(low, high)}"

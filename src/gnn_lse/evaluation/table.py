@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gnn_lse.evaluation.stored import Document
+from gnn_lse.evaluation.stored import DISPATCH, Document, task_in
 
 COLUMNS = {
     "vm_mae": "|V| MAE (p.u.)",
@@ -14,6 +14,16 @@ COLUMNS = {
     "us_per_scenario": "batched (us)",
     "us_single": "single (us)",
 }
+DISPATCH_COLUMNS = {
+    "gap_percent": "mean gap (% cost)",
+    "gap_max_percent": "max gap (% cost)",
+    "feasible": "feasible (at 1e-4)",
+    "without_ipopt": "without IPOPT",
+    "violation": "max violation (p.u.)",
+    "mismatch": "max mismatch (p.u.)",
+    "us_per_scenario": "batched (us)",
+}
+_SHARES = ("within_tol", "feasible", "without_ipopt")
 COUNTS = {"failed": "not finite", "outliers": "above 100 p.u.", "wrong_root": "on another root"}
 
 
@@ -36,8 +46,16 @@ def percent(share: float | None) -> str:
     return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
 
 
+def span(low: float, high: float) -> str:
+    return f"{100 * low:g}-{100 * high:g}%"
+
+
+def columns_of(metrics: Document) -> dict[str, str]:
+    return DISPATCH_COLUMNS if task_in(metrics) == DISPATCH else COLUMNS
+
+
 def cell(metric: str, value: float | None) -> str:
-    return percent(value) if metric == "within_tol" else number(value)
+    return percent(value) if metric in _SHARES else number(value)
 
 
 def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
@@ -50,27 +68,39 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
 
 def printed(metrics: Document) -> str:
     lines = [f"{metrics['case']}, {metrics['model']}, seed {metrics['seed']}"]
-    headings = [title.partition(" (") for title in COLUMNS.values()]
+    columns = columns_of(metrics)
+    headings = [title.partition(" (") for title in columns.values()]
     for suite, note in metrics["notes"].items():
         lines += ["", f"{suite}: {note}"]
         methods = metrics["suites"].get(suite)
         if not methods:
             continue
         rows = [["method", *(name for name, _, _ in headings)], ["", *(unit[:-1] for _, _, unit in headings)]]
-        rows += [[name, *(cell(key, row[key]) for key in COLUMNS)] for name, row in methods.items()]
+        rows += [[name, *(cell(key, row[key]) for key in columns)] for name, row in methods.items()]
         lines += aligned(rows)
         for key, meaning in COUNTS.items():
-            if counted := [f"{name} {row[key]}" for name, row in methods.items() if row[key]]:
+            if counted := [f"{name} {row[key]}" for name, row in methods.items() if row.get(key)]:
                 lines.append(f"Scenarios {meaning}: {', '.join(counted)}.")
 
     protocol, training = metrics["settings"], metrics["training"]
     spent = [f"{training[key]:,} {key}" for key in ("samples", "epochs") if training.get(key)]
+    few = f"the first {protocol['evaluation.pypower_scenarios']} scenarios of each suite"
+    times = f"Times are per scenario on {protocol['evaluation.threads']} thread(s)"
+    if task_in(metrics) == DISPATCH:
+        lines += [
+            "",
+            "Only the `model` rows use learning, and optimality is not guaranteed. Gaps are to IPOPT.",
+            f"{times} and include repairs and fallbacks to IPOPT.",
+            f"IPOPT itself is timed on one thread, on {few}.",
+        ]
+    else:
+        lines += [
+            "",
+            "Only the `model` rows use learning. Averages leave out scenarios that are not finite.",
+            f"nr and fdpf are PYPOWER from a flat start, on {few}.",
+            f"{times} and include the start.",
+        ]
     lines += [
-        "",
-        "Only the `model` rows use learning. Averages leave out scenarios that are not finite.",
-        f"nr and fdpf are PYPOWER from a flat start, on the first {protocol['evaluation.pypower_scenarios']}"
-        " scenarios of each suite.",
-        f"Times are per scenario on {protocol['evaluation.threads']} thread(s) and include the start.",
         f"Budget: {', '.join([metrics['budget'], *spent])}."
         + ("" if metrics["budget"] == "paper" else " Train with budget=paper for 50,000 and 500."),
     ]

@@ -6,15 +6,14 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gnn_lse.data.dataset import DataSettings, build_dataset
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.experiments.settings import grid_of, section
+from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, tracked
-from gnn_lse.grid.grid import Grid, fingerprint
+from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.models.file import load_model
 
 _KEYS = (
     "model_file",
@@ -49,13 +48,13 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
         if not {"config", "grid", "case", "model", "budget", "seed"} <= origin.keys():
             raise InputError(f"{path} was not written by `gnn-lse train`, so its test split is unknown.")
         grid = _grid(path, origin, config["case_path"])
-        load_model(path, grid)  # refuses a bad model before the data is generated
-        data = section({"data": origin["config"]["data"] | config["data"]}, "data", DataSettings)
+        data = section(
+            {"data": origin["config"]["data"] | config["data"]}, "data", task_of(origin["config"]).data_kind
+        )
 
         (folder / ERROR).unlink(missing_ok=True)
         with tracked(cfg, folder, origin):
-            dataset = build_dataset(grid, data)
-            score(settings, path, folder, grid, dataset.known, dataset.test)
+            score(settings, path, folder, grid, data)
 
 
 def _import_plugin(name: str) -> None:
@@ -72,7 +71,7 @@ def _grid(model_file: Path, origin: dict[str, Any], moved_to: object) -> Grid:
     elif case["path"] and not Path(case["path"]).exists():
         raise InputError(f"{model_file} was trained on {case['path']}, which is gone. Add case_path=FILE.")
     grid = grid_of({"case": case})
-    if fingerprint(grid) != origin["grid"]:
+    if task_of(origin["config"]).fingerprint(grid) != origin["grid"]:
         raise InputError(
             f"{case['path'] or case['name']} differs from the grid that {model_file} was trained on, "
             "so its test split cannot be rebuilt. Name the original with case_path=FILE."

@@ -7,17 +7,18 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from gnn_lse.data.labels import Labelled
+from gnn_lse.data.dataset import DataSettings
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.run import evaluate
+from gnn_lse.evaluation.run import store_scores
 from gnn_lse.evaluation.settings import Protocol, Refinement, Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS
 from gnn_lse.evaluation.table import printed
 from gnn_lse.experiments.settings import defaults, identity, section
+from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.models.file import load_model
+from gnn_lse.models.base import ARCHITECTURES
 
 _log = logging.getLogger(__name__)
 
@@ -45,13 +46,13 @@ def evaluation_settings(cfg: DictConfig) -> Settings:
     return Settings(section(config, "refine", Refinement), section(config, "evaluation", Protocol))
 
 
-def score(
-    settings: Settings, model_file: Path, folder: Path, grid: Grid, known: Labelled, test: Labelled
-) -> None:
+def score(settings: Settings, model_file: Path, folder: Path, grid: Grid, data: DataSettings) -> None:
     print("Evaluating. The first run on a machine also compiles the solver.", flush=True)
-    origin = ModelFile.read(model_file).provenance
-    trained_with = identity(origin["config"], origin["grid"])
-    unstated = defaults(type(load_model(model_file, grid)))
-    metrics = evaluate(settings, model_file, trained_with, unstated, folder, grid, known, test)
+    stored = ModelFile.read(model_file)
+    origin = stored.provenance
+    task, trained_with = task_of(origin["config"]), identity(origin["config"], origin["grid"])
+    scores = task.scores(settings, model_file, grid, data)
+    unstated = defaults(task, ARCHITECTURES[stored.architecture])
+    metrics = store_scores(scores, settings, model_file, trained_with, unstated, folder, grid)
     print(f"\n{printed(metrics)}\nResults are in {folder}", flush=True)
     track_results(folder, model_file)

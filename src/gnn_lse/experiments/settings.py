@@ -13,28 +13,21 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.data.dataset import DataSettings
 from gnn_lse.errors import InputError, require, suggestion
 from gnn_lse.evaluation.settings import Protocol, Refinement
+from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
-from gnn_lse.grid.grid import Grid, fingerprint
+from gnn_lse.experiments.tasks import Task, task_of
+from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases import load_case
-from gnn_lse.models.base import VoltageModel
+from gnn_lse.models.base import Model
 from gnn_lse.training.fit import TRAINER_DEFAULTS, Plan
-from gnn_lse.training.losses import LossSettings
 from gnn_lse.training.module import OptimizerSettings
 
 Config = dict[str, Any]
 T = TypeVar("T")
-_TRAINING_KEYS = ("seed", "model", "data", "loss", "optimizer", "trainer")
+_TRAINING_KEYS = ("seed", "task", "model", "data", "loss", "optimizer", "trainer")
 _OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
-_SECTIONS: dict[str, Any] = {
-    "data": DataSettings,
-    "loss": LossSettings,
-    "optimizer": OptimizerSettings,
-    "refine": Refinement,
-    "evaluation": Protocol,
-}
 
 
 def resolved(cfg: DictConfig) -> Config:
@@ -42,6 +35,7 @@ def resolved(cfg: DictConfig) -> Config:
     for key in sorted(OmegaConf.missing_keys(cfg)):
         raise InputError(f"{key} needs a value: add {key}=... to the command.")
     config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
+    config.setdefault("task", POWER_FLOW)
     _refuse_unknown("", config, (*_TRAINING_KEYS, *_OTHER_KEYS))
     for key in (*_TRAINING_KEYS, *_OTHER_KEYS):
         require(key in config, key, "nothing", "set")
@@ -74,20 +68,20 @@ def section(config: Config, name: str, kind: type[T]) -> T:
 
 
 def plan_of(config: Config, grid: Grid) -> Plan:
-    seed = config["seed"]
+    seed, task = config["seed"], task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
     _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
     return Plan(
         seed,
-        section(config, "data", DataSettings),
-        section(config, "loss", LossSettings),
+        section(config, "data", task.data_kind),
+        section(config, "loss", task.loss_kind),
         section(config, "optimizer", OptimizerSettings),
         config["trainer"],
-        identity(config, fingerprint(grid)),
+        identity(config, task.fingerprint(grid)),
     )
 
 
-def model_of(config: Config, grid: Grid) -> VoltageModel:
+def model_of(config: Config, grid: Grid) -> Model:
     """A new model, its weights drawn from the run's seed."""
     settings = {key: value for key, value in config["model"].items() if key not in ("name", "_target_")}
     target = config["model"].get("_target_")
@@ -98,14 +92,14 @@ def model_of(config: Config, grid: Grid) -> VoltageModel:
         raise InputError(
             f"model._target_={target} cannot be imported ({cause}). Is it on PYTHONPATH?"
         ) from None
-    require(
-        isinstance(kind, type) and issubclass(kind, VoltageModel), "model._target_", target, "a VoltageModel"
-    )
+    needed = task_of(config).model_kind
+    fits = isinstance(kind, type) and issubclass(kind, needed)
+    require(fits, "model._target_", target, f"a {needed.__name__} under task={config['task']}")
     parameters = inspect.signature(kind).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         _refuse_unknown("model.", settings, list(parameters)[1:])
     torch.manual_seed(config["seed"])
-    model: VoltageModel = kind(grid, **settings)
+    model: Model = kind(grid, **settings)
     # So that the model file can rebuild a network whose class did not pass its settings on.
     model.settings = settings | model.settings
     return model
@@ -113,17 +107,24 @@ def model_of(config: Config, grid: Grid) -> VoltageModel:
 
 def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
     """The settings that decide the trained weights, by dotted key."""
-    flat = dotted({key: config[key] for key in _TRAINING_KEYS})
+    flat = dotted({key: config[key] for key in _TRAINING_KEYS if key in config})
     return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
 
 
-def defaults(model: type) -> dict[str, Any]:
+def defaults(task: Task, model: type) -> dict[str, Any]:
     """What each key means where a run does not state it, as a run from before the key was added does not.
 
     So a new key needs a default, in its dataclass or its model's signature, that keeps the old behaviour.
     """
     found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
-    for name, kind in _SECTIONS.items():
+    found["task"] = POWER_FLOW
+    sections: dict[str, Any] = {
+        "data": task.data_kind,
+        "loss": task.loss_kind,
+        "optimizer": OptimizerSettings,
+    }
+    sections |= {"refine": Refinement, "evaluation": Protocol}
+    for name, kind in sections.items():
         for field in fields(kind):
             value = field.default if field.default_factory is MISSING else field.default_factory()
             found |= {} if value is MISSING else {f"{name}.{field.name}": value}

@@ -7,7 +7,6 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gnn_lse.data.dataset import build_dataset
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import ERROR, METRICS, MODEL, read_metrics
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
@@ -21,6 +20,7 @@ from gnn_lse.experiments.settings import (
     plan_of,
     resolved,
 )
+from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import tracked
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
@@ -43,11 +43,11 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
     grid = grid_of(config)
-    plan = plan_of(config, grid)
-    model = model_of(config, grid)
-    plan.check(model)
+    task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
+    plan.check()
+    task.check(plan, model)
 
-    unstated = defaults(type(model))
+    unstated = defaults(task, type(model))
     settings = unstated | plan.identity
     trained = _is_trained(folder, settings, unstated)
     if trained and _is_evaluated(folder, settings | dotted(asdict(evaluation)), unstated):
@@ -64,15 +64,16 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         "" if config["budget"] == "paper" else " (budget=paper has the paper's 50,000 and 500)",
     )
     with tracked(cfg, folder) as loggers:
-        dataset = build_dataset(grid, plan.data)
-        figures = None if trained else fit(model, dataset, plan, folder / _CHECKPOINT, resume, loggers)
+        figures = None
+        if not trained:
+            figures = fit(model, task.lesson(plan, model), plan, folder / _CHECKPOINT, resume, loggers)
         if not is_first_rank():
             return
         if figures is None:
             _log.info("Already trained; evaluating %s", folder / MODEL)
         else:
             save_model(folder / MODEL, model, _provenance(config, plan) | figures)
-        score(evaluation, folder / MODEL, folder, grid, dataset.known, dataset.test)
+        score(evaluation, folder / MODEL, folder, grid, plan.data)
 
 
 def _provenance(config: Config, plan: Plan) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,7 @@ class Source:
     qmax: float = np.inf
     pmin: float = -np.inf
     pmax: float = np.inf
+    _: KW_ONLY
     costs: dict[str, list[float]] = field(default_factory=dict)  # rows of `gencost`, for "p" and "q"
     dispatch_limits: tuple[float | None, ...] = (None,) * 4  # GEN_LIMITS, where they differ from the above
 

@@ -1,4 +1,4 @@
-"""What every model is: scenarios in, phasors out."""
+"""What every model is, and what a model of voltages is."""
 
 from typing import Any, ClassVar
 
@@ -8,22 +8,19 @@ from torch import Tensor, nn
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.batch import Batch
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_digest, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.physics import Physics
 
 # Every model class that has been imported. A model file can only choose among these.
-ARCHITECTURES: dict[str, type["VoltageModel"]] = {}
+ARCHITECTURES: dict[str, type["Model"]] = {}
 _BUS_SCENARIOS_AT_ONCE = 2**15  # keeps a wide network's activations near the cache
 
 
-class VoltageModel(nn.Module):
+class Model(nn.Module):
     """Built as `cls(grid, **settings)`; a subclass passes its settings on, for the model file."""
 
     architecture: ClassVar[str]  # the name in a model file; the class's own name unless set
-    rough: ClassVar[bool] = True  # chord refinement must open with an lse pass
-    sees_outages: ClassVar[bool] = False
-    tied_to_grid: ClassVar[bool] = True  # its weights mean nothing on another grid
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -35,6 +32,21 @@ class VoltageModel(nn.Module):
         super().__init__()
         self.grid = grid
         self.settings = settings
+
+    def digest(self) -> str:
+        """Of what in its grid the weights are tied to."""
+        return network_digest(self.grid)
+
+
+class VoltageModel(Model):
+    """Scenarios in, phasors out."""
+
+    rough: ClassVar[bool] = True  # chord refinement must open with an lse pass
+    sees_outages: ClassVar[bool] = False
+    tied_to_grid: ClassVar[bool] = True  # its weights mean nothing on another grid
+
+    def __init__(self, grid: Grid, **settings: Any) -> None:
+        super().__init__(grid, **settings)
         self.physics = Physics(network_of(grid))
 
     def prepare(self, train: Batch) -> None:

@@ -7,31 +7,34 @@ from typing import Any
 
 import torch
 
+from gnn_lse.dispatch import policy
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_digest
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.models.base import ARCHITECTURES, VoltageModel
+from gnn_lse.models.base import ARCHITECTURES, Model, VoltageModel
 
 _BUILT_IN = {"edge_gnn": "gnn", "mlp": "mlp", "gnn_unrolled": "unrolled"}  # architecture: module
 
 
-def save_model(path: Path, model: VoltageModel, provenance: Mapping[str, Any] | None = None) -> None:
+def save_model(path: Path, model: Model, provenance: Mapping[str, Any] | None = None) -> None:
     arrays = {name: tensor.numpy(force=True) for name, tensor in model.state_dict().items()}
-    origin = {"case": model.grid.name, **(provenance or {}), "network": network_digest(model.grid)}
+    origin = {"case": model.grid.name, **(provenance or {}), "network": model.digest()}
     ModelFile(model.architecture, model.settings, origin, arrays).write(path)
 
 
 def load_model(path: Path, grid: Grid) -> VoltageModel:
     """The saved model, on `grid` and in evaluation mode."""
     stored = ModelFile.read(path)
+    if stored.architecture in policy.ARCHITECTURES:
+        raise InputError(f"{path}: a dispatch model, which is for `Dispatcher` and `gnn-lse dispatch`.")
     if stored.architecture in _BUILT_IN:
         import_module(f"gnn_lse.models.{_BUILT_IN[stored.architecture]}")
-    if stored.architecture not in ARCHITECTURES:
+    kind = ARCHITECTURES.get(stored.architecture)
+    if kind is None or not issubclass(kind, VoltageModel):
         raise InputError(
             f"{path}: unknown architecture {stored.architecture!r}. If it is a network of your own, "
             "import its module first: a model file never imports code."
         )
-    kind = ARCHITECTURES[stored.architecture]
     if kind.tied_to_grid and stored.provenance.get("network") != network_digest(grid):
         raise InputError(
             f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "

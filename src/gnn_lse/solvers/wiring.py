@@ -23,9 +23,9 @@ def in_blocks(table: Array) -> Array:
 def wiring_of(grid: Grid) -> Wiring:
     network = network_of(grid)
     percent = 100 * grid.base_mva / np.where(grid.rating > 0, grid.rating, np.nan)
-    ends = (end.astype(np.uint32) for end in (network.from_bus, network.to_bus))
+    start, end = (end.astype(np.uint32) for end in (network.from_bus, network.to_bus))
     stamp = in_blocks(interleaved(network.stamps))
-    return Wiring(float(grid.base_mva), *ends, stamp, in_blocks(percent[:, None]), network.shunt)
+    return Wiring(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
 
 
 def solved_voltages(vm: Array, va: Array, solved: Array, outages: Array) -> Voltages:
@@ -61,5 +61,5 @@ def flow_gradients(
         part = Flows._make(table[rows] for table in given)
         flows.flow_gradients(wiring, voltage_rows(voltages, rows), part, d_vm[rows], d_va[rows])
 
-    in_slices(*voltages.vm.shape, threads, work)
+    in_slices(len(d_vm), d_vm.shape[1], threads, work)
     return d_vm, d_va

@@ -8,7 +8,7 @@ import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from gnn_lse.training.losses import EPSILON, TERMS, WEIGHTS, CompositeLoss
-from gnn_lse.training.module import PowerFlowTask
+from gnn_lse.training.module import Learner
 
 _log = logging.getLogger(__name__)
 
@@ -20,16 +20,16 @@ class MovingWeights(Callback):
     move them are already averaged across ranks.
     """
 
-    def on_validation_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
+    def on_validation_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
         if trainer.sanity_checking:
             return
-        loss = task.loss
+        loss = learner.loss
         assert isinstance(loss, CompositeLoss)
         if loss.settings.adaptive:
             terms = torch.stack([trainer.callback_metrics[f"val/{name}"] for name in TERMS])
             loss.weights.copy_(moved_weights(loss, terms.to(loss.weights)))
         named = {f"weight/{name}": weight for name, weight in zip(WEIGHTS, loss.weights, strict=True)}
-        task.log_dict(named, sync_dist=True)
+        learner.log_dict(named, sync_dist=True)
 
 
 def moved_weights(loss: CompositeLoss, terms: torch.Tensor) -> torch.Tensor:
@@ -61,25 +61,25 @@ class Record(Callback):
             "cpu_seconds": 0.0,
         }
 
-    def on_train_epoch_start(self, trainer: Trainer, task: LightningModule) -> None:
+    def on_train_epoch_start(self, trainer: Trainer, learner: LightningModule) -> None:
         self._started = time.perf_counter(), time.process_time()
 
-    def on_train_epoch_end(self, trainer: Trainer, task: LightningModule) -> None:
-        assert isinstance(task, PowerFlowTask)
+    def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
+        assert isinstance(learner, Learner)
         state, epoch = self.state, trainer.current_epoch + 1
         state["epochs"] = epoch
         state["seconds"] += time.perf_counter() - self._started[0]
         state["cpu_seconds"] += time.process_time() - self._started[1]
         # Until the first validation, the newest model is the best.
-        score = float(trainer.callback_metrics.get(task.loss.monitor, float("inf")))
+        score = float(trainer.callback_metrics.get(learner.loss.monitor, float("inf")))
         if score < state["best_score"] or state["best_score"] == float("inf"):
-            best = {name: tensor.to("cpu", copy=True) for name, tensor in task.model.state_dict().items()}
+            best = {name: tensor.to("cpu", copy=True) for name, tensor in learner.model.state_dict().items()}
             state.update(best=best, best_score=score, best_epoch=epoch)
 
         epochs = trainer.max_epochs or 0
         if trainer.is_global_zero and trainer.progress_bar_callback is None and epoch % -(-epochs // 10) == 0:
             _log.info(
-                "Epoch %d/%d: %s %.4g, %.0f s", epoch, epochs, task.loss.monitor, score, state["seconds"]
+                "Epoch %d/%d: %s %.4g, %.0f s", epoch, epochs, learner.loss.monitor, score, state["seconds"]
             )
 
     def state_dict(self) -> dict[str, Any]:

@@ -7,24 +7,22 @@ import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningDataModule, Trainer
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
-from gnn_lse.data.dataset import Dataset, DataSettings
-from gnn_lse.data.module import PowerFlowData
+from gnn_lse.data.dataset import DataSettings
 from gnn_lse.errors import InputError, require
-from gnn_lse.models.base import VoltageModel
-from gnn_lse.models.scaled import ScaledModel
-from gnn_lse.training.callbacks import MovingWeights, Record
+from gnn_lse.models.base import Model
+from gnn_lse.training.callbacks import Record
 from gnn_lse.training.checkpoint import SafeCheckpointIO, read_record
-from gnn_lse.training.losses import CompositeLoss, LossSettings
-from gnn_lse.training.module import OptimizerSettings, PowerFlowTask
+from gnn_lse.training.losses import Objective
+from gnn_lse.training.module import Learner, OptimizerSettings
 
 _QUIET = {"enable_model_summary": False, "num_sanity_val_steps": 0}
 TRAINER_DEFAULTS = {key: each.default for key, each in inspect.signature(Trainer).parameters.items()} | _QUIET
@@ -39,12 +37,12 @@ class Plan:
 
     seed: int
     data: DataSettings
-    loss: LossSettings
+    loss: Any  # the task's own settings
     optimizer: OptimizerSettings
     trainer: dict[str, Any]  # keyword arguments of Lightning's Trainer
     identity: dict[str, Any]  # flat settings that a checkpoint must share to be resumed
 
-    def check(self, model: VoltageModel) -> None:
+    def check(self) -> None:
         """Refuse, before any work, what could not finish."""
         epochs = self.trainer.get("max_epochs")
         require(isinstance(epochs, int) and epochs >= 1, "trainer.max_epochs", epochs, "at least 1")
@@ -56,18 +54,19 @@ class Plan:
         require(
             not isinstance(clip, int | float) or clip >= 0, "trainer.gradient_clip_val", clip, "0 or more"
         )
-        scaled = isinstance(model, ScaledModel)
-        require(
-            scaled or self.loss.objective != "composite", "loss.objective", "composite", "log_mismatch here"
-        )
-        require(
-            self.data.labels or not scaled, "data.labels", "false", "true: this model is scaled by its labels"
-        )
         _trainer(self.trainer, [], [])
 
 
+class Lesson(NamedTuple):
+    """What a task brings to a fit."""
+
+    data: LightningDataModule
+    objective: Objective
+    callbacks: tuple[Callback, ...] = ()
+
+
 def fit(
-    model: VoltageModel, dataset: Dataset, plan: Plan, last: Path, resume: Path | None, loggers: list[Logger]
+    model: Model, lesson: Lesson, plan: Plan, last: Path, resume: Path | None, loggers: list[Logger]
 ) -> dict[str, Any] | None:
     """Train, saving to `last` after every epoch. Returns figures about the fit; None on ranks above 0."""
     if resume is not None:
@@ -76,18 +75,18 @@ def fit(
             return _adopt_best(model, before)
         _log.info("Resuming after epoch %d from %s", before["epochs"], resume)
 
-    data = PowerFlowData(dataset, plan.data.batch_size, plan.seed)
-    model.prepare(data.train)
-    task = PowerFlowTask(model, plan.loss, plan.optimizer, plan.seed)
+    learner = Learner(model, lesson.objective, plan.optimizer, plan.seed)
     record = Record(plan.identity)
     # On Slurm, Lightning would resume from any hpc_ckpt in its root folder, by default the working one.
     trainer = _trainer(
-        {"default_root_dir": last.parent} | plan.trainer, [record, *_callbacks(task, plan, last)], loggers
+        {"default_root_dir": last.parent} | plan.trainer,
+        [record, *lesson.callbacks, *_callbacks(learner, plan, last)],
+        loggers,
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", _NOISE)
         try:
-            trainer.fit(task, datamodule=data, ckpt_path=resume)
+            trainer.fit(learner, datamodule=lesson.data, ckpt_path=resume)
         except SIGTERMException:  # which by itself would exit with 0
             raise SystemExit(128 + signal.SIGTERM) from None
         except SystemExit as stop:  # Lightning turns Ctrl-C into exit status 1
@@ -103,11 +102,14 @@ def fit(
     return _adopt_best(model, record.state if trainer.world_size == 1 else read_record(last))
 
 
-def _callbacks(task: PowerFlowTask, plan: Plan, last: Path) -> list[Callback]:
-    callbacks: list[Callback] = [MovingWeights()] if isinstance(task.loss, CompositeLoss) else []
+def _callbacks(learner: Learner, plan: Plan, last: Path) -> list[Callback]:
+    callbacks: list[Callback] = []
     if plan.optimizer.patience is not None:
         stopping = EarlyStopping(
-            task.loss.monitor, patience=plan.optimizer.patience, strict=False, check_on_train_epoch_end=True
+            learner.loss.monitor,
+            patience=plan.optimizer.patience,
+            strict=False,
+            check_on_train_epoch_end=True,
         )
         callbacks.append(stopping)
     # No monitor: with one, Lightning would save only when the score improves.
@@ -150,7 +152,7 @@ def _trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[L
     return trainer
 
 
-def _adopt_best(model: VoltageModel, record: dict[str, Any]) -> dict[str, Any]:
+def _adopt_best(model: Model, record: dict[str, Any]) -> dict[str, Any]:
     model.load_state_dict(record["best"])
     return {
         "epochs": record["epochs"],

@@ -1,7 +1,9 @@
-"""The two objectives. Each measures a batch as named terms, then combines them into one loss."""
+"""What an objective is, and the two for voltages."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +52,22 @@ class LossSettings:
         require(uncut, "loss.max_weight", cap, "at least each of loss.weights, or null")
 
 
-class CompositeLoss(nn.Module):
+class Objective(nn.Module):
+    """Measures a batch as named terms, then combines them into one loss."""
+
+    monitor: str  # the logged term that picks the best epoch
+
+    def measure(self, model: Any, batch: Any) -> dict[str, Tensor]:
+        raise NotImplementedError
+
+    def calibrate(self, terms: dict[str, Tensor], mean_over_ranks: Callable[[Tensor], Tensor]) -> None:
+        """Sees each training batch's terms before they are combined."""
+
+    def total(self, terms: dict[str, Tensor]) -> Tensor:
+        raise NotImplementedError
+
+
+class CompositeLoss(Objective):
     """L = L_data/s_data + w_pq (L_P/s_P + L_Q/s_Q) + w_v L_V/s_V + w_slack L_S/s_S."""
 
     monitor = "val/data"  # the moving weights do not change it
@@ -85,6 +102,11 @@ class CompositeLoss(nn.Module):
             "slack": self._penalty(power.real - true_power.real, physics.is_slack),
         }
 
+    def calibrate(self, terms: dict[str, Tensor], mean_over_ranks: Callable[[Tensor], Tensor]) -> None:
+        if not self.scales.any():
+            first = torch.stack([terms[name] for name in TERMS]).detach()
+            self.scales.copy_(mean_over_ranks(first).clamp(min=EPSILON))
+
     def total(self, terms: dict[str, Tensor]) -> Tensor:
         data, p, q, v, slack = torch.stack([terms[name] for name in TERMS]) / self.scales
         return data + self.weights @ torch.stack([p + q, v, slack])
@@ -98,7 +120,7 @@ class CompositeLoss(nn.Module):
         )
 
 
-class MismatchLoss(nn.Module):
+class MismatchLoss(Objective):
     """L = log(mean |mismatch|). It needs no labels."""
 
     monitor = "val/mismatch"

@@ -1,6 +1,7 @@
 """The LightningModule that trains every model."""
 
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -9,10 +10,10 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from gnn_lse.data.batch import Batch
+from gnn_lse.data.batch import Batch, Loads
 from gnn_lse.errors import InputError, require
-from gnn_lse.models.base import VoltageModel
-from gnn_lse.training.losses import EPSILON, TERMS, CompositeLoss, LossSettings, MismatchLoss
+from gnn_lse.models.base import Model
+from gnn_lse.training.losses import Objective
 
 
 @dataclass
@@ -32,13 +33,11 @@ class OptimizerSettings:
         require(patience is None or patience >= 1, "optimizer.patience", patience, "at least 1, or null")
 
 
-class PowerFlowTask(LightningModule):
-    def __init__(
-        self, model: VoltageModel, loss: LossSettings, optimizer: OptimizerSettings, seed: int
-    ) -> None:
+class Learner(LightningModule):
+    def __init__(self, model: Model, loss: Objective, optimizer: OptimizerSettings, seed: int) -> None:
         super().__init__()
         self.model = model
-        self.loss = CompositeLoss(loss) if loss.objective == "composite" else MismatchLoss()
+        self.loss = loss
         self.optimizer_settings = optimizer
         self.seed = seed
 
@@ -47,16 +46,14 @@ class PowerFlowTask(LightningModule):
         entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
-    def training_step(self, batch: Batch) -> Tensor:
+    def training_step(self, batch: Batch | Loads) -> Tensor:
         terms = self.loss.measure(self.model, batch)
-        if isinstance(self.loss, CompositeLoss) and not self.loss.scales.any():
-            first = torch.stack([terms[name] for name in TERMS]).detach()
-            self.loss.scales.copy_(self.trainer.strategy.reduce(first, reduce_op="mean").clamp(min=EPSILON))
+        self.loss.calibrate(terms, partial(self.trainer.strategy.reduce, reduce_op="mean"))
         terms["total"] = self.loss.total(terms)
         self._record("train", terms, batch)
         return terms["total"]
 
-    def validation_step(self, batch: Batch) -> None:
+    def validation_step(self, batch: Batch | Loads) -> None:
         if not self.trainer.sanity_checking:
             terms = self.loss.measure(self.model, batch)
             self._record("val", terms | {"total": self.loss.total(terms)}, batch)
@@ -73,7 +70,7 @@ class PowerFlowTask(LightningModule):
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, settings.lr, steps, pct_start=warmup)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _record(self, stage: str, terms: dict[str, Tensor], batch: Batch) -> None:
+    def _record(self, stage: str, terms: dict[str, Tensor], batch: Batch | Loads) -> None:
         if not terms["total"].isfinite():
             faulty = ", ".join(
                 f"{stage}/{name}={term:.3g}" for name, term in terms.items() if not term.isfinite()

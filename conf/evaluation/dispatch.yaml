@@ -1,0 +1,5 @@
+defaults:
+  - default
+  - _self_
+
+suites: [test, n1]  # n1 brings n1_unseen

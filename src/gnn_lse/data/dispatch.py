@@ -1,0 +1,88 @@
+"""Scenarios for dispatch: fresh ones to train on, and others with IPOPT's optimum to score against."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from gnn_lse.arrays import Array, available_cores
+from gnn_lse.data.cache import cached
+from gnn_lse.data.dataset import DataSettings
+from gnn_lse.data.labels import Labelled
+from gnn_lse.data.sampling import sample_scenarios, sparable_branches
+from gnn_lse.dispatch.optima import optima
+from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.errors import require
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios
+
+_HOLD_OUT_STREAM = 3  # after those of the three parts
+
+
+@dataclass
+class DispatchDataSettings(DataSettings):
+    """The `data.*` keys of the dispatch task."""
+
+    unseen_share: float = 0.2
+    draws: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.unseen_share < 1, "data.unseen_share", self.unseen_share, "in [0, 1)")
+        require(self.draws >= 1, "data.draws", self.draws, "at least 1")
+        for key in ("labels", "scale_generation"):
+            require(not getattr(self, key), f"data.{key}", "true", "false in dispatch")
+
+
+class Sampler:
+    def __init__(self, grid: Grid, settings: DispatchDataSettings) -> None:
+        self.grid, self.settings = grid, settings
+
+    @cached_property
+    def branches(self) -> dict[str, Array]:
+        """Those that can open alone without splitting the grid: "seen" in training, or "unseen"."""
+        rng = np.random.default_rng([self.settings.seed, _HOLD_OUT_STREAM])
+        order = rng.permutation(sparable_branches(self.grid))
+        held_out = int(self.settings.unseen_share * len(order))
+        return {"seen": np.sort(order[held_out:]), "unseen": np.sort(order[:held_out])}
+
+    def draw(
+        self, count: int, stream: Sequence[int], outage_shares: Sequence[float], among: str = "seen"
+    ) -> Scenarios:
+        settings = self.settings
+        return sample_scenarios(
+            self.grid,
+            count,
+            np.random.default_rng(stream),
+            settings.load_range,
+            settings.independent_q,
+            outage_shares=outage_shares,
+            level_range=settings.level_range,
+            among=self.branches[among],
+        )
+
+    def references(
+        self, name: str, count: int, stream: Sequence[int], depth: int = 0, among: str = "seen"
+    ) -> Labelled:
+        """The scenarios, each with `depth` outages, that IPOPT solves: with its `pg`, `vg` and voltages."""
+        settings, problem = self.settings, problem_of(self.grid)
+
+        def make() -> Labelled:
+            scenarios = self.draw(count, stream, [0] * depth + [1], among)
+            found, _ = optima(problem, scenarios, settings.workers or available_cores(), f"IPOPT on {name}")
+            solved = np.flatnonzero(np.isfinite(found.pg).all(axis=1))
+            scenarios = replace(scenarios, pg=found.pg, vg=found.vm[:, network_of(self.grid).gen_bus])
+            voltage = found.vm * np.exp(1j * np.deg2rad(found.va))
+            return Labelled(scenarios[solved], voltage[solved], count - len(solved))
+
+        recipe = {
+            "optimum": problem.digest,
+            "count": count,
+            "stream": list(stream),
+            "loads": [float(bound) for bound in (*settings.load_range, *settings.level_range)],
+            "independent_q": settings.independent_q,
+            "outages": [depth, self.branches[among].tolist()] if depth else [],
+        }
+        return cached(Path(settings.cache_dir).expanduser(), self.grid, recipe, make)

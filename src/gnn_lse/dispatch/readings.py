@@ -1,0 +1,97 @@
+"""What the two dispatch models read from a scenario, in training and in use."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gnn_lse.arrays import Array, read_only
+from gnn_lse.dispatch.anchored import Anchored
+from gnn_lse.dispatch.kernels import features
+from gnn_lse.dispatch.kernels.features import BUS_FEATURES, END_FEATURES, Scaling
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.compiled import new_output
+from gnn_lse.solvers.kernels.lanes import WIDTH
+from gnn_lse.solvers.prepared import prepare
+
+LEVEL_GAIN = 10.0  # a tenth more load reads as 1
+_STEPS = 2
+_FLOW_GAIN = 10.0  # a tenth of a branch's rating reads as 1
+_SPREAD_GAIN, _OUTAGE_GAIN = 10.0, 3.0
+_BALANCING_P = 3  # among the bus features
+
+
+def whole_blocks(count: int) -> int:
+    return -(-count // WIDTH) * WIDTH
+
+
+def scaling_shapes(network: Network) -> dict[str, tuple[int, ...]]:
+    buses, ends = (BUS_FEATURES, network.n_bus), (END_FEATURES, 2, network.n_branch)
+    return {"bus_centre": buses, "bus_gain": buses, "end_centre": ends, "end_gain": ends}
+
+
+def packed(stored: Mapping[str, Array], squash: float = 1.0) -> Scaling:
+    """The arrays of `scaling_shapes`, laid out as the features are."""
+
+    def rows(name: str) -> Array:
+        planes = [stored[f"{part}_{name}"] for part in ("bus", "end")]
+        padded = [np.pad(p, [(0, 0)] * (p.ndim - 1) + [(0, -p.shape[-1] % WIDTH)]) for p in planes]
+        return read_only(np.concatenate([p.ravel() for p in padded], dtype=np.float64).reshape(-1, WIDTH))
+
+    return Scaling(rows("centre"), rows("gain"), squash)
+
+
+def unpacked(network: Network, table: Array) -> tuple[Array, Array]:
+    """Views of `grid_features`: (scenarios, features, buses) and (scenarios, features, 2, branches)."""
+    buses, ends = np.split(table.reshape(len(table), -1), [BUS_FEATURES * whole_blocks(network.n_bus)], 1)
+    return (
+        buses.reshape(len(table), BUS_FEATURES, -1)[..., : network.n_bus],
+        ends.reshape(len(table), END_FEATURES, 2, -1)[..., : network.n_branch],
+    )
+
+
+def grid_features(anchored: Anchored, scenarios: Scenarios, scaling: Scaling) -> Array:
+    """What moved, two chord steps on from the scaled anchor, on each scenario's own topology."""
+    prepared = prepare(anchored.grid)
+    inputs, reference = prepared.compiled.inputs(anchored.controlled(scenarios)), prepared.reference
+    stepped = new_output(len(scenarios), anchored.network.n_bus, phasors=True, polar=False)
+    prepared.compiled.chord(inputs, reference.start, reference, stepped, tol=-1.0, iterations=_STEPS)
+    out = np.empty((len(scenarios), *scaling.centre.shape), np.float32)
+    features.features(anchored.wiring, anchored.limits, inputs, stepped.phasors, scaling, out)
+    return out
+
+
+def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
+    """A bus feature has one scale on all buses, since they share weights. A flow's is the branch's size."""
+    network, shapes = anchored.network, scaling_shapes(anchored.network)
+    plain = packed(
+        {name: np.full(shape, float("gain" in name)) for name, shape in shapes.items()}, squash=0.0
+    )
+    buses, ends = unpacked(network, grid_features(anchored, intact, plain).astype(np.float64))
+    spread, bus_gain = buses.std(axis=0), np.zeros(shapes["bus_gain"])
+    for feature in range(BUS_FEATURES):
+        read = network.slack if feature == _BALANCING_P else np.flatnonzero(network.supplied)
+        varying = spread[feature, read][spread[feature, read] > 1e-6]
+        bus_gain[feature, read] = 1 / max(np.sqrt(np.mean(varying**2)), 1e-4) if len(varying) else 0
+    end_centre = ends.mean(axis=0)
+    end_centre[2:] = 0
+    # A placeholder rating, or none, gives way to the flows that the grid carries.
+    size = np.minimum(anchored.problem.rating, np.maximum(3 * end_centre[1, 0], anchored.base_load / 10))
+    end_gain = np.broadcast_to(_FLOW_GAIN / size, end_centre.shape).copy()
+    return {
+        "bus_centre": buses.mean(axis=0),
+        "bus_gain": bus_gain,
+        "end_centre": end_centre,
+        "end_gain": end_gain,
+    }
+
+
+def load_features(anchored: Anchored, scenarios: Scenarios, out: Array) -> None:
+    """Into a zeroed table: the loads' departure from the scaled anchor's, one-hot outages, the level."""
+    anchor, n_bus, level = anchored.anchor, anchored.network.n_bus, anchored.level(scenarios)[:, None]
+    for first, load, base in ((0, scenarios.pd, anchor.pd), (n_bus, scenarios.qd, anchor.qd)):
+        typical = np.sqrt(np.mean(base[base != 0] ** 2)) if base.any() else 1.0
+        out[:, first : first + n_bus] = (load - base * (1 + level)) * (_SPREAD_GAIN / typical)
+    outages = scenarios.outage_rows()
+    out[np.arange(len(out))[:, None], np.where(outages >= 0, 2 * n_bus + outages, -1)] = _OUTAGE_GAIN
+    out[:, -1:] = 3 * LEVEL_GAIN * level  # over what the padding of the outages wrote there
