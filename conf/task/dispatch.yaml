@@ -8,7 +8,6 @@ data:
   level_range: [0.8, 1.1]
   outage_shares: [0.5, 0.5, 0.0]
   unseen_share: 0.2  # of the branches, which never open in training
-  draws: 2  # new scenarios in an epoch, for each training sample
   labels: false
 
 loss:

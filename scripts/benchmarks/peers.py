@@ -72,6 +72,23 @@ class Lightsim:
         batch.add_all_n1()
         return self._computing(batch)
 
+    def differentiable(self, pd: np.ndarray, qd: np.ndarray) -> Callable[[], np.ndarray]:
+        """Forward and backward on one thread; the call returns the gradient of sum(|V|) over `pd`."""
+        import torch
+        from lightsim2grid.differentiable import BatchCPUPowerFlow
+
+        layer = BatchCPUPowerFlow.init_from_grid(
+            self._model, algorithm=self._algorithm, tol=self._tol, v_init=self._start
+        )
+        p, q = (torch.tensor(table[:, self._loaded], requires_grad=True) for table in (pd, qd))
+
+        def run() -> np.ndarray:
+            gradient = np.zeros(pd.shape)
+            gradient[:, self._loaded] = torch.autograd.grad(layer(load_p=p, load_q=q).abs().sum(), (p, q))[0]
+            return gradient
+
+        return run
+
     def outage_order(self) -> np.ndarray:
         return np.argsort((self._ppc["branch"][:, 8:10] != 0).any(axis=1), kind="stable")
 

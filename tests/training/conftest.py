@@ -1,13 +1,6 @@
 """A tiny job, run in this process or in another."""
 
-import logging
-import os
-import subprocess
-import sys
-
 import pytest
-
-from gnn_lse.cli.main import main
 
 
 @pytest.fixture(scope="session")
@@ -34,27 +27,8 @@ def arguments(tiny):
 
 
 @pytest.fixture(scope="session")
-def train(arguments):
-    def run(folder, *more):
-        root = logging.getLogger()
-        handlers, level = root.handlers[:], root.level
-        try:
-            return main(["train", *arguments(folder, *more)])
-        finally:  # Hydra's handlers point at this test's streams
-            root.handlers[:], root.level = handlers, level
-
-    return run
-
-
-@pytest.fixture(scope="session")
-def python():
-    def run(*command, cwd=None, **env):
-        env = os.environ | {"OMP_NUM_THREADS": "1"} | {name: str(value) for name, value in env.items()}
-        return subprocess.run(
-            [sys.executable, *map(str, command)], cwd=cwd, env=env, capture_output=True, text=True
-        )
-
-    return run
+def train(command, arguments):
+    return lambda folder, *more: command("train", *arguments(folder, *more))
 
 
 @pytest.fixture(scope="session")

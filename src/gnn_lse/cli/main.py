@@ -15,6 +15,7 @@ from gnn_lse.errors import GridWarning, InputError, suggestion
 _COMMANDS = {
     "solve": "solve a grid, as it stands or for a table of scenarios",
     "contingency": "solve every single-branch outage and rank the violations",
+    "dispatch": "find a low-cost dispatch within every limit, by a trained model or IPOPT",
     "train": "train and evaluate a model, or a sweep of them",
     "evaluate": "evaluate a trained model again",
     "report": "compare runs in an HTML page",

@@ -1,26 +1,14 @@
-"""The options that `solve` and `contingency` share. Imports nothing heavy, so help is immediate."""
+"""The options of the commands that run a study. Imports nothing heavy, so help is immediate."""
 
 import argparse
 import math
 from pathlib import Path
 
 
-def parse_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
-    parser = argparse.ArgumentParser(
-        prog=f"gnn-lse {command}",
-        description=description,
-        epilog="Exit status: 0 all solved, 1 some not solved (the rest are written), 2 bad input.",
-        allow_abbrev=False,
-    )
+def solver_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
+    columns = "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n> and outages"
+    parser = _parser(command, description, "solved", columns)
     add = parser.add_argument
-    add("case", metavar="CASE", help="a bundled grid such as ieee118, or a .m, .mat, .raw or .json file")
-    add(
-        "--scenarios",
-        metavar="FILE",
-        type=Path,
-        help="a CSV, xlsx or Parquet table with one row per scenario and any of the columns "
-        "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n> and outages",
-    )
     add(
         "--model", metavar="FILE", help="start from a trained model's prediction: its file, or a bundled name"
     )
@@ -32,11 +20,48 @@ def parse_options(command: str, description: str, argv: list[str]) -> argparse.N
         default=1e-8,
         help="largest power mismatch, p.u. (default 1e-8)",
     )
+    add("--plot", action="store_true", help="save voltage and loading figures in DIR, or else here")
+    return _parsed(parser, argv)
+
+
+def dispatch_options(argv: list[str]) -> argparse.Namespace:
+    about = "Find a low-cost dispatch within every limit, for the case or each row of a scenario table."
+    parser = _parser("dispatch", about, "feasible", "scenario, load_scale, pd_<bus>, qd_<bus> and outages")
+    add = parser.add_argument
+    add(
+        "--model",
+        metavar="FILE",
+        help="a dispatch model trained for this grid; without one, IPOPT solves all",
+    )
+    add(
+        "--audit",
+        metavar="N",
+        type=_count,
+        help="solve N random scenarios again with IPOPT, and print the gap",
+    )
+    parser.set_defaults(plot=False)
+    return _parsed(parser, argv)
+
+
+def _parser(command: str, description: str, success: str, columns: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog=f"gnn-lse {command}",
+        description=description,
+        epilog=f"Exit status: 0 all {success}, 1 some not {success} (the rest are written), 2 bad input.",
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("case", metavar="CASE", help="a bundled grid such as ieee118, or a .m, .mat, .raw or .json file")
+    table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}"
+    add("--scenarios", metavar="FILE", type=Path, help=table)
     add("--threads", metavar="N", type=_count, help="solver threads (default: every core)")
     add("--out", metavar="DIR", type=Path, help="write result tables here, replacing an earlier result")
     add("--format", choices=("csv", "parquet"), type=str.lower, help="of the result tables (default csv)")
     add("--summary-only", action="store_true", help="leave out the bus, branch and gen tables")
-    add("--plot", action="store_true", help="save voltage and loading figures in DIR, or else here")
+    return parser
+
+
+def _parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
     options = parser.parse_args(argv)
     if options.format and not options.out:
         parser.error("--format needs --out DIR")

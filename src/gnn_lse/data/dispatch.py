@@ -26,12 +26,10 @@ class DispatchDataSettings(DataSettings):
     """The `data.*` keys of the dispatch task."""
 
     unseen_share: float = 0.2
-    draws: int = 1
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0 <= self.unseen_share < 1, "data.unseen_share", self.unseen_share, "in [0, 1)")
-        require(self.draws >= 1, "data.draws", self.draws, "at least 1")
         for key in ("labels", "scale_generation"):
             require(not getattr(self, key), f"data.{key}", "true", "false in dispatch")
 

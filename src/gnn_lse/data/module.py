@@ -43,7 +43,7 @@ class DispatchData(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        settings, count = self.settings, self.settings.counts[0] * self.settings.draws
+        settings, count = self.settings, self.settings.counts[0]
 
         def fresh(epoch: int) -> Loads:
             return Loads.of(

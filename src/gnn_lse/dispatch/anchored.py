@@ -43,7 +43,11 @@ class Anchored:
             np.concatenate([2 * position[network.gen_bus[units[free]]], 2 * position[held] + 1]),
             np.concatenate([self.unit_scale[free], np.full(len(held), VOLTAGE_SCALE)]),
             *(np.concatenate([p[free], v]) for p, v in zip(self.unit_limits, self.held_limits, strict=True)),
+            network.balancing,
         )
+        prices = np.abs(problem.costs.marginal(anchor.pg[None])[0, units])
+        weights = np.abs(anchor.pg[units]) + 1e-9
+        self._step_cost = np.average(prices * self.unit_scale, weights=weights) if prices.any() else 1.0
 
     def level(self, scenarios: Scenarios) -> Array:
         """(scenarios,): how far the whole load is from the anchor's, as a share of it."""
@@ -85,14 +89,23 @@ class Anchored:
         limits.check(self.wiring, self.limits, inputs, voltages, rows, tol, watch)
 
     def repair(
-        self, scenarios: Scenarios, inputs: Inputs, phasors: Array, rows: Array, watch: Watch, margin: float
+        self,
+        scenarios: Scenarios,
+        inputs: Inputs,
+        phasors: Array,
+        rows: Array,
+        watch: Watch,
+        margin: float,
+        pull: float,
     ) -> None:
         """Change these rows of `scenarios.pg` and `vg` in place, after `check`."""
         compiled = prepare(self.grid).compiled
         alike = rows[
             np.argsort(watch.length[rows], kind="stable")
         ]  # a block takes as long as its longest list
-        job = repair.Round(blocks_of(alike), phasors, margin, scenarios.pg, scenarios.vg)
+        prices = np.empty(scenarios.pg.shape)
+        prices[rows] = self.problem.costs.marginal(scenarios.pg[rows]) / self._step_cost
+        job = repair.Round(blocks_of(alike), phasors, margin, pull, prices, scenarios.pg, scenarios.vg)
         with compiled.workspace() as space:
             work = repair.Work(space.topology(np.float32), space.rows("v"), space.rows("step", np.float32))
             repair.repair(compiled.system, self.wiring, self.limits, self._controls, inputs, watch, job, work)

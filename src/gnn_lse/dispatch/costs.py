@@ -32,6 +32,17 @@ class Costs(NamedTuple):
             value, hinges = value * running, hinges * running[:, self.unit]
         return value.sum(1) + hinges.sum(1)
 
+    def marginal(self, output: Array) -> Array:
+        """The slopes, as `output`, which may leave out the reactive ones."""
+        degree, count = len(self.polynomial) - 1, output.shape[1]
+        slope = np.zeros(output.shape)
+        for k, coefficient in enumerate(self.polynomial[:-1, :count]):
+            slope = slope * output + (degree - k) * coefficient
+        if len(hinges := np.flatnonzero(self.unit < count)):
+            unit = self.unit[hinges]
+            np.add.at(slope, (slice(None), unit), (output[:, unit] > self.knee[hinges]) * self.bend[hinges])
+        return slope
+
 
 def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> Costs:
     """Check `gencost`. With `convex`, each piecewise-linear curve gives way to its lower hull."""

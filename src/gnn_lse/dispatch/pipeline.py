@@ -26,8 +26,9 @@ from gnn_lse.solvers.wiring import solved_voltages
 Predict = Callable[[Scenarios], Array | None]
 
 DEFAULT_TOL = 1e-4  # p.u., on limits
-# p.u. to keep from each limit in each round. It covers the linearisation's error, which soon vanishes.
-_MARGINS = (2e-4, 1e-4, 5e-5, *[0.0] * 9)
+# For each round of repair: the p.u. to keep from each limit, which covers the linearisation's error while it
+# lasts, and the pull of the cost on a long step. The last rounds seek feasibility alone.
+_ROUNDS = ((2e-4, 30.0), (1e-4, 30.0), (5e-5, 30.0), (0.0, 30.0), *[(0.0, 0.0)] * 8)
 _CHUNK_BUSES = 2**17
 
 
@@ -80,14 +81,14 @@ class Pipeline:
             watch = self._anchored.new_watch(len(codes))
             rows = np.flatnonzero((codes == INFEASIBLE) & (inputs.kind == self._network.kind).all(axis=1))
             start, status = self._prepared.reference.start, LEARNED
-            for margin in (*_MARGINS, None) if repair else (None,):
+            for step in (*_ROUNDS, None) if repair else (None,):
                 self._judge(inputs, rows, start, out, attempts.flow_codes[chunk], tol, watch)
                 violation = watch.violation[rows]
                 codes[rows[violation <= tol]] = status
                 rows = rows[(violation > tol) & (violation < np.inf)]
-                if margin is None or not len(rows):
+                if step is None or not len(rows):
                     break
-                self._anchored.repair(scenarios, inputs, phasors, rows, watch, margin)
+                self._anchored.repair(scenarios, inputs, phasors, rows, watch, *step)
                 start, status = read_only(phasors), REPAIRED
             attempts.scenarios.pg[chunk], attempts.violation[chunk] = scenarios.pg, watch.violation
 

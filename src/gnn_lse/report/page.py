@@ -8,19 +8,20 @@ from pathlib import Path
 from jinja2 import Environment, StrictUndefined
 
 from gnn_lse.errors import InputError
+from gnn_lse.evaluation.stored import DISPATCH
 from gnn_lse.files import atomic_path
 from gnn_lse.report.drawing import Picture
 from gnn_lse.report.formats import Table, latex, markdown
 from gnn_lse.report.results_csv import results_csv
 from gnn_lse.report.run_figures import run_figures
 from gnn_lse.report.runs import Group, Problem, collect, slug
-from gnn_lse.report.study_figures import accuracy_against_time, time_against_size
+from gnn_lse.report.study_figures import against_time, time_against_size
 from gnn_lse.report.tables import outlier_table, paper_table, run_table, suite_notes, suite_table, suites_of
 
 
 @dataclass(frozen=True)
 class Section:
-    """Everything about one case."""
+    """Everything about one case and task."""
 
     name: str
     case: str
@@ -39,9 +40,9 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
 
     by_case = defaultdict(list)
     for group in groups:
-        by_case[group.case].append(group)
+        by_case[group.case + (", dispatch" if group.task == DISPATCH else "")].append(group)
     taken: set[str] = set()
-    sections = [_section(slug(case, taken), members, problems) for case, members in by_case.items()]
+    sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
     runs, troubles = run_table(groups) if groups else None, _problem_table(problems)
     scaling = time_against_size(groups)
 
@@ -68,17 +69,17 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
     return groups, problems
 
 
-def _section(name: str, groups: list[Group], problems: list[Problem]) -> Section:
+def _section(name: str, title: str, groups: list[Group], problems: list[Problem]) -> Section:
     suites = suites_of(groups)
     tables = [paper_table(name, groups), *(suite_table(name, groups, suite) for suite in suites)]
     pictures = []
     if suites:
-        tables.append(outlier_table(name, groups))
-        pictures.append(accuracy_against_time(name, groups))
+        tables.append(None if groups[0].task == DISPATCH else outlier_table(name, groups))
+        pictures.append(against_time(name, groups))
     asked = dict.fromkeys(suite for group in groups for suite in group.metrics["notes"])
     absent = [note for suite in asked if suite not in suites for note in suite_notes(groups, suite)]
     own = [(group, _figures(group, problems)) for group in groups]
-    return Section(name, groups[0].case, list(filter(None, tables)), absent, pictures, own)
+    return Section(name, title, list(filter(None, tables)), absent, pictures, own)
 
 
 def _figures(group: Group, problems: list[Problem]) -> list[Picture]:

@@ -2,13 +2,15 @@
 
 import csv
 from io import StringIO
+from typing import Any
 
-from gnn_lse.evaluation.table import COLUMNS, COUNTS
+from gnn_lse.evaluation.table import COLUMNS, COUNTS, DISPATCH_COLUMNS
 from gnn_lse.io.text import spreadsheet_text
 from gnn_lse.report.published import METRICS, published
 from gnn_lse.report.runs import Group
 
 _AVERAGED = (*COLUMNS, "us_refining")
+_DISPATCH = tuple(key for key in DISPATCH_COLUMNS if key not in COLUMNS)
 _SUMMED = ("scenarios", *COUNTS)
 
 
@@ -19,18 +21,24 @@ def results_csv(groups: list[Group]) -> str:
         ["case", "model", "budget", "variant", "suite", "method", "seeds", "runs"]
         + [f"{metric}_{part}" for metric in _AVERAGED for part in ("mean", "std")]
         + [*_SUMMED, *(f"paper_{metric}" for metric in METRICS)]
+        + [f"{metric}_{part}" for metric in _DISPATCH for part in ("mean", "std")]
     )
     for group in groups:
         seeds = " ".join(str(run.metrics["seed"]) for run in group.runs)
         for suite, methods in group.metrics["suites"].items():
             for method in methods:
                 names = group.case, group.metrics["model"], group.metrics["budget"], group.variant
-                spreads = [group.spread(suite, method, metric) for metric in _AVERAGED]
                 paper = published(group, suite, method)
                 writer.writerow(
                     [*map(spreadsheet_text, (*names, suite, method)), seeds, len(group.runs)]
-                    + [value for spread in spreads for value in (spread.mean, spread.std)]
+                    + _spreads(group, suite, method, _AVERAGED)
                     + [group.total(suite, method, count) for count in _SUMMED]
                     + [paper.get(metric) for metric in METRICS]
+                    + _spreads(group, suite, method, _DISPATCH)
                 )
     return text.getvalue()
+
+
+def _spreads(group: Group, suite: str, method: str, metrics: tuple[str, ...]) -> list[Any]:
+    spreads = (group.spread(suite, method, metric) for metric in metrics)
+    return [value for spread in spreads for value in (spread.mean, spread.std)]

@@ -11,7 +11,7 @@ from pathlib import Path
 from statistics import mean, stdev
 
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, Document, read_details, read_metrics
+from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, Document, read_details, read_metrics, task_in
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,10 @@ class Group:
     @property
     def case(self) -> str:
         return str(self.metrics["case"])
+
+    @property
+    def task(self) -> str:
+        return task_in(self.metrics)
 
     @property
     def label(self) -> str:
@@ -140,6 +144,7 @@ def _fill_later_keys(runs: list[Run]) -> None:
 def _identity(metrics: Document) -> dict[str, str]:
     """All that must be equal for two runs to be averaged."""
     whole = {key: metrics[key] for key in ("case", "model", "budget")} | metrics["settings"]
+    whole["task"] = task_in(metrics)
     whole["grid"] = str(metrics["grid"].get("fingerprint"))[:8]
     return {key: value if isinstance(value, str) else json.dumps(value) for key, value in whole.items()}
 

@@ -1,10 +1,12 @@
 """Figures that compare groups: accuracy against time, and time against grid size."""
 
 from itertools import cycle
+from typing import Any
 
 from matplotlib import rc_context
 from matplotlib.lines import Line2D
 
+from gnn_lse.evaluation.stored import DISPATCH
 from gnn_lse.report.drawing import (
     GREY,
     PALETTE,
@@ -21,11 +23,49 @@ from gnn_lse.report.runs import Group
 from gnn_lse.report.tables import blocks, suites_of
 
 _MARKERS = "osD^v<>PXph*d8H"
+_LEAST_GAP = 1e-4  # percent
 _SCALED = {"model+lse": "-", "model+chord": "-", "model+nr": "-", "base+chord": "--"}
 
 
+def against_time(name: str, groups: list[Group]) -> Picture:
+    """The groups are of one case and task, and have a suite."""
+    return (_gap_against_time if groups[0].task == DISPATCH else _accuracy_against_time)(name, groups)
+
+
 @rc_context(STYLE)
-def accuracy_against_time(name: str, groups: list[Group]) -> Picture:
+def _gap_against_time(name: str, groups: list[Group]) -> Picture:
+    suites, colours = suites_of(groups), dict(zip((group.label for group in groups), cycle(PALETTE)))
+    figure, row = panels(
+        f"{groups[0].case}, dispatch", 1, len(suites), 3.8, sharex=True, sharey=True, squeeze=False
+    )
+    handles = {}
+    for axes, suite in zip(row[0], suites, strict=True):
+        for block in blocks(groups, suite):
+            for method in block.methods:
+                time, gap = (
+                    block.group.spread(suite, method, key).mean for key in ("us_per_scenario", "gap_percent")
+                )
+                if time is None or gap is None or method == "model":  # raw answers may break limits
+                    continue
+                if method == "ipopt":
+                    handles["IPOPT's time"] = axes.axvline(time, color="black", linestyle=":")
+                    continue
+                label = block.label if method.startswith("model") else "no learning"
+                shade = colours.get(label, GREY)
+                style: Any = {"color": shade, "mfc": shade if label in colours else "none", "ms": 7}
+                (handles[label],) = axes.plot(time, max(gap, _LEAST_GAP), "o", **style)
+        axes.set(title=suite, xlabel="time per scenario, batched (us)")
+    for which in "xy":
+        logarithmic(row[0, 0], which)
+    row[0, 0].set_ylabel("mean cost above IPOPT's (%)")
+    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=4)
+    return picture(
+        f"{name}-gap-time", "Cost against time after repair, means over seeds; lower left is better.", figure
+    )
+
+
+@rc_context(STYLE)
+def _accuracy_against_time(name: str, groups: list[Group]) -> Picture:
     suite = suites_of(groups)[0]
     shown = blocks(groups, suite)
     methods = dict.fromkeys(method for block in shown for method in block.methods)
@@ -67,7 +107,11 @@ def time_against_size(groups: list[Group]) -> Picture | None:
     """One line for each refinement. Each grid's point is from one group: the paper's model if present."""
     chosen: dict[str, Group] = {}
     for group in sorted(groups, key=lambda group: group.metrics["model"] != "gnn_pinn"):
-        if "test" in group.metrics["suites"] and group.metrics["grid"].get("pq_buses"):
+        if (
+            group.task != DISPATCH
+            and "test" in group.metrics["suites"]
+            and group.metrics["grid"].get("pq_buses")
+        ):
             chosen.setdefault(group.case, group)
     ordered = sorted(chosen.values(), key=lambda group: group.metrics["grid"]["pq_buses"])
     if not ordered:

@@ -1,7 +1,11 @@
 """The few lines in which a study's findings are printed."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.answer import STATUSES
 from gnn_lse.grid.grid import Grid
 from gnn_lse.studies.batch import BatchStudy
 from gnn_lse.studies.contingency import Finding, Screening
@@ -9,7 +13,14 @@ from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.study import WHY_NOT
 from gnn_lse.studies.violations import branch_name
 
+if TYPE_CHECKING:  # `solve` need not load the kernels of dispatch
+    from gnn_lse.studies.dispatch import DispatchStudy
+
 _BRANCHES_SHOWN, _OUTAGES_SHOWN = 3, 10
+_WHY_INFEASIBLE = {
+    "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load",
+    "invalid_input": "a value is out of range",
+}
 _COUNTED = {
     "voltage_violations": "a voltage outside its limits",
     "overloads": "an overloaded branch",
@@ -22,8 +33,9 @@ def batch_summary(study: BatchStudy) -> list[str]:
     counts = study.counts
     lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
     for status, labels in study.unsolved.items():
-        named = ", ".join(labels) + (", ..." if counts[status] > len(labels) else "")
-        lines.append(f"Not solved       {counts[status]:,} {status} ({named}): {WHY_NOT.get(status, status)}")
+        lines.append(
+            f"Not solved       {_named(counts[status], status, labels)}: {WHY_NOT.get(status, status)}"
+        )
     if study.envelope.solved:
         lines += _extremes(study.grid, study.envelope, several=study.total > 1)
         found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
@@ -56,6 +68,48 @@ def contingency_summary(screening: Screening) -> list[str]:
                 f"  and {len(findings) - _OUTAGES_SHOWN:,} more; the summary table of --out lists them all"
             )
     return lines
+
+
+def dispatch_summary(study: "DispatchStudy", gaps: Array) -> list[str]:
+    """`gaps` is the audit's."""
+    counts, cost = study.counts, study.cost
+    feasible = study.total - sum(counts[status] for status in study.failed)
+    lines = [
+        f"{study.grid.name}: {feasible:,} of {study.total:,} scenario{'s' * (study.total != 1)} feasible"
+    ]
+    if feasible:
+        lines[0] += (
+            f", worst violation {study.worst_violation:.1e} and mismatch {study.worst_mismatch:.1e} p.u."
+        )
+        found = [
+            f"{counts[status]:,} {status}"
+            for status in STATUSES
+            if counts[status] and status not in study.failed
+        ]
+        spread = f" on average, {cost.low[0]:,.2f} to {cost.high[0]:,.2f}" if feasible > 1 else ""
+        lines += _titled("Found", [", ".join(found)]) + _titled(
+            "Cost", [f"{cost.mean[0]:,.2f} per hour{spread}"]
+        )
+    for status, labels in study.failed.items():
+        lines += _titled(
+            "Not feasible", [f"{_named(counts[status], status, labels)}: {_WHY_INFEASIBLE[status]}"]
+        )
+    if len(compared := gaps[np.isfinite(gaps)]):
+        audit = f"{compared.mean():.3f}% above IPOPT's cost on average and {compared.max():.3f}% at most"
+        lines += _titled(
+            "Audit", [f"{audit}, over {len(compared):,} random scenario{'s' * (len(compared) > 1)}"]
+        )
+    if missed := len(gaps) - len(compared):
+        lines += _titled("Audit", [f"IPOPT found no dispatch for {missed:,} of the {len(gaps):,} sampled"])
+    if study.learned:
+        lines.append(
+            "Limits are checked; optimality is not guaranteed." + " --audit N measures it." * (not len(gaps))
+        )
+    return lines
+
+
+def _named(count: int, status: str, labels: list[str]) -> str:
+    return f"{count:,} {status} ({', '.join(labels)}{', ...' * (count > len(labels))})"
 
 
 def _headline(grid: Grid, envelope: Envelope, total: int, noun: str) -> str:

@@ -3,7 +3,8 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from gnn_lse.evaluation.table import COLUMNS, COUNTS, cell, number
+from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.evaluation.table import COLUMNS, COUNTS, cell, columns_of, number
 from gnn_lse.report.formats import Table
 from gnn_lse.report.published import METRICS, SOURCE, published
 from gnn_lse.report.runs import Group, Spread
@@ -11,6 +12,7 @@ from gnn_lse.report.runs import Group, Spread
 _OUTAGE_SUITES = ("n1", "n2")
 _UNLEARNED_STEPS = ("base+steps", "base+2x_steps")
 _BESIDE_PAPER = ("model", "model+chord", *_UNLEARNED_STEPS, "mean", "flat+lse", "base+chord")
+_OUTCOME = ("vm_mae", "va_mae_deg", "max_dp", "gap_percent", "feasible", "scenarios")
 _SPREAD = "Mean ± standard deviation over seeds, where seeds differ. Times are per scenario."
 
 
@@ -34,7 +36,7 @@ def blocks(groups: list[Group], suite: str) -> list[Block]:
         mine = [name for name in rows if name.startswith("model") or name in _UNLEARNED_STEPS]
         own += [Block(group.label, group, mine)] if rows else []
         for name in (name for name in rows if name not in mine):
-            outcome = [number(rows[name].get(key)) for key in ("vm_mae", "va_mae_deg", "max_dp", "scenarios")]
+            outcome = [number(rows[name].get(key)) for key in _OUTCOME]
             agreeing[name, repr((outcome, group.metrics["machine"]))].append(group)
     shared: dict[str, Block] = {}
     for (name, _), alike in agreeing.items():
@@ -44,10 +46,11 @@ def blocks(groups: list[Group], suite: str) -> list[Block]:
 
 
 def suite_table(name: str, groups: list[Group], suite: str) -> Table:
+    columns = columns_of(groups[0].metrics)
     body = [
         [
             [block.label if i == 0 else "", method]
-            + [_spread(key, block.group.spread(suite, method, key)) for key in COLUMNS]
+            + [_spread(key, block.group.spread(suite, method, key)) for key in columns]
             for i, method in enumerate(block.methods)
         ]
         for block in blocks(groups, suite)
@@ -56,7 +59,9 @@ def suite_table(name: str, groups: list[Group], suite: str) -> Table:
     blind = [group.label for group in groups if group.metrics["training"].get("sees_outages") is False]
     if blind and suite in _OUTAGE_SUITES:
         notes.append(f"{', '.join(blind)} cannot see which branches are open; the refinement after it can.")
-    header = ["model", "method", *COLUMNS.values()]
+    if groups[0].task == DISPATCH:
+        notes.append("Times include repairs and fallbacks to IPOPT. Optimality is not guaranteed.")
+    header = ["model", "method", *columns.values()]
     return Table(f"{name}-{suite}", f"{groups[0].case}: {suite}", header, body, 2, notes)
 
 

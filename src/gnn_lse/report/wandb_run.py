@@ -13,7 +13,7 @@ from PIL import Image
 from gnn_lse.evaluation.stored import DETAILS, METRICS, read_details, read_metrics
 from gnn_lse.report.run_figures import run_figures
 from gnn_lse.report.runs import Group, Run, slug
-from gnn_lse.report.study_figures import accuracy_against_time
+from gnn_lse.report.study_figures import against_time
 
 _STEP = "trainer/global_step"  # Lightning's name for the x axis
 
@@ -67,7 +67,7 @@ def log_results(run: Any, folder: Path, model_file: Path) -> None:
     if rows:
         media["results"] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
         group = Group([Run(folder, metrics, read_details(folder / DETAILS))], slug="run")
-        for picture in [*run_figures(group), accuracy_against_time("run", [group])]:
+        for picture in [*run_figures(group), against_time("run", [group])]:
             image = wandb.Image(Image.open(BytesIO(picture.png)), caption=picture.caption)
             media[f"figures/{picture.name.removeprefix('run-')}"] = image
     run.log(media)

@@ -1,0 +1,24 @@
+"""`gnn-lse dispatch`."""
+
+from pathlib import Path
+
+from gnn_lse.cli.options import dispatch_options
+
+
+def main(argv: list[str]) -> int:
+    options = dispatch_options(argv)
+    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.dispatch.dispatcher import DispatchEngine
+    from gnn_lse.report.summaries import dispatch_summary
+    from gnn_lse.studies.dispatch import DispatchStudy
+
+    with open_session(options) as session:
+        engine = DispatchEngine(
+            session.grid, None if options.model is None else Path(options.model), options.threads
+        )
+        study = DispatchStudy(engine, session.elements, options.audit or 0)
+        session.feed(study.run)
+        engine.warn_of_unfamiliar(study.unfamiliar, study.total)
+        gaps = study.audit()
+    print_report(options, dispatch_summary(study, gaps))
+    return int(bool(study.failed))
