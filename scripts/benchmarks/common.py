@@ -56,7 +56,7 @@ def phasors(result: gnn_lse.Result) -> np.ndarray:
 
 
 def pypower_tables(grid: gnn_lse.Grid) -> tuple[Any, ...]:
-    """Bus, generator and branch tables with buses numbered by row, then PYPOWER's three admittance matrices."""
+    """Bus, generator and branch tables with buses numbered by row, then PYPOWER's admittance matrices."""
     ppc = grid.to_ppc()
     bus, gen, branch = ppc["bus"], ppc["gen"], ppc["branch"]
     row_of = {number: row for row, number in enumerate(grid.bus_ids)}

@@ -132,11 +132,12 @@ def _race(case: str, suite: str, count: int) -> None:
         if excess > 1e-4 or mismatch > 1e-8:
             sys.exit(f"{case}, {name}: an answer called feasible is not")
         gap, trained = 100 * (answer.cost / optimum - 1), origins.get(name, {}).get("train_cpu_seconds")
+        unaided = np.isin(answer.status, ["learned", "repaired"]).mean()
         print_row(
             *first,
             name,
             f"{number(np.nanmean(gap))} ({number(np.nanmax(gap))})",
-            f"{percent(answer.feasible.mean())} ({percent(np.isin(answer.status, ['learned', 'repaired']).mean())})",
+            f"{percent(answer.feasible.mean())} ({percent(unaided)})",
             f"{number(excess)}, {number(mismatch)}",
             number(1e6 * each),
             f"**{number(ipopt / each)}**",

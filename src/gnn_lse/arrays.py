@@ -1,4 +1,4 @@
-"""Array types, read-only views, and the core count that sizes parallel work."""
+"""Array types, arrays as kernels want them, and the core count that sizes parallel work."""
 
 import os
 from typing import Any
@@ -17,6 +17,15 @@ def read_only(table: Array) -> Array:
         table = table.view()
         table.setflags(write=False)
     return table
+
+
+def aligned(values: Array) -> Array:
+    """A copy that starts on a cache line, so that no row of lanes straddles two."""
+    spare = np.empty(values.size + 64, values.dtype)
+    first = -spare.ctypes.data % 64 // spare.itemsize
+    copy = spare[first : first + values.size].reshape(values.shape)
+    copy[...] = values
+    return copy
 
 
 def available_cores() -> int:

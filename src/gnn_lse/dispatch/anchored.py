@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, aligned
 from gnn_lse.dispatch.kernels import features, limits, repair
 from gnn_lse.dispatch.kernels.limits import Limits, Watch
 from gnn_lse.dispatch.problem import VOLTAGE_SCALE, Anchor, Problem
@@ -137,7 +137,7 @@ def _limits(problem: Problem) -> Limits:
 
     def segments(parts: list[Array], padding: float) -> Array:
         padded = [np.pad(part, (0, -len(part) % WIDTH), constant_values=padding) for part in parts]
-        return np.concatenate(padded).reshape(-1, WIDTH)
+        return aligned(np.concatenate(padded)).reshape(-1, WIDTH)
 
     balances = np.isin(np.arange(network.n_gen), network.balancing)
     return Limits(

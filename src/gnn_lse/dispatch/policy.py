@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, aligned
 from gnn_lse.dispatch.anchored import Anchored
 from gnn_lse.dispatch.kernels import layers
 from gnn_lse.dispatch.kernels.features import BUS_FEATURES, END_FEATURES
@@ -29,6 +29,7 @@ from gnn_lse.solvers.kernels.lanes import WIDTH
 GNN, MLP = ARCHITECTURES = ("gnn_dispatch", "mlp_dispatch")
 Shapes = dict[str, tuple[int, ...]]
 _SETTINGS = {GNN: {"hidden", "rounds", "summary", "head"}, MLP: {"hidden"}}
+_FEATURES_AT_ONCE = 2**16  # they stay in the cache
 _DEVIATIONS = 5  # of the total load, beyond which it is not one that training drew
 
 
@@ -141,8 +142,9 @@ class Policy:
         if self._trunk is None or self._scaling is None:
             load_features(anchored, scenarios, x[:count])
         else:
-            table = grid_features(anchored, scenarios, self._scaling)
-            layers.trunk(self._trunk, table, anchored.network.n_bus, x, local)
+            at_once = max(1, _FEATURES_AT_ONCE // self._scaling.centre.size)
+            for rows, table in grid_features(anchored, scenarios, self._scaling, at_once):
+                layers.trunk(self._trunk, table, anchored.network.n_bus, x[rows], local[rows])
             x[:count, -1] = LEVEL_GAIN * anchored.level(scenarios)
         out = np.empty((len(x), whole_blocks(anchored.changes)), np.float32)
         layers.head(self._head, x, out)
@@ -165,13 +167,13 @@ def is_size(value: Any) -> bool:
 def _padded(array: Array, *shape: int) -> Array:
     """Its last axes lengthened with zeros."""
     extra = [(0, new - old) for new, old in zip(shape, array.shape[-len(shape) :], strict=True)]
-    return np.pad(array.astype(np.float32), [(0, 0)] * (array.ndim - len(shape)) + extra)
+    return aligned(np.pad(array.astype(np.float32), [(0, 0)] * (array.ndim - len(shape)) + extra))
 
 
 def _matrix(weights: Array) -> Array:
     """(..., inputs, outputs) as (..., output blocks, inputs, WIDTH)."""
     blocks = _padded(weights, whole_blocks(weights.shape[-1])).reshape(*weights.shape[:-1], -1, WIDTH)
-    return np.ascontiguousarray(blocks.swapaxes(-2, -3))
+    return aligned(blocks.swapaxes(-2, -3))
 
 
 def _trunk(problem: Problem, weights: dict[str, Array]) -> layers.Trunk:
@@ -191,7 +193,7 @@ def _trunk(problem: Problem, weights: dict[str, Array]) -> layers.Trunk:
             for name in ("bus_in", "end_in", "near_in", "far_in", "gathered_in", "summary")
         },
         bus_embedding=_padded(weights["bus_embedding"], buses, channels),
-        end_embedding=embedding,
+        end_embedding=aligned(embedding),
         update_bias=_padded(weights["update_bias"], channels),
         local=_padded(weights["local"], channels),
         near=by_end(near, 0).ravel().astype(np.uint32),

@@ -1,10 +1,10 @@
 """What the two dispatch models read from a scenario, in training and in use."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from gnn_lse.arrays import Array, read_only
+from gnn_lse.arrays import Array, aligned, read_only
 from gnn_lse.dispatch.anchored import Anchored
 from gnn_lse.dispatch.kernels import features
 from gnn_lse.dispatch.kernels.features import BUS_FEATURES, END_FEATURES, Scaling
@@ -36,29 +36,38 @@ def packed(stored: Mapping[str, Array], squash: float = 1.0) -> Scaling:
     def rows(name: str) -> Array:
         planes = [stored[f"{part}_{name}"] for part in ("bus", "end")]
         padded = [np.pad(p, [(0, 0)] * (p.ndim - 1) + [(0, -p.shape[-1] % WIDTH)]) for p in planes]
-        return read_only(np.concatenate([p.ravel() for p in padded], dtype=np.float64).reshape(-1, WIDTH))
+        return read_only(aligned(np.concatenate(padded, axis=None, dtype=np.float64)).reshape(-1, WIDTH))
 
     return Scaling(rows("centre"), rows("gain"), squash)
 
 
-def unpacked(network: Network, table: Array) -> tuple[Array, Array]:
-    """Views of `grid_features`: (scenarios, features, buses) and (scenarios, features, 2, branches)."""
-    buses, ends = np.split(table.reshape(len(table), -1), [BUS_FEATURES * whole_blocks(network.n_bus)], 1)
-    return (
-        buses.reshape(len(table), BUS_FEATURES, -1)[..., : network.n_bus],
-        ends.reshape(len(table), END_FEATURES, 2, -1)[..., : network.n_branch],
-    )
+def grid_features(
+    anchored: Anchored, scenarios: Scenarios, scaling: Scaling, at_once: int
+) -> Iterator[tuple[slice, Array]]:
+    """What moved, two chord steps on from the scaled anchor, on each scenario's own topology.
 
-
-def grid_features(anchored: Anchored, scenarios: Scenarios, scaling: Scaling) -> Array:
-    """What moved, two chord steps on from the scaled anchor, on each scenario's own topology."""
-    prepared = prepare(anchored.grid)
+    Yields some rows and their table, whose memory the next ones reuse.
+    """
+    prepared, count = prepare(anchored.grid), len(scenarios)
     inputs, reference = prepared.compiled.inputs(anchored.controlled(scenarios)), prepared.reference
-    stepped = new_output(len(scenarios), anchored.network.n_bus, phasors=True, polar=False)
+    stepped = new_output(count, anchored.network.n_bus, phasors=True, polar=False)
     prepared.compiled.chord(inputs, reference.start, reference, stepped, tol=-1.0, iterations=_STEPS)
-    out = np.empty((len(scenarios), *scaling.centre.shape), np.float32)
-    features.features(anchored.wiring, anchored.limits, inputs, stepped.phasors, scaling, out)
-    return out
+    out = np.empty((min(count, at_once), *scaling.centre.shape), np.float32)
+    for first in range(0, count, at_once):
+        table = out[: count - first]
+        features.features(anchored.wiring, anchored.limits, inputs, stepped.phasors, first, scaling, table)
+        yield slice(first, first + len(table)), table
+
+
+def element_features(anchored: Anchored, scenarios: Scenarios, scaling: Scaling) -> tuple[Array, Array]:
+    """`grid_features` as (scenarios, features, buses) and (scenarios, features, 2, branches)."""
+    network, count = anchored.network, len(scenarios)
+    ((_, table),) = grid_features(anchored, scenarios, scaling, count)
+    buses, ends = np.split(table.reshape(count, -1), [BUS_FEATURES * whole_blocks(network.n_bus)], 1)
+    return (
+        buses.reshape(count, BUS_FEATURES, -1)[..., : network.n_bus],
+        ends.reshape(count, END_FEATURES, 2, -1)[..., : network.n_branch],
+    )
 
 
 def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
@@ -67,7 +76,7 @@ def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
     plain = packed(
         {name: np.full(shape, float("gain" in name)) for name, shape in shapes.items()}, squash=0.0
     )
-    buses, ends = unpacked(network, grid_features(anchored, intact, plain).astype(np.float64))
+    buses, ends = (part.astype(np.float64) for part in element_features(anchored, intact, plain))
     spread, bus_gain = buses.std(axis=0), np.zeros(shapes["bus_gain"])
     for feature in range(BUS_FEATURES):
         read = network.slack if feature == _BALANCING_P else np.flatnonzero(network.supplied)

@@ -109,8 +109,7 @@ class DispatchGNN(DispatchModel):
 
     def forward(self, scenarios: Scenarios) -> Tensor:
         anchored, w = self.anchored, self.weights
-        table = readings.grid_features(anchored, scenarios, self._scaling())
-        buses, ends = map(self._tensor, readings.unpacked(anchored.network, table))
+        buses, ends = map(self._tensor, readings.element_features(anchored, scenarios, self._scaling()))
         # (elements, scenarios, channels), so that a gather moves whole rows.
         h = (buses.permute(2, 0, 1).contiguous() @ w["bus_in"] + w["bus_embedding"][:, None]).relu()
         lines = (

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gnn_lse.arrays import NO_TABLE, Array, read_only
+from gnn_lse.arrays import NO_TABLE, Array, aligned, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.solvers.chunks import in_slices
 from gnn_lse.solvers.kernels import flows
@@ -16,7 +16,7 @@ from gnn_lse.solvers.system import interleaved
 def in_blocks(table: Array) -> Array:
     """(elements, k) values as a row array with k rows to a block of elements, padded with zeros."""
     padded = np.pad(table, ((0, -len(table) % WIDTH), (0, 0))).reshape(-1, WIDTH, table.shape[1])
-    return np.ascontiguousarray(padded.transpose(0, 2, 1)).reshape(-1, WIDTH)
+    return aligned(padded.transpose(0, 2, 1)).reshape(-1, WIDTH)
 
 
 @per_grid

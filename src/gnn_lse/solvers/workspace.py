@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, aligned
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import State, System, Topology
 from gnn_lse.solvers.kernels.unrolled import Scratch
@@ -26,10 +26,8 @@ class Workspace:
 
     def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
         if (name, dtype) not in self._arrays:
-            size = (self._heights.get(name, self._bus_rows) if height is None else height) * WIDTH
-            spare: Array = np.zeros(size + 16, dtype)
-            first = -spare.ctypes.data % 64 // spare.itemsize  # a row never straddles a cache line
-            self._arrays[name, dtype] = spare[first : first + size].reshape(-1, WIDTH)
+            shape = (self._heights.get(name, self._bus_rows) if height is None else height, WIDTH)
+            self._arrays[name, dtype] = aligned(np.broadcast_to(np.zeros((), dtype), shape))
         return self._arrays[name, dtype]
 
     def topology(self, precision: type) -> Topology:

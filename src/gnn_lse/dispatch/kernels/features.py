@@ -2,11 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.kernels.limits import S_FROM, S_TO, VM, Limits, P, Q, measure
-from gnn_lse.solvers.kernels.flows import PF, PT, Wiring, flat, load_lines, new_planes
+from gnn_lse.solvers.kernels.flows import PF, PT, Wiring, load_lines, new_planes
 from gnn_lse.solvers.kernels.jit import inner, kernel, summing
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, single, sqrt, store, where
 from gnn_lse.solvers.kernels.layout import Inputs
@@ -34,21 +32,27 @@ def _put(scaling: Scaling, out: Array, k: int, value: Lanes) -> None:
 
 @kernel
 def features(
-    wiring: Wiring, limits: Limits, inputs: Inputs, phasors: Array, scaling: Scaling, out: Array
+    wiring: Wiring,
+    limits: Limits,
+    inputs: Inputs,
+    phasors: Array,
+    first_row: int,
+    scaling: Scaling,
+    out: Array,
 ) -> None:
-    """out: (scenarios, rows, WIDTH) float32, from phasors that need not be a solution."""
+    """out: (scenarios, rows, WIDTH) float32 from `first_row` on, of phasors that need not be a solution."""
     n_bus, first, high, outages = len(wiring.shunt), limits.first, limits.high, inputs.outages
     buses, lines, loads = new_planes(2, n_bus), new_planes(8, len(wiring.from_bus)), new_planes(2, n_bus)
-    quantities, phasor, demand = np.zeros(high.shape), flat(buses), flat(loads)
+    quantities, phasor, demand = new_planes(1, high.size)[0], buses.reshape(2, -1), loads.reshape(2, -1)
     m, n, line_rows, load_rows = (
         buses.shape[1],
         lines.shape[1],
         lines.reshape(-1, WIDTH),
         loads.reshape(-1, WIDTH),
     )
-    for row in range(len(out)):
+    for row in range(first_row, first_row + len(out)):
         pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
-        opened, table = outages[row if len(outages) > 1 else 0], out[row]
+        opened, table = outages[row if len(outages) > 1 else 0], out[row - first_row]
         for bus in range(n_bus):
             phasor[0, bus], phasor[1, bus] = phasors[row, 2 * bus], phasors[row, 2 * bus + 1]
             demand[0, bus], demand[1, bus] = pd[bus], qd[bus]

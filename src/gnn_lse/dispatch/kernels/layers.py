@@ -10,6 +10,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.kernels.features import BUS_FEATURES, END_FEATURES
 from gnn_lse.dispatch.kernels.nearest import dot
+from gnn_lse.solvers.kernels.flows import new_aligned
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import WIDTH, load, maximum, store
 
@@ -96,12 +97,15 @@ def _pass_messages(model: Trunk, ends: Array, at_near: Array, at_far: Array, gat
 def trunk(model: Trunk, features: Array, n_bus: int, summaries: Array, local: Array) -> None:
     """From `features` to each bus's few summary channels, end to end, and to each control's local output."""
     m, n, channels = len(model.bus_embedding), len(model.end_embedding), model.local.shape[1]
-    tables, ends = np.zeros((4, m, channels), np.float32), np.empty((n, channels), np.float32)
+    tables, ends = new_aligned((4, m, channels), np.float32), new_aligned((1, n, channels), np.float32)[0]
     h, at_near, at_far, gathered = tables[0], tables[1], tables[2], tables[3]
-    summary, zero = np.empty((m, len(model.summary) * WIDTH), np.float32), np.zeros(channels, np.float32)
+    summary, zero = (
+        new_aligned((1, m, len(model.summary) * WIDTH), np.float32)[0],
+        np.zeros(max(channels, len(model.summary) * WIDTH), np.float32),
+    )
     kept, control_bus, weights = (summaries.shape[1] - 1) // n_bus, model.control_bus, model.local
     for row in range(len(features)):
-        values = features[row].ravel()
+        values = features[row].reshape(-1)
         _set(h, model.bus_embedding, -np.inf)
         _multiply(values[: BUS_FEATURES * m].reshape(BUS_FEATURES, m).T, model.bus_in, h)
         _set(h, h, 0.0)
@@ -114,7 +118,7 @@ def trunk(model: Trunk, features: Array, n_bus: int, summaries: Array, local: Ar
             _pass_messages(model, ends, at_near, at_far, gathered)
             _add_row(h, model.update_bias[k], 1.0)
             _multiply(gathered, model.gathered_in[k], h)
-        summary[:] = 0.0
+        _add_row(summary, zero, 0.0)
         _multiply(h, model.summary, summary)
         for channel in range(kept):
             for bus in range(n_bus):
@@ -126,7 +130,7 @@ def trunk(model: Trunk, features: Array, n_bus: int, summaries: Array, local: Ar
 @kernel
 def head(model: Head, x: Array, out: Array) -> None:
     """out = last(z + relu(second(z))), where z = relu(first(x))."""
-    tables = np.empty((2, ROWS, len(model.first) * WIDTH), np.float32)
+    tables = new_aligned((2, ROWS, len(model.first) * WIDTH), np.float32)
     z, inner_z = tables[0], tables[1]
     for first in range(0, len(x), ROWS):
         _add_row(z, model.biases[0], 0.0)

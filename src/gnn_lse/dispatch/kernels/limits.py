@@ -56,7 +56,7 @@ def measure(
     first, gen_bus, per_unit = limits.first, limits.gen_bus, 1.0 / wiring.base_mva
     pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
     pg = inputs.pg[row if len(inputs.pg) > 1 else 0]
-    p, q = quantities[first[P] :].ravel(), quantities[first[Q] :].ravel()
+    p, q = quantities[first[P] :].reshape(-1), quantities[first[Q] :].reshape(-1)
     inject(wiring, buses, lines, p, q)
     for bus in range(len(pd)):
         p[bus] += pd[bus] * per_unit
@@ -84,7 +84,8 @@ def check(
 ) -> None:
     low, high, share, band = limits.low, limits.high, limits.share, limits.band
     buses, lines = new_planes(2, len(wiring.shunt)), new_planes(8, len(wiring.from_bus))
-    quantities, excess, lanes = np.zeros(low.shape), np.zeros(low.shape), np.zeros((1, WIDTH))
+    planes, lanes = new_planes(2, low.size), np.zeros((1, WIDTH))
+    quantities, excess = planes[0], planes[1]
     gen_bus, pmin, pmax, per_unit = limits.gen_bus, limits.pmin, limits.pmax, 1.0 / wiring.base_mva
     for row in rows:
         watch.violation[row] = np.inf
@@ -114,7 +115,7 @@ def check(
 @inner
 def _select(quantities: Array, excess: Array, band: Array, broken: Array, index: Array, value: Array) -> int:
     """List what is near its limit or has been over it. When the list is full, the least excess gives way."""
-    count, over, words = 0, excess.ravel(), broken.view(np.int64)
+    count, over, words = 0, excess.reshape(-1), broken.view(np.int64)
     for k in range(len(excess)):
         if not (words[k, 0] | words[k, 1] or any_lane(load(excess, k) + load(band, k) > 0.0)):
             continue

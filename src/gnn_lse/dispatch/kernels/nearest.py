@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner, summing
+from gnn_lse.solvers.kernels.jit import allocating, inner, summing
 
 _GIVE, _BOUND_GIVE = 1e-7, 1e-9  # E, for rows of unit length
 _SLACK = 1e-9  # an excess below this is met
@@ -37,7 +37,7 @@ class ActiveSet(NamedTuple):
     cholesky: Array
 
 
-@inner
+@allocating
 def new_active_set(size: int) -> ActiveSet:
     each, square = np.empty((5, size)), np.empty((2, size, size))
     return ActiveSet(

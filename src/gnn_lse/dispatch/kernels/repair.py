@@ -168,7 +168,7 @@ def _linearise(
 ) -> float:
     """Scale the rows to unit length and give them bounds. Returns the longest step that any one needs."""
     matrix, lower, upper, n = program.rows, program.low, program.high, len(slope)
-    low, high, longest = limits.low.ravel(), limits.high.ravel(), 0.0
+    low, high, longest = limits.low.reshape(-1), limits.high.reshape(-1), 0.0
     for slot in range(watch.length[row]):
         for c in range(n):
             matrix[slot, c] *= slope[c]
@@ -198,7 +198,7 @@ def repair(
     blocks, phasors, margin, pull, prices, pg, vg = job
     n_power, gen, control_row, scale, low, high, _ = controls
     position, v, x, n, base = system.position, work.v, work.x, len(gen), system.base_mva
-    most = max([watch.length[row] for row in blocks.ravel()])
+    most = max([watch.length[row] for row in blocks.reshape(-1)])
     matrices, costs = np.empty((WIDTH, most, n)), np.zeros((WIDTH, n))
     bounds, vectors, active = np.empty((2, most)), np.empty((6, n)), new_active_set(most + n)
     step, downhill, floor, ceiling, now, slope = (

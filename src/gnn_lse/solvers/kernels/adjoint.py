@@ -30,7 +30,7 @@ from gnn_lse.solvers.kernels.lanes import (
 from gnn_lse.solvers.kernels.layout import Inputs, Reference, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
 
-_TOL = 1e-9  # of the largest entry of c
+_TOL = 1e-8  # of the largest entry of c; the solution itself is no more exact
 _MOST_ITERATIONS = 30
 _STALL_RATIO = 0.3  # over two iterations
 

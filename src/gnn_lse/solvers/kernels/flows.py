@@ -10,7 +10,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.angles import cos_sin
-from gnn_lse.solvers.kernels.jit import inner, kernel, summing
+from gnn_lse.solvers.kernels.jit import allocating, inner, kernel, summing
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, sqrt, store, where
 
 # The planes of a scenario's `lines`, each (blocks, WIDTH): flows in p.u., then c and both |V|^2.
@@ -50,14 +50,18 @@ class Flows(NamedTuple):
     q: Array
 
 
-@inner
+@allocating
+def new_aligned(shape: tuple[int, int, int], dtype: type) -> Array:
+    """Zeros that start on a cache line."""
+    size = shape[0] * shape[1] * shape[2]
+    spare: Array = np.zeros(size + WIDTH, dtype)
+    first = -np.int64(spare.ctypes.data) % 64 // spare.itemsize
+    return spare[first : first + size].reshape(shape)
+
+
+@allocating
 def new_planes(count: int, length: int) -> Array:
-    return np.zeros((count, -(-length // WIDTH), WIDTH))
-
-
-@inner
-def flat(planes: Array) -> Array:
-    return planes.reshape(len(planes), -1)
+    return new_aligned((count, -(-length // WIDTH), WIDTH), np.float64)
 
 
 @inner
@@ -69,7 +73,7 @@ def _copy(source: Array, scale: float, target: Array, length: int) -> None:
 @inner
 def load_solved(wiring: Wiring, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
     """buses: two planes for the phasors, zero where unsupplied. Then `load_lines`."""
-    real, imaginary, phasor, outages = buses[0], buses[1], flat(buses), voltages.outages
+    real, imaginary, phasor, outages = buses[0], buses[1], buses.reshape(2, -1), voltages.outages
     _copy(voltages.vm[row], 1.0, phasor[0], len(wiring.shunt))
     _copy(voltages.va[row], 1.0, phasor[1], len(wiring.shunt))
     for block in range(len(real)):
@@ -87,8 +91,8 @@ def load_lines(wiring: Wiring, buses: Array, opened: Array, lines: Array) -> Non
         wiring.from_bus,
         wiring.to_bus,
         wiring.stamp,
-        flat(buses),
-        flat(lines),
+        buses.reshape(2, -1),
+        lines.reshape(8, -1),
     )
     e, f, pf, qf, pt, qt = phasor[0], phasor[1], line[PF], line[QF], line[PT], line[QT]
     for branch in range(len(from_bus)):  # the flows' planes hold the end voltages at first
@@ -130,8 +134,8 @@ def inject(wiring: Wiring, buses: Array, lines: Array, p: Array, q: Array) -> No
         wiring.from_bus,
         wiring.to_bus,
         wiring.shunt,
-        flat(buses),
-        flat(lines),
+        buses.reshape(2, -1),
+        lines.reshape(8, -1),
     )
     for bus in range(len(shunt)):
         square = phasor[0, bus] ** 2 + phasor[1, bus] ** 2
@@ -155,7 +159,7 @@ def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
 def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
     n_bus, n_branch, base, percent = len(wiring.shunt), len(wiring.from_bus), wiring.base_mva, wiring.percent
     buses, lines = new_planes(2, n_bus), new_planes(8, n_branch)
-    line, rows, n = flat(lines), lines.reshape(-1, WIDTH), lines.shape[1]
+    line, rows, n = lines.reshape(8, -1), lines.reshape(-1, WIDTH), lines.shape[1]
     for row in range(len(voltages.solved)):
         load_solved(wiring, voltages, row, buses, lines)
         known = 1.0 if voltages.solved[row] else np.nan
@@ -193,7 +197,7 @@ def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Arr
     """
     from_bus, to_bus, shunt, base = wiring.from_bus, wiring.to_bus, wiring.shunt, wiring.base_mva
     buses, lines = new_planes(2, len(shunt)), new_planes(8, len(from_bus))
-    line, percent, stamp = flat(lines), wiring.percent.ravel(), wiring.stamp
+    line, percent, stamp = lines.reshape(8, -1), wiring.percent.ravel(), wiring.stamp
     pf, qf, pt, qt, loading, losses, p, q = weights
     for row in range(len(voltages.solved)):
         if not voltages.solved[row]:

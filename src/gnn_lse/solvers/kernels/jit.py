@@ -17,13 +17,22 @@ njit: Any = numba.njit  # its annotations lack these options
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a function that only kernels call."""
-    return njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    """Compile a function that only kernels call.
+
+    It counts no references, which would cost an atomic operation for each array in each record at each call.
+    So it can neither allocate nor return an array.
+    """
+    return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `inner`, for sums that may be reordered to run in SIMD."""
-    return njit(function, no_cpython_wrapper=True, fastmath={"reassoc", "contract"}, **_OPTIONS)
+    return njit(function, no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc", "contract"}, **_OPTIONS)
+
+
+def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inner`, for a function that makes arrays."""
+    return njit(function, no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

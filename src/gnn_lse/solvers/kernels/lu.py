@@ -6,7 +6,7 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.solvers.kernels.jit import allocating, inner
 from gnn_lse.solvers.kernels.lanes import Lanes, absolute, double, load, store, where
 from gnn_lse.solvers.kernels.layout import Pattern
 
@@ -15,7 +15,7 @@ from gnn_lse.solvers.kernels.layout import Pattern
 _PIVOT_SHIFT = 1e-7
 
 
-@inner
+@allocating
 def factorise(pattern: Pattern, factors: Array) -> Lanes:
     """Factorise in place. Returns how many pivots have a negative determinant."""
     start, diagonal, column = pattern
