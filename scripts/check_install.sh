@@ -35,6 +35,7 @@ python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.pre
 gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved
 gnn-lse contingency ieee14
+gnn-lse dispatch ieee9
 gnn-lse report run
 test -s run/report.html -a -s solved/bus.csv
 echo "The ${1:-wheel} install works on $(python --version)."

@@ -19,7 +19,7 @@ def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/solver.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/solver.md", "docs/dispatch.md", "docs/gradients.md"])
 def test_python_examples(page):
     (example,) = blocks((ROOT / page).read_text(encoding="utf-8"), "python")
     names = {}
