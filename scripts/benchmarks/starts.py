@@ -54,7 +54,7 @@ def regimes(model_file: Path) -> None:
 
     def from_start(start, **arguments):
         engine = Engine(grid, 1, Predictor(start, rough=False))
-        return engine.solve(Scenarios.of(grid, **arguments), TOL, False)
+        return engine.solve(Scenarios.of(grid, **arguments), TOL)
 
     starts = {
         "flat": partial(from_start, refiner.flat),

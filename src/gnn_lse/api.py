@@ -12,8 +12,10 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.solvers.engine import Engine, Predictor
 from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.solvers.kernels.unrolled import Folded
+from gnn_lse.solvers.operation import ONE_WAY, TWO_WAY, Options
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.slack import checked_slack
 
 BUNDLED_MODELS = {"general": Path(__file__).parent / "models" / "general.safetensors"}
 
@@ -42,17 +44,39 @@ class Solver:
         outages: Outages | None = None,
         *,
         tol: float = 1e-8,
-        q_limits: bool = False,
+        q_limits: bool | str = False,
+        gen_outages: Outages | None = None,
+        slack: str | ArrayLike = "single",
+        r: ArrayLike | None = None,
+        x: ArrayLike | None = None,
+        tap: ArrayLike | None = None,
+        shift: ArrayLike | None = None,
     ) -> Result:
         """Solve each scenario to a largest power mismatch of `tol` p.u., or say why not.
 
         `pd` and `qd` are (scenarios, buses) in MW and MVAr; `pg` and `vg` are (scenarios, generators) in MW
-        and p.u.; `outages` lists for each scenario the zero-based branch rows to open. A single row is shared
-        by all scenarios, and what is left out keeps the case's value. `q_limits` switches PV buses to PQ at
-        their reactive limits.
+        and p.u.; `r`, `x`, `tap` and `shift` are (scenarios, branches) in p.u., as a ratio and in degrees.
+        `outages` and `gen_outages` list for each scenario the zero-based rows to switch off. A single row is
+        shared by all scenarios, and what is left out keeps the case's value.
+
+        `q_limits=True` holds generators at their reactive limits as MATPOWER does; "two_way" also releases
+        them. `slack` shares the imbalance in proportion to "pg", "pmax" or one weight per generator.
         """
-        tol = checked_tol(tol)
-        return self._engine.solve(Scenarios.of(self.grid, pd, qd, pg, vg, outages), tol, bool(q_limits))
+        tol, options = checked_tol(tol), Options(_q_rule(q_limits), checked_slack(self.grid, slack))
+        scenarios = Scenarios.of(
+            self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
+        )
+        return self._engine.solve(scenarios, tol, options)
+
+
+def _q_rule(q_limits: object) -> str | None:
+    if not isinstance(q_limits, str) or not q_limits:
+        return ONE_WAY if q_limits else None
+    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, TWO_WAY):
+        return rule
+    if "two" in rule or "way" in rule:  # any other text has always meant True
+        raise InputError(f'q_limits must be False, True or "two_way", not {q_limits!r}.')
+    return ONE_WAY
 
 
 def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:

@@ -1,10 +1,11 @@
 """Array types, arrays as kernels want them, and the core count that sizes parallel work."""
 
+import math
 import os
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 NO_TABLE = np.empty((0, 0))  # in place of a table that a kernel is to leave out
@@ -19,11 +20,16 @@ def read_only(table: Array) -> Array:
     return table
 
 
-def aligned(values: Array) -> Array:
-    """A copy that starts on a cache line, so that no row of lanes straddles two."""
-    spare = np.empty(values.size + 64, values.dtype)
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """They start on a cache line, so that no row of lanes straddles two."""
+    size = math.prod(shape)
+    spare = np.zeros(size + 64, dtype)
     first = -spare.ctypes.data % 64 // spare.itemsize
-    copy = spare[first : first + values.size].reshape(values.shape)
+    return spare[first : first + size].reshape(shape)
+
+
+def aligned(values: Array) -> Array:
+    copy = aligned_zeros(values.shape, values.dtype)
     copy[...] = values
     return copy
 

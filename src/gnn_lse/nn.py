@@ -86,7 +86,8 @@ class Flow:
     pf, qf, pt, qt = (_field(("pf", "qf", "pt", "qt"), name) for name in ("pf", "qf", "pt", "qt"))
     loading, losses = (_field((name,), name) for name in ("loading", "losses"))
     converged, mismatch, iterations = map(_plain, ("converged", "mismatch", "iterations"))
-    unserved_mw, q_violations = map(_plain, ("unserved_mw", "q_violations"))
+    unserved_mw, lost_generation_mw = map(_plain, ("unserved_mw", "lost_generation_mw"))
+    p_violations, q_violations = map(_plain, ("p_violations", "q_violations"))
 
     @property
     def status(self) -> Array:

@@ -95,7 +95,7 @@ def test_dc_start_is_pypowers_dc_power_flow(seed):
 
 def solve_from(grid, prediction, **loads):
     engine = Engine(grid, None, Predictor(lambda scenarios: prediction, rough=True))
-    return phasors(engine.solve(Scenarios.of(grid, **loads), 1e-8, False))
+    return phasors(engine.solve(Scenarios.of(grid, **loads), 1e-8))
 
 
 @pytest.mark.parametrize("name", ["ieee33", "ieee118"])

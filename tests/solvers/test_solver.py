@@ -201,10 +201,10 @@ def test_scenarios_solve_when_the_case_itself_has_no_solution():
 
 
 def test_continuation_finishes_what_newton_cannot(solver, monkeypatch):
-    from gnn_lse.solvers import engine
+    from gnn_lse.solvers import fallback
 
-    newton, continuation = engine._FALLBACKS
-    monkeypatch.setattr(engine, "_FALLBACKS", ((newton[0], 1, newton[2]), continuation))
+    newton, continuation = fallback._FALLBACKS
+    monkeypatch.setattr(fallback, "_FALLBACKS", ((newton[0], 1, newton[2]), continuation))
     pd, qd = GRID.pd * 1.816, GRID.qd * 1.816
     result = solver.solve(pd, qd)
     assert result.status[0] == Status.CONTINUATION
@@ -291,11 +291,10 @@ def test_exported_names():
     exported = "Dispatcher Grid GridWarning InputError Result Solver Status load_case"
     assert gnn_lse.__all__ == exported.split()
     assert all(getattr(gnn_lse, name).__name__ == name for name in gnn_lse.__all__)
-    statuses = "chord newton continuation no_solution precision_limit invalid_input"
+    statuses = "chord newton continuation no_solution precision_limit invalid_input limit_cycle"
     assert list(Status) == statuses.split()
-    fields = (
-        "converged iterations loading losses mismatch pf pg pt q_violations qf qg qt status unserved_mw va vm"
-    )
+    fields = "converged iterations loading losses lost_generation_mw mismatch p_violations pf pg pt "
+    fields += "q_violations qf qg qt status unserved_mw va vm"
     assert [name for name in dir(Solver(GRID).solve()) if name[0] != "_"] == fields.split()
     fields = "base_mva bus_ids from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
     fields += "to_bus_ids to_ppc vg vmax vmin"

@@ -3,7 +3,6 @@
 import json
 import logging
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -21,7 +20,7 @@ from gnn_lse.grid.scenarios import Scenarios
 
 FORMAT = 1
 _KEY = "gnn_lse"
-_TABLES = tuple(field.name for field in fields(Scenarios))
+_TABLES = ("pd", "qd", "pg", "vg", "outages")
 _log = logging.getLogger(__name__)
 
 

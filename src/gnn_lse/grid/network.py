@@ -47,6 +47,13 @@ class Network:
             np.flatnonzero(self.kind == role) for role in (BusType.PQ, BusType.PV, BusType.SLACK)
         )
 
+        # Each island with supply, numbered by its first slack; -1 for the rest.
+        label = self.islands()
+        self.first_slacks = np.sort(self.slack[np.unique(label[self.slack], return_index=True)[1]])
+        number = np.full(label.max() + 1, -1)
+        number[label[self.first_slacks]] = np.arange(len(self.first_slacks))
+        self.island = number[label]
+
         # (generators, buses): sums generator values per bus.
         self.gen_to_bus = sparse.csr_array(
             (self.gen_on.astype(float), (np.arange(self.n_gen), self.gen_bus)), shape=(self.n_gen, self.n_bus)
@@ -61,7 +68,7 @@ class Network:
         self.tap = np.where(branch[:, Branch.TAP] == 0, 1.0, branch[:, Branch.TAP])
         self.shift = np.deg2rad(branch[:, Branch.SHIFT])
         self.shunt = np.where(self.supplied, bus[:, Bus.GS] + 1j * bus[:, Bus.BS], 0) / base_mva
-        self.stamps = self._branch_stamps()
+        self.stamps = self.branch_stamps(self.r, self.x, self.tap, self.shift)
 
     def islands(self, outages: Iterable[int] = ()) -> Array:
         """An island label for each bus."""
@@ -114,12 +121,13 @@ class Network:
             )
         return regulator
 
-    def _branch_stamps(self) -> Array:
-        """(branches, 4): y_ff, y_ft, y_tf, y_tt of the pi model with its transformer at the from end."""
-        series = self.branch_on / np.where(self.branch_on, self.r + 1j * self.x, 1)
+    def branch_stamps(self, r: Array, x: Array, tap: Array, shift: Array) -> Array:
+        """(..., branches, 4): y_ff, y_ft, y_tf, y_tt of the pi model with its transformer at the from end."""
+        series = self.branch_on / np.where(self.branch_on, r + 1j * x, 1)
         own = series + 0.5j * self.b * self.branch_on
-        ratio = self.tap * np.exp(1j * self.shift)
-        return np.stack([own / self.tap**2, -series / ratio.conj(), -series / ratio, own], axis=1)
+        ratio = tap * np.exp(1j * shift)
+        parts = np.broadcast_arrays(own / tap**2, -series / ratio.conj(), -series / ratio, own)
+        return np.stack(parts, axis=-1)
 
     def closed_ends(self) -> tuple[Array, Array, Array]:
         """Near bus, far bus and branch row of every closed branch: all from ends, then all to ends."""

@@ -1,7 +1,7 @@
 """A batch of operating points on one grid, and the power balance they must meet."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import chain
 
 import numpy as np
@@ -25,6 +25,11 @@ class Scenarios:
     pg: Array  # (rows, generators), MW
     vg: Array  # (rows, generators), p.u.
     outages: Array  # (rows, most outages in a scenario): distinct branch rows, padded with -1
+    gen_outages: Array | None = None  # the same, of generators
+    r: Array | None = None  # (rows, branches), p.u.; None keeps the case's
+    x: Array | None = None
+    tap: Array | None = None  # 0 means 1
+    shift: Array | None = None  # degrees
 
     @classmethod
     def of(
@@ -35,6 +40,8 @@ class Scenarios:
         pg: ArrayLike | None = None,
         vg: ArrayLike | None = None,
         outages: Outages | None = None,
+        gen_outages: Outages | None = None,
+        **branches: ArrayLike | None,
     ) -> "Scenarios":
         """Check users' arrays; what is left out keeps the case's value."""
         tables = {
@@ -42,8 +49,13 @@ class Scenarios:
             "qd": _table("qd", qd, grid.qd, "bus"),
             "pg": _table("pg", pg, grid.pg, "generator"),
             "vg": _table("vg", vg, grid.vg, "generator"),
-            "outages": _outage_table(outages, len(grid.rating)),
+            "outages": _outage_table("outages", outages, len(grid.rating), "branch"),
         }
+        if gen_outages is not None:
+            tables["gen_outages"] = _outage_table("gen_outages", gen_outages, len(grid.pg), "generator")
+        for name, values in branches.items():
+            if values is not None:
+                tables[name] = _table(name, values, grid.rating, "branch")
         counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
         if len(set(counts.values())) > 1:
             listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
@@ -51,13 +63,13 @@ class Scenarios:
         return cls(**tables)
 
     def __len__(self) -> int:
-        for table in (self.pd, self.qd, self.pg, self.vg):
-            if len(table) != 1:
+        for table in vars(self).values():
+            if table is not None and len(table) != 1:
                 return len(table)
-        return len(self.outages)
+        return 1
 
     def __getitem__(self, rows: slice | Array) -> "Scenarios":
-        tables = {field.name: getattr(self, field.name) for field in fields(self)}
+        tables = {name: table for name, table in vars(self).items() if table is not None}
         shared = len(self) != 1
         picked = {name: t if shared and len(t) == 1 else t[rows] for name, t in tables.items()}
         return Scenarios(**picked)
@@ -69,6 +81,21 @@ class Scenarios:
     def opened(self) -> list[list[int]]:
         """`outages` as users give them, without padding."""
         return [[row for row in rows if row >= 0] for rows in self.outages.tolist()]
+
+    def stamps(self, network: Network) -> Array | None:
+        """(rows, 8 branches), as `Network.stamps` in real pairs; not finite for a value that cannot be used."""
+        if self.r is None and self.x is None and self.tap is None and self.shift is None:
+            return None
+        r, x = (
+            own[None] if given is None else given for own, given in ((network.r, self.r), (network.x, self.x))
+        )
+        tap = network.tap if self.tap is None else np.where(self.tap == 0, 1, self.tap)
+        shift = network.shift if self.shift is None else np.deg2rad(self.shift)
+        with np.errstate(all="ignore"):
+            stamps = network.branch_stamps(r, x, np.where((tap > 0) & (tap < np.inf), tap, np.nan), shift)
+        stamps[np.broadcast_to(~np.isfinite(r + x), stamps.shape[:2])] = np.nan
+        stamps[:, ~network.branch_on] = 0
+        return stamps.view(np.float64).reshape(len(stamps), 8 * network.n_branch)
 
     def power(self, network: Network) -> Array:
         """(scenarios, buses): specified complex injection in p.u. Regulating generators add no Q."""
@@ -121,10 +148,10 @@ def _table(name: str, values: ArrayLike | None, default: Array, element: str) ->
     return table if table.ndim == 2 else table[None]
 
 
-def _outage_table(outages: Outages | None, n_branch: int) -> Array:
+def _outage_table(name: str, outages: Outages | None, count: int, element: str) -> Array:
     if outages is None:
         return np.empty((1, 0), np.int64)
-    form = "outages holds a sequence of branch rows for each scenario, such as [[], [3], [3, 7]]"
+    form = f"{name} holds a sequence of {element} rows for each scenario, such as [[], [3], [3, 7]]"
     try:
         if isinstance(outages, np.ndarray) and outages.ndim == 2:
             counts, rows = np.full(len(outages), outages.shape[1]), outages.ravel()
@@ -135,10 +162,11 @@ def _outage_table(outages: Outages | None, n_branch: int) -> Array:
         raise InputError(f"{form}.") from None
     if rows.size and (rows.dtype.kind not in "iu" or rows.ndim != 1):
         raise InputError(f"{form}; the rows must be integers.")
-    for unknown in np.flatnonzero((rows < 0) | (rows >= n_branch))[:1]:
+    for unknown in np.flatnonzero((rows < 0) | (rows >= count))[:1]:
         scenario = np.searchsorted(counts.cumsum(), unknown, side="right")
         raise InputError(
-            f"outages[{scenario}] opens branch row {rows[unknown]}; the grid's rows are 0 to {n_branch - 1}."
+            f"{name}[{scenario}] {'opens' if element == 'branch' else 'switches off'} {element} row "
+            f"{rows[unknown]}; the grid's rows are 0 to {count - 1}."
         )
     table = np.full((len(counts), counts.max(initial=0)), -1, np.int64)
     table[np.arange(table.shape[1]) < counts[:, None]] = rows

@@ -13,6 +13,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.lanes import WIDTH
 
 _CHUNK_BUSES = 2**18  # scenarios times buses in one chunk: a few milliseconds, a few megabytes
+_LONG = 32
 _SMALL_BUSES = 2**16  # up to this, a batch stays in one piece
 _THREAD_BUSES = 2**14  # below this, waking a thread costs more than it saves
 _OUTAGE_EFFORT = 2  # an outage costs about this many intact scenarios
@@ -77,14 +78,21 @@ def in_slices(count: int, n_bus: int, threads: int, work: Callable[[slice], None
     )
 
 
-def in_chunks(scenarios: Scenarios, threads: int, work: Callable[[slice, int], None]) -> None:
-    """Call `work` on consecutive slices of the scenarios, each with the number of threads that it may use."""
+def in_chunks(
+    scenarios: Scenarios, threads: int, work: Callable[[slice, int], None], long: bool = False
+) -> None:
+    """Call `work` on consecutive slices of the scenarios, each with the number of threads that it may use.
+
+    Slices that are to be sorted into groups are `long`, so that the groups still fill their blocks.
+    """
     count, n_bus = len(scenarios), scenarios.pd.shape[1]
     if count * n_bus <= _SMALL_BUSES:
         # Threads would spend this short time handing the GIL back and forth: only the kernel is shared.
         effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
         return work(slice(0, count), worthwhile_threads(effort, threads)) if count else None
-    pieces = threads * -(-count // (threads * max(_CHUNK_BUSES // n_bus, WIDTH)))  # as many for every thread
+    pieces = threads * -(
+        -count // (threads * max(_CHUNK_BUSES * (_LONG if long else 1) // n_bus, WIDTH))
+    )  # as many for every thread
     size = WIDTH * -(-count // (WIDTH * pieces))
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     in_threads(chunks, threads, lambda rows: work(rows, 1))

@@ -11,12 +11,16 @@ from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_threads, try_pop, worthwhile_threads
 from gnn_lse.solvers.kernels import adjoint, chord, lse, newton, supply
+from gnn_lse.solvers.kernels.adapted import Spares, adapted_chord
+from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
-from gnn_lse.solvers.system import build_system, interleaved
+from gnn_lse.solvers.system import build_places, build_system, interleaved
 from gnn_lse.solvers.workspace import Workspace
+
+_MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
 
 
 def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
@@ -68,14 +72,18 @@ class CompiledGrid:
         self.network = network
         self.system = build_system(network)
         self.order = np.argsort(self.system.position)  # position -> bus
-        roles = network.kind[self.order]
-        self.free = np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
+        self.free = self._free(network.kind)
+        self.places = build_places(network, self.system)
         self._intact = read_only(network.kind[None])
         self._idle: list[Workspace] = []
 
+    def _free(self, kind: Array) -> Array:
+        roles = kind[self.order]
+        return np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
+
     def workspace(self) -> Workspace:
         """An idle one, to use in a `with` block."""
-        return try_pop(self._idle) or Workspace(self.system, self._idle)
+        return try_pop(self._idle) or Workspace(self.system, self.places, self._idle)
 
     def inputs(self, scenarios: Scenarios) -> Inputs:
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
@@ -88,6 +96,10 @@ class CompiledGrid:
             kind = read_only(kind)
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
         return Inputs._make((*map(read_only, tables), outages, kind))
+
+    def intact(self, inputs: Inputs) -> Inputs:
+        """For the rows that have no outage."""
+        return inputs._replace(outages=inputs.outages[:1, :0], kind=self._intact)
 
     @cached_property
     def _adjacency(self) -> tuple[Array, Array, Array]:
@@ -105,15 +117,21 @@ class CompiledGrid:
             if len(chosen := rows[intact == shared]):
                 yield blocks_of(chosen), shared
 
-    def reference(self, voltage: Array) -> Reference:
-        v = interleaved(voltage[self.order])
+    def reference(self, voltage: Array, kind: Array, side: Array) -> Reference:
+        """`kind` has the buses that `side` holds at a limit as PQ."""
+        v, free = interleaved(voltage[self.order]), self._free(kind)
         with self.workspace() as space:
             factors = space.rows("factors")
-            newton.factorise_jacobian(self.system, self.free, v, factors)
+            newton.factorise_jacobian(self.system, free, v, factors)
             with np.errstate(over="ignore"):
                 rounded = factors[:, 0].astype(np.float32)
         return Reference(
-            start_table(voltage[None]), v, (np.abs(voltage[self.order]) ** 2).astype(np.float32), rounded
+            start_table(voltage[None]),
+            v,
+            (np.abs(voltage[self.order]) ** 2).astype(np.float32),
+            rounded,
+            free,
+            side,
         )
 
     def chord(
@@ -150,6 +168,49 @@ class CompiledGrid:
 
         parts = self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows)
         in_threads(_shared_out(parts, threads), threads, run)
+
+    def adapted_chord(
+        self,
+        inputs: Inputs,
+        conditions: Conditions,
+        rows: Array,
+        reference: Reference,
+        out: Output,
+        *,
+        tol: float,
+        iterations: int,
+        stall_ratio: float,
+        threads: int,
+    ) -> None:
+        most_outages = inputs.outages.shape[1]
+
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
+                topology = Topology(self.system.admittance, space.rows("free"), reference.factors)
+                adapted_chord(
+                    self.system,
+                    inputs,
+                    Job(blocks, reference.start, tol, iterations),
+                    stall_ratio,
+                    reference,
+                    topology if shared else space.topology(np.float32),
+                    space.state(np.float32),
+                    space.adaptation(conditions, np.float32),
+                    Spares(
+                        space.rows("spare", np.float32),
+                        space.rows("factored"),
+                        np.empty((WIDTH, most_outages, 4)),
+                    ),
+                    out,
+                )
+
+        parts = [(rows, not len(conditions.stamps))]
+        if most_outages > _MOST_SHARED_OUTAGES and not len(conditions.stamps):
+            few = (inputs.outages.take(rows, axis=0, mode="clip") >= 0).sum(axis=1) <= _MOST_SHARED_OUTAGES
+            parts = [(rows[few], True), (rows[~few], False)]
+        blocks = ((blocks_of(chosen), shared) for chosen, shared in parts if len(chosen))
+        in_threads(_shared_out(blocks, threads), threads, run)
 
     def adjoint(
         self,
@@ -208,10 +269,17 @@ class CompiledGrid:
         tol: float,
         iterations: int,
         mode: int,
+        adapted: tuple[Conditions, Array] | None = None,
     ) -> None:
+        """`adapted` gives further conditions, and the limits that bind at the start."""
         with self.workspace() as space:
             work = newton.Work._make(map(space.rows, newton.Work._fields))
-            newton.newton(self.system, inputs, Job(blocks_of(rows), start, tol, iterations), mode, work, out)
+            adaptation = adapted and space.adaptation(adapted[0], np.float64)
+            job, side = (
+                Job(blocks_of(rows), start, tol, iterations),
+                adapted[1] if adapted else np.empty(0, np.int8),
+            )
+            newton.newton(self.system, inputs, job, mode, work, adaptation, side, out)
 
 
 def start_table(voltage: Array) -> Array:

@@ -1,5 +1,7 @@
 """What every method needs of a grid, worked out once: its layout, its solved base case and the factors."""
 
+from functools import cached_property
+
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
@@ -19,9 +21,20 @@ class PreparedGrid:
         self.compiled = CompiledGrid(self.network)
         self.starts = ColdStarts(self.network)
         self.base_voltage = read_only(base_voltage(self.compiled, self.starts, Scenarios.of(grid)))
-        self.reference = self.compiled.reference(self.base_voltage)
+        self.reference = self.compiled.reference(
+            self.base_voltage, self.network.kind, np.zeros(len(self.compiled.places.regulated), np.int8)
+        )
         # A mismatch is a sum of terms as large as |Y|. Rounding leaves about this much of it.
         self.resolution = float(np.finfo(float).eps * abs(self.network.ybus()).sum(axis=1).max() / 4)
+
+    @cached_property
+    def severity(self) -> Array:
+        """(branches + 1,): a guess at how far each outage moves the voltages; 0 for the padding, -1."""
+        network, voltage = self.network, self.base_voltage
+        drop = np.abs(
+            voltage[network.from_bus] / (network.tap * np.exp(1j * network.shift)) - voltage[network.to_bus]
+        )
+        return np.append(drop * np.abs(network.stamps[:, 1]) ** 0.5 + 1e-12, 0)
 
     def stopping_tol(self, tol: float | None) -> float:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
+from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels.flows import Flows, Voltages
+from gnn_lse.solvers.kernels.layout import Output
 from gnn_lse.solvers.wiring import branch_flows, solved_voltages
 
 
@@ -23,9 +23,11 @@ class Status(StrEnum):
     NO_SOLUTION = "no_solution"  # the path from the base case ends before it, as past voltage collapse
     PRECISION_LIMIT = "precision_limit"  # float64 rounding on this grid exceeds the tolerance
     INVALID_INPUT = "invalid_input"  # NaN, infinity, or a voltage set-point that is not positive
+    LIMIT_CYCLE = "limit_cycle"  # under two-way limits, buses are held and released in turn without end
 
 
 STATUS_CODE = {status: code for code, status in enumerate(Status)}
+_LAST_CONVERGED = STATUS_CODE[Status.CONTINUATION]
 _STATUS_NAMES = np.array([status.value for status in Status])
 
 
@@ -39,29 +41,24 @@ class Result:
     def __init__(
         self,
         grid: Grid,
-        scenarios: Scenarios,
-        *,
-        vm: Array,
-        va: Array,
-        mismatch: Array,
-        iterations: Array,
+        out: Output,
         codes: Array,
-        unserved_mw: Array,
-        load_at_generators: tuple[Array, Array],
-        fixed_qg: Array,
+        units: Units,
+        branches: tuple[Array, Array],
+        island_load: Array | None,
         threads: int,
     ) -> None:
-        self.vm = vm  # (scenarios, buses), p.u.
-        self.va = va  # degrees, in (-180, 180]
-        self.mismatch = mismatch  # largest |dP| or |dQ| in p.u.; of the last attempt where not converged
-        self.iterations = iterations  # linear solves, over all methods tried
-        self.converged = codes <= STATUS_CODE[Status.CONTINUATION]
-        self.unserved_mw = unserved_mw
-        self._grid, self._network, self._codes = grid, network_of(grid), codes
-        # Copies: the caller may reuse its arrays before asking for flows.
-        self._scheduled_pg, self._outages = scenarios.pg.copy(), scenarios.outages
-        self._slack_pd, self._gen_qd = load_at_generators
-        self._fixed_qg, self._threads = fixed_qg, threads
+        """`branches` is the outages and the stamps; `island_load` is needed where some scenario is unsolved."""
+        self.vm = out.vm  # (scenarios, buses), p.u.
+        self.va = out.va  # degrees, in (-180, 180]
+        self.mismatch = out.mismatch[
+            :, 0
+        ]  # largest |dP| or |dQ| in p.u.; if not converged, the last attempt's
+        self.iterations = out.iterations[:, 0]  # linear solves, over all methods tried
+        self.converged = codes <= _LAST_CONVERGED
+        self.unserved_mw = out.unserved[:, 0]
+        self._grid, self._codes, self._units, self._branches = grid, codes, units, branches
+        self._island_load, self._threads = island_load, threads
 
     def __len__(self) -> int:
         return len(self.vm)
@@ -77,21 +74,42 @@ class Result:
     @cached_property
     def pg(self) -> Array:
         """(scenarios, generators), MW."""
-        supply = self._injection.p[:, self._network.slack] + self._slack_pd
-        return self._per_generator(generators.active_output(self._grid, self._scheduled_pg, supply))
+        return self._per_generator(generators.active_output(self._grid, self._units, self._injection.p))
 
     @cached_property
     def qg(self) -> Array:
         """(scenarios, generators), MVAr."""
+        units = self._units
         return self._per_generator(
-            generators.reactive_output(self._grid, self._fixed_qg, self._reactive_supply)
+            generators.reactive_output(self._grid, units.on, units.fixed_qg, self._reactive_supply)
         )
+
+    @cached_property
+    def p_violations(self) -> Array:
+        """(scenarios, generators): True where a running generator is outside its P limits.
+
+        With no solution, it marks a single slack's units if the schedule drives them far outside theirs.
+        """
+        found = self._running & generators.beyond(self.pg, self._grid.pmin, self._grid.pmax)
+        if self._island_load is not None:
+            unsolved = np.isin(
+                self._codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE])
+            )
+            found |= unsolved[:, None] & generators.overdriven_slacks(
+                self._grid, self._units, self._island_load
+            )
+        return found
 
     @cached_property
     def q_violations(self) -> Array:
         """(scenarios, generators): True where a generator, at a slack too, is outside its reactive limits."""
-        kind = np.where(np.isnan(self.vm), BusType.ISOLATED, self._network.kind)
-        return generators.beyond_limits(self._grid, self.qg, kind)
+        return self._running & generators.beyond(self.qg, self._grid.qmin, self._grid.qmax)
+
+    @cached_property
+    def lost_generation_mw(self) -> Array:
+        """(scenarios,): the scheduled output of the generators that are switched off or cut off."""
+        lost = np.where(network_of(self._grid).gen_on & ~self._running, self._units.scheduled, 0).sum(axis=1)
+        return np.where(self.converged, lost, np.nan)
 
     @property
     def pf(self) -> Array:
@@ -125,7 +143,7 @@ class Result:
 
     @property
     def _voltages(self) -> Voltages:
-        return solved_voltages(self.vm, self.va, self.converged, self._outages)
+        return solved_voltages(self.vm, self.va, self.converged, *self._branches)
 
     @cached_property
     def _injection(self) -> Flows:
@@ -137,12 +155,16 @@ class Result:
 
     @cached_property
     def _reactive_supply(self) -> Array:
-        return self._injection.q[:, self._network.gen_bus] + self._gen_qd
+        return self._injection.q[:, network_of(self._grid).gen_bus] + self._units.gen_qd
+
+    @cached_property
+    def _running(self) -> Array:
+        return self._units.on & ~np.isnan(self.vm[:, network_of(self._grid).gen_bus])
 
     def _computed(self, *tables: str) -> Flows:
         return branch_flows(self._grid, self._voltages, tables, self._threads)
 
     def _per_generator(self, output: Array) -> Array:
-        output[np.isnan(self.vm[:, self._network.gen_bus])] = 0
+        output[~self._running] = 0
         output[~self.converged] = np.nan
         return output

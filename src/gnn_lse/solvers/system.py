@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
+from gnn_lse.solvers.kernels.conditions import Places
 from gnn_lse.solvers.kernels.layout import Pattern, System
 
 _WINDOW = 128  # buses whose lanes about fill a first-level cache
@@ -23,9 +24,9 @@ def build_system(network: Network) -> System:
     links = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(n, n))
     links = links + sparse.eye_array(n, format="csr")
 
-    unknown = np.flatnonzero(network.kind <= BusType.PV)
+    unknown = np.flatnonzero(network.supplied)
     unknown = unknown[_elimination_order(links[unknown][:, unknown])]
-    order = np.concatenate([unknown, np.flatnonzero(network.kind > BusType.PV)])
+    order = np.concatenate([unknown, np.flatnonzero(~network.supplied)])
     position = np.argsort(order)
     links = links[order][:, order].sorted_indices()
     pattern = _fill(links[: len(unknown)][:, : len(unknown)])
@@ -41,6 +42,7 @@ def build_system(network: Network) -> System:
     slots = np.repeat(np.arange(len(unknown)), np.diff(pattern.start)) * n + pattern.column
 
     slack_angle = np.where(network.kind == BusType.SLACK, network.stored_va, 0.0)
+    slack_phasor = np.exp(1j * slack_angle) * (network.kind >= BusType.SLACK)
     return System(
         n_unknown=len(unknown),
         base_mva=float(network.base_mva),
@@ -56,8 +58,16 @@ def build_system(network: Network) -> System:
         gen_position=np.where(network.gen_on, position[network.gen_bus], -1),
         regulator=network.regulator[order],
         fixed_q=network.qg @ network.gen_to_bus * network.base_mva,
-        slack_phasor=interleaved(np.exp(1j * slack_angle[order])),
+        slack_phasor=interleaved(slack_phasor[order]),
     )
+
+
+def build_places(network: Network, system: System) -> Places:
+    position, regulated = system.position.astype(np.int64), np.flatnonzero(network.regulator >= 0)
+    ends = np.where(
+        network.branch_on[:, None], position[np.column_stack([network.from_bus, network.to_bus])], -1
+    )
+    return Places(position[regulated], regulated, network.island[np.argsort(position)], ends)
 
 
 def _find(keys: Array, wanted: Array) -> Array:

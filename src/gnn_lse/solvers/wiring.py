@@ -28,13 +28,16 @@ def wiring_of(grid: Grid) -> Wiring:
     return Wiring(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
 
 
-def solved_voltages(vm: Array, va: Array, solved: Array, outages: Array) -> Voltages:
-    return Voltages._make(map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False))))
+def solved_voltages(
+    vm: Array, va: Array, solved: Array, outages: Array, stamps: Array = NO_TABLE
+) -> Voltages:
+    return Voltages._make(map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps)))
 
 
-def voltage_rows(voltages: Voltages, rows: slice) -> Voltages:
-    vm, va, solved, outages = voltages
-    return Voltages(vm[rows], va[rows], solved[rows], outages[rows] if len(outages) > 1 else outages)
+def voltage_rows(voltages: Voltages, rows: slice | Array) -> Voltages:
+    vm, va, solved, *shared = voltages
+    picked = vm[rows], va[rows], solved[rows], *(table[rows] if len(table) > 1 else table for table in shared)
+    return Voltages._make(map(read_only, picked))
 
 
 def branch_flows(grid: Grid, voltages: Voltages, wanted: Collection[str], threads: int) -> Flows:

@@ -1,18 +1,26 @@
 """The memory in which kernels work."""
 
+from typing import Any
+
 import numpy as np
 
-from gnn_lse.arrays import Array, aligned
+from gnn_lse.arrays import Array, aligned_zeros
+from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import State, System, Topology
+from gnn_lse.solvers.kernels.ports import Adaptation, Ports
 from gnn_lse.solvers.kernels.unrolled import Scratch
+
+_FEWEST_PORTS, _MOST_PORTS = 16, 96  # a scenario that needs more goes to Newton's method
+_COLUMN_BYTES = 2**28  # for their columns, which take memory only once used
 
 
 class Workspace:
     """One thread's row arrays, made on first use and kept."""
 
-    def __init__(self, system: System, idle: list["Workspace"]) -> None:
-        self._idle = idle
+    def __init__(self, system: System, places: Places, idle: list["Workspace"]) -> None:
+        self._system, self._places, self._idle = system, places, idle
+        self._records: dict[tuple[object, ...], Any] = {}
         self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
         self._bus_rows = 2 * len(system.position)
         self._scratch: Scratch | None = None
@@ -27,7 +35,7 @@ class Workspace:
     def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
         if (name, dtype) not in self._arrays:
             shape = (self._heights.get(name, self._bus_rows) if height is None else height, WIDTH)
-            self._arrays[name, dtype] = aligned(np.broadcast_to(np.zeros((), dtype), shape))
+            self._arrays[name, dtype] = aligned_zeros(shape, dtype)
         return self._arrays[name, dtype]
 
     def topology(self, precision: type) -> Topology:
@@ -36,8 +44,39 @@ class Workspace:
 
     def state(self, precision: type) -> State:
         """`precision` is that of the steps."""
-        steps = self.rows("step", precision), self.rows("last_step", precision)
-        return State(self.rows("v"), self.rows("power"), *steps)
+        if ("state", precision) not in self._records:
+            steps = self.rows("step", precision), self.rows("last_step", precision)
+            self._records["state", precision] = State(self.rows("v"), self.rows("power"), *steps)
+        return self._records["state", precision]
+
+    def adaptation(self, conditions: Conditions, precision: type) -> Adaptation:
+        """`precision` is that of the steps. Newton's, in float64, need ports for a shared slack alone."""
+        if ("ports", precision) not in self._records:
+            islands, regulated = self._places.island.max() + 1, len(self._places.regulated)
+            heights = {"counted": self._bus_rows, "share": self._bus_rows // 2}
+            heights |= dict.fromkeys(("imbalance", "imbalance_step"), islands)
+            controls = Controls._make(
+                self.rows(f"control {name}", height=heights.get(name, regulated)) for name in Controls._fields
+            )
+            room = _COLUMN_BYTES // (2 * self._bus_rows * WIDTH * 4)
+            most = islands + (0 if precision is np.float64 else min(max(room, _FEWEST_PORTS), _MOST_PORTS))
+            self._records["ports", precision] = controls, self._new_ports(most, precision)
+        return Adaptation(self._places, conditions, *self._records["ports", precision])
+
+    def _new_ports(self, most: int, precision: type) -> Ports:
+        terms, each = 2 * int(np.diff(self._system.y_start).max()) + 2, (WIDTH, most)
+        return Ports(
+            **{name: np.zeros(WIDTH, np.int64) for name in ("size", "solved")},
+            **{name: np.zeros(each, np.int64) for name in ("row", "island", "column", "length", "pivot")},
+            unknown=np.zeros((*each, terms), np.uint32),
+            value=np.zeros((*each, terms)),
+            lu=np.zeros((*each, most)),
+            target=np.zeros(each),
+            columns=aligned_zeros((2 * most, self._bus_rows, WIDTH), precision),
+            weights=aligned_zeros((2 * most, WIDTH), precision),
+            used=np.zeros(1, np.int64),
+            marks=aligned_zeros((1, WIDTH), np.float64),
+        )
 
     def scratch(self, n_branch: int) -> Scratch:
         if self._scratch is None:

@@ -16,9 +16,10 @@ from gnn_lse.dispatch.kernels.nearest import Program, dot, new_active_set, short
 from gnn_lse.solvers.kernels.chord import factorise_own
 from gnn_lse.solvers.kernels.flows import Wiring
 from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import WIDTH, double, gather, load, store
+from gnn_lse.solvers.kernels.lanes import WIDTH, gather, load, store
 from gnn_lse.solvers.kernels.layout import Inputs, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
+from gnn_lse.solvers.kernels.ports import lane_value
 
 PULL_FROM = 0.01  # p.u.; a smaller violation is mended for next to nothing whichever way
 _LONGEST_PULL = 0.1
@@ -47,11 +48,6 @@ class Round(NamedTuple):
 
 
 @inner
-def _at(rows: Array, k: int, lane: int) -> complex:
-    return complex(rows[2 * k, lane], rows[2 * k + 1, lane])
-
-
-@inner
 def _seed_term(x: Array, lane: int, i: int, k: int, weighted: complex) -> None:
     """Add the gradient of Re(weighted), a multiple of V_i conj(V_k)."""
     x[2 * i, lane] -= weighted.imag
@@ -63,10 +59,12 @@ def _seed_term(x: Array, lane: int, i: int, k: int, weighted: complex) -> None:
 @inner
 def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex, x: Array, lane: int) -> None:
     """Add the gradient of Re(weight S_i)."""
-    weighted = _at(v, i, lane) * weight
+    weighted = lane_value(v, i, lane) * weight
     for entry in range(system.y_start[i], system.y_start[i + 1]):
         k = system.y_column[entry]
-        _seed_term(x, lane, i, k, weighted * (_at(y, entry, lane) * _at(v, k, lane)).conjugate())
+        _seed_term(
+            x, lane, i, k, weighted * (lane_value(y, entry, lane) * lane_value(v, k, lane)).conjugate()
+        )
 
 
 @inner
@@ -75,7 +73,7 @@ def _seed(
 ) -> None:
     if kind == VM:
         i = system.position[element]
-        x[2 * i + 1, lane] = abs(_at(v, i, lane))
+        x[2 * i + 1, lane] = abs(lane_value(v, i, lane))
     elif kind <= Q:
         _seed_injection(system, y, v, system.position[element], 1.0 + 0j if kind == P else -1j, x, lane)
     else:
@@ -84,10 +82,13 @@ def _seed(
             x[2 * i, lane], x[2 * k, lane] = 1.0, -1.0
             return
         i, k, own, across = (i, k, 0, 2) if kind == S_FROM else (k, i, 6, 4)
-        stamp, near = system.stamp, _at(v, i, lane)
+        stamp, near = system.stamp, lane_value(v, i, lane)
         own_term = near * (complex(stamp[element, own], stamp[element, own + 1]) * near).conjugate()
         far_term = (
-            near * (complex(stamp[element, across], stamp[element, across + 1]) * _at(v, k, lane)).conjugate()
+            near
+            * (
+                complex(stamp[element, across], stamp[element, across + 1]) * lane_value(v, k, lane)
+            ).conjugate()
         )
         flow = own_term + far_term
         weight = flow.conjugate() * (1.0 / np.sqrt(flow.real**2 + flow.imag**2 + 1e-30))
@@ -96,19 +97,12 @@ def _seed(
 
 
 @inner
-def _reach_slacks(system: System, topology: Topology, v: Array, x: Array) -> None:
-    """A slack is outside M. Its magnitude acts through its neighbours' balances, and its angle not at all."""
-    y, free = topology.y, topology.free
-    for k in range(system.n_unknown, len(system.position)):
-        total = double(load(x, 2 * k + 1))
-        for entry in range(system.y_start[k], system.y_start[k + 1]):
-            i, across = system.y_column[entry], system.y_mirror[entry]
-            g, b, e, f = load(y, 2 * across), load(y, 2 * across + 1), load(v, 2 * k), load(v, 2 * k + 1)
-            real, imaginary, e, f = g * e - b * f, g * f + b * e, load(v, 2 * i), load(v, 2 * i + 1)
-            total -= load(x, 2 * i) * load(free, 2 * i) * (e * real + f * imaginary)
-            total -= load(x, 2 * i + 1) * load(free, 2 * i + 1) * (f * real - e * imaginary)
-        store(x, 2 * k + 1, total)
-        store(x, 2 * k, 0.0)
+def _back_substitute(system: System, topology: Topology, x: Array) -> None:
+    """A slack's first row is its angle, not its P: the other units on its bus move nothing in the network."""
+    substitute_transposed(system.pattern, topology.factors, x)
+    for i in system.gen_position:
+        if i >= 0:
+            store(x, 2 * i, load(x, 2 * i) * load(topology.free, 2 * i))
 
 
 class Work(NamedTuple):
@@ -133,8 +127,7 @@ def _sensitivities(
             while index >= first[kind + 1] * WIDTH:
                 kind += 1
             _seed(system, wiring, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
-    substitute_transposed(system.pattern, topology.factors, x)
-    _reach_slacks(system, topology, v, x)
+    _back_substitute(system, topology, x)
     for lane in range(WIDTH):  # the balancing unit gives way to the others on its bus
         bus = watch.quantity[rows[lane], slot] - first[P] * WIDTH
         if slot < watch.length[rows[lane]] and 0 <= bus < len(system.position):
@@ -152,8 +145,7 @@ def _cost_slopes(
     for lane in range(WIDTH):
         for gen in controls.balancing:
             _seed_injection(system, topology.y, v, system.gen_position[gen], prices[rows[lane], gen], x, lane)
-    substitute_transposed(system.pattern, topology.factors, x)
-    _reach_slacks(system, topology, v, x)
+    _back_substitute(system, topology, x)
     for lane in range(WIDTH):
         for gen in controls.balancing:
             x[2 * system.gen_position[gen], lane] = -prices[rows[lane], gen]

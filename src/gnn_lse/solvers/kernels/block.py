@@ -26,7 +26,7 @@ _PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
 
 
 @inner
-def _load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None:
+def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None:
     """free: 1 for each angle and magnitude that is unknown in the scenario, else 0."""
     position, kind = system.position, inputs.kind
     for bus in range(len(position)):
@@ -36,7 +36,7 @@ def _load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> Non
 
 
 @inner
-def _load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> None:
+def load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> None:
     """y: each scenario's admittance matrix, with its open branches taken out."""
     intact, outages = system.admittance, inputs.outages
     for entry in range(len(intact)):
@@ -53,8 +53,8 @@ def _load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> N
 
 @inner
 def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> None:
-    _load_roles(system, inputs, load(blocks, block), topology.free)
-    _load_admittance(system, inputs, blocks[block], topology.y)
+    load_roles(system, inputs, load(blocks, block), topology.free)
+    load_admittance(system, inputs, blocks[block], topology.y)
 
 
 @inner
@@ -87,10 +87,10 @@ def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: 
     position, regulator, slack_phasor, vg = system.position, system.regulator, system.slack_phasor, inputs.vg
     for bus in range(len(position)):
         i = position[bus]
-        if i < system.n_unknown:
-            e, f = gather(start, rows, 2 * bus), gather(start, rows, 2 * bus + 1)
-        else:
-            e, f = load(slack_phasor, 2 * i), load(slack_phasor, 2 * i + 1)
+        e, f = gather(start, rows, 2 * bus), gather(start, rows, 2 * bus + 1)
+        if slack_phasor[2 * i] or slack_phasor[2 * i + 1]:
+            pinned = load(free, 2 * i) == 0.0
+            e, f = where(pinned, slack_phasor[2 * i], e), where(pinned, slack_phasor[2 * i + 1], f)
         if regulator[i] >= 0:
             scale = where(
                 load(free, 2 * i + 1) > 0.0, 1.0, gather(vg, rows, regulator[i]) / sqrt(e * e + f * f)

@@ -35,6 +35,7 @@ class Voltages(NamedTuple):
     va: Array
     solved: Array  # (scenarios,)
     outages: Array  # a row per scenario, or one for all
+    stamps: Array  # the same, as `Conditions.stamps`; no rows for the case's own
 
 
 class Flows(NamedTuple):
@@ -160,7 +161,15 @@ def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
     n_bus, n_branch, base, percent = len(wiring.shunt), len(wiring.from_bus), wiring.base_mva, wiring.percent
     buses, lines = new_planes(2, n_bus), new_planes(8, n_branch)
     line, rows, n = lines.reshape(8, -1), lines.reshape(-1, WIDTH), lines.shape[1]
+    stamps, stamp = (
+        voltages.stamps,
+        new_planes(1, wiring.stamp.size)[0] if len(voltages.stamps) else wiring.stamp,
+    )
+    wiring = Wiring(base, wiring.from_bus, wiring.to_bus, stamp, percent, wiring.shunt)
     for row in range(len(voltages.solved)):
+        for branch in range(n_branch if row < len(stamps) else 0):
+            for part in range(8):
+                stamp[8 * (branch // WIDTH) + part, branch % WIDTH] = stamps[row, 8 * branch + part]
         load_solved(wiring, voltages, row, buses, lines)
         known = 1.0 if voltages.solved[row] else np.nan
         if len(out.pf):

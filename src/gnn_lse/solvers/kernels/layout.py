@@ -1,6 +1,7 @@
 """The records that kernels take.
 
-Kernels number buses by *position*: the `n_unknown` PQ and PV buses in elimination order, then the rest.
+Kernels number buses by *position*: the `n_unknown` buses with supply in elimination order, then the rest.
+A slack is among them, with rows of the identity, so that any bus can take any role in a scenario.
 Row arrays hold two rows per position: (real, imaginary), (P, Q) or (angle, log magnitude).
 """
 
@@ -9,7 +10,7 @@ from typing import NamedTuple
 from gnn_lse.arrays import Array
 
 # What a kernel reports for a scenario.
-SOLVED, FAILED, INVALID, AT_PRECISION_LIMIT = range(4)
+SOLVED, FAILED, INVALID, AT_PRECISION_LIMIT, CYCLING = range(5)
 
 
 class Pattern(NamedTuple):
@@ -37,7 +38,7 @@ class System(NamedTuple):
     gen_position: Array  # (generators,); -1 where switched off
     regulator: Array  # (positions,) the generator that holds the voltage, or -1
     fixed_q: Array  # (buses,) in file order: MVAr from generators that do not regulate
-    slack_phasor: Array  # (2 positions,) unit phasor of the angle that a slack holds
+    slack_phasor: Array  # (2 positions,) the unit phasor that a slack holds; 1 without supply, else 0
 
 
 class Inputs(NamedTuple):
@@ -67,6 +68,8 @@ class Reference(NamedTuple):
     v: Array  # (2 positions,)
     square: Array  # (positions,) float32 |V|^2
     factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
+    free: Array  # (2 positions,) the roles in it
+    side: Array  # as a row of `Conditions.side`
 
 
 class Topology(NamedTuple):

@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import copy_where, load_power, load_start, load_topology, save
+from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
+from gnn_lse.solvers.kernels.conditions import (
+    count_rows,
+    hold_as_reference,
+    load_controls,
+    load_stamps,
+    save_controls,
+    share_out,
+    switch,
+)
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import (
     Lanes,
@@ -22,6 +31,7 @@ from gnn_lse.solvers.kernels.lanes import (
 )
 from gnn_lse.solvers.kernels.layout import (
     AT_PRECISION_LIMIT,
+    CYCLING,
     FAILED,
     INVALID,
     SOLVED,
@@ -33,6 +43,13 @@ from gnn_lse.solvers.kernels.layout import (
 )
 from gnn_lse.solvers.kernels.lu import factorise, substitute
 from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
+from gnn_lse.solvers.kernels.ports import (
+    Adaptation,
+    factorise_ports,
+    open_ports,
+    solve_columns,
+    substitute_with_ports,
+)
 
 PLAIN, DAMPED, CONTINUATION = range(3)
 
@@ -43,6 +60,9 @@ _ROUNDING_STEP = 1e-7  # Newton's steps stop shrinking below this only because o
 _WAYPOINT_TOL = 1e-4  # p.u., on the way to the scenario itself
 _SHORTEST_STRIDE = 1e-3  # share of the path
 _MOST_STRIDES = 200
+_MOST_SWITCHES = 24  # rounds of switching buses at their limits
+_MOST_SWITCHES_A_STRIDE = 10
+_EAGER_SWITCHES = 5  # after these, no bus is released while another is beyond a limit
 
 
 class Work(NamedTuple):
@@ -54,22 +74,52 @@ class Work(NamedTuple):
     v: Array
     power: Array
     step: Array
-    anchor: Array  # the last point solved on the path
     first_residual: Array
-    waypoint: Array  # the power specified there
+    anchor_v: Array  # the last point solved on the path
+    anchor_power: Array
+    anchor_free: Array
+    anchor_side: Array
+    anchor_imbalance: Array
+
+
+@inner
+def _mismatch(system: System, work: Work, adaptation: Adaptation | None, residual: Array) -> Lanes:
+    if adaptation is None:
+        return mismatch(system, work.y, work.free, work.v, work.power, None, residual)
+    return mismatch(system, work.y, adaptation.controls.counted, work.v, work.power, None, residual)
+
+
+@inner
+def _substitute(system: System, work: Work, adaptation: Adaptation | None, rows: Array) -> None:
+    """A shared slack borders the Jacobian."""
+    if adaptation is None:
+        substitute(system.pattern, work.factors, work.step)
+        return
+    open_ports(system, adaptation, rows)
+    solve_columns(system, adaptation, work.factors)
+    for lane in range(len(rows)):
+        factorise_ports(system, adaptation, Topology(work.y, work.free, work.factors), work.v, rows[:0], lane)
+    substitute_with_ports(system, adaptation, work.factors, work.step, work.step, False)
 
 
 @inner
 def _iterate(
-    system: System, work: Work, power: Array, active: Lanes, tol: Lanes, max_iterations: int, mode: int
-) -> tuple[Lanes, Lanes, Lanes]:
-    """Returns the mismatch, the iterations taken and the outcome."""
-    y, free, factors, v, step = work.y, work.free, work.factors, work.v, work.step
+    system: System,
+    work: Work,
+    adaptation: Adaptation | None,
+    rows: Array,
+    active: Lanes,
+    tol: Lanes,
+    max_iterations: int,
+    mode: int,
+) -> tuple[Lanes, Lanes]:
+    """Returns the iterations taken and the outcome."""
+    y, free, factors, v, power, step = work.y, work.free, work.factors, work.v, work.power, work.step
     worst = last_length = double(np.inf)
     iterations = setbacks = first_signs = signs = double(0.0)
     rounding = worst < 0.0
     for iteration in range(max_iterations + 1):
-        worst = mismatch(system, y, free, v, power, None, step)
+        worst = _mismatch(system, work, adaptation, step)
         active &= worst > tol
         if iteration == max_iterations or not any_lane(active):
             break
@@ -77,7 +127,7 @@ def _iterate(
         signs = where(active, factorise(system.pattern, factors), signs)
         if iteration == 0:
             first_signs = signs
-        substitute(system.pattern, factors, step)
+        _substitute(system, work, adaptation, rows)
         share = double(1.0)
         if mode != PLAIN:
             angle = magnitude = double(0.0)
@@ -94,6 +144,8 @@ def _iterate(
                 maximum(angle / _LARGEST_ANGLE_STEP, magnitude / _LARGEST_MAGNITUDE_STEP), 1.0
             )
         advance(system, v, step, where(active, share, 0.0), v)
+        if adaptation is not None:
+            share_out(system, adaptation.places, adaptation.controls, where(active, share, 0.0), power)
         iterations += where(active, 1.0, 0.0)
 
     outcome = where(worst <= tol, SOLVED, where(rounding, AT_PRECISION_LIMIT, FAILED))
@@ -104,71 +156,142 @@ def _iterate(
         outcome = where(flips == 0.0, outcome, FAILED)
     elif mode == CONTINUATION:
         outcome = where((flips == 0.0) | (flips == 2.0), outcome, FAILED)
-    return worst, iterations, outcome
+    return iterations, outcome
+
+
+@inner
+def _settle(
+    system: System,
+    work: Work,
+    adaptation: Adaptation | None,
+    rows: Array,
+    active: Lanes,
+    tol: Lanes,
+    max_iterations: int,
+    mode: int,
+) -> tuple[Lanes, Lanes]:
+    """Solve and switch buses in turn, until none switches. Returns the iterations taken and the outcome."""
+    total, outcome = double(0.0), double(FAILED)
+    for switches in range(_MOST_SWITCHES if mode == DAMPED else _MOST_SWITCHES_A_STRIDE):
+        iterations, reached = _iterate(system, work, adaptation, rows, active, tol, max_iterations, mode)
+        total, outcome = total + iterations, where(active, reached, outcome)
+        if adaptation is None:
+            break
+        if not len(adaptation.conditions.q_low):
+            break
+        solved, state = active & (reached == SOLVED), (work.y, work.free, work.v, work.power)
+        eager = solved & (double(switches) < _EAGER_SWITCHES)
+        active = switch(system, adaptation.places, adaptation.controls, *state, solved, eager)
+        late = solved & negate(eager | active)
+        if any_lane(late):
+            active |= switch(system, adaptation.places, adaptation.controls, *state, late, late)
+        outcome = where(active, CYCLING, outcome)
+        if not any_lane(active):
+            break
+    return total, outcome
+
+
+@inner
+def _exchange(work: Work, adaptation: Adaptation | None, keep: Lanes, restore: Lanes) -> None:
+    """Keep the state as the anchor in some lanes, and go back to the anchor in others."""
+    _exchange_rows(work.v, work.anchor_v, keep, restore)
+    _exchange_rows(work.power, work.anchor_power, keep, restore)
+    if adaptation is not None:
+        controls = adaptation.controls
+        _exchange_rows(work.free, work.anchor_free, keep, restore)
+        _exchange_rows(controls.side, work.anchor_side, keep, restore)
+        _exchange_rows(controls.imbalance, work.anchor_imbalance, keep, restore)
+        for i in adaptation.places.regulated:
+            store(controls.counted, 2 * i + 1, load(work.free, 2 * i + 1))
+
+
+@inner
+def _exchange_rows(now: Array, anchor: Array, keep: Lanes, restore: Lanes) -> None:
+    for row in range(len(now)):
+        store(anchor, row, where(keep, load(now, row), load(anchor, row)))
+        store(now, row, where(restore, load(anchor, row), load(now, row)))
+
+
+@inner
+def _shift_power(system: System, work: Work, share: Lanes) -> None:
+    for row in range(2 * system.n_unknown):
+        moved = where(absolute(share) > 0.0, share * load(work.first_residual, row), 0.0)
+        store(work.power, row, load(work.power, row) + moved)
 
 
 @inner
 def _follow(
-    system: System, work: Work, active: Lanes, tol: float, max_iterations: int
-) -> tuple[Lanes, Lanes, Lanes]:
+    system: System,
+    work: Work,
+    adaptation: Adaptation | None,
+    rows: Array,
+    active: Lanes,
+    tol: float,
+    max_iterations: int,
+) -> tuple[Lanes, Lanes]:
     """Move the injections in strides from those that the start satisfies to the scenario's."""
-    v, power, anchor, first_residual, waypoint = (
-        work.v,
-        work.power,
-        work.anchor,
-        work.first_residual,
-        work.waypoint,
-    )
-    mismatch(system, work.y, work.free, v, power, None, first_residual)
-    copy_where(active, v, anchor)
+    _mismatch(system, work, adaptation, work.first_residual)
+    _shift_power(system, work, double(-1.0))
+    _exchange(work, adaptation, active, negate(active) & active)
     remaining, stride, total, outcome = double(1.0), double(0.5), double(0.0), double(FAILED)
     for _ in range(_MOST_STRIDES):
         if not any_lane(active):
             break
         goal = maximum(remaining - stride, 0.0)
         last = goal == 0.0
-        for row in range(2 * system.n_unknown):
-            store(waypoint, row, load(power, row) - goal * load(first_residual, row))
+        _shift_power(system, work, where(active, remaining - goal, 0.0))
         goal_tol = where(last, tol, max(tol, _WAYPOINT_TOL))
-        _, iterations, reached = _iterate(
-            system, work, waypoint, active, goal_tol, max_iterations, CONTINUATION
+        iterations, reached = _settle(
+            system, work, adaptation, rows, active, goal_tol, max_iterations, CONTINUATION
         )
         total += iterations
-        accepted, refused = active & negate(reached == FAILED), active & (reached == FAILED)
-        copy_where(accepted, v, anchor)
-        copy_where(refused, anchor, v)
-        outcome = where(accepted & last, reached, outcome)
+        refused = active & ((reached == FAILED) | (reached == CYCLING))
+        accepted = active & negate(refused)
+        _exchange(work, adaptation, accepted, refused)
+        outcome = where(refused | (accepted & last), reached, where(accepted, FAILED, outcome))
         stride = where(accepted, 1.5 * stride, 0.25 * minimum(stride, remaining))
         remaining = where(accepted, goal, remaining)
         active = (accepted & negate(last)) | (refused & (stride > _SHORTEST_STRIDE))
-    return mismatch(system, work.y, work.free, v, power, None, work.step), total, outcome
+    _shift_power(system, work, remaining)  # so that the mismatch is the scenario's
+    return total, outcome
 
 
 @kernel
-def newton(system: System, inputs: Inputs, job: Job, mode: int, work: Work, out: Output) -> None:
+def newton(
+    system: System,
+    inputs: Inputs,
+    job: Job,
+    mode: int,
+    work: Work,
+    adaptation: Adaptation | None,
+    start_side: Array,
+    out: Output,
+) -> None:
     """PLAIN is the textbook method. The other modes stay on the start's branch of solutions."""
     blocks, start, tol, max_iterations = job
     for block in range(len(blocks)):
         rows = load(blocks, block)
         load_topology(system, inputs, blocks, block, Topology(work.y, work.free, work.factors))
         valid = load_power(system, inputs, rows, work.power)
+        if adaptation is not None:
+            places, conditions, controls, _ = adaptation
+            if len(conditions.stamps):
+                valid &= load_stamps(system, inputs, conditions.stamps, blocks, block, work.y)
+            load_controls(system, inputs, places, conditions, rows, controls)
+            if len(conditions.q_low):
+                hold_as_reference(places, start_side, controls, work.free, work.power)
+            count_rows(system, conditions, blocks[block], work.free, controls.counted)
         load_start(system, inputs, rows, start, work.free, work.v)
         if mode == CONTINUATION:
-            worst, iterations, outcome = _follow(system, work, valid, tol, max_iterations)
+            iterations, outcome = _follow(system, work, adaptation, blocks[block], valid, tol, max_iterations)
         else:
-            worst, iterations, outcome = _iterate(
-                system, work, work.power, valid, double(tol), max_iterations, mode
+            iterations, outcome = _settle(
+                system, work, adaptation, blocks[block], valid, double(tol), max_iterations, mode
             )
-        save(
-            system,
-            inputs,
-            rows,
-            work.v,
-            where(valid, worst, np.nan),
-            iterations,
-            where(valid, outcome, INVALID),
-            out,
-        )
+        worst = where(valid, _mismatch(system, work, adaptation, work.step), np.nan)
+        save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, INVALID), out)
+        if adaptation is not None:
+            save_controls(adaptation.conditions, rows, adaptation.controls)
 
 
 @kernel

@@ -1,0 +1,188 @@
+"""Loading what a scenario may change beyond loads and outages, and keeping to reactive limits both ways."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.solvers.kernels.lanes import (
+    Lanes,
+    absolute,
+    any_lane,
+    double,
+    gather,
+    load,
+    negate,
+    scatter,
+    sqrt,
+    store,
+    where,
+)
+from gnn_lse.solvers.kernels.layout import Inputs, System
+
+_PV = 2
+_Q_TOL, _V_TOL = 1e-9, 1e-8  # p.u. beyond a limit or a set-point, at which a bus switches
+
+
+class Places(NamedTuple):
+    """More of a grid's constants, by position."""
+
+    regulated: Array  # the buses that can hold a voltage
+    regulated_bus: Array  # the same, in file order's numbering
+    island: Array  # (positions,)
+    ends: Array  # (branches, 2); -1 for one that is off
+
+
+class Conditions(NamedTuple):
+    """A row per scenario, or one for all. A table with no rows does not apply."""
+
+    stamps: Array  # (rows, 8 branches), in place of `System.stamp`
+    share: Array  # (rows, generators) of their island's imbalance
+    slack: Array  # (rows, islands): the bus whose angle is held, or -1; given with `share`
+    q_low: Array  # (rows, regulated) p.u.: the two-way limits of the units in service
+    q_high: Array
+    imbalance: Array  # (scenarios, islands) p.u.: found, with `share`
+    side: Array  # (scenarios, regulated): found, with limits; 1 or -1 where held at one, else 0
+
+
+class Controls(NamedTuple):
+    """Per-scenario row arrays."""
+
+    counted: Array  # as `free`, but 1 also for the P of a slack that shares
+    share: Array  # (positions,)
+    imbalance: Array  # (islands,)
+    imbalance_step: Array
+    low: Array  # (regulated,); endless for a bus that is not PV
+    high: Array
+    setpoint: Array
+    side: Array
+
+
+@inner
+def load_stamps(system: System, inputs: Inputs, stamps: Array, blocks: Array, block: int, y: Array) -> Lanes:
+    """Turn each scenario's admittances into those of its own branches. Returns the lanes that are finite."""
+    rows, entry, outages, total = load(blocks, block), system.stamp_entry, inputs.outages, double(0.0)
+    for branch in range(len(entry)):
+        opened = total > np.inf
+        for slot in range(outages.shape[1]):
+            opened |= gather(outages, rows, slot) == branch
+        for part in range(8):
+            change = gather(stamps, rows, 8 * branch + part) - system.stamp[branch, part]
+            row = 2 * entry[branch, part // 2] + part % 2
+            store(y, row, load(y, row) + where(opened, 0.0, change))
+            total += change
+    return absolute(total) < np.inf
+
+
+@inner
+def load_controls(
+    system: System, inputs: Inputs, places: Places, conditions: Conditions, rows: Lanes, controls: Controls
+) -> None:
+    for island in range(len(controls.imbalance)):
+        store(controls.imbalance, island, 0.0)
+    for i in range(len(controls.share)):
+        store(controls.share, i, 0.0)
+    if len(conditions.share):
+        for gen, i in enumerate(system.gen_position):
+            if i >= 0:
+                store(controls.share, i, load(controls.share, i) + gather(conditions.share, rows, gen))
+    for k in range(len(places.regulated) if len(conditions.q_low) else 0):
+        limited = gather(inputs.kind, rows, places.regulated_bus[k]) == _PV
+        store(controls.low, k, where(limited, gather(conditions.q_low, rows, k), -np.inf))
+        store(controls.high, k, where(limited, gather(conditions.q_high, rows, k), np.inf))
+        store(controls.setpoint, k, gather(inputs.vg, rows, system.regulator[places.regulated[k]]))
+        store(controls.side, k, 0.0)
+
+
+@inner
+def hold_as_reference(places: Places, sides: Array, controls: Controls, free: Array, power: Array) -> None:
+    """Start at the limits that bind at the reference. Call before the start is loaded."""
+    for k, i in enumerate(places.regulated):
+        if sides[k]:
+            limit = load(controls.high, k) if sides[k] > 0 else load(controls.low, k)
+            held = absolute(limit) < np.inf
+            store(controls.side, k, where(held, float(sides[k]), 0.0))
+            store(free, 2 * i + 1, where(held, 1.0, load(free, 2 * i + 1)))
+            store(power, 2 * i + 1, load(power, 2 * i + 1) + where(held, limit, 0.0))
+
+
+@inner
+def count_rows(system: System, conditions: Conditions, rows: Array, free: Array, counted: Array) -> None:
+    for row in range(len(free)):
+        store(counted, row, load(free, row))
+    slack = conditions.slack
+    for lane in range(len(rows) if len(conditions.share) else 0):
+        for bus in slack[rows[lane] if len(slack) > 1 else 0]:
+            if bus >= 0:
+                counted[2 * system.position[bus], lane] = 1.0
+
+
+@inner
+def share_out(system: System, places: Places, controls: Controls, fraction: Lanes, power: Array) -> None:
+    """Move the specified power by a fraction of the imbalance's step."""
+    imbalance, step = controls.imbalance, controls.imbalance_step
+    for island in range(len(step)):
+        store(step, island, where(fraction > 0.0, load(step, island) * fraction, 0.0))
+        store(imbalance, island, load(imbalance, island) + load(step, island))
+    for i in range(system.n_unknown):
+        store(power, 2 * i, load(power, 2 * i) + load(controls.share, i) * load(step, places.island[i]))
+
+
+@inner
+def switch(
+    system: System,
+    places: Places,
+    controls: Controls,
+    y: Array,
+    free: Array,
+    v: Array,
+    power: Array,
+    may_hold: Lanes,
+    may_release: Lanes,
+) -> Lanes:
+    """Hold each bus that is beyond a limit, and release each held one whose voltage has crossed its set-point.
+
+    Returns the lanes that changed. In the others, where both are allowed, every limit condition holds.
+    """
+    start, column, changed = system.y_start, system.y_column, may_hold & negate(may_hold)
+    for k, i in enumerate(places.regulated):
+        real = imaginary = double(0.0)
+        entry = np.int64(start[i])
+        while True:
+            j = column[np.uint64(entry)]
+            g, b, e, f = load(y, 2 * entry), load(y, 2 * entry + 1), load(v, 2 * j), load(v, 2 * j + 1)
+            real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
+            if j == i:
+                break
+            entry += 1
+        side, low, high = load(controls.side, k), load(controls.low, k), load(controls.high, k)
+        supply, setpoint = f * real - e * imaginary - load(power, 2 * i + 1), load(controls.setpoint, k)
+        regulating, square = may_hold & (side == 0.0), e * e + f * f
+        over, under = regulating & (supply > high + _Q_TOL), regulating & (supply < low - _Q_TOL)
+        # A bus with no range is at both of its limits, so either side of the set-point is right.
+        released = (
+            may_release & (side * (square - setpoint * setpoint) > 2 * _V_TOL * setpoint) & (low < high)
+        )
+        moved = over | under | released
+        if any_lane(moved):
+            changed |= moved
+            gained = where(over, high, where(under, low, 0.0)) - where(
+                released, where(side > 0.0, high, low), 0.0
+            )
+            store(power, 2 * i + 1, load(power, 2 * i + 1) + gained)
+            store(controls.side, k, where(over, 1.0, where(under, -1.0, where(released, 0.0, side))))
+            store(free, 2 * i + 1, where(moved, where(released, 0.0, 1.0), load(free, 2 * i + 1)))
+            store(controls.counted, 2 * i + 1, load(free, 2 * i + 1))
+            scale = where(released, setpoint / sqrt(square), 1.0)
+            store(v, 2 * i, e * scale)
+            store(v, 2 * i + 1, f * scale)
+    return changed
+
+
+@inner
+def save_controls(conditions: Conditions, rows: Lanes, controls: Controls) -> None:
+    for island in range(len(controls.imbalance) if len(conditions.share) else 0):
+        scatter(conditions.imbalance, rows, island, load(controls.imbalance, island))
+    for k in range(len(controls.side) if len(conditions.q_low) else 0):
+        scatter(conditions.side, rows, k, load(controls.side, k))
