@@ -66,9 +66,18 @@ def pypower_tables(grid: gnn_lse.Grid) -> tuple[Any, ...]:
 
 
 def recheck(
-    grid: gnn_lse.Grid, voltage: np.ndarray, pd: Any = None, qd: Any = None, outages: Any = None
+    grid: gnn_lse.Grid,
+    voltage: np.ndarray,
+    pd: Any = None,
+    qd: Any = None,
+    outages: Any = None,
+    pg: Any = None,
+    qg: Any = None,
 ) -> np.ndarray:
-    """Each scenario's largest mismatch by PYPOWER's admittances; NaN where it has no answer."""
+    """Each scenario's largest mismatch by PYPOWER's admittances; NaN where it has no answer.
+
+    Given `qg`, the outputs are an answer's own, and every bus must balance.
+    """
     bus, gen, branch, ybus, y_from, y_to = pypower_tables(grid)
     absent = ~(np.abs(voltage) > 0)
     voltage = np.where(absent, 0, voltage)
@@ -78,12 +87,14 @@ def recheck(
             for end, y in enumerate((y_from, y_to)):
                 current[scenario, int(branch[row, end])] -= (y[row] @ voltage[scenario])[0]
 
-    gen = gen[gen[:, 7] > 0]
-    generation = np.zeros(len(bus), complex)
-    np.add.at(generation, gen[:, 0].astype(int), gen[:, 1] + 1j * gen[:, 2])
+    output = np.atleast_2d((gen[:, 1] if pg is None else pg) + 1j * (gen[:, 2] if qg is None else qg))
+    output, gen = output[:, gen[:, 7] > 0], gen[gen[:, 7] > 0]
+    generation = np.zeros((len(output), len(bus)), complex)
+    np.add.at(generation, (slice(None), gen[:, 0].astype(int)), output)
     demand = (grid.pd if pd is None else pd) + 1j * (grid.qd if qd is None else qd)
     error = np.where(absent, 0, voltage * current.conj() - (generation - demand) / grid.base_mva)
     kind = np.where(np.isin(np.arange(len(bus)), gen[:, 0]), bus[:, 1], 1)
+    kind = kind if qg is None else np.ones_like(kind)
     worst = np.maximum(
         np.abs(error.real[:, kind < 3]).max(axis=1), np.abs(error.imag[:, kind == 1]).max(axis=1)
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from common import TOL, phasors
+from common import TOL, best_times, phasors
 
 import gnn_lse
 
@@ -60,8 +60,10 @@ class Lightsim:
 
         return run
 
-    def sweep(self, threads: int, pd: np.ndarray, qd: np.ndarray) -> Run:
+    def sweep(self, threads: int, pd: np.ndarray, qd: np.ndarray, pg: np.ndarray | None = None) -> Run:
         batch = self._batch(self._cpp.InjectionSweepCPP, threads)
+        if pg is not None:
+            batch.modify_gen_p(np.ascontiguousarray(pg))
         batch.modify_load_p(np.ascontiguousarray(pd[:, self._loaded]))
         batch.modify_load_q(np.ascontiguousarray(qd[:, self._loaded]))
         return self._computing(batch)
@@ -70,6 +72,12 @@ class Lightsim:
         """It skips outages that split the grid, and lists lines before transformers."""
         batch = self._batch(self._cpp.ContingencyAnalysisCPP, threads)
         batch.add_all_n1()
+        return self._computing(batch)
+
+    def single_outages(self, threads: int, rows: np.ndarray) -> Run:
+        """`rows` are in `outage_order`."""
+        batch = self._batch(self._cpp.ContingencyAnalysisCPP, threads)
+        batch.add_multiple_n1(np.argsort(self.outage_order())[rows].tolist())
         return self._computing(batch)
 
     def differentiable(self, pd: np.ndarray, qd: np.ndarray) -> Callable[[], np.ndarray]:
@@ -106,6 +114,18 @@ class Lightsim:
         return lambda: np.array([solve(row) for row in range(len(pd))])
 
 
+def fastest_lightsims(grid: gnn_lse.Grid, work: Callable[[Lightsim], Run]) -> dict[str, Lightsim]:
+    """Of the algorithms that solve the most scenarios, those that may be the fastest."""
+    trials = {}
+    for algorithm in LIGHTSIM_ALGORITHMS:
+        peer = Lightsim(grid, algorithm)
+        run = work(peer)
+        trials[algorithm] = ((np.abs(run()) > 0).any(axis=1).sum(), best_times([run], 1, 0.3)[0], peer)
+    most = max(solved for solved, _, _ in trials.values())
+    seconds = {name: each for name, (solved, each, _) in trials.items() if solved == most}
+    return {name: trials[name][2] for name in seconds if seconds[name] < 1.6 * min(seconds.values())}
+
+
 def pypower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray) -> Run:
     from pypower.api import ppoption, runpf
 
@@ -120,8 +140,8 @@ def pypower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray) -> Run:
     return lambda: np.array(list(map(solve, pd, qd)))
 
 
-def pandapower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray) -> Run:
-    """Its own Numba Newton, reusing the admittances between scenarios."""
+def pandapower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray, q_limits: bool = False) -> Run:
+    """Its own Numba Newton. Without limits it reuses the admittances between scenarios."""
     import pandapower as pp
     from pandapower.converter.pypower import from_ppc
 
@@ -135,7 +155,10 @@ def pandapower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray) -> Run:
 
     def solve(p: np.ndarray, q: np.ndarray) -> np.ndarray:
         net.load["p_mw"], net.load["q_mvar"] = p, q
-        pp.runpp(net, recycle={"bus_pq": True, "gen": False, "trafo": False}, **options)
+        if q_limits:
+            pp.runpp(net, enforce_q_lims=True, init="results", **options)
+        else:
+            pp.runpp(net, recycle={"bus_pq": True, "gen": False, "trafo": False}, **options)
         return net.res_bus.vm_pu.to_numpy() * np.exp(1j * np.deg2rad(net.res_bus.va_degree.to_numpy()))
 
     return lambda: np.array(list(map(solve, pd, qd)))

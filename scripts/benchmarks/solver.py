@@ -47,16 +47,7 @@ def _race(
     thread_counts: tuple[int, ...] = (1, 2),
 ) -> None:
     """Their algorithm is the fastest of those that solve the most scenarios."""
-    trials = {}
-    for algorithm in peers.LIGHTSIM_ALGORITHMS:
-        peer = peers.Lightsim(grid, algorithm)
-        run = theirs(peer, max(thread_counts))
-        solved = (np.abs(run()) > 0).any(axis=1).sum()
-        trials[algorithm] = (solved, best_times([run], 1, 0.3)[0], peer)
-    most = max(solved for solved, _, _ in trials.values())
-    seconds = {name: each for name, (solved, each, _) in trials.items() if solved == most}
-    finalists = [name for name in seconds if seconds[name] < 1.6 * min(seconds.values())]
-
+    finalists = peers.fastest_lightsims(grid, lambda peer: theirs(peer, max(thread_counts)))
     for threads in thread_counts:
         unprepared = copy.copy(grid)
         setup = best_times([partial(gnn_lse.Solver, unprepared, threads=threads)], 1)[0]
@@ -66,7 +57,7 @@ def _race(
         worst = recheck(grid, voltage, **scenarios)
         if np.nanmax(worst) > TOL:
             sys.exit(f"{label}: an answer misses the tolerance")
-        runs = [theirs(trials[name][2], threads) for name in finalists]
+        runs = [theirs(peer, threads) for peer in finalists.values()]
         our_time, *their_times = np.array(best_times([solve, *runs], ROUNDS, SECONDS)) / len(voltage) * 1e6
         best = int(np.argmin(their_times))
         print_row(
@@ -77,7 +68,7 @@ def _race(
             f"**{their_times[best] / our_time:.1f}**",
             _checked(worst),
             _checked(recheck(grid, runs[best](), **scenarios)),
-            finalists[best],
+            list(finalists)[best],
             f"{setup * 1e3:.0f}",
         )
 

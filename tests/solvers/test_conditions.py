@@ -208,12 +208,18 @@ def test_two_way_limits_give_the_voltages_stored_in_activsg2000(texas):
     recheck(texas, result, {}, "two_way")
 
 
-def test_two_way_limits_leave_no_hole_before_collapse():
-    scale = np.array([[2.10], [2.11], [2.12], [2.3]])
+@pytest.mark.parametrize(
+    ("q_limits", "solved", "unsolved"),
+    [(True, np.linspace(2.05, 2.13, 81), [2.3]), ("two_way", np.linspace(1, 2.0809, 81), [2.081, 2.11])],
+)
+def test_limits_leave_no_hole_before_collapse(q_limits, solved, unsolved):
+    """At 2.0809 the unit at bus 10 reaches its limit; held there, its voltage would have to rise."""
+    scale = np.r_[solved, unsolved][:, None]
     scenarios = {"pd": GRID.pd * scale, "qd": GRID.qd * scale, "pg": GRID.pg * scale}
-    result = Solver(GRID).solve(**scenarios, q_limits="two_way")
-    assert list(result.converged) == [True, True, True, False]
-    recheck(GRID, result, scenarios, "two_way")
+    result = Solver(GRID).solve(**scenarios, q_limits=q_limits)
+    assert list(result.converged) == [True] * len(solved) + [False] * len(unsolved)
+    assert not np.delete(result.q_violations, 29, axis=1).any()  # but for the slack
+    recheck(GRID, result, scenarios, q_limits)
 
 
 def test_cycling_ends_with_its_own_status():

@@ -14,6 +14,17 @@ def solver_options(command: str, description: str, argv: list[str]) -> argparse.
     )
     add("--q-limits", action="store_true", help="hold generators within their reactive limits")
     add(
+        "--q-rule",
+        choices=("one-way", "two-way"),
+        help="implies --q-limits: MATPOWER's rule (default), or one that releases too",
+    )
+    add(
+        "--slack",
+        choices=("single", "pg", "pmax"),
+        default="single",
+        help="share the imbalance by scheduled output or by PMAX",
+    )
+    add(
         "--tol",
         metavar="X",
         type=_tolerance,

@@ -40,7 +40,13 @@ class Session:
     def solver_study(self, kind: type[_Study]) -> _Study:
         options = self._options
         solver = Solver(self.grid, options.model, options.threads)
-        return kind(solver, self.elements, tol=options.tol, q_limits=options.q_limits)
+        return kind(
+            solver,
+            self.elements,
+            tol=options.tol,
+            q_limits=options.q_rule or options.q_limits,
+            slack=options.slack,
+        )
 
     def feed(self, run: Callable[[list[str], Scenarios], Iterator[Rows]]) -> None:
         """Give a study the table chunk by chunk, and write its rows."""

@@ -32,10 +32,8 @@ _COUNTED = {
 def batch_summary(study: BatchStudy) -> list[str]:
     counts = study.counts
     lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
-    for status, labels in study.unsolved.items():
-        lines.append(
-            f"Not solved       {_named(counts[status], status, labels)}: {WHY_NOT.get(status, status)}"
-        )
+    for (status, cause), labels in study.unsolved.items():
+        lines.append(f"Not solved       {_named(counts[status, cause], status, labels)}: {WHY_NOT[cause]}")
     if study.envelope.solved:
         lines += _extremes(study.grid, study.envelope, several=study.total > 1)
         found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]

@@ -20,7 +20,7 @@ from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.one_way import enforce_limits
+from gnn_lse.solvers.one_way import OneWay
 from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, Operation, Options
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.references import References
@@ -75,7 +75,7 @@ class Engine:
             else:
                 self._attempt(operation, options, levelled, answers, part_codes, stop, threads)
             if options.q_rule == ONE_WAY:
-                misplaced.append(enforce_limits(operation, answers, part_codes, stop))
+                misplaced.append(OneWay(operation, answers, part_codes, stop).enforce())
             if operation.conditions is not None:
                 operation.turn_angles(answers.va)
             operations.append((rows.start, operation))

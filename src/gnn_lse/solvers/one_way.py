@@ -10,49 +10,73 @@ from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.kernels.layout import SOLVED, Output
 from gnn_lse.solvers.operation import Operation
 from gnn_lse.solvers.prepared import prepare
+from gnn_lse.solvers.result import STATUS_CODE, Status
 from gnn_lse.solvers.wiring import branch_flows, solved_voltages, voltage_rows
 
+_NEAR = 0.01  # of a unit's range
 _WRONG_SIDE = 1e-6  # p.u. past the set-point
 
 
-def enforce_limits(operation: Operation, out: Output, codes: Array, tol: float) -> bool:
-    """Changes `operation.fixed_qg`. Returns whether it left a unit on the wrong side of its set-point."""
-    grid, inputs, count = operation.grid, operation.inputs, len(codes)
-    prepared = prepare(grid)
-    network, before = prepared.network, np.nan_to_num(operation.fixed_qg)
-    kind, gen_qd, on, fixed_qg = (
-        np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
-        for table in (
-            inputs.kind,
-            operation.scenarios.qd[:, network.gen_bus],
-            operation.on,
-            operation.fixed_qg,
-        )
-    )
-    unchecked = on & (kind[:, network.gen_bus] < BusType.SLACK)
-    regulating = unchecked & np.isnan(fixed_qg)
-    voltages = solved_voltages(out.vm, out.va, np.ones(count, bool), inputs.outages, operation.stamps)
-    voltage, rows = np.ones((count, network.n_bus), complex), np.arange(count)
-    while len(rows := rows[out.outcome[rows, 0] == SOLVED]):
-        injected = branch_flows(grid, voltage_rows(voltages, rows), ("p", "q"), threads=1).q
-        qg = generators.reactive_output(
-            grid, on[rows], fixed_qg[rows], injected[:, network.gen_bus] + gen_qd[rows]
-        )
-        violating = generators.beyond(qg, grid.qmin, grid.qmax) & unchecked[rows]
-        unchecked[rows] &= ~violating  # once at a limit, a generator stays there
-        switched = violating @ network.gen_to_bus > 0
-        # A violator's neighbours on the bus keep the output they have.
-        held = np.where(violating, np.minimum(np.maximum(qg, grid.qmin), grid.qmax), qg)
-        fixed_qg[rows] = np.where(switched[:, network.gen_bus], held, fixed_qg[rows])
-        kind[rows] = np.where(switched, BusType.PQ, kind[rows])
-        rows = rows[violating.any(axis=1)]
-        voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
-        qd = inputs.qd - (np.nan_to_num(fixed_qg) - before) @ network.gen_to_bus
-        changed = inputs._replace(qd=read_only(qd), kind=read_only(kind))
-        origin = prepared.reference._replace(start=start_table(voltage))
-        fall_back(prepared.compiled, changed, operation.conditions, rows, origin, out, codes, tol)
-    operation.fixed_qg = fixed_qg
+class OneWay:
+    """The rounds for some solved scenarios, whose answers and `operation.fixed_qg` they change."""
 
-    above = out.vm[:, network.gen_bus] - inputs.vg[:, network.regulator[network.gen_bus]]
-    side = (fixed_qg == grid.qmax) * 1 - (fixed_qg == grid.qmin)
-    return bool((regulating & (side * above > _WRONG_SIDE)).any())
+    def __init__(self, operation: Operation, out: Output, codes: Array, tol: float) -> None:
+        self._operation, self._out, self._codes, self._tol = operation, out, codes, tol
+        self._prepared = prepare(operation.grid)
+        gen_bus, count = self._prepared.network.gen_bus, len(codes)
+        self._kind, self._gen_qd, self._on, self._fixed_qg = (
+            np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
+            for table in (
+                operation.inputs.kind,
+                operation.scenarios.qd[:, gen_bus],
+                operation.on,
+                operation.fixed_qg,
+            )
+        )
+        self._unchecked = self._on & (self._kind[:, gen_bus] < BusType.SLACK)
+        self._voltage = np.ones(out.vm.shape, complex)
+
+    def enforce(self) -> bool:
+        """Returns whether a unit is left on the wrong side of its set-point."""
+        operation, out, network = self._operation, self._out, self._prepared.network
+        grid, inputs, fixed_qg = operation.grid, operation.inputs, self._fixed_qg
+        regulating, rows = self._unchecked & np.isnan(fixed_qg), np.arange(len(fixed_qg))
+        voltages = solved_voltages(out.vm, out.va, np.ones(len(rows), bool), inputs.outages, operation.stamps)
+        while len(rows := rows[out.outcome[rows, 0] == SOLVED]):
+            injected = branch_flows(grid, voltage_rows(voltages, rows), ("p", "q"), threads=1).q
+            supply = injected[:, network.gen_bus] + self._gen_qd[rows]
+            qg = generators.reactive_output(grid, self._on[rows], fixed_qg[rows], supply)
+            violating = generators.beyond(qg, grid.qmin, grid.qmax) & self._unchecked[rows]
+            rows, qg, violating = (table[violating.any(axis=1)] for table in (rows, qg, violating))
+            self._voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
+            self._hold(rows, qg, violating)
+
+            # A round can have no solution only because a unit just missed being in it.
+            room = np.minimum(grid.qmax - qg, qg - grid.qmin)
+            near = (room < _NEAR * (grid.qmax - grid.qmin)) & np.isfinite(grid.qmax - grid.qmin)
+            near &= self._unchecked[rows] & np.isnan(fixed_qg[rows]) & (out.outcome[rows] != SOLVED)
+            if (again := near.any(axis=1)).any():
+                self._codes[rows[again]] = STATUS_CODE[Status.NEWTON]
+                self._hold(rows[again], qg[again], near[again])
+        operation.fixed_qg = fixed_qg
+
+        above = out.vm[:, network.gen_bus] - inputs.vg[:, network.regulator[network.gen_bus]]
+        side = (fixed_qg == grid.qmax) * 1 - (fixed_qg == grid.qmin)
+        return bool((regulating & (side * above > _WRONG_SIDE)).any())
+
+    def _hold(self, rows: Array, qg: Array, chosen: Array) -> None:
+        """Fix the chosen units at their nearer limit for good, and solve again."""
+        operation, prepared, fixed_qg = self._operation, self._prepared, self._fixed_qg
+        grid, inputs, network = operation.grid, operation.inputs, prepared.network
+        self._unchecked[rows] &= ~chosen
+        switched = chosen @ network.gen_to_bus > 0
+        # Their neighbours on the bus keep the output they have.
+        held = np.where(chosen, np.where(grid.qmax - qg < qg - grid.qmin, grid.qmax, grid.qmin), qg)
+        fixed_qg[rows] = np.where(switched[:, network.gen_bus], held, fixed_qg[rows])
+        self._kind[rows] = np.where(switched, BusType.PQ, self._kind[rows])
+        qd = inputs.qd - (np.nan_to_num(fixed_qg) - np.nan_to_num(operation.fixed_qg)) @ network.gen_to_bus
+        changed = inputs._replace(qd=read_only(qd), kind=read_only(self._kind))
+        origin = prepared.reference._replace(start=start_table(self._voltage))
+        fall_back(
+            prepared.compiled, changed, operation.conditions, rows, origin, self._out, self._codes, self._tol
+        )

@@ -9,7 +9,7 @@ import numpy as np
 from gnn_lse.api import Solver
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.studies.columns import summary_columns
-from gnn_lse.studies.study import Rows, Study, element_rows
+from gnn_lse.studies.study import Rows, Study, element_rows, why_not
 
 _NAMED = 3
 _COUNTED = ("voltage_violations", "overloads", "q_violations", "unserved_mw")
@@ -19,8 +19,10 @@ class BatchStudy(Study):
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
         self.total = 0
-        self.counts: Counter[str] = Counter()  # scenarios, by summary column or by why they were not solved
-        self.unsolved: dict[str, list[str]] = {}  # the first few labels of each status
+        self.counts: Counter[object] = (
+            Counter()
+        )  # scenarios, by summary column or by why they were not solved
+        self.unsolved: dict[tuple[str, str], list[str]] = {}  # the first few labels of each status and cause
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
         result = self._solve(scenarios)
@@ -29,10 +31,10 @@ class BatchStudy(Study):
         self.total += len(result)
         self.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
         for row in np.flatnonzero(~result.converged):
-            status = str(result.status[row])
-            self.counts[status] += 1
-            if self.counts[status] <= _NAMED:
-                self.unsolved.setdefault(status, []).append(labels[row])
+            cause = str(result.status[row]), why_not(result, row)
+            self.counts[cause] += 1
+            if self.counts[cause] <= _NAMED:
+                self.unsolved.setdefault(cause, []).append(labels[row])
         if self._elements:
             yield from element_rows(self.grid, labels, scenarios, result)
         yield Rows("summary", labels, np.arange(len(result)), summary, done=1.0)

@@ -12,9 +12,8 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.result import Result
 from gnn_lse.studies.columns import summary_columns
-from gnn_lse.studies.study import WHY_NOT, Rows, Study, chunk_rows, element_rows
+from gnn_lse.studies.study import WHY_NOT, Rows, Study, chunk_rows, element_rows, why_not
 from gnn_lse.studies.violations import Excesses
 
 _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchanged
@@ -75,7 +74,7 @@ class Screening(Study):
         if not result.converged[0]:
             self.unsolved_bases += 1
             finding = Finding(
-                np.inf, label, f"not solved ({_why_not(result, 0)}), so all violations count as new"
+                np.inf, label, f"not solved ({WHY_NOT[why_not(result, 0)]}), so all violations count as new"
             )
         elif count:
             worst = base.described(0, int(base.excess.argmax()))
@@ -103,7 +102,7 @@ class Screening(Study):
 
         for row, branch in enumerate(opened.tolist()):
             if unsolved[row]:
-                _keep(self.unsolved, branch, Finding(0, label, _why_not(result, row)))
+                _keep(self.unsolved, branch, Finding(0, label, WHY_NOT[why_not(result, row)]))
             if cut_off[row]:
                 lost = result.unserved_mw[row]
                 text = f"{cut_off[row]} bus{'es' * int(cut_off[row] > 1)} cut off, {lost:.5g} MW unserved"
@@ -135,11 +134,6 @@ def _violation_rows(label: str, outage: Array, state: Excesses, base: Excesses, 
     change = np.where(outage[row] == 0, "base", np.where(base.excess[0, column] > 0, "worse", "new"))
     columns = {"outage": outage[row], "change": change, **state.violations(row, column)}
     return Rows("violations", [label], np.zeros(len(row)), columns | {"base_value": base.value[0, column]})
-
-
-def _why_not(result: Result, row: int) -> str:
-    status = str(result.status[row])
-    return WHY_NOT.get(status, status)
 
 
 def _heavier(kept: Finding | None, finding: Finding) -> Finding:

@@ -15,11 +15,19 @@ from gnn_lse.studies.envelope import Envelope
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
 _MOST_ROWS_PER_CHUNK = 20_000
+SLACK_OVERDRIVEN = "slack"
 WHY_NOT = {
     Status.NO_SOLUTION.value: "no solution found; the load may be past voltage collapse",
     Status.PRECISION_LIMIT.value: "rounding on a near-zero impedance exceeds the tolerance; raise --tol",
     Status.INVALID_INPUT.value: "a value is out of range",
+    Status.LIMIT_CYCLE.value: "no solution keeps the reactive limits; the load may be past voltage collapse",
+    SLACK_OVERDRIVEN: "the slack would have to run far outside its P limits; share the imbalance with --slack pg",
 }
+
+
+def why_not(result: Result, row: int) -> str:
+    """The key in `WHY_NOT` of a scenario that is not solved."""
+    return SLACK_OVERDRIVEN if result.p_violations[row].any() else str(result.status[row])
 
 
 class Rows(NamedTuple):
