@@ -12,10 +12,10 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.solvers.engine import Engine, Predictor
 from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.operation import ONE_WAY, TWO_WAY, Options
+from gnn_lse.solvers.operation import ONE_WAY, PLAIN, TWO_WAY, Options
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import Result
-from gnn_lse.solvers.slack import checked_slack
+from gnn_lse.solvers.slack import checked_slack, is_shared
 
 BUNDLED_MODELS = {"general": Path(__file__).parent / "models" / "general.safetensors"}
 
@@ -62,7 +62,9 @@ class Solver:
         `q_limits=True` holds generators at their reactive limits as MATPOWER does; "two_way" also releases
         them. `slack` shares the imbalance in proportion to "pg", "pmax" or one weight per generator.
         """
-        tol, options = checked_tol(tol), Options(_q_rule(q_limits), checked_slack(self.grid, slack))
+        tol, options = checked_tol(tol), PLAIN
+        if q_limits or is_shared(slack):
+            options = Options(_q_rule(q_limits), checked_slack(self.grid, slack))
         scenarios = Scenarios.of(
             self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
         )
@@ -72,7 +74,7 @@ class Solver:
 def _q_rule(q_limits: object) -> str | None:
     if not isinstance(q_limits, str) or not q_limits:
         return ONE_WAY if q_limits else None
-    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, TWO_WAY):
+    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, PLAIN, TWO_WAY):
         return rule
     if "two" in rule or "way" in rule:  # any other text has always meant True
         raise InputError(f'q_limits must be False, True or "two_way", not {q_limits!r}.')

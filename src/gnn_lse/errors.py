@@ -39,7 +39,7 @@ def check_version(source: object, found: object, newest: int) -> None:
 
 def checked_tol(tol: Any) -> float:
     # Trying float first spares most calls the slow check against an abstract class.
-    if not isinstance(tol, float | Real) or not 0 < float(tol) < math.inf:
+    if not isinstance(tol, (float, Real)) or not 0 < float(tol) < math.inf:
         raise InputError(f"tol must be a positive number, not {tol!r}.")
     return float(tol)
 

@@ -56,8 +56,8 @@ class Scenarios:
         for name, values in branches.items():
             if values is not None:
                 tables[name] = _table(name, values, grid.rating, "branch")
-        counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
-        if len(set(counts.values())) > 1:
+        if len({1, *map(len, tables.values())}) > 2:
+            counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
             listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
             raise InputError(f"The arguments disagree on the number of scenarios: {listed}.")
         return cls(**tables)
@@ -73,6 +73,12 @@ class Scenarios:
         shared = len(self) != 1
         picked = {name: t if shared and len(t) == 1 else t[rows] for name, t in tables.items()}
         return Scenarios(**picked)
+
+    def keeps_network(self) -> bool:
+        """Only loads and set-points differ from the case."""
+        return (
+            not self.outages.size and self.gen_outages is self.r is self.x is self.tap is self.shift is None
+        )
 
     def outage_rows(self) -> Array:
         """`outages` with one row for every scenario."""

@@ -12,7 +12,7 @@ from gnn_lse.errors import GridWarning
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
-from gnn_lse.solvers.chunks import in_chunks, thread_count
+from gnn_lse.solvers.chunks import in_chunks, thread_count, try_pop
 from gnn_lse.solvers.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.generators import Units
@@ -21,16 +21,21 @@ from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.one_way import OneWay
-from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, Operation, Options
+from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, PLAIN, Operation, Options
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.references import References
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
+from gnn_lse.solvers.single import SingleChord
 
 DEFAULT_TOL = 1e-8  # p.u.
 # Past these, Newton's method is the cheaper way to finish.
 _CHORD: dict[str, Any] = {"iterations": 30, "stall_ratio": 0.5}
 _LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
-_PLAIN = Options()
+_ADAPTED_CHORD: dict[str, Any] = {
+    "iterations": 40,
+    "stall_ratio": 0.8,
+}  # its failures are few, and fill no block
+_INTACT = np.empty((1, 0), np.int64), NO_CONDITIONS.stamps
 
 
 class Predictor(NamedTuple):
@@ -50,19 +55,30 @@ class Engine:
         self._prepared, self._references = prepare(grid), References(grid)
         self._compiled = self._prepared.compiled
         self._model = model
+        self._singles: list[SingleChord] = []  # idle ones
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy prepares its grid again: work space and SuperLU's factors do not travel."""
         return Engine, self._arguments
 
-    def solve(self, scenarios: Scenarios, tol: float, options: Options = _PLAIN) -> Result:
+    def solve(self, scenarios: Scenarios, tol: float, options: Options = PLAIN) -> Result:
         count, prepared = len(scenarios), self._prepared
         # Under the resolution a mismatch within `tol` is luck, which no re-check would confirm.
         checkable = tol >= prepared.resolution
         stop = prepared.stopping_tol(tol if checkable else None)
+        codes, levelled = np.zeros(count, np.int8), self._references.has_levels(scenarios, options)
+        alone = (
+            count == 1
+            and checkable
+            and options is PLAIN
+            and self._model is None
+            and scenarios.keeps_network()
+        )
+        if alone and (single := self._solve_single(scenarios, levelled, stop)):
+            return Result(
+                self._grid, single, codes, generators.scheduled_units(self._grid, scenarios), _INTACT, None, 1
+            )
         out = new_output(count, self._network.n_bus, phasors=False, polar=True)
-        codes = np.zeros(count, np.int8)
-        levelled = self._references.has_levels(scenarios, options)
         operations: list[tuple[int, Operation]] = []
         misplaced: list[bool] = []
 
@@ -81,7 +97,12 @@ class Engine:
             operations.append((rows.start, operation))
 
         # A torch model brings its own threads.
-        in_chunks(scenarios, 1 if isinstance(self._model, Predictor) else self._threads, work, long=levelled)
+        in_chunks(
+            scenarios,
+            1 if isinstance(self._model, Predictor) else self._threads,
+            work,
+            long=levelled or scenarios.outages.size > 0,
+        )
         if any(misplaced):
             warnings.warn(
                 f"{self._grid.name}: MATPOWER's one-way rule left a generator at a reactive limit with its "
@@ -128,6 +149,15 @@ class Engine:
                 )
         return Result(grid, out, codes, units, (scenarios.outages, stamps), load, self._threads)
 
+    def _solve_single(self, scenario: Scenarios, levelled: bool, tol: float) -> Output | None:
+        reference = (
+            next(self._references.nearest(scenario, PLAIN))[0] if levelled else self._prepared.reference
+        )
+        single = try_pop(self._singles) or SingleChord(self._prepared, **_CHORD)
+        out = single.solve(scenario, reference, tol)
+        self._singles.append(single)
+        return out
+
     def _attempt(
         self,
         operation: Operation,
@@ -171,12 +201,12 @@ class Engine:
             order = np.argsort(severity)
             rows, changed = np.split(rows[order], [np.searchsorted(severity[order], 0, side="right")])
             compiled.adapted_chord(
-                inputs, NO_CONDITIONS, changed, reference, out, tol=tol, threads=threads, **_CHORD
+                inputs, NO_CONDITIONS, changed, reference, out, tol=tol, threads=threads, **_ADAPTED_CHORD
             )
             inputs = compiled.intact(inputs)
         if conditions is not None:
             compiled.adapted_chord(
-                inputs, conditions, rows, reference, out, tol=tol, threads=threads, **_CHORD
+                inputs, conditions, rows, reference, out, tol=tol, threads=threads, **_ADAPTED_CHORD
             )
         elif len(rows):
             compiled.chord(

@@ -33,6 +33,9 @@ class Options(NamedTuple):
     slack: Slack = SINGLE
 
 
+PLAIN = Options()
+
+
 class Operation:
     """Some scenarios as the kernels take them. `conditions` is None where only loads, set-points and branch
     outages differ from the case."""

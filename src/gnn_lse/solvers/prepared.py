@@ -34,7 +34,12 @@ class PreparedGrid:
         drop = np.abs(
             voltage[network.from_bus] / (network.tap * np.exp(1j * network.shift)) - voltage[network.to_bus]
         )
-        return np.append(drop * np.abs(network.stamps[:, 1]) ** 0.5 + 1e-12, 0)
+        near, _, branch = network.closed_ends()
+        own = np.abs(network.stamps[:, 1])
+        at_bus = np.bincount(near, own[branch], network.n_bus)
+        # The drop grows by about the ratio of the detour's impedance to the branch's own.
+        detour = sum(1 / (at_bus[end] - own + 1e-6) for end in (network.from_bus, network.to_bus))
+        return np.append(drop * np.sqrt(own) * (1 + own * detour) + 1e-12, 0)
 
     def stopping_tol(self, tol: float | None) -> float:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""

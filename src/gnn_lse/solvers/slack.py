@@ -15,7 +15,7 @@ _FORMS = '"single", "pg", "pmax" or one weight per generator'
 
 
 def checked_slack(grid: Grid, slack: str | ArrayLike) -> Slack:
-    on = network_of(grid).gen_on if not isinstance(slack, str) or slack != SINGLE else None
+    on = network_of(grid).gen_on
     if isinstance(slack, str):
         if slack not in (SINGLE, "pg", "pmax"):
             raise InputError(f"slack must be {_FORMS}, not {slack!r}.")
@@ -38,7 +38,7 @@ def checked_slack(grid: Grid, slack: str | ArrayLike) -> Slack:
     return weights
 
 
-def is_shared(slack: Slack) -> bool:
+def is_shared(slack: object) -> bool:
     return not isinstance(slack, str) or slack != SINGLE
 
 

@@ -1,1 +1,3 @@
 """Compiled kernels. Each works on blocks of scenarios, one scenario to a SIMD lane."""
+
+WIDTH = 16  # lanes

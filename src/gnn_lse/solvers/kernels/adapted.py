@@ -249,8 +249,7 @@ def adapted_chord(
                 )
             fraction = where(active, relaxation, 0.0)
             advance(system, v, step, fraction, v)
-            if sharing:
-                share_out(system, places, controls, double(fraction), power)
+            share_out(system, places, conditions, controls, double(fraction), power)
             iterations, age = iterations + where(active, 1.0, 0.0), age + 1.0
             before_last, last = last, worst
         outcome = where(valid, where(solved & (worst <= tol), SOLVED, FAILED), INVALID)

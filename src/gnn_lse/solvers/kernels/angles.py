@@ -5,7 +5,8 @@ from math import factorial
 import numpy as np
 
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import Lanes, absolute, double, maximum, minimum, negative, where
+
+from .lanes import Lanes, absolute, double, maximum, minimum, negative, where
 
 _ARCTAN_TERMS = 18  # of the Taylor series: the next is below 1e-16 for |t| <= tan(pi/8)
 _ARCTAN_SERIES = np.array([(-1) ** k / (2 * k + 1) for k in reversed(range(_ARCTAN_TERMS))])

@@ -4,9 +4,11 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.solvers.kernels.angles import cos_sin, degrees
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import (
+from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output, System, Topology
+
+from .angles import cos_sin, degrees
+from .lanes import (
     WIDTH,
     Lanes,
     absolute,
@@ -20,7 +22,6 @@ from gnn_lse.solvers.kernels.lanes import (
     store,
     where,
 )
-from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output, System, Topology
 
 _PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
 

@@ -3,21 +3,7 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
 from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import (
-    Lanes,
-    any_lane,
-    double,
-    gather,
-    load,
-    maximum,
-    minimum,
-    scatter,
-    single,
-    store,
-    where,
-)
 from gnn_lse.solvers.kernels.layout import (
     FAILED,
     INVALID,
@@ -30,9 +16,24 @@ from gnn_lse.solvers.kernels.layout import (
     System,
     Topology,
 )
-from gnn_lse.solvers.kernels.lu import factorise, substitute, substitute_transposed
-from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
-from gnn_lse.solvers.kernels.unrolled import Learning, learned_steps, mark_outages
+
+from .block import load_power, load_start, load_topology, save
+from .lanes import (
+    Lanes,
+    any_lane,
+    double,
+    gather,
+    load,
+    maximum,
+    minimum,
+    scatter,
+    single,
+    store,
+    where,
+)
+from .lu import factorise, substitute, substitute_transposed
+from .physics import advance, jacobian, mismatch
+from .unrolled import Learning, learned_steps, mark_outages
 
 GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
 

@@ -81,9 +81,9 @@ def load_controls(
 ) -> None:
     for island in range(len(controls.imbalance)):
         store(controls.imbalance, island, 0.0)
-    for i in range(len(controls.share)):
-        store(controls.share, i, 0.0)
     if len(conditions.share):
+        for i in range(len(controls.share)):
+            store(controls.share, i, 0.0)
         for gen, i in enumerate(system.gen_position):
             if i >= 0:
                 store(controls.share, i, load(controls.share, i) + gather(conditions.share, rows, gen))
@@ -119,8 +119,12 @@ def count_rows(system: System, conditions: Conditions, rows: Array, free: Array,
 
 
 @inner
-def share_out(system: System, places: Places, controls: Controls, fraction: Lanes, power: Array) -> None:
+def share_out(
+    system: System, places: Places, conditions: Conditions, controls: Controls, fraction: Lanes, power: Array
+) -> None:
     """Move the specified power by a fraction of the imbalance's step."""
+    if not len(conditions.share):
+        return
     imbalance, step = controls.imbalance, controls.imbalance_step
     for island in range(len(step)):
         store(step, island, where(fraction > 0.0, load(step, island) * fraction, 0.0))

@@ -37,7 +37,7 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point that releases the GIL, cached on disk wherever that is possible."""
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{function.__module__.split('.')[-2]}_{_DIGEST}"  # `one_lane` shares the files
     try:
         return njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # no cache folder is writable

@@ -6,6 +6,7 @@ A *row array* is either (rows, WIDTH), with a value per scenario, or (rows,), sh
 """
 
 import operator
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from numba.core import cgutils
 from numba.core.errors import TypingError
 from numba.extending import models, overload, register_model
 
-WIDTH = 16
+WIDTH: int = sys.modules[__name__.rpartition(".")[0]].WIDTH  # its package's: see `one_lane`
 
 intrinsic: Any = extending.intrinsic  # Numba's own annotations count its hidden first argument
 
@@ -26,7 +27,7 @@ _Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code
 class _LanesType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+        super().__init__(name=f"Lanes({dtype} x {WIDTH})")
 
 
 _MASK = _LanesType(types.boolean)

@@ -7,8 +7,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import allocating, inner
-from gnn_lse.solvers.kernels.lanes import Lanes, absolute, double, load, store, where
 from gnn_lse.solvers.kernels.layout import Pattern
+
+from .lanes import Lanes, absolute, double, load, store, where
 
 # A pivot can vanish in a regular matrix, as between reactances that cancel. Shifting it this much makes
 # the step inexact, which the next iteration corrects; the answer is judged by its mismatch alone.

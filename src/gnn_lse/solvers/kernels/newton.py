@@ -60,8 +60,8 @@ _ROUNDING_STEP = 1e-7  # Newton's steps stop shrinking below this only because o
 _WAYPOINT_TOL = 1e-4  # p.u., on the way to the scenario itself
 _SHORTEST_STRIDE = 1e-3  # share of the path
 _MOST_STRIDES = 200
-_MOST_SWITCHES = 24  # rounds of switching buses at their limits
-_MOST_SWITCHES_A_STRIDE = 10
+_MOST_SWITCHES = 16  # rounds of switching buses at their limits
+_MOST_SWITCHES_A_STRIDE = 8
 _EAGER_SWITCHES = 5  # after these, no bus is released while another is beyond a limit
 
 
@@ -145,7 +145,14 @@ def _iterate(
             )
         advance(system, v, step, where(active, share, 0.0), v)
         if adaptation is not None:
-            share_out(system, adaptation.places, adaptation.controls, where(active, share, 0.0), power)
+            share_out(
+                system,
+                adaptation.places,
+                adaptation.conditions,
+                adaptation.controls,
+                where(active, share, 0.0),
+                power,
+            )
         iterations += where(active, 1.0, 0.0)
 
     outcome = where(worst <= tol, SOLVED, where(rounding, AT_PRECISION_LIMIT, FAILED))

@@ -4,8 +4,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import Lanes, double, load, peak, single, store, where
 from gnn_lse.solvers.kernels.layout import System
+
+from .lanes import Lanes, double, load, peak, single, store, where
 
 
 @inner

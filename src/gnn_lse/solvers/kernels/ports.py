@@ -241,23 +241,29 @@ def substitute_with_ports(
     for lane in range(WIDTH):
         _solve_ports(ports, lane, x)
         for port in range(ports.size[lane]):
-            c, island = ports.target[lane, port], ports.island[lane, port]
+            amount, island = ports.target[lane, port], ports.island[lane, port]
             if island >= 0:
-                controls.imbalance_step[island, lane] = c
+                controls.imbalance_step[island, lane] = amount
             if many and island < 0:
-                spare[ports.row[lane, port], lane] = c
+                spare[ports.row[lane, port], lane] = amount
             else:
-                ports.weights[ports.column[lane, port], lane] = c
+                ports.weights[ports.column[lane, port], lane] = amount
     summed = ports.used[0]
     if many:
         for row in range(len(x)):
             store(x, row, load(spare, row))
         substitute(system.pattern, factors, x)
         summed = min(summed, len(controls.imbalance_step) if len(adaptation.conditions.share) else 0)
-    for column in range(summed):
-        z, weight = ports.columns[column], load(ports.weights, column)
+    columns, weights, last = ports.columns, ports.weights, summed - 1
+    for first in range(0, summed, 4):  # four at a time; past the end, the last again with no weight
+        a, b = columns[first], columns[min(first + 1, last)]
+        c, d = columns[min(first + 2, last)], columns[min(first + 3, last)]
+        wa, wb = load(weights, first), load(weights, min(first + 1, last)) * (first + 1 <= last)
+        wc = load(weights, min(first + 2, last)) * (first + 2 <= last)
+        wd = load(weights, min(first + 3, last)) * (first + 3 <= last)
         for row in range(2 * system.n_unknown):
-            store(x, row, load(x, row) + load(z, row) * weight)
+            total = load(x, row) + load(a, row) * wa + load(b, row) * wb
+            store(x, row, total + load(c, row) * wc + load(d, row) * wd)
     for lane in range(WIDTH):  # what is held must not move, even by rounding
         for port in range(ports.size[lane]):
             if ports.length[lane, port] == 1:

@@ -3,12 +3,13 @@
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import copy_where
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, minimum, negate, single, store, where
 from gnn_lse.solvers.kernels.layout import State, System, Topology
-from gnn_lse.solvers.kernels.lu import substitute
-from gnn_lse.solvers.kernels.physics import advance, mismatch
+
+from .block import copy_where
+from .lanes import WIDTH, Lanes, load, maximum, minimum, negate, single, store, where
+from .lu import substitute
+from .physics import advance, mismatch
 
 INPUTS, OUTPUTS = 6, 8
 GAIN = 8.0  # brings steps of a few degrees or percent near 1
