@@ -6,6 +6,7 @@ python scripts/benchmarks/conditions.py [loads] [outages] [year] [--grids NAME .
 import argparse
 import re
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -148,14 +149,18 @@ def year(_: list[str]) -> None:
         {"no limits": {}},
         "vm",
     )
-    print_header("the whole year", "hours solved, of 8,784", "µs")
-    for name, options in (
-        OPTIONS | {"two-way limits, shared slack": {"q_limits": "two_way", "slack": "pg"}}
-    ).items():
-        results = []
-        solve = partial(gnn_lse.Solver(grid, threads=1).solve, **hours, **options)
-        seconds = best_times([lambda solve=solve, results=results: results.append(solve())], 1)[0]
-        print_row(name, f"{results[0].converged.sum():,}", f"{seconds / 8784 * 1e6:,.0f}")
+    print_header("the same hours", "solved", "µs")
+    both = {"two-way limits, shared slack": OPTIONS["two-way limits"] | OPTIONS["shared slack"]}
+    for name, options in (OPTIONS | both).items():
+        began, converged = (
+            time.perf_counter(),
+            gnn_lse.Solver(grid, threads=1).solve(**some, **options).converged,
+        )
+        print_row(
+            name,
+            f"{converged.sum():,} of {len(converged):,}",
+            f"{(time.perf_counter() - began) / len(converged) * 1e6:,.0f}",
+        )
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from gnn_lse.data.batch import Loads
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.kernels.nearest import Program, new_active_set, shortest_step
+from gnn_lse.dispatch.kernels.nearest import Program, new_work, shortest_step
 from gnn_lse.dispatch.policy import Policy
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
@@ -53,7 +53,7 @@ def test_the_compiled_models_give_what_torch_gives(grid, tmp_path, kind, setting
 @njit
 def step_of(program):
     step = np.empty((1, len(program.floor)))
-    shortest_step(program, len(program.low), new_active_set(len(program.low) + len(program.floor)), step)
+    shortest_step(program, len(program.low), new_work(len(program.low), len(program.floor)), step)
     return step[0]
 
 

@@ -223,7 +223,7 @@ def test_limits_leave_no_hole_before_collapse(q_limits, solved, unsolved):
 
 
 def test_cycling_ends_with_its_own_status():
-    """Behind a series capacitor, more Q lowers the voltage: held at either limit, the bus must be released."""
+    """Behind a series capacitor, more Q lowers the voltage: held at a limit, the bus must be released."""
     ppc = make_case([(1, 3, 0, 0), (2, 2, 0, 0)], [(1, 0, 1), (2, 0, 1)], [(1, 2, 0, -0.1)])
     ppc["gen"][1, 3:5] = 10, -10
     result = Solver(load_case(ppc)).solve(qd=[[0, 5], [0, 30]], q_limits="two_way")

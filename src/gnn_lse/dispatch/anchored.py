@@ -37,12 +37,16 @@ class Anchored:
         self.base_load = max(np.abs(anchor.pd[network.supplied]).sum() / network.base_mva, 1e-3)
 
         position, free = prepare(self.grid).compiled.system.position, ~np.isin(units, network.balancing)
+        low, high = (
+            np.concatenate([p[free], v]) for p, v in zip(self.unit_limits, self.held_limits, strict=True)
+        )
         self._controls = repair.Controls(
             int(free.sum()),
             np.concatenate([units[free], network.regulator[held]]),
             np.concatenate([2 * position[network.gen_bus[units[free]]], 2 * position[held] + 1]),
             np.concatenate([self.unit_scale[free], np.full(len(held), VOLTAGE_SCALE)]),
-            *(np.concatenate([p[free], v]) for p, v in zip(self.unit_limits, self.held_limits, strict=True)),
+            low,
+            high,
             network.balancing,
         )
         prices = np.abs(problem.costs.marginal(anchor.pg[None])[0, units])

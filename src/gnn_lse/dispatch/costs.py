@@ -40,7 +40,7 @@ class Costs(NamedTuple):
             slope = slope * output + (degree - k) * coefficient
         if len(hinges := np.flatnonzero(self.unit < count)):
             unit = self.unit[hinges]
-            np.add.at(slope, (slice(None), unit), (output[:, unit] > self.knee[hinges]) * self.bend[hinges])
+            np.add.at(slope.T, unit, ((output[:, unit] > self.knee[hinges]) * self.bend[hinges]).T)
         return slope
 
 

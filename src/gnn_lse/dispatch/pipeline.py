@@ -29,6 +29,7 @@ DEFAULT_TOL = 1e-4  # p.u., on limits
 # For each round of repair: the p.u. to keep from each limit, which covers the linearisation's error while it
 # lasts, and the pull of the cost on a long step. The last rounds seek feasibility alone.
 _ROUNDS = ((2e-4, 30.0), (1e-4, 30.0), (5e-5, 30.0), (0.0, 30.0), *[(0.0, 0.0)] * 8)
+_RETREATS, _RETREAT = 3, 0.6  # how often, and by what share of a step
 _CHUNK_BUSES = 2**17
 
 
@@ -71,32 +72,39 @@ class Pipeline:
     def learn(self, attempts: Attempts, predict: Predict, tol: float, repair: bool = True) -> None:
         """A scenario whose outages split the grid is left alone: no model has seen its like."""
 
-        def work(chunk: slice) -> None:
-            given, codes = attempts.scenarios[chunk], attempts.codes[chunk]
-            with np.errstate(all="ignore"):  # absurd loads end as scenarios without a power flow
-                scenarios = self._anchored.controlled(given, predict(given))
-            inputs = self._prepared.compiled.inputs(scenarios)
-            phasors = np.empty((len(codes), 2 * self._network.n_bus))
-            out = output_rows(attempts.out, chunk)._replace(phasors=phasors)
-            watch = self._anchored.new_watch(len(codes))
-            rows = np.flatnonzero((codes == INFEASIBLE) & (inputs.kind == self._network.kind).all(axis=1))
-            start, status = self._prepared.reference.start, LEARNED
-            for step in (*_ROUNDS, None) if repair else (None,):
-                self._judge(inputs, rows, start, out, attempts.flow_codes[chunk], tol, watch)
-                violation = watch.violation[rows]
-                codes[rows[violation <= tol]] = status
-                rows = rows[(violation > tol) & (violation < np.inf)]
-                if step is None or not len(rows):
-                    break
-                self._anchored.repair(scenarios, inputs, phasors, rows, watch, *step)
-                start, status = read_only(phasors), REPAIRED
-            attempts.scenarios.pg[chunk], attempts.violation[chunk] = scenarios.pg, watch.violation
-
         count = len(attempts.codes)
         pieces = -(-count // max(64, _CHUNK_BUSES // self._network.n_bus))
         pieces = pieces if count < 128 else self._threads * -(-pieces // self._threads)
         chunks = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(min(pieces, count))]
-        in_threads(chunks, self._threads, work)
+        in_threads(chunks, self._threads, lambda rows: self._learn(attempts, rows, predict, tol, repair))
+
+    def _learn(self, attempts: Attempts, chunk: slice, predict: Predict, tol: float, repair: bool) -> None:
+        given, codes, anchored = attempts.scenarios[chunk], attempts.codes[chunk], self._anchored
+        with np.errstate(all="ignore"):  # absurd loads end as scenarios without a power flow
+            scenarios = anchored.controlled(given, predict(given))
+        inputs, watch = self._prepared.compiled.inputs(scenarios), anchored.new_watch(len(codes))
+        phasors = np.empty((len(codes), 2 * self._network.n_bus))
+        out = output_rows(attempts.out, chunk)._replace(phasors=phasors)
+
+        def judge(rows: Array, start: Array) -> None:
+            self._judge(inputs, rows, start, out, attempts.flow_codes[chunk], tol, watch)
+
+        rows = np.flatnonzero((codes == INFEASIBLE) & (inputs.kind == self._network.kind).all(axis=1))
+        judge(rows, self._prepared.reference.start)
+        codes[watch.violation <= tol] = LEARNED
+        for margin, pull in _ROUNDS if repair else ():
+            if not len(rows := rows[(watch.violation[rows] > tol) & (watch.violation[rows] < np.inf)]):
+                break
+            before = [(table, table[rows]) for table in (scenarios.pg, scenarios.vg)]
+            anchored.repair(scenarios, inputs, phasors, rows, watch, margin, pull)
+            judge(rows, read_only(phasors))
+            for _ in range(_RETREATS):  # from a step too long to have a power flow
+                if (lost := np.isinf(watch.violation[rows])).any():
+                    for table, old in before:
+                        table[rows[lost]] += _RETREAT * (old[lost] - table[rows[lost]])
+                    judge(rows[lost], self._prepared.reference.start)
+            codes[rows[watch.violation[rows] <= tol]] = REPAIRED
+        attempts.scenarios.pg[chunk], attempts.violation[chunk] = scenarios.pg, watch.violation
 
     def optimise(self, attempts: Attempts, tol: float) -> None:
         """IPOPT for what is still infeasible, but for scenarios whose outages cut off load."""

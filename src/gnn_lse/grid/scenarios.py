@@ -89,7 +89,7 @@ class Scenarios:
         return [[row for row in rows if row >= 0] for rows in self.outages.tolist()]
 
     def stamps(self, network: Network) -> Array | None:
-        """(rows, 8 branches), as `Network.stamps` in real pairs; not finite for a value that cannot be used."""
+        """(rows, 8 branches), as `Network.stamps` in real pairs; not finite where a value is unusable."""
         if self.r is None and self.x is None and self.tap is None and self.shift is None:
             return None
         r, x = (

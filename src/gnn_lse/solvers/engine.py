@@ -106,7 +106,8 @@ class Engine:
         if any(misplaced):
             warnings.warn(
                 f"{self._grid.name}: MATPOWER's one-way rule left a generator at a reactive limit with its "
-                'voltage on the wrong side of its set-point. q_limits="two_way", or --q-rule two-way, releases it.',
+                'voltage on the wrong side of its set-point. q_limits="two_way" (--q-rule two-way) '
+                "releases such units.",
                 GridWarning,
                 stacklevel=3,
             )
@@ -119,12 +120,15 @@ class Engine:
         )
 
     def solve_rows(self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array) -> None:
-        """Solve some rows again in place, from a start near their answer, to the default tolerance."""
+        """Solve some rows again in place, from a start near their answer, to the default tolerance.
+
+        There is no continuation: the caller has a better last resort.
+        """
         reference, stop = self._prepared.reference, self._prepared.stopping_tol(DEFAULT_TOL)
         self._chord(inputs, None, rows, reference._replace(start=start), out, stop, 1)
         codes[rows] = STATUS_CODE[Status.CHORD]
         if len(unsolved := rows[out.outcome[rows, 0] != layout.SOLVED]):
-            fall_back(self._compiled, inputs, None, unsolved, reference, out, codes, stop)
+            fall_back(self._compiled, inputs, None, unsolved, reference, out, codes, stop, continuation=False)
 
     def result(
         self, scenarios: Scenarios, out: Output, codes: Array, operations: list[Operation] | None = None

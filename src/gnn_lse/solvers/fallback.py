@@ -28,10 +28,11 @@ def fall_back(
     out: Output,
     codes: Array,
     tol: float,
+    continuation: bool = True,
 ) -> None:
     """Solve `rows` from the start of `origin`, which is itself a solution, on the high-voltage branch."""
     pending = rows[out.outcome[rows, 0] != layout.INVALID]
-    for mode, iterations, status in _FALLBACKS:
+    for mode, iterations, status in _FALLBACKS if continuation else _FALLBACKS[:1]:
         if len(pending):
             adapted = None if conditions is None else (conditions, origin.side)
             compiled.newton(

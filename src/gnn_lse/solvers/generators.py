@@ -24,7 +24,7 @@ class Units(NamedTuple):
 
 
 def scheduled_units(grid: Grid, scenarios: Scenarios) -> Units:
-    """The case's units and slacks. Tables are copied: the caller may reuse its own before asking for outputs."""
+    """The case's units and slacks. These are copies: the caller may reuse its arrays before reading `pg`."""
     network, pg = network_of(grid), scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
     return Units(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)

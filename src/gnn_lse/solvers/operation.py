@@ -1,4 +1,4 @@
-"""From scenarios and a solve's options to the kernels' tables, and from their findings to the units' output."""
+"""From scenarios and options to the kernels' tables, and from what they find to the units' output."""
 
 from typing import NamedTuple
 
@@ -75,7 +75,7 @@ class Operation:
         return kind
 
     def _switch_off(self, gen_outages: Array) -> Array:
-        """The kernels keep the case's units, so the tables make up for those that are off. Returns the roles."""
+        """The kernels keep the case's units, so the tables make up for those off. Returns the roles."""
         network, inputs = self._network, self.inputs
         tripped = np.zeros((len(gen_outages), network.n_gen + 1), bool)
         tripped[np.arange(len(tripped))[:, None], gen_outages] = True  # the padding lands on the spare column

@@ -48,7 +48,7 @@ class Result:
         island_load: Array | None,
         threads: int,
     ) -> None:
-        """`branches` is the outages and the stamps; `island_load` is needed where some scenario is unsolved."""
+        """`branches` is the outages and the stamps; `island_load` is needed if a scenario is unsolved."""
         self.vm = out.vm  # (scenarios, buses), p.u.
         self.va = out.va  # degrees, in (-180, 180]
         self.mismatch = out.mismatch[

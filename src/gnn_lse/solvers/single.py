@@ -1,4 +1,4 @@
-"""The short way for one scenario that changes only loads and set-points, where overhead is most of the time."""
+"""The short way for one scenario that changes only loads and set-points, whose time is mostly overhead."""
 
 from importlib import import_module
 from typing import Any

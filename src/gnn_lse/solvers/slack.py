@@ -52,8 +52,8 @@ def weights_of(grid: Grid, slack: Slack, pg: Array) -> Array:
 def slack_buses(network: Network, kind: Array, outages: Array) -> Array:
     """(rows, the case's slacks) under a single slack: each one's bus, or its stand-in's, or -1.
 
-    `kind` has the buses that lost their units as PQ. As on loading a case, a part left with no slack takes its
-    first PV bus, and without one has no supply; `kind` is changed to match.
+    `kind` has the buses that lost their units as PQ. As on loading a case, a part left with no slack takes
+    its first PV bus, and without one has no supply; `kind` is changed to match.
     """
     lost = kind[:, network.slack] != BusType.SLACK
     buses = np.where(lost, -1, network.slack)
@@ -123,7 +123,7 @@ def first_units(network: Network, buses: Array, on: Array) -> Array:
 
 
 def shares_of(network: Network, weights: Array, units: Array) -> Array:
-    """(rows, generators), summing to 1 in each island. Where nobody shares, its entry of `units` covers all."""
+    """(rows, generators), summing to 1 in each island. Where nobody shares, one of `units` covers all."""
     rows, island = max(len(weights), len(units)), network.island[network.gen_bus]
     shares = np.array(np.broadcast_to(weights, (rows, network.n_gen)))
     for column, unit in enumerate(np.broadcast_to(units, (rows, units.shape[1])).T):

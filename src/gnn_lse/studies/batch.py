@@ -30,7 +30,7 @@ class BatchStudy(Study):
         self.envelope.add(result, labels)
         self.total += len(result)
         self.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
-        for row in np.flatnonzero(~result.converged):
+        for row in np.flatnonzero(~result.converged).tolist():
             cause = str(result.status[row]), why_not(result, row)
             self.counts[cause] += 1
             if self.counts[cause] <= _NAMED:

@@ -21,7 +21,7 @@ WHY_NOT = {
     Status.PRECISION_LIMIT.value: "rounding on a near-zero impedance exceeds the tolerance; raise --tol",
     Status.INVALID_INPUT.value: "a value is out of range",
     Status.LIMIT_CYCLE.value: "no solution keeps the reactive limits; the load may be past voltage collapse",
-    SLACK_OVERDRIVEN: "the slack would have to run far outside its P limits; share the imbalance with --slack pg",
+    SLACK_OVERDRIVEN: "the slack would run far outside its P limits; share the imbalance with --slack pg",
 }
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.kernels.limits import ANGLE, S_FROM, VM, Limits, P, Q, Watch
-from gnn_lse.dispatch.kernels.nearest import Program, dot, new_active_set, shortest_step
+from gnn_lse.dispatch.kernels.nearest import Program, dot, new_work, shortest_step
 from gnn_lse.solvers.kernels.chord import factorise_own
 from gnn_lse.solvers.kernels.flows import Wiring
 from gnn_lse.solvers.kernels.jit import inner, kernel
@@ -192,7 +192,7 @@ def repair(
     position, v, x, n, base = system.position, work.v, work.x, len(gen), system.base_mva
     most = max([watch.length[row] for row in blocks.reshape(-1)])
     matrices, costs = np.empty((WIDTH, most, n)), np.zeros((WIDTH, n))
-    bounds, vectors, active = np.empty((2, most)), np.empty((6, n)), new_active_set(most + n)
+    bounds, vectors, active = np.empty((2, most)), np.empty((6, n)), new_work(most, n)
     step, downhill, floor, ceiling, now, slope = (
         vectors[:1],
         vectors[1:2],

@@ -1,4 +1,4 @@
-"""Chord iteration for scenarios that change the matrix: outages, other roles, a shared slack, reactive limits.
+"""Chord iteration where the matrix changes: by outages, other roles, a shared slack or reactive limits.
 
 The reference's factors serve through `ports`. Only other branch data, or many outages, need a scenario's own.
 """

@@ -145,7 +145,7 @@ def switch(
     may_hold: Lanes,
     may_release: Lanes,
 ) -> Lanes:
-    """Hold each bus that is beyond a limit, and release each held one whose voltage has crossed its set-point.
+    """Hold each bus that is beyond a limit, and release each whose voltage has crossed its set-point.
 
     Returns the lanes that changed. In the others, where both are allowed, every limit condition holds.
     """

@@ -1,8 +1,8 @@
 """Solving with factors of a matrix M that differs from a scenario's own in a few rows.
 
-Each such row is a *port* with a column u: its unit vector, or for a shared slack the units' shares. The step is
-x = M^-1 (r + sum c u), and a small dense system gives the c with which every port's own equation holds. An
-outage has four ports, a bus that changes its role one, and a shared slack one for each island.
+Each such row is a *port* with a column u: its unit vector, or for a shared slack the units' shares. The step
+is x = M^-1 (r + sum c u), and a small dense system gives the c with which every port's own equation holds.
+An outage has four ports, a bus that changes its role one, and a shared slack one for each island.
 """
 
 from typing import NamedTuple
@@ -101,7 +101,7 @@ def _add_term(ports: Ports, lane: int, port: int, k: int, term: complex) -> None
 def _write_equation(
     system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int, port: int
 ) -> None:
-    """The row of the Jacobian at v, less the `opened` branches; or of the identity, if its unknown is held."""
+    """The row of the Jacobian at v, less the `opened` branches; or of the identity, if it is held."""
     ports, ends, stamp = adaptation.ports, adaptation.places.ends, system.stamp
     row = ports.row[lane, port]
     if ports.island[lane, port] < 0 and not topology.free[row, lane]:
