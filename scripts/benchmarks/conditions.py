@@ -109,8 +109,17 @@ def loads(names: list[str]) -> None:
         grid = load(name)
         given = random_loads(grid, GRIDS[name][0], 0.9, 1.1)
         _race(name, grid, given, partial(peers.Lightsim.sweep, threads=1, **given), OPTIONS, "loading")
+        print_row("", "pandapower, `enforce_q_lims`", _pandapower_time(grid, given), *[""] * 5)
+
+
+def _pandapower_time(grid: gnn_lse.Grid, given: dict[str, Any]) -> str:
+    from pandapower.auxiliary import LoadflowNotConverged
+
+    try:
         few = peers.pandapower(grid, given["pd"][:5], given["qd"][:5], q_limits=True)
-        print_row("", "pandapower, `enforce_q_lims`", f"{best_times([few], 2)[0] / 5 * 1e6:,.0f}", *[""] * 5)
+        return f"{best_times([few], 2)[0] / 5 * 1e6:,.0f}"
+    except LoadflowNotConverged:
+        return "does not converge"
 
 
 def outages(names: list[str]) -> None:

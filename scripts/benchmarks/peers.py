@@ -147,6 +147,7 @@ def pandapower(grid: gnn_lse.Grid, pd: np.ndarray, qd: np.ndarray, q_limits: boo
 
     ppc = grid.to_ppc()
     ppc["bus"][:, 2:4] = 0
+    ppc["gen"][:, 3:5] = ppc["gen"][:, 3:5].clip(-1e5, 1e5)  # it makes NaN of an infinite limit
     with warnings.catch_warnings(action="ignore"):
         net = from_ppc(ppc)
     pp.create_loads(net, net.bus.index, p_mw=grid.pd, q_mvar=grid.qd)

@@ -8,6 +8,7 @@ from gnn_lse.solvers.kernels.flows import PF, PT, Wiring, load_lines, new_planes
 from gnn_lse.solvers.kernels.jit import inner, kernel, summing
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, single, sqrt, store, where
 from gnn_lse.solvers.kernels.layout import Inputs
+from gnn_lse.solvers.kernels.views import as_planes, as_rows
 
 BUS_FEATURES = 5  # P and Q load, |V|, the balancing unit's P, the units' Q
 END_FEATURES = 4  # P, |S|, the overload, whether it is open
@@ -43,12 +44,12 @@ def features(
     """out: (scenarios, rows, WIDTH) float32 from `first_row` on, of phasors that need not be a solution."""
     n_bus, first, high, outages = len(wiring.shunt), limits.first, limits.high, inputs.outages
     buses, lines, loads = new_planes(2, n_bus), new_planes(8, len(wiring.from_bus)), new_planes(2, n_bus)
-    quantities, phasor, demand = new_planes(1, high.size)[0], buses.reshape(2, -1), loads.reshape(2, -1)
+    quantities, phasor, demand = new_planes(1, high.size)[0], as_planes(buses), as_planes(loads)
     m, n, line_rows, load_rows = (
         buses.shape[1],
         lines.shape[1],
-        lines.reshape(-1, WIDTH),
-        loads.reshape(-1, WIDTH),
+        as_rows(lines),
+        as_rows(loads),
     )
     for row in range(first_row, first_row + len(out)):
         pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]

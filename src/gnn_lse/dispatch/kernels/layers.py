@@ -13,6 +13,7 @@ from gnn_lse.dispatch.kernels.nearest import dot
 from gnn_lse.solvers.kernels.flows import new_aligned
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import WIDTH, load, maximum, store
+from gnn_lse.solvers.kernels.views import as_rows, flat
 
 ROWS = 8  # multiplied at once, which keeps both of a core's multipliers busy
 
@@ -46,7 +47,7 @@ class Head(NamedTuple):
 @inner
 def _multiply(x: Array, matrix: Array, out: Array) -> None:
     """out += x matrix."""
-    rows, blocks = out.reshape(-1, WIDTH), len(matrix)
+    rows, blocks = as_rows(out), len(matrix)
     for block in range(blocks):
         weights = matrix[block]
         for first in range(0, len(out), ROWS):
@@ -67,7 +68,7 @@ def _multiply(x: Array, matrix: Array, out: Array) -> None:
 @inner
 def _set(target: Array, source: Array, floor: float) -> None:
     """target = max(source, floor)."""
-    rows, given = target.reshape(-1, WIDTH), source.reshape(-1, WIDTH)
+    rows, given = as_rows(target), as_rows(source)
     for k in range(len(rows)):
         store(rows, k, maximum(load(given, k), floor))
 
@@ -75,7 +76,7 @@ def _set(target: Array, source: Array, floor: float) -> None:
 @inner
 def _add_row(table: Array, row: Array, keep: float) -> None:
     """table = keep table + row, where keep is 0 or 1."""
-    rows, given, blocks = table.reshape(-1, WIDTH), row.reshape(-1, WIDTH), table.shape[1] // WIDTH
+    rows, given, blocks = as_rows(table), as_rows(row), table.shape[1] // WIDTH
     for block in range(blocks):
         for k in range(block, len(rows), blocks):
             store(rows, k, load(rows, k) + load(given, block) if keep else load(given, block))
@@ -84,8 +85,8 @@ def _add_row(table: Array, row: Array, keep: float) -> None:
 @inner
 def _pass_messages(model: Trunk, ends: Array, at_near: Array, at_far: Array, gathered: Array) -> None:
     near, far, spread, blocks = model.near, model.far, model.spread, ends.shape[1] // WIDTH
-    own, other = at_near.reshape(-1, WIDTH), at_far.reshape(-1, WIDTH)
-    line, total = ends.reshape(-1, WIDTH), gathered.reshape(-1, WIDTH)
+    own, other = as_rows(at_near), as_rows(at_far)
+    line, total = as_rows(ends), as_rows(gathered)
     for block in range(blocks):
         for end in range(len(near)):
             i, k = near[end] * blocks + block, far[end] * blocks + block
@@ -105,14 +106,15 @@ def trunk(model: Trunk, features: Array, n_bus: int, summaries: Array, local: Ar
     )
     kept, control_bus, weights = (summaries.shape[1] - 1) // n_bus, model.control_bus, model.local
     for row in range(len(features)):
-        values = features[row].reshape(-1)
+        values = flat(features[row])
         _set(h, model.bus_embedding, -np.inf)
         _multiply(values[: BUS_FEATURES * m].reshape(BUS_FEATURES, m).T, model.bus_in, h)
         _set(h, h, 0.0)
         _set(ends, model.end_embedding, -np.inf)
         _multiply(values[BUS_FEATURES * m :].reshape(END_FEATURES, n).T, model.end_in, ends)
         for k in range(len(model.gathered_in)):
-            _add_row(tables[1:].reshape(-1, channels), zero, 0.0)
+            for table in (at_near, at_far, gathered):
+                _add_row(table, zero, 0.0)
             _multiply(h, model.near_in[k], at_near)
             _multiply(h, model.far_in[k], at_far)
             _pass_messages(model, ends, at_near, at_far, gathered)

@@ -23,6 +23,7 @@ from gnn_lse.solvers.kernels.flows import (
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import WIDTH, any_lane, double, load, maximum, sqrt, store, where
 from gnn_lse.solvers.kernels.layout import Inputs
+from gnn_lse.solvers.kernels.views import as_rows, flat
 
 VM, P, Q, S_FROM, S_TO, ANGLE = range(6)
 
@@ -56,7 +57,7 @@ def measure(
     first, gen_bus, per_unit = limits.first, limits.gen_bus, 1.0 / wiring.base_mva
     pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
     pg = inputs.pg[row if len(inputs.pg) > 1 else 0]
-    p, q = quantities[first[P] :].reshape(-1), quantities[first[Q] :].reshape(-1)
+    p, q = flat(quantities[first[P] :]), flat(quantities[first[Q] :])
     inject(wiring, buses, lines, p, q)
     for bus in range(len(pd)):
         p[bus] += pd[bus] * per_unit
@@ -69,7 +70,7 @@ def measure(
         square = load(real, block) * load(real, block) + load(imaginary, block) * load(imaginary, block)
         store(quantities, block, where(square > 0.0, sqrt(square), np.nan))
         store(quantities, first[Q] + block, where(square > 0.0, load(quantities, first[Q] + block), np.nan))
-    rows, n = lines.reshape(-1, WIDTH), lines.shape[1]
+    rows, n = as_rows(lines), lines.shape[1]
     for block in range(n):
         at_from, at_to = end_squares(rows, n, block)
         angle = degrees(load(rows, C_REAL * n + block), load(rows, C_IMAGINARY * n + block))
@@ -115,7 +116,7 @@ def check(
 @inner
 def _select(quantities: Array, excess: Array, band: Array, broken: Array, index: Array, value: Array) -> int:
     """List what is near its limit or has been over it. When the list is full, the least excess gives way."""
-    count, over, words = 0, excess.reshape(-1), broken.view(np.int64)
+    count, over, words = 0, flat(excess), broken.view(np.int64)
     for k in range(len(excess)):
         if not (words[k, 0] | words[k, 1] or any_lane(load(excess, k) + load(band, k) > 0.0)):
             continue

@@ -20,6 +20,7 @@ from gnn_lse.solvers.kernels.lanes import WIDTH, gather, load, store
 from gnn_lse.solvers.kernels.layout import Inputs, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
 from gnn_lse.solvers.kernels.ports import lane_value
+from gnn_lse.solvers.kernels.views import flat
 
 PULL_FROM = 0.01  # p.u.; a smaller violation is mended for next to nothing whichever way
 _LONGEST_PULL = 0.1
@@ -160,7 +161,7 @@ def _linearise(
 ) -> float:
     """Scale the rows to unit length and give them bounds. Returns the longest step that any one needs."""
     matrix, lower, upper, n = program.rows, program.low, program.high, len(slope)
-    low, high, longest = limits.low.reshape(-1), limits.high.reshape(-1), 0.0
+    low, high, longest = flat(limits.low), flat(limits.high), 0.0
     for slot in range(watch.length[row]):
         for c in range(n):
             matrix[slot, c] *= slope[c]
@@ -190,7 +191,7 @@ def repair(
     blocks, phasors, margin, pull, prices, pg, vg = job
     n_power, gen, control_row, scale, low, high, _ = controls
     position, v, x, n, base = system.position, work.v, work.x, len(gen), system.base_mva
-    most = max([watch.length[row] for row in blocks.reshape(-1)])
+    most = max([watch.length[row] for row in flat(blocks)])
     matrices, costs = np.empty((WIDTH, most, n)), np.zeros((WIDTH, n))
     bounds, vectors, active = np.empty((2, most)), np.empty((6, n)), new_work(most, n)
     step, downhill, floor, ceiling, now, slope = (

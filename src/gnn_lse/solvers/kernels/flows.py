@@ -12,6 +12,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.angles import cos_sin
 from gnn_lse.solvers.kernels.jit import allocating, inner, kernel, summing
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, sqrt, store, where
+from gnn_lse.solvers.kernels.views import as_planes, as_rows
 
 # The planes of a scenario's `lines`, each (blocks, WIDTH): flows in p.u., then c and both |V|^2.
 PF, QF, PT, QT, C_REAL, C_IMAGINARY, FROM_SQUARE, TO_SQUARE = range(8)
@@ -74,7 +75,7 @@ def _copy(source: Array, scale: float, target: Array, length: int) -> None:
 @inner
 def load_solved(wiring: Wiring, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
     """buses: two planes for the phasors, zero where unsupplied. Then `load_lines`."""
-    real, imaginary, phasor, outages = buses[0], buses[1], buses.reshape(2, -1), voltages.outages
+    real, imaginary, phasor, outages = buses[0], buses[1], as_planes(buses), voltages.outages
     _copy(voltages.vm[row], 1.0, phasor[0], len(wiring.shunt))
     _copy(voltages.va[row], 1.0, phasor[1], len(wiring.shunt))
     for block in range(len(real)):
@@ -92,8 +93,8 @@ def load_lines(wiring: Wiring, buses: Array, opened: Array, lines: Array) -> Non
         wiring.from_bus,
         wiring.to_bus,
         wiring.stamp,
-        buses.reshape(2, -1),
-        lines.reshape(8, -1),
+        as_planes(buses),
+        as_planes(lines),
     )
     e, f, pf, qf, pt, qt = phasor[0], phasor[1], line[PF], line[QF], line[PT], line[QT]
     for branch in range(len(from_bus)):  # the flows' planes hold the end voltages at first
@@ -103,7 +104,7 @@ def load_lines(wiring: Wiring, buses: Array, opened: Array, lines: Array) -> Non
         if branch >= 0:
             pf[branch] = qf[branch] = pt[branch] = qt[branch] = 0.0
 
-    rows, n = lines.reshape(-1, WIDTH), lines.shape[1]
+    rows, n = as_rows(lines), lines.shape[1]
     for block in range(n):
         ef, ff = load(rows, PF * n + block), load(rows, QF * n + block)
         et, ft = load(rows, PT * n + block), load(rows, QT * n + block)
@@ -135,8 +136,8 @@ def inject(wiring: Wiring, buses: Array, lines: Array, p: Array, q: Array) -> No
         wiring.from_bus,
         wiring.to_bus,
         wiring.shunt,
-        buses.reshape(2, -1),
-        lines.reshape(8, -1),
+        as_planes(buses),
+        as_planes(lines),
     )
     for bus in range(len(shunt)):
         square = phasor[0, bus] ** 2 + phasor[1, bus] ** 2
@@ -160,7 +161,7 @@ def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
 def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
     n_bus, n_branch, base, percent = len(wiring.shunt), len(wiring.from_bus), wiring.base_mva, wiring.percent
     buses, lines = new_planes(2, n_bus), new_planes(8, n_branch)
-    line, rows, n = lines.reshape(8, -1), lines.reshape(-1, WIDTH), lines.shape[1]
+    line, rows, n = as_planes(lines), as_rows(lines), lines.shape[1]
     stamps, stamp = (
         voltages.stamps,
         new_planes(1, wiring.stamp.size)[0] if len(voltages.stamps) else wiring.stamp,
@@ -206,7 +207,7 @@ def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Arr
     """
     from_bus, to_bus, shunt, base = wiring.from_bus, wiring.to_bus, wiring.shunt, wiring.base_mva
     buses, lines = new_planes(2, len(shunt)), new_planes(8, len(from_bus))
-    line, percent, stamp = lines.reshape(8, -1), wiring.percent.ravel(), wiring.stamp
+    line, percent, stamp = as_planes(lines), wiring.percent.ravel(), wiring.stamp
     pf, qf, pt, qt, loading, losses, p, q = weights
     for row in range(len(voltages.solved)):
         if not voltages.solved[row]:
