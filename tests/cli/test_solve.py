@@ -229,3 +229,16 @@ def test_contingency_separates_base_violations_and_lists_unsolved_outages(capsys
     assert sorted(summary["outage"][works]) == [1, 2, 3, 4, 5, 6, 8, 9]  # 7 is open already
     assert not summary["converged"][works][0]
     assert f"Outages not solved: {(~summary['converged']).sum()}\n" in capsys.readouterr().out
+
+
+def test_the_reactive_rule_and_the_slack_reach_the_solver(capsys):
+    raw = CASES.parent / "formats" / "qlimit_no_release.raw"
+    assert run("solve", raw, "--q-rule", "two-way", "--out", "out") == 0
+    assert result("bus")["vm_pu"][1] == pytest.approx(1.04)
+    with pytest.warns(UserWarning, match="--q-rule two-way"):
+        assert run("solve", raw, "--q-rule", "one-way") == 0
+
+    assert run("solve", "ieee118", table="load_scale\n2\n") == 1
+    printed = capsys.readouterr().out
+    assert "far outside its P limits" in printed and "collapse" not in printed
+    assert run("solve", "ieee118", "--slack", "pmax", table="load_scale\n2\n") == 0

@@ -299,3 +299,13 @@ def test_exported_names():
     fields = "base_mva bus_ids from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
     fields += "to_bus_ids to_ppc vg vmax vmin"
     assert [name for name in dir(GRID) if name[0] != "_"] == fields.split()
+
+
+def test_a_lone_scenario_gets_the_answer_that_it_gets_in_a_batch(solver):
+    scale = np.array([[0.7], [1.0], [1.3], [1.8], [1.81], [1.815], [1.816], [1.9]])
+    follows = np.where(scale < 1.5, scale, 1)
+    scenarios = GRID.pd * scale, GRID.qd * scale, GRID.pg * follows
+    batch, singles = solver.solve(*scenarios), list(map(solver.solve, *scenarios))
+    assert {"chord", "newton", "no_solution"} <= set(batch.status)
+    for field in ("va", "pg", "loading"):
+        assert_allclose([getattr(single, field)[0] for single in singles], getattr(batch, field), atol=1e-9)

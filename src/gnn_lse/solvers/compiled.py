@@ -17,9 +17,11 @@ from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
+from gnn_lse.solvers.one_lane import narrow
 from gnn_lse.solvers.system import build_places, build_system, interleaved
 from gnn_lse.solvers.workspace import Workspace
 
+_MOST_ONE_BY_ONE = 3  # beyond these, Newton's method is cheaper in a block
 _MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
 
 
@@ -75,15 +77,15 @@ class CompiledGrid:
         self.free = self._free(network.kind)
         self.places = build_places(network, self.system)
         self._intact = read_only(network.kind[None])
-        self._idle: list[Workspace] = []
+        self._idle: dict[int, list[Workspace]] = {1: [], WIDTH: []}
 
     def _free(self, kind: Array) -> Array:
         roles = kind[self.order]
         return np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
 
-    def workspace(self) -> Workspace:
+    def workspace(self, width: int = WIDTH) -> Workspace:
         """An idle one, to use in a `with` block."""
-        return try_pop(self._idle) or Workspace(self.system, self.places, self._idle)
+        return try_pop(self._idle[width]) or Workspace(self.system, self.places, width, self._idle[width])
 
     def inputs(self, scenarios: Scenarios) -> Inputs:
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
@@ -187,7 +189,7 @@ class CompiledGrid:
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
             with self.workspace() as space:
-                topology = Topology(self.system.admittance, space.rows("free"), reference.factors)
+                topology = Topology(self.system.admittance, space.rows("free", np.float32), reference.factors)
                 adapted_chord(
                     self.system,
                     inputs,
@@ -199,7 +201,7 @@ class CompiledGrid:
                     space.adaptation(conditions, np.float32),
                     Spares(
                         space.rows("spare", np.float32),
-                        space.rows("factored"),
+                        space.rows("factored", np.float32),
                         np.empty((WIDTH, most_outages, 4)),
                     ),
                     out,
@@ -272,14 +274,18 @@ class CompiledGrid:
         adapted: tuple[Conditions, Array] | None = None,
     ) -> None:
         """`adapted` gives further conditions, and the limits that bind at the start."""
-        with self.workspace() as space:
+        few = len(rows) <= _MOST_ONE_BY_ONE
+        kernel, blocks = (
+            (narrow("newton"), rows.reshape(-1, 1).copy()) if few else (newton.newton, blocks_of(rows))
+        )
+        with self.workspace(blocks.shape[1]) as space:
             work = newton.Work._make(map(space.rows, newton.Work._fields))
             adaptation = adapted and space.adaptation(adapted[0], np.float64)
             job, side = (
-                Job(blocks_of(rows), start, tol, iterations),
+                Job(blocks, start, tol, iterations),
                 adapted[1] if adapted else np.empty(0, np.int8),
             )
-            newton.newton(self.system, inputs, job, mode, work, adaptation, side, out)
+            kernel(self.system, inputs, job, mode, work, adaptation, side, out)
 
 
 def start_table(voltage: Array) -> Array:

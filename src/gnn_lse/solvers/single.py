@@ -1,6 +1,5 @@
 """The short way for one scenario that changes only loads and set-points, whose time is mostly overhead."""
 
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from numba import typeof
 from gnn_lse.arrays import NO_TABLE, read_only
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Job, Output, Reference, State, Topology
+from gnn_lse.solvers.one_lane import narrow
 from gnn_lse.solvers.prepared import PreparedGrid
 
 
@@ -48,7 +48,6 @@ class SingleChord:
             out,
         )
         if self._kernel is None:
-            chord = import_module("gnn_lse.solvers.one_lane.chord").chord
-            self._kernel = chord.compile(tuple(map(typeof, arguments)))
+            self._kernel = narrow("chord").compile(tuple(map(typeof, arguments)))
         self._kernel(*arguments)
         return out if out.outcome.item() == SOLVED else None

@@ -6,7 +6,6 @@ import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros
 from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
-from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import State, System, Topology
 from gnn_lse.solvers.kernels.ports import Adaptation, Ports
 from gnn_lse.solvers.kernels.unrolled import Scratch
@@ -18,8 +17,8 @@ _COLUMN_BYTES = 2**28  # for their columns, which take memory only once used
 class Workspace:
     """One thread's row arrays, made on first use and kept."""
 
-    def __init__(self, system: System, places: Places, idle: list["Workspace"]) -> None:
-        self._system, self._places, self._idle = system, places, idle
+    def __init__(self, system: System, places: Places, width: int, idle: list["Workspace"]) -> None:
+        self._system, self._places, self._width, self._idle = system, places, width, idle
         self._records: dict[tuple[object, ...], Any] = {}
         self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
         self._bus_rows = 2 * len(system.position)
@@ -34,13 +33,13 @@ class Workspace:
 
     def rows(self, name: str, dtype: type = np.float64, height: int | None = None) -> Array:
         if (name, dtype) not in self._arrays:
-            shape = (self._heights.get(name, self._bus_rows) if height is None else height, WIDTH)
+            shape = (self._heights.get(name, self._bus_rows) if height is None else height, self._width)
             self._arrays[name, dtype] = aligned_zeros(shape, dtype)
         return self._arrays[name, dtype]
 
     def topology(self, precision: type) -> Topology:
-        """`precision` is that of the factors."""
-        return Topology(self.rows("y"), self.rows("free"), self.rows("factors", precision))
+        """`precision` is that of the factors, and of the roles, which it holds exactly."""
+        return Topology(self.rows("y"), self.rows("free", precision), self.rows("factors", precision))
 
     def state(self, precision: type) -> State:
         """`precision` is that of the steps."""
@@ -56,26 +55,31 @@ class Workspace:
             heights = {"counted": self._bus_rows, "share": self._bus_rows // 2}
             heights |= dict.fromkeys(("imbalance", "imbalance_step"), islands)
             controls = Controls._make(
-                self.rows(f"control {name}", height=heights.get(name, regulated)) for name in Controls._fields
+                self.rows(
+                    f"control {name}",
+                    precision if name == "counted" else np.float64,
+                    heights.get(name, regulated),
+                )
+                for name in Controls._fields
             )
-            room = _COLUMN_BYTES // (2 * self._bus_rows * WIDTH * 4)
+            room = _COLUMN_BYTES // (2 * self._bus_rows * self._width * 4)
             most = islands + (0 if precision is np.float64 else min(max(room, _FEWEST_PORTS), _MOST_PORTS))
             self._records["ports", precision] = controls, self._new_ports(most, precision)
         return Adaptation(self._places, conditions, *self._records["ports", precision])
 
     def _new_ports(self, most: int, precision: type) -> Ports:
-        terms, each = 2 * int(np.diff(self._system.y_start).max()) + 2, (WIDTH, most)
+        terms, each = 2 * int(np.diff(self._system.y_start).max()) + 2, (self._width, most)
         return Ports(
-            **{name: np.zeros(WIDTH, np.int64) for name in ("size", "solved")},
+            **{name: np.zeros(self._width, np.int64) for name in ("size", "solved")},
             **{name: np.zeros(each, np.int64) for name in ("row", "island", "column", "length", "pivot")},
             unknown=np.zeros((*each, terms), np.uint32),
             value=np.zeros((*each, terms)),
             lu=np.zeros((*each, most)),
             target=np.zeros(each),
-            columns=aligned_zeros((2 * most, self._bus_rows, WIDTH), precision),
-            weights=aligned_zeros((2 * most, WIDTH), precision),
+            columns=aligned_zeros((2 * most, self._bus_rows, self._width), precision),
+            weights=aligned_zeros((2 * most, self._width), precision),
             used=np.zeros(1, np.int64),
-            marks=aligned_zeros((1, WIDTH), np.float64),
+            marks=aligned_zeros((1, self._width), np.float64),
         )
 
     def scratch(self, n_branch: int) -> Scratch:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.kernels.limits import S_FROM, S_TO, VM, Limits, P, Q, measure
 from gnn_lse.solvers.kernels.flows import PF, PT, Wiring, load_lines, new_planes
-from gnn_lse.solvers.kernels.jit import inner, kernel, summing
+from gnn_lse.solvers.kernels.jit import inlined, kernel, summing
 from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, single, sqrt, store, where
 from gnn_lse.solvers.kernels.layout import Inputs
 from gnn_lse.solvers.kernels.views import as_planes, as_rows
@@ -23,7 +23,7 @@ class Scaling(NamedTuple):
     squash: float  # 0 leaves the values linear, for finding the other two
 
 
-@inner
+@inlined
 def _put(scaling: Scaling, out: Array, k: int, value: Lanes) -> None:
     """x / (1 + x^2)^(1/4) is x near zero, and grows as a root: an outage's flows stay in range."""
     x = single((value - load(scaling.centre, k)) * load(scaling.gain, k))

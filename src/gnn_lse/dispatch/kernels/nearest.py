@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import allocating, inner, summing
+from gnn_lse.solvers.kernels.jit import allocating, inlined, inner, summing
 
 _GIVE = 1e-6  # E, for rows of unit length
 _SLACK = 1e-9  # an excess below this is met
@@ -61,7 +61,7 @@ def dot(a: Array, i: int, b: Array, j: int, length: int) -> float:
     return total
 
 
-@inner
+@inlined
 def _factorise_row(work: Work, k: int) -> None:
     gram, cholesky, forward, rest = work.gram, work.cholesky, work.forward, -work.bound[k]
     for j in range(k):

@@ -15,7 +15,7 @@ from gnn_lse.dispatch.kernels.limits import ANGLE, S_FROM, VM, Limits, P, Q, Wat
 from gnn_lse.dispatch.kernels.nearest import Program, dot, new_work, shortest_step
 from gnn_lse.solvers.kernels.chord import factorise_own
 from gnn_lse.solvers.kernels.flows import Wiring
-from gnn_lse.solvers.kernels.jit import inner, kernel
+from gnn_lse.solvers.kernels.jit import inlined, inner, kernel
 from gnn_lse.solvers.kernels.lanes import WIDTH, gather, load, store
 from gnn_lse.solvers.kernels.layout import Inputs, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
@@ -48,7 +48,7 @@ class Round(NamedTuple):
     vg: Array
 
 
-@inner
+@inlined
 def _seed_term(x: Array, lane: int, i: int, k: int, weighted: complex) -> None:
     """Add the gradient of Re(weighted), a multiple of V_i conj(V_k)."""
     x[2 * i, lane] -= weighted.imag
@@ -57,7 +57,7 @@ def _seed_term(x: Array, lane: int, i: int, k: int, weighted: complex) -> None:
     x[2 * k + 1, lane] += weighted.real
 
 
-@inner
+@inlined
 def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex, x: Array, lane: int) -> None:
     """Add the gradient of Re(weight S_i)."""
     weighted = lane_value(v, i, lane) * weight
@@ -68,7 +68,7 @@ def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex,
         )
 
 
-@inner
+@inlined
 def _seed(
     system: System, wiring: Wiring, y: Array, v: Array, kind: int, element: int, x: Array, lane: int
 ) -> None:

@@ -197,7 +197,7 @@ def adapted_chord(
         load_start(system, inputs, rows, start, free, v)
         valid &= _factorise(system, inputs, conditions.stamps, job, block, reference.v, topology, y)
         for row in range(len(free) if block == 0 or y.ndim == 2 else 0):
-            store(factored, row, load(free, row) if y.ndim == 2 else load(reference.free, row))
+            store(factored, row, load(free, row) if y.ndim == 2 else single(load(reference.free, row)))
         _first_ports(system, inputs, adaptation, outages, job, block, free, scratch)
         active = valid & _refresh_ports(
             system, adaptation, topology, reference.v, outages, blocks[block], valid

@@ -6,7 +6,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import (
+from gnn_lse.solvers.kernels.layout import Inputs, System
+
+from .lanes import (
     Lanes,
     absolute,
     any_lane,
@@ -19,7 +21,6 @@ from gnn_lse.solvers.kernels.lanes import (
     store,
     where,
 )
-from gnn_lse.solvers.kernels.layout import Inputs, System
 
 _PV = 2
 _Q_TOL, _V_TOL = 1e-9, 1e-8  # p.u. beyond a limit or a set-point, at which a bus switches

@@ -25,6 +25,11 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inner`, for what is called once a lane or more: a call copies every field of its records."""
+    return njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+
+
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `inner`, for sums that may be reordered to run in SIMD."""
     return njit(function, no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc", "contract"}, **_OPTIONS)

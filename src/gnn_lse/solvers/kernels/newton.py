@@ -5,30 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
-from gnn_lse.solvers.kernels.conditions import (
-    count_rows,
-    hold_as_reference,
-    load_controls,
-    load_stamps,
-    save_controls,
-    share_out,
-    switch,
-)
 from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import (
-    Lanes,
-    absolute,
-    any_lane,
-    double,
-    load,
-    maximum,
-    minimum,
-    negate,
-    peak,
-    store,
-    where,
-)
 from gnn_lse.solvers.kernels.layout import (
     AT_PRECISION_LIMIT,
     CYCLING,
@@ -41,9 +18,33 @@ from gnn_lse.solvers.kernels.layout import (
     System,
     Topology,
 )
-from gnn_lse.solvers.kernels.lu import factorise, substitute
-from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
-from gnn_lse.solvers.kernels.ports import (
+
+from .block import load_power, load_start, load_topology, save
+from .conditions import (
+    count_rows,
+    hold_as_reference,
+    load_controls,
+    load_stamps,
+    save_controls,
+    share_out,
+    switch,
+)
+from .lanes import (
+    Lanes,
+    absolute,
+    any_lane,
+    double,
+    load,
+    maximum,
+    minimum,
+    negate,
+    peak,
+    store,
+    where,
+)
+from .lu import factorise, substitute
+from .physics import advance, jacobian, mismatch
+from .ports import (
     Adaptation,
     factorise_ports,
     open_ports,

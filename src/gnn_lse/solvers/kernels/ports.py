@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
-from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, any_lane, load, store, where
+from gnn_lse.solvers.kernels.jit import inlined, inner
 from gnn_lse.solvers.kernels.layout import System, Topology
-from gnn_lse.solvers.kernels.lu import substitute
+
+from .conditions import Conditions, Controls, Places
+from .lanes import WIDTH, Lanes, any_lane, load, store, where
+from .lu import substitute
 
 
 class Ports(NamedTuple):
@@ -44,7 +45,7 @@ class Adaptation(NamedTuple):
     ports: Ports
 
 
-@inner
+@inlined
 def lane_value(rows: Array, row: int, lane: int) -> complex:
     """A complex number from two rows of a row array."""
     if rows.ndim == 2:
@@ -52,7 +53,7 @@ def lane_value(rows: Array, row: int, lane: int) -> complex:
     return complex(rows[2 * row], rows[2 * row + 1])
 
 
-@inner
+@inlined
 def add_port(ports: Ports, lane: int, row: int, island: int) -> None:
     size = ports.size[lane]
     for port in range(size):
@@ -77,7 +78,7 @@ def open_ports(system: System, adaptation: Adaptation, rows: Array) -> None:
                 add_port(ports, lane, 2 * np.int64(system.position[bus]), island)
 
 
-@inner
+@inlined
 def add_changed_roles(ports: Ports, row: int, differs: Lanes) -> None:
     if any_lane(differs):
         store(ports.marks, 0, where(differs, 1.0, 0.0))
@@ -86,7 +87,7 @@ def add_changed_roles(ports: Ports, row: int, differs: Lanes) -> None:
                 add_port(ports, lane, row, -1)
 
 
-@inner
+@inlined
 def _add_term(ports: Ports, lane: int, port: int, k: int, term: complex) -> None:
     """Of Re(term), a multiple of V_i conj(V_k). The first two entries are those of bus i."""
     at = ports.length[lane, port]
@@ -97,7 +98,7 @@ def _add_term(ports: Ports, lane: int, port: int, k: int, term: complex) -> None
     ports.length[lane, port] = at + 2
 
 
-@inner
+@inlined
 def _write_equation(
     system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int, port: int
 ) -> None:
@@ -121,15 +122,15 @@ def _write_equation(
         _add_term(ports, lane, port, k, weighted * (y * lane_value(v, k, lane)).conjugate())
 
 
-@inner
+@inlined
 def _left_side(ports: Ports, lane: int, port: int, x: Array) -> float:
-    total = 0.0
+    total, value, unknown = 0.0, ports.value[lane, port], ports.unknown[lane, port]
     for at in range(ports.length[lane, port]):
-        total += ports.value[lane, port, at] * x[ports.unknown[lane, port, at], lane]
+        total += value[at] * x[unknown[at], lane]
     return total
 
 
-@inner
+@inlined
 def _write_column(system: System, adaptation: Adaptation, lane: int, port: int, x: Array) -> None:
     """u, into one lane of zeros. A slack's own row is no equation of M."""
     ports, share, island = adaptation.ports, adaptation.controls.share, adaptation.places.island
@@ -164,7 +165,7 @@ def solve_columns(system: System, adaptation: Adaptation, factors: Array) -> Non
     ports.used[0] += new
 
 
-@inner
+@inlined
 def factorise_ports(
     system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int
 ) -> None:
@@ -195,7 +196,7 @@ def factorise_ports(
                 lu[row, column] -= factor * lu[k, column]
 
 
-@inner
+@inlined
 def _solve_ports(ports: Ports, lane: int, x: Array) -> None:
     size, lu, pivot, c = ports.size[lane], ports.lu[lane], ports.pivot[lane], ports.target[lane]
     for port in range(size):

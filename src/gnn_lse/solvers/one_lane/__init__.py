@@ -1,6 +1,16 @@
-"""The kernels' own files, compiled one lane wide. That is why `chord` imports what it calls relatively."""
+"""The kernels' own files, compiled one lane wide. That is why `chord` and `newton` import relatively."""
+
+from functools import cache
+from importlib import import_module
+from typing import Any
 
 from gnn_lse.solvers import kernels
 
 WIDTH = 1
 __path__ = list(kernels.__path__)
+
+
+@cache
+def narrow(name: str) -> Any:
+    """The kernel of that name, from the file of that name."""
+    return getattr(import_module(f"{__name__}.{name}"), name)
