@@ -121,6 +121,6 @@ def test_a_prediction_wound_round_a_loop_is_not_followed():
 
 
 def test_what_a_model_leaves_unsolved_is_tried_without_it(monkeypatch):
-    monkeypatch.setattr("gnn_lse.solvers.engine._FALLBACKS", ())
+    monkeypatch.setattr("gnn_lse.solvers.fallback._FALLBACKS", ())
     grid = load_case("ieee33")
     assert_allclose(solve_from(grid, np.full((1, 33), np.nan))[0], pypower_voltage(grid), atol=1e-7)
