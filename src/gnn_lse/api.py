@@ -95,4 +95,4 @@ def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:
     from gnn_lse.models.file import load_model  # only the other models need torch
 
     learned = load_model(path, grid)
-    return Predictor(learned.predict, learned.rough)
+    return Predictor(learned.predict, learned.rough, len(learned.grid.pg))

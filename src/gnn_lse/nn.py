@@ -12,7 +12,7 @@ from torch.autograd.function import once_differentiable
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.grid.scenarios import Outages
 from gnn_lse.solvers.gradients import ARGUMENTS, Gradients
 from gnn_lse.solvers.result import Result
@@ -25,6 +25,7 @@ class PowerFlow(nn.Module):
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
         super().__init__()
+        refuse_voltage_devices(grid, "PowerFlow")
         self._solver = Solver(grid, threads=threads)
 
     def forward(

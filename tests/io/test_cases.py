@@ -67,9 +67,13 @@ def test_format_version_1(load, header):
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("name", ["mpc", "results", None])
 def test_mat_files(load, name, compressed):
-    ppc = load_case(PLAIN).to_ppc() | {"bus_name": np.array(["A", "Bé", ""], dtype=object), "if": {"a": 1j}}
+    ppc = load_case(PLAIN).to_ppc() | {
+        "bus_name": np.array(["A", "Bé", *[""] * 4], dtype=object),
+        "if": {"a": 1j},
+    }
     grid = load("a.mat", mat_bytes({name: ppc} if name else ppc, do_compression=compressed))
     assert fingerprint(grid) == fingerprint(load_case(PLAIN))
+    assert grid.bus_names.tolist() == ["A", "Bé", "", "", "", ""]
 
 
 def test_a_mat_file_saved_by_matlab_opens():
@@ -97,9 +101,10 @@ def test_other_formats_give_the_voltages_of_the_m_file(load, case, form):
 
 
 def test_a_raw_file_written_by_matpower():
-    raw, m = (
-        Solver(load_case(MATPOWER / "lib" / "t" / f"t_case9_save2psse.{end}")).solve() for end in ("raw", "m")
-    )
+    raw, m = (load_case(MATPOWER / "lib" / "t" / f"t_case9_save2psse.{end}") for end in ("raw", "m"))
+    assert raw.pg[3:].tolist() == [-4, 4, -3, 3]  # its DC lines, which MATPOWER's power flow leaves out
+    assert raw.bus_names.tolist() == m.bus_names.tolist() and m.bus_names[0] == "bus 1"
+    raw, m = Solver(raw).solve(gen_outages=[[3, 4, 5, 6]]), Solver(m).solve()
     np.testing.assert_allclose([raw.vm, raw.va], [m.vm, m.va], atol=1e-7)
 
 
@@ -120,21 +125,18 @@ def test_raw_loads(load):
 @pytest.mark.parametrize(
     ("old", "new", "named"),
     [
-        ("1.01, 0,", "1.01, 3,", "remote voltage control.*generator 2"),
         ("150.0, 0.0, 0.0, 0, 0,", "150.0, 0.0, 0.0, 1, 3,", "automatic taps.*branch 4"),
         ("80.0, 0.0, 0.0, 0, 0,", "80.0, 0.0, 0.0, 1, 3,", "automatic taps.*transformer 2-5-6"),
         ("5, 0, 0, 1, 1.05", "5, 1, 0, 1, 1.05", "switched shunts.*bus 5"),
-        ("4.0, 1.0, 0.0", "4.0, 1.0, 2.0", "constant-current.*bus 6"),
-        ("60.0, 0.0, 1, 1.0", "60.0, 0.0, 1, 1.0, 0, 1, 0, 1, 0, 1, 3, 0.9", "wind power factors"),
-        ("33, 0, 0.0, 0.0, 0.0\n115", "33, 1, 0.0, 0.0, 0.0\n115", "impedance correction.*branch 4"),
         ("MACHINE DATA\nQ", "\n1, 'YARD', 0, 0, 0.1\nQ", "node-breaker"),
-        ("BEGIN FACTS DEVICE DATA\n", "\n'F', 3, 0, 1\n", "not applied.*FACTS"),
-        ("BEGIN TWO-TERMINAL DC DATA\n", "\n'D', 1, 7, 100, 500\n3, 2\n5, 2\n", "not modelled.*DC line 1"),
+        ("BEGIN FACTS DEVICE DATA\n", "\n'F', 3, 5, 1\n", r"left out.*series FACTS device F \(line 50"),
+        ("BEGIN MULTI-TERMINAL DC DATA\n", "\n'D', 2, 2, 1, 1\n", "left out.*multi-terminal DC lines"),
+        ("BEGIN INDUCTION MACHINE DATA\n", "\n3, '1', 1\n", "left out.*induction machines"),
     ],
 )
 def test_raw_warns_of_what_it_does_not_apply(load, old, new, named):
     with pytest.warns(GridWarning) as caught:
-        load("a.raw", RAW.replace(old, new).replace("CORRECTION DATA\n", "\n1, 0.9, 1.2, 1.1, 0.7\n"))
+        load("a.raw", RAW.replace(old, new))
     assert any(re.search(named, str(warning.message)) for warning in caught)
 
 
@@ -179,10 +181,11 @@ def test_pandapower_nets_give_the_voltages_stored_by_pandapower(load, name):
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({}, "iron losses.*line 2"),
         ({}, "joined by closed switches.*bus 15 on 4"),
-        ({"load": {"const_z_p_percent": 30}}, "voltage-dependent.*load 0"),
-        ({"trafo": {"tap_dependency_table": True}}, "tap tables.*trafo 0"),
+        (
+            {"load": {"const_z_p_percent": 30, "bus": 3}, "sgen": {"bus": 3}},
+            "its own voltage dependence.*bus 3",
+        ),
         ({"impedance": {"xtf_pu": 0.5}}, "asymmetric.*impedance 0"),
         ({"svc": {}}, "not modelled.*svc 0"),
     ],
@@ -201,9 +204,19 @@ def test_pandapower_warns_of_what_it_does_not_apply(load, changes, named):
         ("a.m", "function mpc = a\nmpc = 1;", "does not return a struct"),
         ("a.mat", "MATLAB 7.3 MAT-file".ljust(124) + "\0\2IM", "-v7"),
         ("a.mat", mat_bytes({"a": {"bus": 1}, "b": {"bus": 1}}), "several cases"),
-        ("a.raw", RAW.replace("100.00, 33", "100.00, 30"), "revision is 30"),
+        ("a.raw", RAW.replace("100.00, 33", "100.00, 29"), "revision is 29"),
         ("a.raw", RAW[: RAW.index("3, 5,'1'")], "cut short.*branch data"),
         ("a.raw", RAW.replace("\n6,'1'", "\n66,'1'"), "unknown bus 66"),
+        (
+            "a.raw",
+            RAW.replace("TWO-TERMINAL DC DATA\n", "\n'D', 1, 7, 100, 500\n3, 2\n5, 2\n", 1),
+            "line 42: ANMX is missing",
+        ),
+        (
+            "a.json",
+            json.dumps(pandapower_net(trafo={"tap_dependency_table": True, "id_characteristic_table": 4})),
+            "has no step",
+        ),
         ("a.json", '{"a": 1,\n}', "line 2"),
         ("a.json", "[" * 100_000, "nested too deeply"),
         ("a.json", "[]", "not a pandapower net"),
@@ -240,12 +253,17 @@ def test_size_limits(load, monkeypatch):
         load("a.mat", mat_bytes({"bus": np.zeros(1000)}, do_compression=True))
 
 
-@pytest.mark.parametrize("name", ["a.mat", "a.raw", "pandapower.json", "powermodels.json"])
+@pytest.mark.parametrize(
+    "name", ["a.mat", "a.raw", "dc.raw", "vsc.raw", "30.raw", "pandapower.json", "powermodels.json"]
+)
 def test_any_edit_gives_a_grid_or_an_input_error(load, name):
     rng, accepted = random.Random(0), 0
     whole = {
         "a.mat": mat_bytes({"mpc": load_case(PLAIN).to_ppc() | {"names": np.array(["A", 1], dtype=object)}}),
         "a.raw": RAW.encode(),
+        "dc.raw": (DATA / "formats/raw_two_terminal_dc.raw").read_bytes(),
+        "vsc.raw": (DATA / "formats/raw_hidden_device.raw").read_bytes(),
+        "30.raw": (DATA / "formats/raw_revision_30.raw").read_bytes(),
         "pandapower.json": json.dumps(pandapower_net()).encode(),
         "powermodels.json": exported(load_case(PLAIN).to_ppc(), "powermodels-json").encode(),
     }[name]

@@ -296,7 +296,7 @@ def test_exported_names():
     fields = "converged iterations loading losses lost_generation_mw mismatch p_violations pf pg pt "
     fields += "q_violations qf qg qt status unserved_mw va vm"
     assert [name for name in dir(Solver(GRID).solve()) if name[0] != "_"] == fields.split()
-    fields = "base_mva bus_ids from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
+    fields = "base_mva bus_ids bus_names from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
     fields += "to_bus_ids to_ppc vg vmax vmin"
     assert [name for name in dir(GRID) if name[0] != "_"] == fields.split()
 

@@ -15,7 +15,7 @@ from safetensors.numpy import save
 from gnn_lse.data.labels import Labelled
 from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
-from gnn_lse.grid.grid import Grid, fingerprint
+from gnn_lse.grid.grid import Grid, full_fingerprint
 from gnn_lse.grid.scenarios import Scenarios
 
 FORMAT = 1
@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 def cached(folder: Path, grid: Grid, recipe: Mapping[str, Any], make: Callable[[], Labelled]) -> Labelled:
     """The result of `make`, which `grid` and `recipe` determine. One process makes it; others wait."""
-    content = json.dumps([FORMAT, fingerprint(grid), recipe], sort_keys=True)
+    content = json.dumps([FORMAT, full_fingerprint(grid), recipe], sort_keys=True)
     path = folder / f"{sha256(content.encode()).hexdigest()[:24]}.safetensors"
     if (found := _stored(path, quiet=True)) is not None:  # needs no lock, so a read-only cache serves
         return found

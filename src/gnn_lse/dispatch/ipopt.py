@@ -78,12 +78,12 @@ class Ipopt:
     def solve(self, pd: Array, qd: Array, opened: Array) -> Optimum | None:
         """One scenario, from flat voltages; None if it has no optimum. What `opened` cuts off is left out."""
         problem, network = self._problem, self._problem.network
-        live, closed = network.supplied, network.branch_on.copy()
+        live, closed = network.supplied, network.branch_on | network.hanging
         if len(opened := opened[opened >= 0]):
             island = network.islands(opened)
             live = np.isin(island, island[network.slack])
             closed[opened] = False
-            closed &= live[network.from_bus]
+            closed &= live[network.from_bus] | network.hanging
         bounds = self._bounds(live, closed)
         parameters = np.concatenate([pd * live / network.base_mva, qd * live / network.base_mva, closed])
         with _one_at_a_time:

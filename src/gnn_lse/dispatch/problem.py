@@ -13,7 +13,15 @@ from gnn_lse.arrays import Array
 from gnn_lse.dispatch.costs import Costs, costs_from
 from gnn_lse.errors import GridWarning, InputError, listed
 from gnn_lse.grid.columns import Bus, BusType, Gen
-from gnn_lse.grid.grid import Grid, network_digest, network_of, offers_of, per_grid
+from gnn_lse.grid.grid import (
+    Grid,
+    network_digest,
+    network_of,
+    offers_of,
+    per_grid,
+    ppc_of,
+    refuse_voltage_devices,
+)
 from gnn_lse.grid.offers import GEN_LIMITS
 
 VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
@@ -45,6 +53,7 @@ class Problem:
     """
 
     def __init__(self, case: Grid) -> None:
+        refuse_voltage_devices(case, "dispatch")
         offers, on = offers_of(case), network_of(case).gen_on
         self.costs: Costs = costs_from(offers.gencost, on, case.name)
         self.convex_costs = costs_from(offers.gencost, on, case.name, convex=True)
@@ -76,7 +85,7 @@ class Problem:
 
     def anchored(self, anchor: Anchor) -> Grid:
         """`grid` with the anchor as its base case, so that power flows are linearised there."""
-        ppc = self.grid.to_ppc()
+        ppc = ppc_of(self.grid)
         ppc["bus"][:, [Bus.PD, Bus.QD, Bus.VM]] = np.column_stack([anchor.pd, anchor.qd, anchor.vm])
         # The case may since have been given another slack angle.
         turn = (np.rad2deg(self.network.stored_va) - anchor.va)[self.network.slack[0]]
@@ -132,7 +141,7 @@ def problem_of(grid: Grid) -> Problem:
 
 
 def _with_regulating_buses(case: Grid) -> Grid:
-    network, ppc = network_of(case), case.to_ppc()
+    network, ppc = network_of(case), ppc_of(case)
     bus, gen = ppc["bus"], ppc["gen"]
     gen[:, GEN_LIMITS] = offers_of(case).gen_limits
     has_range = gen[:, Gen.QMAX] > gen[:, Gen.QMIN]
@@ -140,4 +149,7 @@ def _with_regulating_buses(case: Grid) -> Grid:
     bus[:, Bus.TYPE] = np.where(network.kind >= BusType.SLACK, network.kind, regulates)
     gen[:, Gen.QG] = np.where(network.gen_on & ~has_range, gen[:, Gen.QMIN], 0)
     gen[:, Gen.VG] = 1
+    ppc["devices"] = network.devices._replace(
+        passive=np.zeros(len(gen), bool), regulated_bus=np.full(len(gen), -1)
+    )
     return Grid(ppc, case.name)

@@ -13,7 +13,7 @@ from scipy import sparse
 from gnn_lse.arrays import Array
 from gnn_lse.evaluation.settings import TOLERANCE
 from gnn_lse.grid.columns import Branch, Bus
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_of, ppc_of
 from gnn_lse.grid.scenarios import Scenarios
 
 _XB = 2  # PYPOWER's number for the XB scheme
@@ -27,7 +27,7 @@ class Pypower:
 
     def __init__(self, grid: Grid) -> None:
         self._network = network = network_of(grid)
-        case = grid.to_ppc()
+        case = ppc_of(grid)
         self._bus, self._branch = case["bus"], case["branch"]
         self._bus[:, Bus.ID] = np.arange(network.n_bus)
         self._branch[:, Branch.FROM], self._branch[:, Branch.TO] = network.from_bus, network.to_bus

@@ -9,7 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import grid_of, section
+from gnn_lse.experiments.settings import grid_of, grid_of_run, section
 from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid
@@ -70,7 +70,7 @@ def _grid(model_file: Path, origin: dict[str, Any], moved_to: object) -> Grid:
         case = case | {"path": str(Path(str(moved_to)).expanduser())}
     elif case["path"] and not Path(case["path"]).exists():
         raise InputError(f"{model_file} was trained on {case['path']}, which is gone. Add case_path=FILE.")
-    grid = grid_of({"case": case})
+    grid = grid_of_run(grid_of({"case": case}), origin["grid"])
     if task_of(origin["config"]).fingerprint(grid) != origin["grid"]:
         raise InputError(
             f"{case['path'] or case['name']} differs from the grid that {model_file} was trained on, "

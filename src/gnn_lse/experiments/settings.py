@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields
@@ -13,12 +14,12 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.errors import InputError, require, suggestion
+from gnn_lse.errors import GridWarning, InputError, require, suggestion
 from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, as_first_read, fingerprint, full_fingerprint, refuse_voltage_devices
 from gnn_lse.io.cases import load_case
 from gnn_lse.models.base import Model
 from gnn_lse.training.fit import TRAINER_DEFAULTS, Plan
@@ -49,6 +50,16 @@ def resolved(cfg: DictConfig) -> Config:
 
 def grid_of(config: Config) -> Grid:
     return load_case(config["case"]["path"] or config["case"]["name"])
+
+
+def grid_of_run(grid: Grid, stored_fingerprint: object) -> Grid:
+    """The grid to train or evaluate on. A run that was stored on a file's first reading stays on that."""
+    if stored_fingerprint == fingerprint(grid) != full_fingerprint(grid):
+        message = "this run was trained without the file's devices, and goes on without them."
+        warnings.warn(f"{grid.name}: {message}", GridWarning, stacklevel=2)
+        return as_first_read(grid)
+    refuse_voltage_devices(grid, "training")
+    return grid
 
 
 def section(config: Config, name: str, kind: type[T]) -> T:

@@ -15,7 +15,7 @@ from gnn_lse.evaluation.power_flow import power_flow_scores
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import DISPATCH, POWER_FLOW
-from gnn_lse.grid.grid import Grid, fingerprint
+from gnn_lse.grid.grid import Grid, full_fingerprint
 from gnn_lse.models.base import Model, VoltageModel
 from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.models.file import load_model
@@ -51,7 +51,7 @@ class PowerFlowTask(Task):
     model_kind, data_kind, loss_kind = VoltageModel, DataSettings, LossSettings
 
     def fingerprint(self, grid: Grid) -> str:
-        return fingerprint(grid)
+        return full_fingerprint(grid)
 
     def check(self, plan: Plan, model: VoltageModel) -> None:
         scaled = isinstance(model, ScaledModel)
@@ -77,7 +77,7 @@ class DispatchTask(Task):
     model_kind, data_kind, loss_kind = DispatchModel, DispatchDataSettings, PenaltySettings
 
     def fingerprint(self, grid: Grid) -> str:
-        return f"{problem_of(grid).digest[:32]}{fingerprint(grid)[:32]}"
+        return f"{problem_of(grid).digest[:32]}{full_fingerprint(grid)[:32]}"
 
     def check(self, plan: Plan, model: DispatchModel) -> None:
         compiled = model.architecture in ARCHITECTURES

@@ -1,6 +1,7 @@
 """One training job in its folder: skip it if finished, resume it if begun, then evaluate."""
 
 import logging
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from gnn_lse.experiments.settings import (
     defaults,
     dotted,
     grid_of,
+    grid_of_run,
     identity,
     model_of,
     plan_of,
@@ -42,7 +44,7 @@ def run_job(cfg: DictConfig, folder: Path) -> None:
 def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
-    grid = grid_of(config)
+    grid = grid_of_run(grid_of(config), _stored_fingerprint(folder, config))
     task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
     plan.check()
     task.check(plan, model)
@@ -74,6 +76,18 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         else:
             save_model(folder / MODEL, model, _provenance(config, plan) | figures)
         score(evaluation, folder / MODEL, folder, grid, plan.data)
+
+
+def _stored_fingerprint(folder: Path, config: Config) -> object:
+    """Of the work that this job may continue. A damaged file is reported later."""
+    with suppress(InputError):
+        if (folder / MODEL).exists():
+            return ModelFile.read(folder / MODEL).provenance.get("grid")
+    for path in (folder / _CHECKPOINT, Path(str(config["ckpt_path"])).expanduser()):
+        with suppress(InputError):
+            if path.is_file():
+                return read_record(path)["settings"].get("grid")
+    return None
 
 
 def _provenance(config: Config, plan: Plan) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """A grid as its file states it: file order, bus numbers, MW and degrees."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import wraps
 from hashlib import sha256
 from typing import Any, TypeVar
@@ -10,8 +10,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning
+from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.columns import Branch, Bus, Gen
+from gnn_lse.grid.devices import Devices, FirstReading, names_in
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import ANGLE_LIMITS, Offers, offers_in
 from gnn_lse.grid.validation import checked_tables
@@ -32,16 +33,36 @@ class Grid:
 
     def __init__(self, ppc: Mapping[str, Any], name: str = "case") -> None:
         base_mva, bus, gen, branch = checked_tables(ppc, name)
-        self._assemble(name, base_mva, offers_in(ppc, gen, branch), bus, gen, branch)
+        devices, first = ppc.get("devices"), ppc.get("first_reading")
+        self._assemble(
+            name,
+            base_mva,
+            offers_in(ppc, gen, branch),
+            devices if isinstance(devices, Devices) else Devices.none(len(bus), len(gen), len(branch)),
+            first if isinstance(first, FirstReading) else None,
+            names_in(ppc, len(bus)),
+            *(bus, gen, branch),
+        )
         for note in self._network.notes:
             warnings.warn(f"{name}: {note}", GridWarning, stacklevel=2)
 
-    def _assemble(self, name: str, base_mva: float, offers: Offers, *tables: Array) -> None:
+    def _assemble(
+        self,
+        name: str,
+        base_mva: float,
+        offers: Offers,
+        devices: Devices,
+        first: FirstReading | None,
+        names: Array,
+        *tables: Array,
+    ) -> None:
         self.name, self.base_mva = name, base_mva
         bus, gen, branch = self._tables = tuple(map(_frozen, tables))
         self._offers = Offers._make([*map(_frozen, offers[:3]), offers.notes])
+        self._first_reading = first and FirstReading._make(map(_frozen, first))
 
         self.bus_ids = _frozen(bus[:, Bus.ID], np.int64)
+        self.bus_names = _frozen(names, str)  # "" where the case has none
         self.pd = _frozen(bus[:, Bus.PD])  # MW
         self.qd = _frozen(bus[:, Bus.QD])  # MVAr
         self.vmin = _frozen(bus[:, Bus.VMIN])  # p.u.
@@ -58,7 +79,8 @@ class Grid:
         self.to_bus_ids = _frozen(branch[:, Branch.TO], np.int64)
         self.rating = _frozen(branch[:, Branch.RATE_A])  # MVA; 0 means unrated
 
-        self._network = Network(name, self.base_mva, bus, gen, branch)
+        devices = Devices._make(_frozen(table, table.dtype.type) for table in devices)
+        self._network = Network(name, self.base_mva, bus, gen, branch, devices)
         self._sealed = True
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -70,7 +92,8 @@ class Grid:
         raise AttributeError(_IMMUTABLE)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return self.name, self.base_mva, self._offers, *self._tables
+        extras = self._offers, self._network.devices, self._first_reading, self.bus_names
+        return self.name, self.base_mva, *extras, *self._tables
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         """Copied arrays come back writable, so a copy is assembled as the original was."""
@@ -81,14 +104,36 @@ class Grid:
         return f"Grid({self.name!r}: {buses} buses, {generators} generators, {branches} branches)"
 
     def to_ppc(self) -> dict[str, Any]:
-        """A PYPOWER case dict, with `gencost` if the case has costs, free to be changed."""
-        bus, gen, branch = (table.copy() for table in self._tables)
-        gen[:, Gen.PMIN], gen[:, Gen.PMAX] = self.pmin, self.pmax
-        branch[:, ANGLE_LIMITS] = self._offers.angle_limits
-        # PYPOWER takes a narrower generator table for format version 1.
-        gen = np.pad(gen, ((0, 0), (0, _PYPOWER_GEN_COLUMNS - gen.shape[1])))
-        ppc = {"version": "2", "baseMVA": self.base_mva, "bus": bus, "gen": gen, "branch": branch}
-        return ppc | ({"gencost": self._offers.gencost.copy()} if len(self._offers.gencost) else {})
+        """A PYPOWER case dict, free to be changed, with `gencost` and `bus_name` if the case has them.
+
+        It warns of what such a dict cannot hold.
+        """
+        ppc, network = ppc_of(self), self._network
+        del ppc["devices"]
+        lost = [f"{what} (left out)" for what in network.voltage_devices]
+        if network.end_shunts.any():
+            lost.append("branches' end shunts (now bus shunts, which outages, flows and losses miss)")
+            shunt = np.zeros(network.n_bus, complex)
+            np.add.at(shunt, network.from_bus, network.end_shunts[:, 0] / network.tap**2)
+            np.add.at(shunt, network.to_bus, network.end_shunts[:, 1])
+            ppc["bus"][:, [Bus.GS, Bus.BS]] += np.column_stack([shunt.real, shunt.imag]) * self.base_mva
+        if lost:
+            message = f"{self.name}: a PYPOWER dict cannot hold {' or '.join(lost)}."
+            warnings.warn(message, GridWarning, stacklevel=2)
+        return ppc
+
+
+def ppc_of(grid: Grid) -> dict[str, Any]:
+    """As `to_ppc`, but with the devices, so that it makes the same grid."""
+    bus, gen, branch = (table.copy() for table in grid._tables)
+    gen[:, Gen.PMIN], gen[:, Gen.PMAX] = grid.pmin, grid.pmax
+    branch[:, ANGLE_LIMITS] = grid._offers.angle_limits
+    # PYPOWER takes a narrower generator table for format version 1.
+    gen = np.pad(gen, ((0, 0), (0, _PYPOWER_GEN_COLUMNS - gen.shape[1])))
+    ppc = {"version": "2", "baseMVA": grid.base_mva, "bus": bus, "gen": gen, "branch": branch}
+    ppc |= {"gencost": grid._offers.gencost.copy()} if len(grid._offers.gencost) else {}
+    ppc |= {"bus_name": grid.bus_names.tolist()} if any(grid.bus_names) else {}
+    return ppc | {"devices": grid._network.devices}
 
 
 def per_grid(make: Callable[[Grid], _Made]) -> Callable[[Grid], _Made]:
@@ -109,12 +154,57 @@ def offers_of(grid: Grid) -> Offers:
     return grid._offers
 
 
-def fingerprint(grid: Grid) -> str:
-    """A digest of the bus, generator and branch tables. Stored runs hold it, so it never covers more."""
-    digest = sha256(repr((grid.base_mva, [table.shape for table in grid._tables])).encode())
-    for table in grid._tables:
+def locally_regulated(grid: Grid) -> Network:
+    """The network with every plant holding its own bus."""
+    devices = grid._network.devices._replace(regulated_bus=np.full(len(grid.pg), -1))
+    bus, gen, branch = grid._tables
+    return Network(grid.name, grid.base_mva, bus, gen, branch, devices)
+
+
+def refuse_voltage_devices(grid: Grid, user: str) -> None:
+    if found := grid._network.voltage_devices:
+        raise InputError(
+            f"{grid.name}: {user} does not model {' or '.join(found)}. grid.to_ppc() gives the case "
+            "without; load that, or save it as JSON."
+        )
+
+
+def _digest(base_mva: float, tables: Sequence[Array]) -> str:
+    digest = sha256(repr((base_mva, [table.shape for table in tables])).encode())
+    for table in tables:
         digest.update(np.ascontiguousarray(table, dtype="<f8").tobytes())
     return digest.hexdigest()
+
+
+def fingerprint(grid: Grid) -> str:
+    """A digest of the first reading's three tables. Stored runs hold it, so it never covers more."""
+    return _digest(grid.base_mva, grid._first_reading or grid._tables)
+
+
+def full_fingerprint(grid: Grid) -> str:
+    """Covers the devices too. It is `fingerprint` where the first reading is the same power flow."""
+    if grid._first_reading is None:
+        return fingerprint(grid)
+    devices = grid._network.devices
+    (bus, gen, branch), unrated = grid._tables, grid._tables[2].copy()
+    unrated[:, [Branch.RATE_B, Branch.RATE_C]] = 0
+    plain = not (grid._network.voltage_devices or devices.end_shunts.any())
+    if plain and _digest(grid.base_mva, (bus, gen, unrated)) == fingerprint(grid):
+        return fingerprint(grid)
+    return _digest(grid.base_mva, (bus, gen, branch, devices.end_shunts.imag, *map(np.real, devices)))
+
+
+def first_generators(grid: Grid) -> int:
+    """How many the first reading has; converters and infinite buses follow them."""
+    return len((grid._first_reading or grid._tables)[1])
+
+
+def as_first_read(grid: Grid) -> Grid:
+    """The grid of a run that was stored before its file's devices were applied."""
+    if full_fingerprint(grid) == fingerprint(grid) or grid._first_reading is None:
+        return grid
+    with warnings.catch_warnings(action="ignore"):
+        return Grid({"baseMVA": grid.base_mva, **grid._first_reading._asdict()}, grid.name)
 
 
 def network_digest(grid: Grid) -> str:
@@ -122,6 +212,7 @@ def network_digest(grid: Grid) -> str:
     n = network_of(grid)
     wiring = (n.kind, n.from_bus, n.to_bus, n.branch_on)
     admittances = (n.r, n.x, n.b, n.tap, n.shift, n.shunt.real, n.shunt.imag)
+    ends = (n.end_shunts.real.ravel(), n.end_shunts.imag.ravel()) if n.end_shunts.any() else ()
     # Single precision forgives a file's last printed digit; adding zero merges -0 with 0.
-    values = np.concatenate([[n.base_mva], *wiring, *admittances]).astype("<f4") + np.float32(0)
+    values = np.concatenate([[n.base_mva], *wiring, *admittances, *ends]).astype("<f4") + np.float32(0)
     return sha256(values.tobytes()).hexdigest()

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, first_generators
 from gnn_lse.grid.network import Network
 
 Outages = Sequence[Sequence[int]] | Array
@@ -47,8 +47,8 @@ class Scenarios:
         tables = {
             "pd": _table("pd", pd, grid.pd, "bus"),
             "qd": _table("qd", qd, grid.qd, "bus"),
-            "pg": _table("pg", pg, grid.pg, "generator"),
-            "vg": _table("vg", vg, grid.vg, "generator"),
+            "pg": _table("pg", pg, grid.pg, "generator", grid),
+            "vg": _table("vg", vg, grid.vg, "generator", grid),
             "outages": _outage_table("outages", outages, len(grid.rating), "branch"),
         }
         if gen_outages is not None:
@@ -100,7 +100,7 @@ class Scenarios:
         with np.errstate(all="ignore"):
             stamps = network.branch_stamps(r, x, np.where((tap > 0) & (tap < np.inf), tap, np.nan), shift)
         stamps[np.broadcast_to(~np.isfinite(r + x), stamps.shape[:2])] = np.nan
-        stamps[:, ~network.branch_on] = 0
+        stamps[:, ~network.branch_on] = network.stamps[~network.branch_on]
         return stamps.view(np.float64).reshape(len(stamps), 8 * network.n_branch)
 
     def power(self, network: Network) -> Array:
@@ -136,7 +136,10 @@ def mismatch(network: Network, scenarios: Scenarios, voltage: Array) -> Array:
     return error
 
 
-def _table(name: str, values: ArrayLike | None, default: Array, element: str) -> Array:
+def _table(
+    name: str, values: ArrayLike | None, default: Array, element: str, grid: Grid | None = None
+) -> Array:
+    """With a `grid`, the generators that its first reading lacks may be left out."""
     if values is None:
         return default[None]
     try:
@@ -147,6 +150,9 @@ def _table(name: str, values: ArrayLike | None, default: Array, element: str) ->
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be an array of real numbers: {error}") from None
     if table.ndim > 2 or table.shape[-1] != len(default):
+        if grid is not None and table.ndim < 3 and table.shape[-1] == first_generators(grid):
+            rest = np.tile(default[table.shape[-1] :], (len(np.atleast_2d(table)), 1))
+            return np.hstack([np.atleast_2d(table), rest])
         raise InputError(
             f"{name} has shape {np.shape(values)}; it needs one column per {element}: "
             f"({len(default)},) or (scenarios, {len(default)})."

@@ -50,7 +50,7 @@ def _read(path: Path) -> Mapping[str, Any]:
 
             return read_m(path) if suffix == ".m" else read_mat(path)
         case ".raw":
-            from gnn_lse.io.interchange import read_raw
+            from gnn_lse.io.raw.reader import read_raw
 
             return read_raw(case_text(path), str(path))
         case ".json":
@@ -58,9 +58,14 @@ def _read(path: Path) -> Mapping[str, Any]:
     raise InputError(f"{path}: a case file ends in .m, .mat, .raw or .json.")
 
 
+def _unwrapped(entry: dict[str, Any]) -> Any:
+    """pandapower's encoder wraps NumPy's arrays and numbers, as in a PYPOWER dict that it saves."""
+    return entry["_object"] if entry.get("_module") == "numpy" and "_object" in entry else entry
+
+
 def _read_json(path: Path) -> Mapping[str, Any]:
     try:
-        document = json.loads(case_text(path))
+        document = json.loads(case_text(path), object_hook=_unwrapped)
     except RecursionError:
         raise InputError(f"{path}: nested too deeply to be a case.") from None
     except ValueError as error:
@@ -70,7 +75,7 @@ def _read_json(path: Path) -> Mapping[str, Any]:
 
         return read_pandapower(document, str(path))
     if isinstance(document, dict) and isinstance(document.get("branch", document.get("nw")), dict):
-        from gnn_lse.io.interchange import read_powermodels
+        from gnn_lse.io.powermodels import read_powermodels
 
         return read_powermodels(document, str(path))
     if isinstance(document, dict) and isinstance(document.get("bus"), list):

@@ -12,7 +12,8 @@ from typing import Any
 
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
-from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder, Link, Node, Source, star_impedances
+from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder
+from gnn_lse.io.elements import Link, Node, Source, least_leg, star_impedances
 from gnn_lse.io.pandapower_costs import add_offers
 
 _SWITCH_R_OVER_X = 2.0
@@ -71,13 +72,17 @@ def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
             if isinstance(table, dict) and table.get("_class") == "DataFrame" and not name.startswith("res_")
         }
         settings = _Element("net", "", {key: _plain(net.get(key)) for key in ("sn_mva", "f_hz")})
-        reader = _Reader(CaseBuilder(source, settings.positive("sn_mva")), settings.positive("f_hz"))
+        base_mva, hertz = settings.positive("sn_mva"), settings.positive("f_hz")
+        reader = _Reader(CaseBuilder(source, base_mva), hertz, tables.get("trafo_characteristic_table", []))
         for option, value in dict(net.get("user_pf_options") or {}).items():
             if value != _OPTIONS.get(option, value):
                 reader.case.note("stored power-flow options are not applied", f"{option}={value}")
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
         raise InputError(f"{source}: not a pandapower net of version 2 or later: {error}.") from None
-    return reader.read(tables)
+    case = reader.read(tables)
+    if reader.used_tap_table:
+        case.first_reading = _Reader(CaseBuilder(source, base_mva), hertz, None).read(tables).first_reading
+    return case.ppc()
 
 
 def _unpacked(wrapper: dict[str, Any]) -> Any:
@@ -99,14 +104,15 @@ def _elements(name: str, table: dict[str, Any]) -> list[_Element]:
 
 
 class _Reader:
-    def __init__(self, case: CaseBuilder, hertz: float) -> None:
-        self.case = case
+    def __init__(self, case: CaseBuilder, hertz: float, tap_table: list[_Element] | None) -> None:
+        """With no `tap_table`, transformers are read by their steps alone."""
+        self.case, self._tap_table, self.used_tap_table = case, tap_table, False
         self._hertz = hertz
         self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
         self._switch_links: list[Link] = []
         self._units: dict[str, tuple[_Element, Source]] = {}
 
-    def read(self, tables: dict[str, list[_Element]]) -> dict[str, Any]:
+    def read(self, tables: dict[str, list[_Element]]) -> CaseBuilder:
         # This order numbers the generators and the branches.
         readers: dict[str, Callable[[_Element], None]] = {
             "bus": self._bus,
@@ -135,8 +141,21 @@ class _Reader:
         for name in (name for name in tables if name not in readers):
             for element in tables[name]:
                 if element.fields.get("in_service"):
-                    self.case.note(NOT_MODELLED, element.label)
-        return self.case.ppc()
+                    self.case.note(NOT_MODELLED, element.label, name)
+        self.case.keep_first_reading()
+        self._note_mixed_loads(tables)
+        return self.case
+
+    def _note_mixed_loads(self, tables: dict[str, list[_Element]]) -> None:
+        shares: dict[int, set[tuple[complex, ...]]] = defaultdict(set)
+        for name in ("load", "motor", "sgen", "storage", "ward", "xward"):
+            for element in (element for element in tables.get(name, []) if element.on):
+                shares[element.bus()].add(tuple(_dependent(element, kind, 1 + 1j) for kind in "iz"))
+        for bus in (bus for bus, kinds in shares.items() if len(kinds) > 1):
+            apart = (
+                "each load keeps its own voltage dependence, while runpp gives a bus's elements their mean"
+            )
+            self.case.note(apart, f"bus {bus}")
 
     def _node(self, element: _Element, key: str = "bus") -> Node:
         return self.case.bus(element.bus(key), element.label)
@@ -144,6 +163,7 @@ class _Reader:
     def _bus(self, bus: _Element) -> None:
         node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
         node.vmin, node.vmax = bus.number("min_vm_pu", node.vmin), bus.number("max_vm_pu", node.vmax)
+        node.name = "" if bus.fields.get("name") is None else str(bus.fields["name"])
         self.case.add_bus(node, int(bus.index))
 
     def _switch(self, switch: _Element) -> None:
@@ -155,7 +175,7 @@ class _Reader:
             z = cmath.rect(size, math.atan2(1, _SWITCH_R_OVER_X))
             self._switch_links.append(Link(switch.label, at, other, z))
         elif kind == "b":
-            self.case.join(at, other, switch.label)
+            self.case.add_switch(Link(switch.label, at, other, 0j))
 
     def _regulate(self, element: _Element, generator: Source, kind: int = BusType.PV) -> None:
         node = self.case.bus(generator.bus, element.label)
@@ -187,9 +207,10 @@ class _Reader:
 
     def _load(self, load: _Element) -> None:
         if load.on:
-            self._node(load).load += _power(load)
-            if any(load.number(key, 0) for key in load.fields if key.startswith("const_")):
-                self.case.note("voltage-dependent loads are solved as constant power", load.label)
+            node, power = self._node(load), _power(load)
+            node.load += power
+            node.current_load += _dependent(load, "i", power)
+            node.impedance_load += _dependent(load, "z", power)
 
     def _shunt(self, shunt: _Element) -> None:
         if shunt.on:
@@ -217,6 +238,7 @@ class _Reader:
         self.case.branches.append(Link(line.label, *ends, z, line.on, y, y, rating=rating, open_at=open_at))
 
     def _trafo(self, trafo: _Element) -> None:
+        trafo = self._at_its_step(trafo)
         rated = {side: complex(trafo.positive(f"vn_{side}_kv")) for side in ("hv", "lv")}
         for changer in ("tap", "tap2"):
             if (side := trafo.fields.get(f"{changer}_side")) in rated:
@@ -229,6 +251,7 @@ class _Reader:
         self._add_winding(trafo, link, rated["hv"], rated["lv"], _magnetising(trafo, mva) * parallel)
 
     def _trafo3w(self, trafo: _Element) -> None:
+        trafo = self._at_its_step(trafo)
         mva = [trafo.positive(f"sn_{side}_mva") for side in _WINDINGS]
         # vk_hv is between hv and mv, vk_mv between mv and lv, vk_lv between lv and hv.
         pairs = [
@@ -236,13 +259,14 @@ class _Reader:
         ]
         kind = BusType.PQ if trafo.on else BusType.ISOLATED
         star = self.case.add_bus(Node(self._node(trafo, "hv_bus").kv, kind, vmin=0, vmax=math.inf))
-        for side, rating, z in zip(_WINDINGS, mva, star_impedances(*pairs), strict=True):
+        legs = star_impedances(*pairs)
+        for side, rating, z in zip(_WINDINGS, mva, legs, strict=True):
             inner, outer = complex(trafo.positive("vn_hv_kv")), complex(trafo.positive(f"vn_{side}_kv"))
             if trafo.fields.get("tap_side") == side:
                 tap = self._tap(trafo, "tap")
                 if not trafo.fields.get("tap_at_star_point"):
                     outer *= tap
-                elif trafo.fields.get("tap_step_degree") is not None:
+                elif trafo.fields.get("tap_step_degree") is not None or "voltage_ratio" in trafo.fields:
                     inner /= tap
                 elif tap != 1:
                     self.case.note(
@@ -253,15 +277,28 @@ class _Reader:
             link = Link(
                 trafo.label, start, end, z, shift=trafo.number(f"shift_{side}_degree", 0), rating=rating
             )
+            link.least = least_leg([z * self.case.base_mva for z in legs])
             has_core = side == (trafo.fields.get("loss_side") or "hv")
             self._add_winding(trafo, link, start_kv, end_kv, _magnetising(trafo, rating) if has_core else 0j)
 
+    def _at_its_step(self, trafo: _Element) -> _Element:
+        """With the ratio, angle and impedances of its row in the tap table."""
+        if trafo.on and trafo.fields.get("tap_dependent_impedance"):
+            self.case.note("impedance splines are not applied; the rated impedance holds", trafo.label)
+        if self._tap_table is None or not (trafo.on and trafo.fields.get("tap_dependency_table")):
+            return trafo
+        wanted = trafo.number("id_characteristic_table"), trafo.number("tap_pos")
+        for row in self._tap_table:
+            if (row.fields.get("id_characteristic"), row.fields.get("step")) == wanted:
+                self.used_tap_table = True
+                given = {key: value for key, value in row.fields.items() if value is not None}
+                return _Element(trafo.table, trafo.index, trafo.fields | given)
+        raise ValueError(f"trafo_characteristic_table has no step {wanted[1]:g} for table {wanted[0]:g}")
+
     def _tap(self, trafo: _Element, changer: str) -> complex:
         """What a tap changer multiplies its winding's rated voltage by."""
-        if trafo.on and (
-            trafo.fields.get("tap_dependency_table") or trafo.fields.get("tap_dependent_impedance")
-        ):
-            self.case.note("tap tables are not applied; the rated impedance and step hold", trafo.label)
+        if changer == "tap" and "voltage_ratio" in trafo.fields:
+            return cmath.rect(trafo.positive("voltage_ratio"), math.radians(trafo.number("angle_deg", 0)))
         before_version_3 = "Ideal" if trafo.fields.get(f"{changer}_phase_shifter") else "Ratio"
         kind = trafo.fields.get(f"{changer}_changer_type", before_version_3)
         steps = trafo.number(f"{changer}_pos", math.nan) - trafo.number(f"{changer}_neutral", math.nan)
@@ -328,6 +365,7 @@ class _Reader:
             generator = Source(line.bus(f"{end}_bus"), power, line.on, line.number(f"vm_{end}_pu"))
             generator.qmin = line.number(f"min_q_{end}_mvar", -math.inf)
             generator.qmax = line.number(f"max_q_{end}_mvar", math.inf)
+            generator.converter = True
             self._regulate(line, generator)
 
 
@@ -344,6 +382,13 @@ def _power(element: _Element) -> complex:
     else:
         power = element.pair("p_mw", "q_mvar")
     return power * element.number("scaling", 1)
+
+
+def _dependent(load: _Element, kind: str, power: complex) -> complex:
+    """The part of constant current (kind "i") or impedance. Before version 3.1, P and Q had one share."""
+    both = load.number(f"const_{kind}_percent", 0)
+    p, q = (load.number(f"const_{kind}_{part}_percent", both) / 100 for part in "pq")
+    return complex(power.real * p, power.imag * q)
 
 
 def _leakage(trafo: _Element, side: str) -> complex:

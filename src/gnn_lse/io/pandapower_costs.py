@@ -6,7 +6,8 @@ from itertools import accumulate
 from typing import Any, Protocol
 
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL
-from gnn_lse.io.builder import CaseBuilder, Source
+from gnn_lse.io.builder import CaseBuilder
+from gnn_lse.io.elements import Source
 
 _POLYNOMIALS = {
     "p": ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"),

@@ -1,6 +1,7 @@
 """Saving and loading torch models. A file chooses among imported classes; it never causes an import."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 
 from gnn_lse.dispatch import policy
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, network_digest
+from gnn_lse.grid.grid import Grid, as_first_read, full_fingerprint, network_digest
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import ARCHITECTURES, Model, VoltageModel
 
@@ -23,7 +24,7 @@ def save_model(path: Path, model: Model, provenance: Mapping[str, Any] | None = 
 
 
 def load_model(path: Path, grid: Grid) -> VoltageModel:
-    """The saved model, on `grid` and in evaluation mode."""
+    """The saved model, in evaluation mode, on `grid` or on its first reading if it was trained on that."""
     stored = ModelFile.read(path)
     if stored.architecture in policy.ARCHITECTURES:
         raise InputError(f"{path}: a dispatch model, which is for `Dispatcher` and `gnn-lse dispatch`.")
@@ -35,6 +36,11 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
             f"{path}: unknown architecture {stored.architecture!r}. If it is a network of your own, "
             "import its module first: a model file never imports code."
         )
+    if kind.tied_to_grid:
+        with suppress(InputError):
+            first = as_first_read(grid)
+            known = stored.provenance.get("grid") != full_fingerprint(grid)
+            grid = first if known and stored.provenance.get("network") == network_digest(first) else grid
     if kind.tied_to_grid and stored.provenance.get("network") != network_digest(grid):
         raise InputError(
             f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "

@@ -18,7 +18,7 @@ from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
 from gnn_lse.solvers.one_lane import narrow
-from gnn_lse.solvers.system import build_places, build_system, interleaved
+from gnn_lse.solvers.system import build_places, build_sites, build_system, interleaved
 from gnn_lse.solvers.workspace import Workspace
 
 _MOST_ONE_BY_ONE = 3  # beyond these, Newton's method is cheaper in a block
@@ -76,6 +76,8 @@ class CompiledGrid:
         self.order = np.argsort(self.system.position)  # position -> bus
         self.free = self._free(network.kind)
         self.places = build_places(network, self.system)
+        self.sites = build_sites(network, self.system)
+        self._hanging = np.append(network.hanging, False) if network.hanging.any() else None
         self._intact = read_only(network.kind[None])
         self._idle: dict[int, list[Workspace]] = {1: [], WIDTH: []}
 
@@ -199,6 +201,7 @@ class CompiledGrid:
                     topology if shared else space.topology(np.float32),
                     space.state(np.float32),
                     space.adaptation(conditions, np.float32),
+                    space.devices(self.sites, conditions.settings),
                     Spares(
                         space.rows("spare", np.float32),
                         space.rows("factored", np.float32),
@@ -207,9 +210,13 @@ class CompiledGrid:
                     out,
                 )
 
-        parts = [(rows, not len(conditions.stamps))]
-        if most_outages > _MOST_SHARED_OUTAGES and not len(conditions.stamps):
-            few = (inputs.outages.take(rows, axis=0, mode="clip") >= 0).sum(axis=1) <= _MOST_SHARED_OUTAGES
+        may_share = not len(conditions.stamps) and conditions.settings is None
+        parts = [(rows, may_share)]
+        if may_share and (most_outages > _MOST_SHARED_OUTAGES or self._hanging is not None):
+            opened = inputs.outages.take(rows, axis=0, mode="clip")
+            few = (opened >= 0).sum(axis=1) <= _MOST_SHARED_OUTAGES
+            if self._hanging is not None:  # ports know closed branches only
+                few &= ~self._hanging[opened].any(axis=1)
             parts = [(rows[few], True), (rows[~few], False)]
         blocks = ((blocks_of(chosen), shared) for chosen, shared in parts if len(chosen))
         in_threads(_shared_out(blocks, threads), threads, run)
@@ -285,7 +292,8 @@ class CompiledGrid:
                 Job(blocks, start, tol, iterations),
                 adapted[1] if adapted else np.empty(0, np.int8),
             )
-            kernel(self.system, inputs, job, mode, work, adaptation, side, out)
+            devices = space.devices(self.sites, adapted[0].settings) if adapted else None
+            kernel(self.system, inputs, job, mode, work, adaptation, devices, side, out)
 
 
 def start_table(voltage: Array) -> Array:

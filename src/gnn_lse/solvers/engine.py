@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -21,9 +22,10 @@ from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.one_way import OneWay
-from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, PLAIN, Operation, Options
+from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, PLAIN, TWO_WAY, Operation, Options
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.references import References
+from gnn_lse.solvers.remote_limits import keep_remote_limits
 from gnn_lse.solvers.result import STATUS_CODE, Result, Status
 from gnn_lse.solvers.single import SingleChord
 
@@ -43,6 +45,7 @@ class Predictor(NamedTuple):
 
     predict: Callable[[Scenarios], Array]  # (scenarios, buses) phasors
     rough: bool  # chord steps need an lse pass first
+    units: int | None = None  # the generators that it knows; a first reading lacks the converters
 
 
 class Engine:
@@ -73,6 +76,7 @@ class Engine:
             and options is PLAIN
             and self._model is None
             and scenarios.keeps_network()
+            and not self._network.voltage_devices
         )
         if alone and (single := self._solve_single(scenarios, levelled, stop)):
             return Result(
@@ -92,6 +96,8 @@ class Engine:
                 self._attempt(operation, options, levelled, answers, part_codes, stop, threads)
             if options.q_rule == ONE_WAY:
                 misplaced.append(OneWay(operation, answers, part_codes, stop).enforce())
+            elif options.q_rule == TWO_WAY and len(self._network.remote.plant):
+                keep_remote_limits(operation, self._references.base(options), answers, part_codes, stop)
             if operation.conditions is not None:
                 operation.turn_angles(answers.va)
             operations.append((rows.start, operation))
@@ -223,7 +229,8 @@ class Engine:
         inputs, model, reference = operation.inputs, self._model, self._prepared.reference
         start, folded = reference.start, model if isinstance(model, Folded) else None
         if isinstance(model, Predictor):
-            start = start_table(model.predict(operation.scenarios))
+            pg, vg = (table[:, : model.units] for table in (inputs.pg, inputs.vg))
+            start = start_table(model.predict(replace(operation.scenarios, pg=pg, vg=vg)))
             start = self._prepared.smoothed(inputs, start, out) if model.rough else start
         self._compiled.chord(inputs, start, reference, out, tol=tol, model=folded, threads=threads, **_CHORD)
         if folded is None:

@@ -7,6 +7,7 @@ import numpy as np
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.devices import load_factor
 
 _LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
 
@@ -30,16 +31,21 @@ def scheduled_units(grid: Grid, scenarios: Scenarios) -> Units:
     return Units(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)
 
 
-def active_output(grid: Grid, units: Units, injection: Array) -> Array:
-    """(scenarios, generators), from the (scenarios, buses) injection."""
+def active_output(grid: Grid, units: Units, injection: Array, vm: Array) -> Array:
+    """(scenarios, generators), from the (scenarios, buses) injection and voltage."""
     network, count = network_of(grid), len(injection)
     output = np.array(np.broadcast_to(np.where(units.on, units.pg, 0.0), (count, network.n_gen)))
+    slack_pd = (
+        units.slack_pd * load_factor(network, 0, network.gen_bus[units.balancing], vm)
+        if units.balancing.size
+        else units.slack_pd
+    )
     for column in range(units.balancing.shape[1]):
         unit = np.broadcast_to(units.balancing[:, column], count)
         rows, bus = np.flatnonzero(unit >= 0), network.gen_bus[units.balancing[:, column]]
         output[rows, unit[rows]] = 0
         others = output.sum(axis=1, where=network.gen_bus == bus[:, None])
-        supply = injection[np.arange(count), bus] + units.slack_pd[:, column]
+        supply = injection[np.arange(count), bus] + slack_pd[:, column]
         output[rows, unit[rows]] = (supply - others)[rows]
     return output
 
@@ -48,7 +54,7 @@ def active_output(grid: Grid, units: Units, injection: Array) -> Array:
 def scheduled_reactive(grid: Grid) -> Array:
     """(1, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
     network = network_of(grid)
-    return read_only(np.where(network.gen_regulates, np.nan, network.qg * grid.base_mva)[None])
+    return read_only(np.where(network.gen_holds, np.nan, network.qg * grid.base_mva)[None])
 
 
 class _Sharing:
@@ -56,8 +62,8 @@ class _Sharing:
 
     def __init__(self, grid: Grid) -> None:
         network = network_of(grid)
-        counts = np.bincount(network.gen_bus[network.gen_regulates], minlength=network.n_bus)[network.gen_bus]
-        self.units = np.flatnonzero(network.gen_regulates & (counts > 1))
+        counts = np.bincount(network.gen_bus[network.gen_holds], minlength=network.n_bus)[network.gen_bus]
+        self.units = np.flatnonzero(network.gen_holds & (counts > 1))
         members = network.gen_to_bus[self.units]
         self._together = members @ members.T  # multiplying by it sums over the generators of one bus
         self._limits = grid.qmin[self.units], grid.qmax[self.units]
@@ -80,8 +86,17 @@ class _Sharing:
 _sharing = per_grid(_Sharing)
 
 
+def reactive_supply(grid: Grid, on: Array, gen_qd: Array, injection: Array, vm: Array) -> Array:
+    """(scenarios, generators): what the units that hold a voltage supply together at each one's bus."""
+    network = network_of(grid)
+    supply = injection[:, network.gen_bus] + gen_qd * load_factor(network, 1, network.gen_bus[None], vm)
+    if network.qg.any():
+        supply -= ((on * network.qg) @ network.gen_to_bus)[:, network.gen_bus] * grid.base_mva
+    return supply
+
+
 def reactive_output(grid: Grid, on: Array, fixed: Array, supply: Array) -> Array:
-    """(scenarios, generators). `supply` is injection plus local load at each generator's bus."""
+    """(scenarios, generators), from `reactive_supply`."""
     output, sharing = np.array(supply), _sharing(grid)
     if len(sharing.units):
         output[:, sharing.units] = sharing.split(supply[:, sharing.units], on)

@@ -11,7 +11,6 @@ from gnn_lse.solvers.kernels.layout import SOLVED, Output
 from gnn_lse.solvers.operation import Operation
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import STATUS_CODE, Status
-from gnn_lse.solvers.wiring import branch_flows, solved_voltages, voltage_rows
 
 _NEAR = 0.01  # of a unit's range
 _WRONG_SIDE = 1e-6  # p.u. past the set-point
@@ -24,16 +23,11 @@ class OneWay:
         self._operation, self._out, self._codes, self._tol = operation, out, codes, tol
         self._prepared = prepare(operation.grid)
         gen_bus, count = self._prepared.network.gen_bus, len(codes)
-        self._kind, self._gen_qd, self._on, self._fixed_qg = (
+        self._kind, self._fixed_qg = (
             np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
-            for table in (
-                operation.inputs.kind,
-                operation.scenarios.qd[:, gen_bus],
-                operation.on,
-                operation.fixed_qg,
-            )
+            for table in (operation.inputs.kind, operation.fixed_qg)
         )
-        self._unchecked = self._on & (self._kind[:, gen_bus] < BusType.SLACK)
+        self._unchecked = operation.on & (self._kind[:, gen_bus] < BusType.SLACK)
         self._voltage = np.ones(out.vm.shape, complex)
 
     def enforce(self) -> bool:
@@ -41,11 +35,8 @@ class OneWay:
         operation, out, network = self._operation, self._out, self._prepared.network
         grid, inputs, fixed_qg = operation.grid, operation.inputs, self._fixed_qg
         regulating, rows = self._unchecked & np.isnan(fixed_qg), np.arange(len(fixed_qg))
-        voltages = solved_voltages(out.vm, out.va, np.ones(len(rows), bool), inputs.outages, operation.stamps)
         while len(rows := rows[out.outcome[rows, 0] == SOLVED]):
-            injected = branch_flows(grid, voltage_rows(voltages, rows), ("p", "q"), threads=1).q
-            supply = injected[:, network.gen_bus] + self._gen_qd[rows]
-            qg = generators.reactive_output(grid, self._on[rows], fixed_qg[rows], supply)
+            qg = operation.reactive_output(out, rows, fixed_qg)
             violating = generators.beyond(qg, grid.qmin, grid.qmax) & self._unchecked[rows]
             rows, qg, violating = (table[violating.any(axis=1)] for table in (rows, qg, violating))
             self._voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
@@ -60,23 +51,21 @@ class OneWay:
                 self._hold(rows[again], qg[again], near[again])
         operation.fixed_qg = fixed_qg
 
-        above = out.vm[:, network.gen_bus] - inputs.vg[:, network.regulator[network.gen_bus]]
+        above = out.vm[:, network.held_bus] - inputs.vg[:, network.setter[network.held_bus]]
         side = (fixed_qg == grid.qmax) * 1 - (fixed_qg == grid.qmin)
         return bool((regulating & (side * above > _WRONG_SIDE)).any())
 
     def _hold(self, rows: Array, qg: Array, chosen: Array) -> None:
         """Fix the chosen units at their nearer limit for good, and solve again."""
         operation, prepared, fixed_qg = self._operation, self._prepared, self._fixed_qg
-        grid, inputs, network = operation.grid, operation.inputs, prepared.network
+        grid, network = operation.grid, prepared.network
         self._unchecked[rows] &= ~chosen
         switched = chosen @ network.gen_to_bus > 0
         # Their neighbours on the bus keep the output they have.
         held = np.where(chosen, np.where(grid.qmax - qg < qg - grid.qmin, grid.qmax, grid.qmin), qg)
         fixed_qg[rows] = np.where(switched[:, network.gen_bus], held, fixed_qg[rows])
         self._kind[rows] = np.where(switched, BusType.PQ, self._kind[rows])
-        qd = inputs.qd - (np.nan_to_num(fixed_qg) - np.nan_to_num(operation.fixed_qg)) @ network.gen_to_bus
-        changed = inputs._replace(qd=read_only(qd), kind=read_only(self._kind))
+        inputs, conditions = operation.holding(fixed_qg)
+        changed = inputs._replace(kind=read_only(self._kind))
         origin = prepared.reference._replace(start=start_table(self._voltage))
-        fall_back(
-            prepared.compiled, changed, operation.conditions, rows, origin, self._out, self._codes, self._tol
-        )
+        fall_back(prepared.compiled, changed, conditions, rows, origin, self._out, self._codes, self._tol)

@@ -1,6 +1,6 @@
 """From scenarios and options to the kernels' tables, and from what they find to the units' output."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,12 +8,13 @@ from gnn_lse.arrays import NO_TABLE, Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers import generators, slack
+from gnn_lse.solvers import devices, generators, slack
 from gnn_lse.solvers.compiled import CompiledGrid
 from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels.conditions import Conditions
-from gnn_lse.solvers.kernels.layout import Inputs
+from gnn_lse.solvers.kernels.layout import Inputs, Output
 from gnn_lse.solvers.slack import SINGLE, Slack
+from gnn_lse.solvers.wiring import branch_flows, solved_voltages, voltage_rows
 
 ONE_WAY, TWO_WAY = "one_way", "two_way"
 _NOT_GIVEN = read_only(NO_TABLE)
@@ -47,7 +48,7 @@ class Operation:
         self.on, self.fixed_qg = network.gen_on[None], generators.scheduled_reactive(grid)
         self._slack_buses = network.slack[None]
         self._regulated = compiled.places.regulated_bus
-        tables: dict[str, Array] = {}
+        tables: dict[str, Any] = {}
 
         roles = network.kind[None]
         if scenarios.gen_outages is not None:
@@ -61,9 +62,15 @@ class Operation:
             tables["stamps"] = read_only(stamps)
         if options.q_rule == TWO_WAY:
             for name, limit in (("q_low", grid.qmin), ("q_high", grid.qmax)):
-                at_buses = np.where(self.on, limit / grid.base_mva, 0) @ network.gen_to_bus
+                at_buses = (
+                    np.where(self.on & network.gen_regulates, limit / grid.base_mva, 0) @ network.gen_to_bus
+                )
                 tables[name] = read_only(at_buses[:, self._regulated])
             tables["side"] = np.zeros((self.count, len(self._regulated)), np.int8)
+        if network.voltage_devices:
+            self.controlling = devices.controlling_units(network, self.on, self.inputs.kind)
+            self.fixed_qg = np.where((network.gen_plant >= 0) & ~self.controlling, 0.0, self.fixed_qg)
+            tables["settings"] = devices.device_settings(network, scenarios, self.controlling)
         changed = tables or scenarios.gen_outages is not None
         self.conditions = NO_CONDITIONS._replace(**tables) if changed else None
 
@@ -88,7 +95,7 @@ class Operation:
         roles = np.tile(network.kind, (len(tripped), 1))
         row, unit = np.nonzero(~self.on & (network.regulator[network.gen_bus] == np.arange(network.n_gen)))
         if len(row):  # the last unit left on the bus takes over its voltage
-            left = self.on[row] & (network.gen_bus == network.gen_bus[unit, None])
+            left = self.on[row] & network.gen_regulates & (network.gen_bus == network.gen_bus[unit, None])
             heir, orphaned = network.n_gen - 1 - left[:, ::-1].argmax(axis=1), ~left.any(axis=1)
             roles[row[orphaned], network.gen_bus[unit[orphaned]]] = BusType.PQ
             vg = np.array(np.broadcast_to(vg, (max(len(vg), len(tripped)), network.n_gen)))
@@ -108,13 +115,35 @@ class Operation:
             network, roles, kind, inputs.outages, inputs.pd, weights
         )
         weights = np.where(kind[:, network.gen_bus] == BusType.ISOLATED, 0.0, weights)
-        shares = slack.shares_of(network, weights, slack.first_units(network, buses, self.on))
+        shares = slack.shares_of(
+            network, weights, slack.first_units(network, buses, self.on & network.gen_regulates)
+        )
         imbalance = np.zeros((self.count, buses.shape[1]))
         return {"share": read_only(shares), "slack": read_only(buses), "imbalance": imbalance}
 
     @property
     def stamps(self) -> Array:
         return (self.conditions or NO_CONDITIONS).stamps
+
+    def holding(self, fixed_qg: Array) -> tuple[Inputs, Conditions | None]:
+        """The tables with further units at a fixed Q, given as (scenarios, generators). Roles stay."""
+        network, conditions = self._network, self.conditions
+        added = np.nan_to_num(fixed_qg) - np.nan_to_num(self.fixed_qg)
+        if conditions is not None and conditions.settings is not None:
+            settings = devices.device_settings(network, self.scenarios, self.controlling & np.isnan(fixed_qg))
+            conditions = conditions._replace(settings=settings)
+        return self.inputs._replace(qd=read_only(self.inputs.qd - added @ network.gen_to_bus)), conditions
+
+    def reactive_output(self, out: Output, rows: Array, fixed_qg: Array) -> Array:
+        """(rows, generators) MVAr in some solved scenarios."""
+        grid, gen_bus = self.grid, self._network.gen_bus
+        voltages = solved_voltages(
+            out.vm, out.va, np.ones(self.count, bool), self.inputs.outages, self.stamps
+        )
+        injected = branch_flows(grid, voltage_rows(voltages, rows), ("p", "q"), threads=1).q
+        on, qd = (table[rows] if len(table) > 1 else table for table in (self.on, self.scenarios.qd))
+        supply = generators.reactive_supply(grid, on, qd[:, gen_bus], injected, out.vm[rows])
+        return generators.reactive_output(grid, on, fixed_qg[rows], supply)
 
     def turn_angles(self, va: Array) -> None:
         """A bus that stands in for a slack holds its own stored angle, as it would in a case edited so."""
@@ -143,13 +172,16 @@ class Operation:
                 pg=units.pg + conditions.share * imbalance, balancing=units.balancing[:, :0]
             )
         elif scenarios.gen_outages is not None:
-            balancing = slack.first_units(network, self._slack_buses, self.on)
+            balancing = slack.first_units(network, self._slack_buses, self.on & network.gen_regulates)
             slack_pd = np.take_along_axis(scenarios.pd, network.gen_bus[balancing], axis=1)
             units = units._replace(balancing=balancing, slack_pd=slack_pd)
         if len(conditions.q_low):
             side = conditions.side.take(
                 np.searchsorted(self._regulated, network.gen_bus), axis=1, mode="clip"
             )
-            held, limit = np.isnan(self.fixed_qg) & (side != 0), np.where(side > 0, grid.qmax, grid.qmin)
+            held, limit = (
+                self.on & network.gen_regulates & (side != 0),
+                np.where(side > 0, grid.qmax, grid.qmin),
+            )
             units = units._replace(fixed_qg=np.where(held, limit, self.fixed_qg))
         return units

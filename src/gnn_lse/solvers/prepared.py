@@ -6,7 +6,6 @@ import numpy as np
 
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
-from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.base_case import base_voltage
 from gnn_lse.solvers.compiled import CompiledGrid, new_output
 from gnn_lse.solvers.kernels.layout import Inputs, Output
@@ -20,7 +19,7 @@ class PreparedGrid:
         self.network = network_of(grid)
         self.compiled = CompiledGrid(self.network)
         self.starts = ColdStarts(self.network)
-        self.base_voltage = read_only(base_voltage(self.compiled, self.starts, Scenarios.of(grid)))
+        self.base_voltage = read_only(base_voltage(grid, self.compiled, self.starts))
         self.reference = self.compiled.reference(
             self.base_voltage, self.network.kind, np.zeros(len(self.compiled.places.regulated), np.int8)
         )

@@ -51,9 +51,7 @@ class Result:
         """`branches` is the outages and the stamps; `island_load` is needed if a scenario is unsolved."""
         self.vm = out.vm  # (scenarios, buses), p.u.
         self.va = out.va  # degrees, in (-180, 180]
-        self.mismatch = out.mismatch[
-            :, 0
-        ]  # largest |dP| or |dQ| in p.u.; if not converged, the last attempt's
+        self.mismatch = out.mismatch[:, 0]  # largest |dP| or |dQ| in p.u.; if unsolved, the last attempt's
         self.iterations = out.iterations[:, 0]  # linear solves, over all methods tried
         self.converged = codes <= _LAST_CONVERGED
         self.unserved_mw = out.unserved[:, 0]
@@ -74,7 +72,9 @@ class Result:
     @cached_property
     def pg(self) -> Array:
         """(scenarios, generators), MW."""
-        return self._per_generator(generators.active_output(self._grid, self._units, self._injection.p))
+        return self._per_generator(
+            generators.active_output(self._grid, self._units, self._injection.p, self.vm)
+        )
 
     @cached_property
     def qg(self) -> Array:
@@ -155,7 +155,8 @@ class Result:
 
     @cached_property
     def _reactive_supply(self) -> Array:
-        return self._injection.q[:, network_of(self._grid).gen_bus] + self._units.gen_qd
+        units = self._units
+        return generators.reactive_supply(self._grid, units.on, units.gen_qd, self._injection.q, self.vm)
 
     @cached_property
     def _running(self) -> Array:

@@ -19,7 +19,9 @@ def checked_slack(grid: Grid, slack: str | ArrayLike) -> Slack:
     if isinstance(slack, str):
         if slack not in (SINGLE, "pg", "pmax"):
             raise InputError(f"slack must be {_FORMS}, not {slack!r}.")
-        if slack == "pmax" and len(endless := np.flatnonzero(on & ~np.isfinite(grid.pmax))):
+        if slack == "pmax" and len(
+            endless := np.flatnonzero(on & ~np.isfinite(weights_of(grid, slack, grid.pg)[0]))
+        ):
             named = listed((endless + 1).tolist(), 8)
             raise InputError(
                 f'slack="pmax": generator {named} has no finite PMAX. Give weights, or use "pg".'
@@ -46,7 +48,8 @@ def weights_of(grid: Grid, slack: Slack, pg: Array) -> Array:
     """(rows, generators)."""
     if not isinstance(slack, str):
         return slack[None]
-    return np.maximum(pg if slack == "pg" else grid.pmax[None], 0)
+    sizes = np.maximum(pg if slack == "pg" else grid.pmax[None], 0)
+    return np.where(network_of(grid).devices.converter, 0.0, sizes)
 
 
 def slack_buses(network: Network, kind: Array, outages: Array) -> Array:

@@ -8,6 +8,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.solvers.kernels.conditions import Places
+from gnn_lse.solvers.kernels.devices import Sites
 from gnn_lse.solvers.kernels.layout import Pattern, System
 
 _WINDOW = 128  # buses whose lanes about fill a first-level cache
@@ -21,6 +22,8 @@ def interleaved(values: Array) -> Array:
 def build_system(network: Network) -> System:
     n = network.n_bus
     near, far, _ = network.closed_ends()
+    plant, target = network.remote.plant, network.remote.target[network.remote.group]
+    near, far = np.concatenate([near, plant, target]), np.concatenate([far, target, plant])
     links = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(n, n))
     links = links + sparse.eye_array(n, format="csr")
 
@@ -35,7 +38,8 @@ def build_system(network: Network) -> System:
     y_column = links.indices[np.lexsort((links.indices == rows, rows))]
     entries = rows * n + y_column  # an entry's key
     stamp_rows, stamp_columns = (position[index] for index in network.stamp_positions())
-    stamp_entry = _find(entries, stamp_rows * n + stamp_columns) * network.branch_on[:, None]
+    stamped = network.branch_on[:, None] | (network.stamps != 0)
+    stamp_entry = _find(entries, stamp_rows * n + stamp_columns) * stamped
     admittance = np.zeros(len(entries), complex)
     np.add.at(admittance, stamp_entry, network.stamps)
     admittance[links.indptr[1:] - 1] += network.shunt[order]
@@ -68,6 +72,15 @@ def build_places(network: Network, system: System) -> Places:
         network.branch_on[:, None], position[np.column_stack([network.from_bus, network.to_bus])], -1
     )
     return Places(position[regulated], regulated, network.island[np.argsort(position)], ends)
+
+
+def build_sites(network: Network, system: System) -> Sites:
+    position, remote, n = system.position.astype(np.int64), network.remote, network.n_bus
+    plant, target = position[remote.plant], position[remote.target]
+    entries = np.repeat(np.arange(n), np.diff(system.y_start)) * n + system.y_column
+    slot = system.y_slot[_find(entries, plant * n + target[remote.group])].astype(np.int64)
+    stiffness = np.abs(system.admittance.view(complex)[system.y_start[target + 1] - 1])
+    return Sites(position[network.dependent_buses], plant, remote.group, slot, target, stiffness)
 
 
 def _find(keys: Array, wanted: Array) -> Array:

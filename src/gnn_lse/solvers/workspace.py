@@ -6,7 +6,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros
 from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
-from gnn_lse.solvers.kernels.layout import State, System, Topology
+from gnn_lse.solvers.kernels.devices import DeviceTerms, Held, Sites
+from gnn_lse.solvers.kernels.layout import Settings, State, System, Topology
 from gnn_lse.solvers.kernels.ports import Adaptation, Ports
 from gnn_lse.solvers.kernels.unrolled import Scratch
 
@@ -66,6 +67,14 @@ class Workspace:
             most = islands + (0 if precision is np.float64 else min(max(room, _FEWEST_PORTS), _MOST_PORTS))
             self._records["ports", precision] = controls, self._new_ports(most, precision)
         return Adaptation(self._places, conditions, *self._records["ports", precision])
+
+    def devices(self, sites: Sites, settings: Settings | None) -> DeviceTerms | None:
+        if settings is None:
+            return None
+        loads, plants, groups = len(sites.load), len(sites.plant), len(sites.target)
+        heights = (4 * loads, plants, groups, 2 * loads, plants, groups, 2 * loads, plants)
+        named = zip(Held._fields, heights, strict=True)
+        return DeviceTerms(sites, settings, Held._make(self.rows(f"device {k}", height=h) for k, h in named))
 
     def _new_ports(self, most: int, precision: type) -> Ports:
         terms, each = 2 * int(np.diff(self._system.y_start).max()) + 2, (self._width, most)

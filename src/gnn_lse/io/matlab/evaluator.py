@@ -12,9 +12,12 @@ from gnn_lse.io.matlab import values
 from gnn_lse.io.matlab.parser import CodeError, Parser, Syntax, without_block_comments
 from gnn_lse.io.matlab.values import COLUMN_FUNCTIONS, FUNCTIONS, Subscript, matrix, numeric, scalar, truth
 
-_CELL = object()  # cells hold names, which the power flow does not need
 _FIELD_COST = 200  # copying a struct field takes about as long as this many numbers
 _MOST_ROWS_LISTED = 20
+
+
+class Cell(tuple[str, ...]):
+    """The texts of a cell array, such as bus names. One that code has changed is empty."""
 
 
 def evaluate(text: str, source: str) -> tuple[list[str], dict[str, Any]]:
@@ -102,7 +105,9 @@ class _Evaluator:
                 raise CodeError(f"{parent!r} is not a struct")
         if index is None:
             holder[name] = new
-        elif holder.get(name) is not _CELL:
+        elif isinstance(holder.get(name), Cell):
+            holder[name] = Cell()
+        else:
             old = numeric(holder.get(name, np.empty((0, 0))))
             subscripts = self._subscripts(old, index)
             if source.kind == "matrix" and not source.parts:
@@ -144,10 +149,10 @@ class _Evaluator:
             case "matrix", rows:
                 return self._joined(rows, axis=0)
             case "cell", rows:
-                for row in rows:
-                    for cell in row.parts if row.kind == "row" else ():
-                        self._value(cell)  # unknown code is refused here too
-                return _CELL
+                items = [
+                    self._value(item) if row.kind == "row" else item for row in rows for item in row.parts
+                ]
+                return Cell(item if isinstance(item, str) else "" for item in items)
             case "sign", (sign, operand):
                 value = numeric(self._value(operand))
                 return ~truth(value) if sign in "~!" else value * (-1.0 if sign == "-" else 1.0)
@@ -186,7 +191,7 @@ class _Evaluator:
             if step.kind == "index":
                 value = self._counted(values.indexed(value, self._subscripts(numeric(value), step)))
             elif step.kind == "transpose":
-                value = value if value is _CELL else numeric(value).T
+                value = value if isinstance(value, Cell) else numeric(value).T
             elif isinstance(value, dict) and step.parts[0] in value:
                 value = value[step.parts[0]]
             else:
@@ -215,9 +220,13 @@ class _Evaluator:
     def _joined(self, nodes: tuple[Syntax, ...], axis: int) -> Any:
         parts = [(node, self._value(node)) for node in nodes]
         if parts and all(isinstance(part, str) for _, part in parts):
-            return "".join(part for _, part in parts) if axis or len(parts) == 1 else _CELL
-        if any(part is _CELL for _, part in parts):
-            return _CELL
+            return (
+                "".join(part for _, part in parts)
+                if axis or len(parts) == 1
+                else Cell(part for _, part in parts)
+            )
+        if any(isinstance(part, Cell) for _, part in parts):
+            return Cell()
         parts = [(node, part) for node, part in parts if numeric(part).size]
         if not parts:
             return np.empty((0, 0))

@@ -63,6 +63,10 @@ def without_block_comments(text: str) -> str:
     return "".join(pieces) + text[start:]
 
 
+def _unquoted(string: str) -> str:
+    return string[1:-1].replace(2 * string[0], string[0])
+
+
 class Parser:
     """Recursive descent straight over the text, because inside brackets spaces carry meaning."""
 
@@ -258,7 +262,7 @@ class Parser:
         if name := self._match(_NAME):
             return Syntax("name", start, (name[0],))
         if string := self._match(_STRING):
-            return Syntax("string", start, (string[0][1:-1],))
+            return Syntax("string", start, (_unquoted(string[0]),))
         with self._nested():
             if self._take("["):
                 return Syntax("matrix", start, self._rows("]", start))
@@ -275,6 +279,8 @@ class Parser:
         count = 0
         while True:
             if closer == "}" and (names := _NAME_ROWS.match(self._text, self._at)):
+                texts = tuple(_unquoted(name[0]) for name in _STRING.finditer(names[0]))
+                rows.append(Syntax("names", self._at, texts))
                 self._at = names.end()
             count += self._plain_rows(rows, limits.ARRAY_VALUES - count)
             if self._take(closer):

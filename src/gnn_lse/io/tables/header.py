@@ -79,7 +79,7 @@ class Header:
             "the generator is off or is a slack": (self._quantity == "pg")
             & np.isin(self._element, [*np.flatnonzero(~network.gen_on), *network.balancing]),
             "the generator does not set its bus's voltage": (self._quantity == "vg")
-            & ~np.isin(self._element, network.regulator),
+            & ~np.isin(self._element, network.setter),
         }
         for reason, columns in idle.items():
             if names := [self.names[self.numeric[index]] for index in np.flatnonzero(columns)]:

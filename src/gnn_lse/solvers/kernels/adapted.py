@@ -1,6 +1,6 @@
 """Chord iteration where the matrix changes: by outages, other roles, a shared slack or reactive limits.
 
-The reference's factors serve through `ports`. Only other branch data, or many outages, need a scenario's own.
+The reference's factors serve through `ports`. Branch data, devices or many outages need a scenario's own.
 """
 
 from typing import NamedTuple
@@ -18,6 +18,13 @@ from gnn_lse.solvers.kernels.conditions import (
     save_controls,
     share_out,
     switch,
+)
+from gnn_lse.solvers.kernels.devices import (
+    DeviceTerms,
+    add_device_slopes,
+    follow_voltages,
+    hold_targets,
+    load_devices,
 )
 from gnn_lse.solvers.kernels.jit import inner, kernel
 from gnn_lse.solvers.kernels.lanes import (
@@ -58,6 +65,7 @@ from gnn_lse.solvers.kernels.ports import (
 )
 
 _ISOLATED = 4
+_STEEPNESS = 300.0  # of a remote control's droop, in float32 factors
 _SWITCH_BELOW = 0.1  # p.u. of mismatch: from here on a bus's Q says enough
 _LATE_SWITCH_BELOW, _EARLY_SWITCHES = 1e-5, 6  # after so many rounds, noise may be what switches
 
@@ -78,6 +86,7 @@ def _factorise(
     v: Array,
     topology: Topology,
     y: Array,
+    devices: DeviceTerms | None,
 ) -> Lanes:
     """Each scenario's own Jacobian at v, unless y is shared. Returns the lanes whose branches are usable."""
     valid = double(1.0) > 0.0
@@ -86,6 +95,8 @@ def _factorise(
         if len(stamps):
             valid = load_stamps(system, inputs, stamps, job.blocks, block, y)
         jacobian(system, y, topology.free, v, topology.factors)
+        if devices is not None:
+            add_device_slopes(system, devices, topology.free, v, _STEEPNESS, topology.factors)
         factorise(system.pattern, topology.factors)
     return valid
 
@@ -174,6 +185,7 @@ def adapted_chord(
     topology: Topology,
     state: State,
     adaptation: Adaptation,
+    devices: DeviceTerms | None,
     scratch: Spares,
     out: Output,
 ) -> None:
@@ -195,7 +207,9 @@ def adapted_chord(
         if sharing:
             count_rows(system, conditions, blocks[block], free, counted)
         load_start(system, inputs, rows, start, free, v)
-        valid &= _factorise(system, inputs, conditions.stamps, job, block, reference.v, topology, y)
+        if devices is not None:
+            valid &= load_devices(devices, rows, v)
+        valid &= _factorise(system, inputs, conditions.stamps, job, block, reference.v, topology, y, devices)
         for row in range(len(free) if block == 0 or y.ndim == 2 else 0):
             store(factored, row, load(free, row) if y.ndim == 2 else single(load(reference.free, row)))
         _first_ports(system, inputs, adaptation, outages, job, block, free, scratch)
@@ -213,6 +227,8 @@ def adapted_chord(
                 _cancel_open_branches(
                     system, places.ends, outages, blocks[block], state, scratch.restored, ports.marks
                 )
+                if devices is not None:
+                    follow_voltages(system, devices, y, v, power)
                 worst = mismatch(system, y, counted, v, power, reference.square, step)
                 if checked or not limited:
                     moved &= double(checked) > 0.0
@@ -243,6 +259,8 @@ def adapted_chord(
             if iteration == max_iterations or not any_lane(active):
                 break
             substitute_with_ports(system, adaptation, factors, step, scratch.spare, limited)
+            if devices is not None:
+                hold_targets(devices, step)
             if iteration > 0:
                 relaxation = where(
                     age > 1.0, next_relaxation(system, step, last_step, relaxation), single(1.0)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import inner
-from gnn_lse.solvers.kernels.layout import Inputs, System
+from gnn_lse.solvers.kernels.layout import Inputs, Settings, System
 
 from .lanes import (
     Lanes,
@@ -45,6 +45,7 @@ class Conditions(NamedTuple):
     q_high: Array
     imbalance: Array  # (scenarios, islands) p.u.: found, with `share`
     side: Array  # (scenarios, regulated): found, with limits; 1 or -1 where held at one, else 0
+    settings: Settings | None = None
 
 
 class Controls(NamedTuple):

@@ -215,7 +215,7 @@ def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Arr
         load_solved(wiring, voltages, row, buses, lines)
         vm, magnitude, angle = voltages.vm[row], d_vm[row], d_va[row]
         for branch in range(len(from_bus)):
-            if line[FROM_SQUARE, branch] == 0.0:  # open or unsupplied
+            if line[FROM_SQUARE, branch] + line[TO_SQUARE, branch] == 0.0:  # open or unsupplied
                 continue
             start, end = from_bus[branch], to_bus[branch]
             at_from = complex(line[PF, branch], line[QF, branch])
@@ -240,8 +240,10 @@ def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Arr
             w_from, w_to = w_from.conjugate() * base, w_to.conjugate() * base
             forward, backward = w_from * (at_from - own_from), w_to * (at_to - own_to)
             shared, turn = forward.real + backward.real, (backward.imag - forward.imag) * (np.pi / 180.0)
-            magnitude[start] += (shared + 2.0 * (w_from * own_from).real) / vm[start]
-            magnitude[end] += (shared + 2.0 * (w_to * own_to).real) / vm[end]
+            if vm[start] > 0.0:  # a branch can hang from one end
+                magnitude[start] += (shared + 2.0 * (w_from * own_from).real) / vm[start]
+            if vm[end] > 0.0:
+                magnitude[end] += (shared + 2.0 * (w_to * own_to).real) / vm[end]
             angle[start] += turn
             angle[end] -= turn
         for bus in range(len(shunt) if len(p) else 0):

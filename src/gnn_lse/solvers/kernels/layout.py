@@ -52,6 +52,14 @@ class Inputs(NamedTuple):
     kind: Array  # (rows, buses) BusType, after outages and reactive limits
 
 
+class Settings(NamedTuple):
+    """Of voltage-dependent loads and remote control: a row per scenario, or one for all."""
+
+    dependent: Array  # (rows, 4 loads) p.u.: P and Q that go with |V|, then with |V|^2
+    drive: Array  # (rows, plants): each one's share of its group's Q; 0 if it is off or at a limit
+    held: Array  # (rows, groups) p.u.; 0 where no plant drives
+
+
 class Job(NamedTuple):
     """Which scenarios to iterate on, from where, and for how long."""
 

@@ -29,6 +29,7 @@ from .conditions import (
     share_out,
     switch,
 )
+from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
 from .lanes import (
     Lanes,
     absolute,
@@ -61,6 +62,7 @@ _ROUNDING_STEP = 1e-7  # Newton's steps stop shrinking below this only because o
 _WAYPOINT_TOL = 1e-4  # p.u., on the way to the scenario itself
 _SHORTEST_STRIDE = 1e-3  # share of the path
 _MOST_STRIDES = 200
+_STEEPNESS = 1e6  # of a remote control's droop
 _MOST_SWITCHES = 16  # rounds of switching buses at their limits
 _MOST_SWITCHES_A_STRIDE = 8
 _EAGER_SWITCHES = 5  # after these, no bus is released while another is beyond a limit
@@ -84,7 +86,11 @@ class Work(NamedTuple):
 
 
 @inner
-def _mismatch(system: System, work: Work, adaptation: Adaptation | None, residual: Array) -> Lanes:
+def _mismatch(
+    system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, residual: Array
+) -> Lanes:
+    if devices is not None:
+        follow_voltages(system, devices, work.y, work.v, work.power)
     if adaptation is None:
         return mismatch(system, work.y, work.free, work.v, work.power, None, residual)
     return mismatch(system, work.y, adaptation.controls.counted, work.v, work.power, None, residual)
@@ -108,6 +114,7 @@ def _iterate(
     system: System,
     work: Work,
     adaptation: Adaptation | None,
+    devices: DeviceTerms | None,
     rows: Array,
     active: Lanes,
     tol: Lanes,
@@ -120,15 +127,19 @@ def _iterate(
     iterations = setbacks = first_signs = signs = double(0.0)
     rounding = worst < 0.0
     for iteration in range(max_iterations + 1):
-        worst = _mismatch(system, work, adaptation, step)
+        worst = _mismatch(system, work, adaptation, devices, step)
         active &= worst > tol
         if iteration == max_iterations or not any_lane(active):
             break
         jacobian(system, y, free, v, factors)
+        if devices is not None:
+            add_device_slopes(system, devices, free, v, _STEEPNESS, factors)
         signs = where(active, factorise(system.pattern, factors), signs)
         if iteration == 0:
             first_signs = signs
         _substitute(system, work, adaptation, rows)
+        if devices is not None:
+            hold_targets(devices, step)
         share = double(1.0)
         if mode != PLAIN:
             angle = magnitude = double(0.0)
@@ -172,6 +183,7 @@ def _settle(
     system: System,
     work: Work,
     adaptation: Adaptation | None,
+    devices: DeviceTerms | None,
     rows: Array,
     active: Lanes,
     tol: Lanes,
@@ -181,7 +193,9 @@ def _settle(
     """Solve and switch buses in turn, until none switches. Returns the iterations taken and the outcome."""
     total, outcome = double(0.0), double(FAILED)
     for switches in range(_MOST_SWITCHES if mode == DAMPED else _MOST_SWITCHES_A_STRIDE):
-        iterations, reached = _iterate(system, work, adaptation, rows, active, tol, max_iterations, mode)
+        iterations, reached = _iterate(
+            system, work, adaptation, devices, rows, active, tol, max_iterations, mode
+        )
         total, outcome = total + iterations, where(active, reached, outcome)
         if adaptation is None:
             break
@@ -200,10 +214,15 @@ def _settle(
 
 
 @inner
-def _exchange(work: Work, adaptation: Adaptation | None, keep: Lanes, restore: Lanes) -> None:
+def _exchange(
+    work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, keep: Lanes, restore: Lanes
+) -> None:
     """Keep the state as the anchor in some lanes, and go back to the anchor in others."""
     _exchange_rows(work.v, work.anchor_v, keep, restore)
     _exchange_rows(work.power, work.anchor_power, keep, restore)
+    if devices is not None:
+        _exchange_rows(devices.state.drawn, devices.state.anchor_drawn, keep, restore)
+        _exchange_rows(devices.state.supplied, devices.state.anchor_supplied, keep, restore)
     if adaptation is not None:
         controls = adaptation.controls
         _exchange_rows(work.free, work.anchor_free, keep, restore)
@@ -232,15 +251,16 @@ def _follow(
     system: System,
     work: Work,
     adaptation: Adaptation | None,
+    devices: DeviceTerms | None,
     rows: Array,
     active: Lanes,
     tol: float,
     max_iterations: int,
 ) -> tuple[Lanes, Lanes]:
     """Move the injections in strides from those that the start satisfies to the scenario's."""
-    _mismatch(system, work, adaptation, work.first_residual)
+    _mismatch(system, work, adaptation, devices, work.first_residual)
     _shift_power(system, work, double(-1.0))
-    _exchange(work, adaptation, active, negate(active) & active)
+    _exchange(work, adaptation, devices, active, negate(active) & active)
     remaining, stride, total, outcome = double(1.0), double(0.5), double(0.0), double(FAILED)
     for _ in range(_MOST_STRIDES):
         if not any_lane(active):
@@ -250,12 +270,12 @@ def _follow(
         _shift_power(system, work, where(active, remaining - goal, 0.0))
         goal_tol = where(last, tol, max(tol, _WAYPOINT_TOL))
         iterations, reached = _settle(
-            system, work, adaptation, rows, active, goal_tol, max_iterations, CONTINUATION
+            system, work, adaptation, devices, rows, active, goal_tol, max_iterations, CONTINUATION
         )
         total += iterations
         refused = active & ((reached == FAILED) | (reached == CYCLING))
         accepted = active & negate(refused)
-        _exchange(work, adaptation, accepted, refused)
+        _exchange(work, adaptation, devices, accepted, refused)
         outcome = where(refused | (accepted & last), reached, where(accepted, FAILED, outcome))
         stride = where(accepted, 1.5 * stride, 0.25 * minimum(stride, remaining))
         remaining = where(accepted, goal, remaining)
@@ -272,6 +292,7 @@ def newton(
     mode: int,
     work: Work,
     adaptation: Adaptation | None,
+    devices: DeviceTerms | None,
     start_side: Array,
     out: Output,
 ) -> None:
@@ -290,13 +311,17 @@ def newton(
                 hold_as_reference(places, start_side, controls, work.free, work.power)
             count_rows(system, conditions, blocks[block], work.free, controls.counted)
         load_start(system, inputs, rows, start, work.free, work.v)
+        if devices is not None:
+            valid &= load_devices(devices, rows, work.v)
         if mode == CONTINUATION:
-            iterations, outcome = _follow(system, work, adaptation, blocks[block], valid, tol, max_iterations)
+            iterations, outcome = _follow(
+                system, work, adaptation, devices, blocks[block], valid, tol, max_iterations
+            )
         else:
             iterations, outcome = _settle(
-                system, work, adaptation, blocks[block], valid, double(tol), max_iterations, mode
+                system, work, adaptation, devices, blocks[block], valid, double(tol), max_iterations, mode
             )
-        worst = where(valid, _mismatch(system, work, adaptation, work.step), np.nan)
+        worst = where(valid, _mismatch(system, work, adaptation, devices, work.step), np.nan)
         save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, INVALID), out)
         if adaptation is not None:
             save_controls(adaptation.conditions, rows, adaptation.controls)

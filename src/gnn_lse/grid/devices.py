@@ -1,0 +1,44 @@
+"""What other formats hold and MATPOWER's three tables cannot."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+
+
+class Devices(NamedTuple):
+    """A reader passes these as the case's "devices"."""
+
+    end_shunts: Array  # (branches, 2) complex p.u., beyond B / 2; the from end's is behind the tap
+    hanging: Array  # (branches,): out of service but still charged, so that it is only its end shunts
+    load_shares: Array  # (2, 2, buses): of P and of Q, the shares that go with |V| and with |V|^2
+    regulated_bus: Array  # (generators,): the bus row whose voltage it holds, or -1 for its own
+    reactive_share: Array  # (generators,): its weight among the plants that hold that bus
+    passive: Array  # (generators,): it has a fixed Q, whatever its bus
+    converter: Array  # (generators,): a DC terminal or a FACTS device, which shares no imbalance
+
+    @classmethod
+    def none(cls, n_bus: int, n_gen: int, n_branch: int) -> "Devices":
+        by_branch = np.zeros((n_branch, 2), complex), np.zeros(n_branch, bool)
+        by_gen = np.full(n_gen, -1), np.ones(n_gen), np.zeros(n_gen, bool), np.zeros(n_gen, bool)
+        return cls(*by_branch, np.zeros((2, 2, n_bus)), *by_gen)
+
+
+class FirstReading(NamedTuple):
+    """The tables that a file gives with no device applied. Stored runs know a grid by these."""
+
+    bus: Array
+    gen: Array
+    branch: Array
+
+
+def names_in(ppc: Mapping[str, Any], n_bus: int) -> Array:
+    """Each bus's name, or "". Names that do not fit the buses are no reason to refuse a case."""
+    try:
+        names = [np.ravel(name) for name in np.ravel(np.array(ppc.get("bus_name", []), object))]
+    except ValueError:
+        names = []
+    texts = [name[0].strip() if len(name) and isinstance(name[0], str) else "" for name in names]
+    return np.array(texts if len(texts) == n_bus else [""] * n_bus, str)
