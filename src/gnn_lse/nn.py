@@ -54,7 +54,9 @@ class PowerFlow(nn.Module):
 
 
 def _on_cpu(value: Any) -> Any:
-    return value.cpu().double() if isinstance(value, Tensor) and value.is_floating_point() else value
+    return (
+        value.to("cpu", torch.float64) if isinstance(value, Tensor) and value.is_floating_point() else value
+    )
 
 
 def _field(group: tuple[str, ...], name: str) -> Any:
@@ -102,16 +104,28 @@ class Flow:
         return self._groups[group]
 
     def _placed(self, value: Tensor) -> Tensor:
+        if self._dtype is torch.float64 and self._device.type == "cpu":
+            return value
         with torch.set_grad_enabled(self._tracked):
             return (value.to(self._dtype) if value.is_floating_point() else value).to(self._device)
+
+
+def _summed(table: Array, shape: torch.Size) -> Tensor:
+    return torch.from_numpy(table) if table.shape == shape else torch.from_numpy(table).sum_to_size(shape)
 
 
 def _returned(found: dict[str, Array], shapes: Sequence[torch.Size | None]) -> list[Tensor | None]:
     """Each argument's gradient. A row that all scenarios share gets the sum of theirs."""
     return [
-        torch.from_numpy(found[name]).sum_to_size(shape) if name in found and shape is not None else None
+        _summed(found[name], shape) if name in found and shape is not None else None
         for name, shape in zip(ARGUMENTS, shapes, strict=True)
     ]
+
+
+def _rows(weight: Tensor | None, width: int) -> Array:
+    """One row where all are the same, as behind a sum."""
+    table = np.zeros((1, width)) if weight is None else weight.numpy(force=True)
+    return table if table.strides[0] else table[:1]
 
 
 def _shapes(arguments: Sequence[Tensor | None]) -> list[torch.Size | None]:
@@ -125,15 +139,16 @@ class _Solution(torch.autograd.Function):
     def forward(ctx: Any, result: Result, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
         ctx.result, ctx.shapes = result, _shapes(arguments)
         voltages = torch.from_numpy(result.vm), torch.from_numpy(result.va)
+        ctx.set_materialize_grads(False)
         ctx.save_for_backward(*voltages)  # so that torch objects if they are changed in place
         return voltages
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
-        _ = ctx.saved_tensors
+    def backward(ctx: Any, *weights: Tensor | None) -> tuple[Tensor | None, ...]:
+        n_bus = ctx.saved_tensors[0].shape[1]
         wanted = [name for name, shape in zip(ARGUMENTS, ctx.shapes, strict=True) if shape is not None]
-        d_vm, d_va = (np.ascontiguousarray(weight.numpy(force=True)) for weight in weights)
+        d_vm, d_va = (_rows(weight, n_bus) for weight in weights)
         return None, *_returned(Gradients(ctx.result).of_voltages(d_vm, d_va, wanted), ctx.shapes)
 
 

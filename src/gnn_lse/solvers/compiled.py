@@ -235,16 +235,17 @@ class CompiledGrid:
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
             with self.workspace() as space:
-                work = adjoint.Work._make(
-                    space.rows(name, np.float32 if name.endswith("step") else np.float64)
-                    for name in adjoint.Work._fields
-                )
+                work = space.adjoint
                 topology = intact if shared else space.topology(np.float64)
                 adjoint.adjoint(self.system, inputs, blocks, voltages, reference, topology, work, tables)
-                if shared and len(stalled := np.unique(blocks[tables.settled[blocks, 0] == 0])):
+                if (
+                    shared
+                    and not tables.settled.all()
+                    and len(stalled := np.unique(blocks[tables.settled[blocks, 0] == 0]))
+                ):
                     run((blocks_of(stalled), False))
 
-        if len(rows := np.flatnonzero(voltages.solved)):
+        if len(rows := voltages.solved.nonzero()[0]):
             threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
             in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
 

@@ -1,20 +1,25 @@
 """Gradients of a `Result`, in NumPy: from its fields to its voltages, and from those to the arguments."""
 
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array, read_only
-from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
 from gnn_lse.solvers.kernels.adjoint import Sensitivity
+from gnn_lse.solvers.kernels.layout import Inputs
 from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.result import Result
 from gnn_lse.solvers.wiring import flow_gradients
 
 ARGUMENTS = ("pd", "qd", "pg", "vg")
+
+
+@per_grid
+def _case_inputs(grid: Grid) -> Inputs:
+    return prepare(grid).compiled.inputs(Scenarios.of(grid))
 
 
 class Gradients:
@@ -26,15 +31,21 @@ class Gradients:
 
     def of_voltages(self, d_vm: Array, d_va: Array, wanted: Collection[str]) -> dict[str, Array]:
         """The gradient of sum(d_vm * vm + d_va * va) over each wanted argument, a row per scenario."""
-        grid, count = self._grid, len(d_vm)
-        found = {name: np.zeros((count, len(getattr(grid, name)))) for name in wanted}
+        grid, count, all_solved = self._grid, len(self._result), self._result.converged.all()
+        found = {
+            name: (np.empty if all_solved and name in ("pd", "qd") else np.zeros)(
+                (count, len(getattr(grid, name)))
+            )
+            for name in wanted
+        }
         tables = Sensitivity._make(
             [read_only(d_vm), read_only(d_va)]
             + [found.get(name, NO_TABLE) for name in ARGUMENTS]
             + [np.ones((count, 1), np.int8)]
         )
         prepared = prepare(grid)
-        inputs = prepared.compiled.inputs(replace(Scenarios.of(grid), outages=self._voltages.outages))
+        outages, case = self._voltages.outages, _case_inputs(grid)
+        inputs = prepared.compiled.inputs(Scenarios(*case[:4], outages)) if outages.size else case
         prepared.compiled.adjoint(inputs, self._voltages, prepared.reference, tables, self._threads)
         return found
 

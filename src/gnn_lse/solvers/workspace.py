@@ -1,10 +1,12 @@
 """The memory in which kernels work."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros
+from gnn_lse.solvers.kernels.adjoint import Work
 from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
 from gnn_lse.solvers.kernels.devices import DeviceTerms, Held, Sites
 from gnn_lse.solvers.kernels.layout import Settings, State, System, Topology
@@ -48,6 +50,12 @@ class Workspace:
             steps = self.rows("step", precision), self.rows("last_step", precision)
             self._records["state", precision] = State(self.rows("v"), self.rows("power"), *steps)
         return self._records["state", precision]
+
+    @cached_property
+    def adjoint(self) -> Work:
+        return Work._make(
+            self.rows(k, np.float32 if k.endswith("step") else np.float64) for k in Work._fields
+        )
 
     def adaptation(self, conditions: Conditions, precision: type) -> Adaptation:
         """`precision` is that of the steps. Newton's, in float64, need ports for a shared slack alone."""

@@ -15,7 +15,7 @@ from gnn_lse.solvers.kernels.jit import allocating, inlined, inner, summing
 
 _GIVE = 1e-6  # E, for rows of unit length
 _SLACK = 1e-9  # an excess below this is met
-_MOST_PINNINGS = 12
+_MOST_PINNINGS = 24
 
 
 class Program(NamedTuple):

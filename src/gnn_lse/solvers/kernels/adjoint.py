@@ -36,7 +36,7 @@ _STALL_RATIO = 0.3  # over two iterations
 
 
 class Sensitivity(NamedTuple):
-    """A row per scenario, in users' units. A table with no rows is left out."""
+    """A row per scenario, or one for all if given; in users' units. A table with no rows is left out."""
 
     vm: Array  # given
     va: Array
@@ -107,7 +107,9 @@ def _residual(system: System, y: Array, free: Array, work: Work) -> Lanes:
 
 
 @inner
-def _load_given(system: System, rows: Lanes, voltages: Voltages, tables: Sensitivity, work: Work) -> Lanes:
+def _load_given(
+    system: System, rows: Lanes, voltages: Voltages, tables: Sensitivity, free: Array, work: Work
+) -> Lanes:
     """Start from w = 0, with c scaled to a largest entry of 1 for the float32 steps. Returns the scale."""
     position, given, step, free_rows = system.position, work.given, work.step, 2 * system.n_unknown
     size = double(0.0)
@@ -125,7 +127,7 @@ def _load_given(system: System, rows: Lanes, voltages: Voltages, tables: Sensiti
         store(work.multiplier, row, 0.0)
         store(work.turned, row, 0.0)
         store(work.total, row, load(given, row))
-        store(step, row, load(given, row))
+        store(step, row, load(given, row) * load(free, row))
         if row >= free_rows:
             store(work.power, row, 0.0)
     return size
@@ -150,9 +152,7 @@ def adjoint(
         load_solution(system, voltages.vm, voltages.va, rows, v)
         factorise_own(system, inputs, blocks, block, v, topology, y)
         _injections(system, y, v, work.power)
-        size = _load_given(system, rows, voltages, tables, work)
-        for row in range(len(step)):
-            store(step, row, load(step, row) * load(free, row))
+        size = _load_given(system, rows, voltages, tables, free, work)
 
         active, relaxation = size > 0.0, single(1.0)
         worst = last = before_last = double(np.inf)

@@ -6,7 +6,7 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import allocating, inner
+from gnn_lse.solvers.kernels.jit import allocating, inlined, inner
 from gnn_lse.solvers.kernels.layout import Pattern
 
 from .lanes import Lanes, absolute, double, load, store, where
@@ -90,18 +90,22 @@ def substitute_transposed(pattern: Pattern, factors: Array, x: Array) -> None:
     """As `substitute`, for the transposed matrix U^T L^T."""
     start, diagonal, column = pattern
     for i in range(len(diagonal)):
-        _subtract_transposed(column, factors, diagonal[i] + 1, start[i + 1], i, x)
+        _subtract_transposed(column, factors, np.int64(start[i + 1]) - 1, -1, i, x)
     for i in range(len(diagonal) - 1, -1, -1):
         p, q, pivot = load(x, 2 * i), load(x, 2 * i + 1), 4 * diagonal[i]
         store(x, 2 * i, load(factors, pivot) * p + load(factors, pivot + 2) * q)
         store(x, 2 * i + 1, load(factors, pivot + 1) * p + load(factors, pivot + 3) * q)
-        _subtract_transposed(column, factors, np.int64(start[i]), diagonal[i], i, x)
+        _subtract_transposed(column, factors, np.int64(start[i]), 1, i, x)
 
 
-@inner
-def _subtract_transposed(column: Array, factors: Array, first: int, last: int, i: int, x: Array) -> None:
+@inlined
+def _subtract_transposed(
+    column: Array, factors: Array, slot: int, towards_pivot: int, i: int, x: Array
+) -> None:
     p, q = load(x, 2 * i), load(x, 2 * i + 1)
-    for slot in range(first, last):
+    while column[np.uint64(slot)] != i:
+        k = column[np.uint64(slot)]
         for side in range(2):
-            row, top, bottom = 2 * column[slot] + side, 4 * slot + side, 4 * slot + 2 + side
+            row, top, bottom = 2 * k + side, 4 * slot + side, 4 * slot + 2 + side
             store(x, row, load(x, row) - load(factors, top) * p - load(factors, bottom) * q)
+        slot += towards_pivot
