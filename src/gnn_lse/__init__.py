@@ -11,9 +11,20 @@ if TYPE_CHECKING:
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases import load_case
     from gnn_lse.solvers.result import Result, Status
+    from gnn_lse.studies.api import contingency
 
 __version__ = "0.1.0"
-__all__ = ["Dispatcher", "Grid", "GridWarning", "InputError", "Result", "Solver", "Status", "load_case"]
+__all__ = [
+    "Dispatcher",
+    "Grid",
+    "GridWarning",
+    "InputError",
+    "Result",
+    "Solver",
+    "Status",
+    "contingency",
+    "load_case",
+]
 
 # Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
 _HOMES = {
@@ -22,6 +33,7 @@ _HOMES = {
     "Result": "solvers.result",
     "Solver": "api",
     "Status": "solvers.result",
+    "contingency": "studies.api",
     "load_case": "io.cases",
 }
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from gnn_lse.errors import InputError, checked_tol
+from gnn_lse.grid.arguments import Outages
+from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.scenarios import Outages, Scenarios
+from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.solvers.engine import Engine, Predictor
 from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
@@ -32,7 +34,7 @@ class Solver:
     ) -> None:
         if not isinstance(grid, Grid):
             raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
-        self.grid = grid
+        self.grid, self._arguments = grid, (model, threads)
         self._engine = Engine(grid, threads, None if model is None else _start_model(model, grid))
 
     def solve(
@@ -68,7 +70,9 @@ class Solver:
         scenarios = Scenarios.of(
             self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
         )
-        return self._engine.solve(scenarios, tol, options)
+        result = self._engine.solve(scenarios, tol, options)
+        result._labels = row_labels(pd, qd, pg, vg)
+        return result
 
 
 def _q_rule(q_limits: object) -> str | None:

@@ -12,8 +12,9 @@ from torch.autograd.function import once_differentiable
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
+from gnn_lse.errors import InputError
+from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
-from gnn_lse.grid.scenarios import Outages
 from gnn_lse.solvers.gradients import ARGUMENTS, Gradients
 from gnn_lse.solvers.result import Result
 
@@ -45,10 +46,10 @@ class PowerFlow(nn.Module):
         dtype = reduce(torch.promote_types, (value.dtype for value in given)) if given else torch.float64
         device = given[0].device if given else torch.device("cpu")
         arguments = [_on_cpu(value) for value in (pd, qd, pg, vg)]
-        pd, qd, pg, vg, outages = (
+        tables: list[Any] = [
             value.numpy(force=True) if isinstance(value, Tensor) else value for value in (*arguments, outages)
-        )
-        result = self._solver.solve(pd, qd, pg, vg, outages, tol=tol)
+        ]
+        result = self._solver.solve(*tables, tol=tol)
         tensors = [value if isinstance(value, Tensor) else None for value in arguments]
         return Flow(result, tensors, device, dtype)
 
@@ -99,6 +100,8 @@ class Flow:
 
     def _derived(self, group: tuple[str, ...]) -> tuple[Tensor, ...]:
         if group not in self._groups:
+            if any(voltage._version for voltage in self._voltages):  # they share the result's memory
+                raise InputError(f"{group[0]} is computed from vm and va, which were changed in place.")
             with torch.set_grad_enabled(self._tracked):  # as at the solve, whenever it is first read
                 self._groups[group] = _Derived.apply(self._result, group, *self._voltages, *self._arguments)
         return self._groups[group]
@@ -138,7 +141,7 @@ class _Solution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, result: Result, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
         ctx.result, ctx.shapes = result, _shapes(arguments)
-        voltages = torch.from_numpy(result.vm), torch.from_numpy(result.va)
+        voltages = torch.from_numpy(result._vm), torch.from_numpy(result._va)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*voltages)  # so that torch objects if they are changed in place
         return voltages

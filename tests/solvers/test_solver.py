@@ -288,13 +288,13 @@ def test_solving_imports_no_training_stack():
 
 
 def test_exported_names():
-    exported = "Dispatcher Grid GridWarning InputError Result Solver Status load_case"
+    exported = "Dispatcher Grid GridWarning InputError Result Solver Status contingency load_case"
     assert gnn_lse.__all__ == exported.split()
     assert all(getattr(gnn_lse, name).__name__ == name for name in gnn_lse.__all__)
     statuses = "chord newton continuation no_solution precision_limit invalid_input limit_cycle"
     assert list(Status) == statuses.split()
     fields = "converged iterations loading losses lost_generation_mw mismatch p_violations pf pg pt "
-    fields += "q_violations qf qg qt status unserved_mw va vm"
+    fields += "q_violations qf qg qt status to_pandas unserved_mw va vm"
     assert [name for name in dir(Solver(GRID).solve()) if name[0] != "_"] == fields.split()
     fields = "base_mva bus_ids bus_names from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
     fields += "to_bus_ids to_ppc vg vmax vmin"

@@ -4,15 +4,23 @@ from gnn_lse.cli.options import solver_options
 
 
 def main(argv: list[str]) -> int:
-    about = "Open each branch in turn, in the case or in each row of a scenario table, and rank the outages."
+    about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
     from gnn_lse.cli.session import open_session, print_report
     from gnn_lse.report.summaries import contingency_summary
-    from gnn_lse.studies.contingency import Screening
+    from gnn_lse.studies.api import screening_of
+    from gnn_lse.studies.outages import every_outage, read_outages
 
     with open_session(options) as session:
-        study = session.solver_study(Screening)
+        if options.list:
+            outages = read_outages(options.list, session.grid, options.encoding)
+        else:
+            outages = every_outage(
+                session.grid, options.elements or "branch", options.depth or 1, session.elements
+            )
+        study = session.solver_study(screening_of, outages, options.rating, options.voltage_band)
         session.feed(study.run)
         session.plot(study.envelope)
-    print_report(options, contingency_summary(study))
+        session.report(study, lines := contingency_summary(study))
+    print_report(options, lines)
     return int(bool(study.unsolved or study.unsolved_bases))

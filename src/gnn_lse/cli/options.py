@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def solver_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
-    columns = "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n> and outages"
+    columns = "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n>, outages and gen_outages"
     parser = _parser(command, description, "solved", columns)
     add = parser.add_argument
     add(
@@ -32,7 +32,24 @@ def solver_options(command: str, description: str, argv: list[str]) -> argparse.
         help="largest power mismatch, p.u. (default 1e-8)",
     )
     add("--plot", action="store_true", help="save voltage and loading figures in DIR, or else here")
-    return _parsed(parser, argv)
+    add("--report", action="store_true", help="write report.html, one self-contained page, into DIR")
+    if command == "contingency":
+        _add_outage_options(parser)
+    options = _parsed(parser, argv)
+    if options.report and not options.out:
+        parser.error("--report needs --out DIR")
+    if command == "contingency" and options.list and (options.elements or options.depth):
+        parser.error("--list replaces --elements and --depth")
+    return options
+
+
+def _add_outage_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--elements", metavar="branch,gen", type=str.lower, help="what to take out (default branch)")
+    add("--depth", type=int, choices=(1, 2), help="2 takes out every pair (default 1)")
+    add("--list", metavar="FILE", type=Path, help="the outages to try: scenario, outages, gen_outages")
+    add("--rating", choices=("A", "B", "C"), type=str.upper, default="A", help="that holds after an outage")
+    add("--voltage-band", metavar="LOW,HIGH", type=_band, help="the p.u. limits that hold after an outage")
 
 
 def dispatch_options(argv: list[str]) -> argparse.Namespace:
@@ -50,7 +67,7 @@ def dispatch_options(argv: list[str]) -> argparse.Namespace:
         type=_count,
         help="solve N random scenarios again with IPOPT, and print the gap",
     )
-    parser.set_defaults(plot=False)
+    parser.set_defaults(plot=False, report=False)
     return _parsed(parser, argv)
 
 
@@ -65,6 +82,7 @@ def _parser(command: str, description: str, success: str, columns: str) -> argpa
     add("case", metavar="CASE", help="a bundled grid such as ieee118, or a .m, .mat, .raw or .json file")
     table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}"
     add("--scenarios", metavar="FILE", type=Path, help=table)
+    add("--encoding", metavar="NAME", help="of a CSV table, such as cp1251 (default: detected)")
     add("--threads", metavar="N", type=_count, help="solver threads (default: every core)")
     add("--out", metavar="DIR", type=Path, help="write result tables here, replacing an earlier result")
     add("--format", choices=("csv", "parquet"), type=str.lower, help="of the result tables (default csv)")
@@ -87,6 +105,14 @@ def _tolerance(text: str) -> float:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _band(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two numbers, such as 0.9,1.1") from None
+    return low, high
 
 
 def _count(text: str) -> int:

@@ -6,9 +6,9 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -21,11 +21,13 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.cases import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import Chunk, read_scenarios
+from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.study import Rows, Study, chunk_rows
 
 _TABLES = ("summary", "violations", "bus", "branch", "gen")
 _FIGURES = ("voltage_profile.png", "branch_loading.png")
+_REPORT = "report.html"
 _Study = TypeVar("_Study", bound=Study)
 
 
@@ -36,13 +38,15 @@ class Session:
         self.grid = grid
         self.elements = bool(options.out) and not options.summary_only
         self._options, self._bar, self._writer = options, bar, writer
+        self._digest = Digest()
 
-    def solver_study(self, kind: type[_Study]) -> _Study:
+    def solver_study(self, kind: Callable[..., _Study], *arguments: Any) -> _Study:
         options = self._options
         solver = Solver(self.grid, options.model, options.threads)
         return kind(
             solver,
             self.elements,
+            *arguments,
             tol=options.tol,
             q_limits=options.q_rule or options.q_limits,
             slack=options.slack,
@@ -57,6 +61,8 @@ class Session:
                     labels = self._writer.labels(rows.labels)
                     scenario = pa.DictionaryArray.from_arrays(rows.which.astype(np.int32), labels)
                     self._writer.append(rows.table, {"scenario": scenario, **rows.columns})
+                if self._options.report and rows.table == "summary":
+                    self._digest.add(rows)
                 if rows.done is not None:
                     self.progress(before + rows.done * (chunk.share_read - before))
             before = chunk.share_read
@@ -67,6 +73,13 @@ class Session:
 
             save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
 
+    def report(self, study: Study, lines: list[str]) -> None:
+        if self._writer and self._options.report:
+            from gnn_lse.report.study_page import study_page
+
+            page = study_page(study, self._digest, lines, vars(self._options))
+            (self._writer.scratch / _REPORT).write_text(page, encoding="utf-8", errors="replace")
+
     def progress(self, share: float) -> None:
         self._bar.update(min(share, 1.0) - self._bar.n)
 
@@ -74,7 +87,9 @@ class Session:
         if self._options.scenarios is None:
             yield Chunk(["base"], Scenarios.of(self.grid), 1.0)
         else:
-            yield from read_scenarios(self._options.scenarios, self.grid, chunk_rows(self.grid))
+            yield from read_scenarios(
+                self._options.scenarios, self.grid, chunk_rows(self.grid), self._options.encoding
+            )
 
 
 @contextmanager
@@ -83,10 +98,11 @@ def open_session(options: Namespace) -> Iterator[Session]:
     grid = load_case(options.case)
     folder = options.out or Path()
     names = [*(f"{table}.{options.format}" for table in _TABLES if options.out), *_FIGURES]
-    if options.scenarios and os.path.realpath(options.scenarios) in [
-        os.path.realpath(folder / n) for n in names
-    ]:
-        raise InputError(f"{options.scenarios}: the results would replace this table; choose another --out.")
+    if options.report or (options.out and _is_study_page(folder / _REPORT)):
+        names.append(_REPORT)
+    for table in (options.scenarios, getattr(options, "list", None)):
+        if table and os.path.realpath(table) in [os.path.realpath(folder / name) for name in names]:
+            raise InputError(f"{table}: the results would replace this table; choose another --out.")
     with ExitStack() as stack:
         stack.enter_context(_termination_as_interrupt())
         writer = None
@@ -97,6 +113,15 @@ def open_session(options: Namespace) -> Iterator[Session]:
             closing(tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None))
         )
         yield Session(options, grid, writer, bar)
+
+
+def _is_study_page(path: Path) -> bool:
+    """An earlier result's page goes with it; any other file of that name stays."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return b'content="gnn-lse study"' in file.read(300)
+    return False
 
 
 def print_report(options: Namespace, lines: list[str]) -> None:

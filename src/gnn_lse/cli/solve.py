@@ -13,5 +13,6 @@ def main(argv: list[str]) -> int:
         study = session.solver_study(BatchStudy)
         session.feed(study.run)
         session.plot(study.envelope)
-    print_report(options, batch_summary(study))
+        session.report(study, lines := batch_summary(study))
+    print_report(options, lines)
     return int(bool(study.unsolved))

@@ -13,8 +13,9 @@ from gnn_lse.dispatch.pipeline import DEFAULT_TOL, Pipeline
 from gnn_lse.dispatch.policy import Policy
 from gnn_lse.dispatch.problem import Anchor, problem_of
 from gnn_lse.errors import GridWarning, InputError, checked_tol
+from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.scenarios import Outages, Scenarios
+from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 
 _LEAST_TOL = 1e-8  # that of the power flow

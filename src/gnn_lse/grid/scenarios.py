@@ -1,19 +1,17 @@
 """A batch of operating points on one grid, and the power balance they must meet."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
+from gnn_lse.grid.arguments import Outages, number_table, outage_table
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.grid import Grid, first_generators
+from gnn_lse.grid.frames import row_labels
+from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
-
-Outages = Sequence[Sequence[int]] | Array
 
 
 @dataclass(frozen=True)
@@ -44,18 +42,19 @@ class Scenarios:
         **branches: ArrayLike | None,
     ) -> "Scenarios":
         """Check users' arrays; what is left out keeps the case's value."""
+        rows = row_labels(pd, qd, pg, vg, *branches.values())
         tables = {
-            "pd": _table("pd", pd, grid.pd, "bus"),
-            "qd": _table("qd", qd, grid.qd, "bus"),
-            "pg": _table("pg", pg, grid.pg, "generator", grid),
-            "vg": _table("vg", vg, grid.vg, "generator", grid),
-            "outages": _outage_table("outages", outages, len(grid.rating), "branch"),
+            "pd": number_table("pd", pd, grid, "bus", rows),
+            "qd": number_table("qd", qd, grid, "bus", rows),
+            "pg": number_table("pg", pg, grid, "generator", rows),
+            "vg": number_table("vg", vg, grid, "generator", rows),
+            "outages": outage_table("outages", outages, len(grid.rating), "branch", rows),
         }
         if gen_outages is not None:
-            tables["gen_outages"] = _outage_table("gen_outages", gen_outages, len(grid.pg), "generator")
+            tables["gen_outages"] = outage_table("gen_outages", gen_outages, len(grid.pg), "generator", rows)
         for name, values in branches.items():
             if values is not None:
-                tables[name] = _table(name, values, grid.rating, "branch")
+                tables[name] = number_table(name, values, grid, "branch", rows)
         if len({1, *map(len, tables.values())}) > 2:
             counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
             listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
@@ -86,7 +85,7 @@ class Scenarios:
 
     def opened(self) -> list[list[int]]:
         """`outages` as users give them, without padding."""
-        return [[row for row in rows if row >= 0] for rows in self.outages.tolist()]
+        return unpadded(self.outages)
 
     def stamps(self, network: Network) -> Array | None:
         """(rows, 8 branches), as `Network.stamps` in real pairs; not finite where a value is unusable."""
@@ -115,6 +114,10 @@ class Scenarios:
         return np.broadcast_to(held, (len(self), network.n_bus))
 
 
+def unpadded(outages: Array) -> list[list[int]]:
+    return [[row for row in rows if row >= 0] for rows in outages.tolist()]
+
+
 def injection(network: Network, voltage: Array, outages: Array) -> Array:
     """S = V conj(Y V) for (scenarios, buses) phasors, each scenario with its own branches open."""
     current = voltage @ network.ybus().T
@@ -134,55 +137,3 @@ def mismatch(network: Network, scenarios: Scenarios, voltage: Array) -> Array:
     error.imag[:, network.kind != BusType.PQ] = 0
     error.real[:, network.kind >= BusType.SLACK] = 0
     return error
-
-
-def _table(
-    name: str, values: ArrayLike | None, default: Array, element: str, grid: Grid | None = None
-) -> Array:
-    """With a `grid`, the generators that its first reading lacks may be left out."""
-    if values is None:
-        return default[None]
-    try:
-        table = np.asarray(values)
-        if table.dtype.kind == "c":
-            raise TypeError("it is complex")
-        table = np.ascontiguousarray(table, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be an array of real numbers: {error}") from None
-    if table.ndim > 2 or table.shape[-1] != len(default):
-        if grid is not None and table.ndim < 3 and table.shape[-1] == first_generators(grid):
-            rest = np.tile(default[table.shape[-1] :], (len(np.atleast_2d(table)), 1))
-            return np.hstack([np.atleast_2d(table), rest])
-        raise InputError(
-            f"{name} has shape {np.shape(values)}; it needs one column per {element}: "
-            f"({len(default)},) or (scenarios, {len(default)})."
-        )
-    return table if table.ndim == 2 else table[None]
-
-
-def _outage_table(name: str, outages: Outages | None, count: int, element: str) -> Array:
-    if outages is None:
-        return np.empty((1, 0), np.int64)
-    form = f"{name} holds a sequence of {element} rows for each scenario, such as [[], [3], [3, 7]]"
-    try:
-        if isinstance(outages, np.ndarray) and outages.ndim == 2:
-            counts, rows = np.full(len(outages), outages.shape[1]), outages.ravel()
-        else:
-            counts = np.fromiter(map(len, outages), np.int64)
-            rows = np.array(list(chain.from_iterable(outages)))
-    except (TypeError, ValueError):
-        raise InputError(f"{form}.") from None
-    if rows.size and (rows.dtype.kind not in "iu" or rows.ndim != 1):
-        raise InputError(f"{form}; the rows must be integers.")
-    for unknown in np.flatnonzero((rows < 0) | (rows >= count))[:1]:
-        scenario = np.searchsorted(counts.cumsum(), unknown, side="right")
-        raise InputError(
-            f"{name}[{scenario}] {'opens' if element == 'branch' else 'switches off'} {element} row "
-            f"{rows[unknown]}; the grid's rows are 0 to {count - 1}."
-        )
-    table = np.full((len(counts), counts.max(initial=0)), -1, np.int64)
-    table[np.arange(table.shape[1]) < counts[:, None]] = rows
-    if table.shape[1] > 1:
-        table = -np.sort(-table, axis=1)
-        table[:, 1:][table[:, 1:] == table[:, :-1]] = -1  # a branch named twice opens once
-    return table

@@ -16,10 +16,15 @@ from gnn_lse.io.text import case_text, require_file
 def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
     """Load and validate a grid.
 
-    `case` is a bundled grid's name, a PYPOWER dict, or the path of a MATPOWER `.m` or `.mat` file,
-    a PSS/E `.raw` file, or a pandapower or PowerModels `.json` file. Anything in it that is not
-    applied, and would change the answer, raises `InputError` or warns with `GridWarning`.
+    `case` is a bundled grid's name, a PYPOWER dict, a pandapower net, or the path of a MATPOWER `.m`
+    or `.mat` file, a PSS/E `.raw` file, or a pandapower or PowerModels `.json` file. Anything in it
+    that is not applied, and would change the answer, raises `InputError` or warns with `GridWarning`.
     """
+    if any(kind.__name__ == "pandapowerNet" for kind in type(case).__mro__):
+        from gnn_lse.io.pandapower import document_of, read_pandapower
+
+        name = str(getattr(case, "name", None) or "net")
+        return Grid(read_pandapower(document_of(case), name), name)
     if isinstance(case, Mapping):
         return Grid(case)
     if not isinstance(case, str | PathLike):

@@ -12,6 +12,7 @@ from typing import Any
 
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.frames import is_pandas
 from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder
 from gnn_lse.io.elements import Link, Node, Source, least_leg, star_impedances
 from gnn_lse.io.pandapower_costs import add_offers
@@ -83,6 +84,18 @@ def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
     if reader.used_tap_table:
         case.first_reading = _Reader(CaseBuilder(source, base_mva), hertz, None).read(tables).first_reading
     return case.ppc()
+
+
+def document_of(net: Any) -> dict[str, Any]:
+    """A net in memory, laid out as its JSON is."""
+    content = {key: float(net[key]) for key in ("sn_mva", "f_hz") if key in net} | {
+        "user_pf_options": net.get("user_pf_options")
+    }
+    for name, table in net.items():
+        if is_pandas(table, ("DataFrame",)) and len(table) and table.index.nlevels == 1:
+            plain = table.astype(object).where(table.notna(), None).to_dict("split")
+            content[name] = {"_class": "DataFrame", "_object": plain}
+    return {"_object": content}
 
 
 def _unpacked(wrapper: dict[str, Any]) -> Any:

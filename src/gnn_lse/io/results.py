@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
@@ -20,6 +21,12 @@ from gnn_lse.io.text import spreadsheet_text
 _FORMAT = 1
 _ROWS_PER_WRITE = 100_000  # fewer would make many small Parquet row groups
 _WRITES_IN_FLIGHT = 3
+
+
+def _spreadsheet_column(texts: pa.Array) -> pa.Array:
+    if not pc.any(pc.match_substring_regex(texts, r"^[-+=@\t\r]")).as_py():
+        return texts
+    return pa.array([text and spreadsheet_text(text) for text in texts.to_pylist()], pa.string())
 
 
 class ResultWriter:
@@ -38,10 +45,14 @@ class ResultWriter:
 
     def labels(self, labels: Iterable[str]) -> pa.Array:
         """Users' text, marked in CSV where a spreadsheet would run it."""
-        return pa.array(map(spreadsheet_text, labels) if self._form == "csv" else labels, pa.string())
+        return self._as_text(pa.array(labels, pa.string()))
+
+    def _as_text(self, texts: pa.Array) -> pa.Array:
+        return _spreadsheet_column(texts) if self._form == "csv" else texts
 
     def append(self, name: str, columns: Mapping[str, Any]) -> None:
-        table = pa.table(dict(columns))
+        """A column called `name`, or ending so, holds users' text."""
+        table = pa.table({k: self._as_text(v) if k.endswith("name") else v for k, v in columns.items()})
         self._waiting[name].append(table)
         self._waiting_rows[name] += len(table)
         if self._waiting_rows[name] >= _ROWS_PER_WRITE or len(self._waiting[name]) >= 1000:

@@ -55,6 +55,14 @@ def encoding_of(path: Path) -> str:
     return "utf-8"
 
 
+def checked_encoding(name: str) -> str:
+    try:
+        b"a".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise InputError(f"{name!r} is no text encoding; try one such as utf-8, cp1251 or cp932.") from None
+    return name
+
+
 def case_text(path: Path) -> str:
     """A case file's text, with plain newlines. Only names and comments depend on the code page."""
     return path.read_text(encoding=encoding_of(path), errors="replace").lstrip("\ufeff").rstrip("\x1a")

@@ -1,11 +1,8 @@
 """Write the report: one self-contained page, results.csv, and each table and figure as files."""
 
-from base64 import b64encode
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
-
-from jinja2 import Environment, StrictUndefined
 
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DISPATCH
@@ -17,6 +14,7 @@ from gnn_lse.report.run_figures import run_figures
 from gnn_lse.report.runs import Group, Problem, collect, slug
 from gnn_lse.report.study_figures import against_time, time_against_size
 from gnn_lse.report.tables import outlier_table, paper_table, run_table, suite_notes, suite_table, suites_of
+from gnn_lse.report.templates import rendered
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,9 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
         files[f"report-files/figures/{picture.name}.png"] = picture.png
         files[f"report-files/figures/{picture.name}.pdf"] = picture.pdf
     files["results.csv"] = results_csv(groups)
-    files["report.html"] = _page(sections=sections, runs=runs, problems=troubles, scaling=scaling)
+    files["report.html"] = rendered(
+        "page.html.jinja", sections=sections, runs=runs, problems=troubles, scaling=scaling
+    )
 
     for name, content in files.items():
         with atomic_path(folders[0] / name) as scratch:
@@ -95,10 +95,3 @@ def _problem_table(problems: list[Problem]) -> Table | None:
     rows = [[str(problem.folder), problem.overrides, problem.state, problem.cause] for problem in problems]
     header = ["folder", "overrides", "state", "cause"]
     return Table("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None
-
-
-def _page(**parts: object) -> str:
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters["base64"] = lambda data: b64encode(data).decode()
-    template = Path(__file__).with_name("page.html.jinja").read_text(encoding="utf-8")
-    return environment.from_string(template).render(parts).lstrip()

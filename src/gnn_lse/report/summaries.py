@@ -8,15 +8,16 @@ from gnn_lse.arrays import Array
 from gnn_lse.dispatch.answer import STATUSES
 from gnn_lse.grid.grid import Grid
 from gnn_lse.studies.batch import BatchStudy
-from gnn_lse.studies.contingency import Finding, Screening
+from gnn_lse.studies.contingency import Screening
 from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.ranking import Finding
 from gnn_lse.studies.study import WHY_NOT
-from gnn_lse.studies.violations import branch_name
+from gnn_lse.studies.violations import branch_name, bus_name
 
 if TYPE_CHECKING:  # `solve` need not load the kernels of dispatch
     from gnn_lse.studies.dispatch import DispatchStudy
 
-_BRANCHES_SHOWN, _OUTAGES_SHOWN = 3, 10
+_BRANCHES_SHOWN = 3
 _WHY_INFEASIBLE = {
     "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load",
     "invalid_input": "a value is out of range",
@@ -25,7 +26,9 @@ _COUNTED = {
     "voltage_violations": "a voltage outside its limits",
     "overloads": "an overloaded branch",
     "q_violations": "a generator outside its reactive limits",
+    "p_violations": "a generator outside its P limits",
     "unserved_mw": "load cut off from every slack",
+    "lost_generation_mw": "generation lost",
 }
 
 
@@ -38,7 +41,7 @@ def batch_summary(study: BatchStudy) -> list[str]:
         lines += _extremes(study.grid, study.envelope, several=study.total > 1)
         found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
         lines += _titled("Violations", found or ["none"])
-    return lines
+    return lines + _titled("Note", study.remarks())
 
 
 def contingency_summary(screening: Screening) -> list[str]:
@@ -51,21 +54,21 @@ def contingency_summary(screening: Screening) -> list[str]:
         _headline(screening.grid, screening.envelope, screening.outages, "outage"),
         f"Base case: {told(screening.worst_base) if screening.worst_base else 'no violations'}",
     ]
-    for title, findings in (
-        ("Outages that add or worsen violations", screening.violating),
-        ("Outages that cause islanding", screening.islanding),
-        ("Outages not solved", screening.unsolved),
+    for title, ranking, always in (
+        ("Outages that add or worsen violations", screening.violating, True),
+        ("Outages that cause islanding", screening.islanding, True),
+        ("Outages that lose generation", screening.losing, False),
+        ("Outages that put generators outside their limits", screening.straining, False),
+        ("Outages not solved", screening.unsolved, True),
     ):
-        lines.append(f"{title}: {len(findings) or 'none'}")
-        ranked = sorted(findings, key=lambda branch: -findings[branch].weight)[:_OUTAGES_SHOWN]
-        names = [branch_name(screening.grid, branch) for branch in ranked]
-        for name, branch in zip(names, ranked, strict=True):
-            lines.append(f"  {name:<{max(map(len, names))}}  {told(findings[branch])}")
-        if len(findings) > _OUTAGES_SHOWN:
-            lines.append(
-                f"  and {len(findings) - _OUTAGES_SHOWN:,} more; the summary table of --out lists them all"
-            )
-    return lines
+        if always or len(ranking):
+            lines.append(f"{title}: {len(ranking) or 'none'}")
+        names = [screening.list.described(screening.grid, outage) for outage in ranking.worst]
+        for name, finding in zip(names, ranking.worst.values(), strict=True):
+            lines.append(f"  {name:<{max(map(len, names))}}  {told(finding)}")
+        if more := len(ranking) - len(names):
+            lines.append(f"  and {more:,} more; the summary table of --out lists them all")
+    return lines + [f"Note: {remark}" for remark in screening.remarks()]
 
 
 def dispatch_summary(study: "DispatchStudy", gaps: Array) -> list[str]:
@@ -124,7 +127,7 @@ def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
         return f", scenario {label}" if several else ""
 
     vm, flow, losses = envelope.vm, envelope.flow, envelope.losses
-    low, high = np.nanargmin(vm.low), np.nanargmax(vm.high)
+    low, high = int(np.nanargmin(vm.low)), int(np.nanargmax(vm.high))
     amount = "{:.1f}%" if envelope.rated else "{:.4g} MVA"
     loaded = [
         f"{amount.format(flow.high[row])} on {branch_name(grid, row)}{when(flow.high_label[row])}"
@@ -132,8 +135,8 @@ def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
     ]
     spread = f" on average, {losses.low[0]:.5g} to {losses.high[0]:.5g}" if several else ""
     return [
-        f"Lowest voltage   {vm.low[low]:.4f} p.u. at bus {grid.bus_ids[low]}{when(vm.low_label[low])}",
-        f"Highest voltage  {vm.high[high]:.4f} p.u. at bus {grid.bus_ids[high]}{when(vm.high_label[high])}",
+        f"Lowest voltage   {vm.low[low]:.4f} p.u. at {bus_name(grid, low)}{when(vm.low_label[low])}",
+        f"Highest voltage  {vm.high[high]:.4f} p.u. at {bus_name(grid, high)}{when(vm.high_label[high])}",
         *_titled("Most loaded", loaded),
         f"Losses           {losses.mean[0]:.5g} MW{spread}",
     ]

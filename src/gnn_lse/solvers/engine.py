@@ -37,7 +37,6 @@ _ADAPTED_CHORD: dict[str, Any] = {
     "iterations": 40,
     "stall_ratio": 0.8,
 }  # its failures are few, and fill no block
-_INTACT = np.empty((1, 0), np.int64), NO_CONDITIONS.stamps
 
 
 class Predictor(NamedTuple):
@@ -80,7 +79,14 @@ class Engine:
         )
         if alone and (single := self._solve_single(scenarios, levelled, stop)):
             return Result(
-                self._grid, single, codes, generators.scheduled_units(self._grid, scenarios), _INTACT, None, 1
+                self._grid,
+                single,
+                codes,
+                generators.scheduled_units(self._grid, scenarios),
+                scenarios,
+                NO_CONDITIONS.stamps,
+                None,
+                1,
             )
         out = new_output(count, self._network.n_bus, phasors=False, polar=True)
         operations: list[tuple[int, Operation]] = []
@@ -157,7 +163,7 @@ class Engine:
                 load = np.stack(
                     [scenarios.pd.sum(axis=1, where=network.island == k) for k in islands], axis=1
                 )
-        return Result(grid, out, codes, units, (scenarios.outages, stamps), load, self._threads)
+        return Result(grid, out, codes, units, scenarios, stamps, load, self._threads)
 
     def _solve_single(self, scenario: Scenarios, levelled: bool, tol: float) -> Output | None:
         reference = (

@@ -31,7 +31,7 @@ class Gradients:
 
     def of_voltages(self, d_vm: Array, d_va: Array, wanted: Collection[str]) -> dict[str, Array]:
         """The gradient of sum(d_vm * vm + d_va * va) over each wanted argument, a row per scenario."""
-        grid, count, all_solved = self._grid, len(self._result), self._result.converged.all()
+        grid, count, all_solved = self._grid, len(self._result), self._result._converged.all()
         found = {
             name: (np.empty if all_solved and name in ("pd", "qd") else np.zeros)(
                 (count, len(getattr(grid, name)))
@@ -61,9 +61,9 @@ class Gradients:
 
     def _of_generators(self, d_pg: Array, d_qg: Array) -> dict[str, Array]:
         result, network = self._result, network_of(self._grid)
-        running = network.gen_on & ~np.isnan(result.vm[:, network.gen_bus])
+        running = network.gen_on & ~np.isnan(result._vm[:, network.gen_bus])
         d_pg = np.where(running, d_pg, 0.0)
-        d_pd = np.zeros(result.vm.shape)
+        d_pd = np.zeros(result._vm.shape)
         d_pd[:, network.slack] = d_pg[:, network.balancing]
         slope = generators.reactive_slope(self._grid, result._reactive_supply)
         d_qd = np.where(running, d_qg * slope, 0.0) @ network.gen_to_bus

@@ -1,13 +1,18 @@
 """What a solve returns."""
 
+from collections.abc import Callable
+from copy import copy
 from enum import StrEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
+from gnn_lse.solvers.devices import load_factor
 from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels.flows import Flows, Voltages
 from gnn_lse.solvers.kernels.layout import Output
@@ -31,8 +36,17 @@ _LAST_CONVERGED = STATUS_CODE[Status.CONTINUATION]
 _STATUS_NAMES = np.array([status.value for status in Status])
 
 
+def _own_copy(source: Callable[["Result"], Array]) -> Any:
+    """A field that users may edit, since the others are computed from the original."""
+    return cached_property(lambda result: source(result).copy())
+
+
+def _flow(name: str) -> Any:
+    return cached_property(lambda result: getattr(result._flows, name))
+
+
 class Result:
-    """Answers of `Solver.solve`, one row per scenario. Everything but the voltages is computed on first use.
+    """Answers of `Solver.solve`, one row per scenario. Each field is made on first use, and is its own.
 
     A scenario that did not converge is NaN throughout. In one that did, a bus with no supply has NaN voltage,
     and generators and branches that are off, open or unsupplied carry zero.
@@ -44,25 +58,32 @@ class Result:
         out: Output,
         codes: Array,
         units: Units,
-        branches: tuple[Array, Array],
+        scenarios: Scenarios,
+        stamps: Array,
         island_load: Array | None,
         threads: int,
     ) -> None:
-        """`branches` is the outages and the stamps; `island_load` is needed if a scenario is unsolved."""
-        self.vm = out.vm  # (scenarios, buses), p.u.
-        self.va = out.va  # degrees, in (-180, 180]
-        self.mismatch = out.mismatch[:, 0]  # largest |dP| or |dQ| in p.u.; if unsolved, the last attempt's
-        self.iterations = out.iterations[:, 0]  # linear solves, over all methods tried
-        self.converged = codes <= _LAST_CONVERGED
-        self.unserved_mw = out.unserved[:, 0]
-        self._grid, self._codes, self._units, self._branches = grid, codes, units, branches
+        """`island_load` is needed if a scenario is unsolved."""
+        self._vm, self._va, self._converged = out.vm, out.va, codes <= _LAST_CONVERGED
+        self._out, self._loads = out, (scenarios.pd, scenarios.qd)
+        self._grid, self._codes, self._units, self._branches = grid, codes, units, (scenarios.outages, stamps)
         self._island_load, self._threads = island_load, threads
+        self._labels: Any = None  # a DataFrame's index
+
+    vm = _own_copy(lambda result: result._vm)  # (scenarios, buses), p.u.
+    va = _own_copy(lambda result: result._va)  # degrees, in (-180, 180]
+    converged = _own_copy(lambda result: result._converged)
+    mismatch = _own_copy(lambda result: result._out.mismatch[:, 0])  # largest |dP| or |dQ|, p.u.
+    iterations = _own_copy(lambda result: result._out.iterations[:, 0])  # linear solves, over all methods
+    unserved_mw = _own_copy(lambda result: result._out.unserved[:, 0])
+    pg = _own_copy(lambda result: result._pg)  # (scenarios, generators), MW
+    qg = _own_copy(lambda result: result._qg)  # MVAr
 
     def __len__(self) -> int:
-        return len(self.vm)
+        return len(self._vm)
 
     def __repr__(self) -> str:
-        return f"Result({self._grid.name!r}: {self.converged.sum()} of {len(self)} scenarios converged)"
+        return f"Result({self._grid.name!r}: {self._converged.sum()} of {len(self)} scenarios converged)"
 
     @cached_property
     def status(self) -> Array:
@@ -70,15 +91,13 @@ class Result:
         return _STATUS_NAMES[self._codes]
 
     @cached_property
-    def pg(self) -> Array:
-        """(scenarios, generators), MW."""
+    def _pg(self) -> Array:
         return self._per_generator(
-            generators.active_output(self._grid, self._units, self._injection.p, self.vm)
+            generators.active_output(self._grid, self._units, self._injection.p, self._vm)
         )
 
     @cached_property
-    def qg(self) -> Array:
-        """(scenarios, generators), MVAr."""
+    def _qg(self) -> Array:
         units = self._units
         return self._per_generator(
             generators.reactive_output(self._grid, units.on, units.fixed_qg, self._reactive_supply)
@@ -90,7 +109,7 @@ class Result:
 
         With no solution, it marks a single slack's units if the schedule drives them far outside theirs.
         """
-        found = self._running & generators.beyond(self.pg, self._grid.pmin, self._grid.pmax)
+        found = self._running & generators.beyond(self._pg, self._grid.pmin, self._grid.pmax)
         if self._island_load is not None:
             unsolved = np.isin(
                 self._codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE])
@@ -103,33 +122,16 @@ class Result:
     @cached_property
     def q_violations(self) -> Array:
         """(scenarios, generators): True where a generator, at a slack too, is outside its reactive limits."""
-        return self._running & generators.beyond(self.qg, self._grid.qmin, self._grid.qmax)
+        return self._running & generators.beyond(self._qg, self._grid.qmin, self._grid.qmax)
 
     @cached_property
     def lost_generation_mw(self) -> Array:
         """(scenarios,): the scheduled output of the generators that are switched off or cut off."""
         lost = np.where(network_of(self._grid).gen_on & ~self._running, self._units.scheduled, 0).sum(axis=1)
-        return np.where(self.converged, lost, np.nan)
+        return np.where(self._converged, lost, np.nan)
 
-    @property
-    def pf(self) -> Array:
-        """(scenarios, branches), MW into each branch at its from end."""
-        return self._flows.pf
-
-    @property
-    def qf(self) -> Array:
-        """MVAr into each branch at its from end."""
-        return self._flows.qf
-
-    @property
-    def pt(self) -> Array:
-        """MW into each branch at its to end."""
-        return self._flows.pt
-
-    @property
-    def qt(self) -> Array:
-        """MVAr into each branch at its to end."""
-        return self._flows.qt
+    # (scenarios, branches): MW and MVAr into each branch at its from end, and at its to end.
+    pf, qf, pt, qt = (_flow(name) for name in ("pf", "qf", "pt", "qt"))
 
     @cached_property
     def loading(self) -> Array:
@@ -141,9 +143,37 @@ class Result:
         """(scenarios,), MW lost in all branches."""
         return self._computed("losses").losses[:, 0]
 
+    def to_pandas(self, table: str = "summary") -> Any:
+        """The "summary", "bus", "branch" or "gen" table of `gnn-lse solve`, as a DataFrame.
+
+        Scenarios have the row labels of the DataFrames that were solved, or else count from 1.
+        """
+        from gnn_lse.solvers.columns import data_frame
+
+        unedited = copy(self)
+        for name in [name for name in vars(unedited) if name[0] != "_" or name == "_flows"]:
+            del vars(unedited)[name]
+        return data_frame(unedited, table)
+
+    def _given_loads(self) -> tuple[Array, Array]:
+        """The caller's arrays, unless they have changed since: then what the solution's balance leaves."""
+        network, buses = network_of(self._grid), np.arange(self._vm.shape[1])[None]
+        tolerance = 1e-6 + 10 * self._grid.base_mva * self._out.mismatch
+        loads = []
+        for part, (given, output) in enumerate(zip(self._loads, (self._pg, self._qg), strict=True)):
+            drawn = output @ network.gen_to_bus - (self._injection.p, self._injection.q)[part]
+            found = np.where(np.isnan(self._vm), np.nan, drawn / load_factor(network, part, buses, self._vm))
+            loads.append(found if (abs(found - given) > tolerance).any() else given)
+        return loads[0], loads[1]
+
+    def _compute_together(self) -> None:
+        """What a summary needs, in one pass over the branches."""
+        found = self._injection = self._computed("loading", "losses", "p", "q")
+        self.loading, self.losses = found.loading, found.losses[:, 0]
+
     @property
     def _voltages(self) -> Voltages:
-        return solved_voltages(self.vm, self.va, self.converged, *self._branches)
+        return solved_voltages(self._vm, self._va, self._converged, *self._branches)
 
     @cached_property
     def _injection(self) -> Flows:
@@ -156,16 +186,16 @@ class Result:
     @cached_property
     def _reactive_supply(self) -> Array:
         units = self._units
-        return generators.reactive_supply(self._grid, units.on, units.gen_qd, self._injection.q, self.vm)
+        return generators.reactive_supply(self._grid, units.on, units.gen_qd, self._injection.q, self._vm)
 
     @cached_property
     def _running(self) -> Array:
-        return self._units.on & ~np.isnan(self.vm[:, network_of(self._grid).gen_bus])
+        return self._units.on & ~np.isnan(self._vm[:, network_of(self._grid).gen_bus])
 
     def _computed(self, *tables: str) -> Flows:
         return branch_flows(self._grid, self._voltages, tables, self._threads)
 
     def _per_generator(self, output: Array) -> Array:
         output[~self._running] = 0
-        output[~self.converged] = np.nan
+        output[~self._converged] = np.nan
         return output

@@ -28,7 +28,7 @@ def checked_slack(grid: Grid, slack: str | ArrayLike) -> Slack:
             )
         return slack
     try:
-        weights = np.asarray(slack).astype(np.float64, casting="same_kind")
+        weights = np.ma.filled(np.ma.asarray(slack).astype(np.float64, casting="same_kind"), np.nan)
     except (TypeError, ValueError):
         weights = np.empty(0)
     if weights.shape != grid.pg.shape:

@@ -8,23 +8,29 @@ import numpy as np
 
 from gnn_lse.api import Solver
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.studies.columns import summary_columns
+from gnn_lse.solvers.columns import summary_columns
 from gnn_lse.studies.study import Rows, Study, element_rows, why_not
 
 _NAMED = 3
-_COUNTED = ("voltage_violations", "overloads", "q_violations", "unserved_mw")
+_COUNTED = (
+    "voltage_violations",
+    "overloads",
+    "q_violations",
+    "p_violations",
+    "unserved_mw",
+    "lost_generation_mw",
+)
 
 
 class BatchStudy(Study):
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
         self.total = 0
-        self.counts: Counter[object] = (
-            Counter()
-        )  # scenarios, by summary column or by why they were not solved
+        self.counts: Counter[object] = Counter()  # scenarios, by summary column or by why they are unsolved
         self.unsolved: dict[tuple[str, str], list[str]] = {}  # the first few labels of each status and cause
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
+        self._check_units(scenarios)
         result = self._solve(scenarios)
         summary = summary_columns(self.grid, result)
         self.envelope.add(result, labels)
@@ -36,5 +42,5 @@ class BatchStudy(Study):
             if self.counts[cause] <= _NAMED:
                 self.unsolved.setdefault(cause, []).append(labels[row])
         if self._elements:
-            yield from element_rows(self.grid, labels, scenarios, result)
+            yield from element_rows(labels, scenarios, result)
         yield Rows("summary", labels, np.arange(len(result)), summary, done=1.0)

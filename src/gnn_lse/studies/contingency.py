@@ -1,144 +1,205 @@
-"""Every single-branch outage of every scenario, judged against that scenario's base case and ranked."""
+"""Every outage of every scenario, judged against that scenario's base case and ranked."""
 
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
-from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.studies.columns import summary_columns
+from gnn_lse.solvers.columns import name_columns, summary_columns
+from gnn_lse.solvers.result import Result
+from gnn_lse.studies.outages import OutageList
+from gnn_lse.studies.ranking import Finding, Ranking
 from gnn_lse.studies.study import WHY_NOT, Rows, Study, chunk_rows, element_rows, why_not
-from gnn_lse.studies.violations import Excesses
+from gnn_lse.studies.violations import Excesses, gen_name
 
 _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchanged
+_WORST_FIRST = [("converged", "ascending")] + [
+    (key, "descending") for key in ("unserved_mw", "severity", "buses_cut_off")
+]
 
 
-@dataclass(frozen=True)
-class Finding:
-    weight: float
-    label: str
-    text: str
+class _Base(NamedTuple):
+    """A base case under the limits that hold after an outage. Buses and branches stand side by side."""
+
+    value: Array
+    excess: Array
+    dead: int  # buses with no supply
+    beyond: Array  # (generators,): outside their P or Q limits
+
+
+def _counted(count: int, noun: str, plural: str = "s") -> str:
+    return f"{count} {noun}{plural * int(count != 1)}"
 
 
 class Screening(Study):
-    """Its findings keep each outage's worst scenario only; the rows hold them all."""
+    """Its findings keep each outage's worst scenario only; the rows hold them all.
 
-    def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
+    `solver` has the limits that hold after an outage, and `normal` those before.
+    """
+
+    def __init__(
+        self, solver: Solver, elements: bool, normal: Solver, outages: OutageList, **options: Any
+    ) -> None:
         super().__init__(solver, elements, **options)
-        self._closed = np.flatnonzero(network_of(self.grid).branch_on)
-        if not len(self._closed):
-            raise InputError(f"{self.grid.name}: no branch is in service, so there is no outage to solve.")
+        self._normal, self.list = normal, outages
         self.scenarios = self.outages = self.unsolved_bases = 0
         self.worst_base: Finding | None = None
-        self.unsolved: dict[int, Finding] = {}
-        self.islanding: dict[int, Finding] = {}
-        self.violating: dict[int, Finding] = {}
+        self.unsolved, self.islanding, self.violating, self.losing, self.straining = (
+            Ranking(len(outages)) for _ in range(5)
+        )
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
+        self._check_units(scenarios)
         for position, label in enumerate(labels):
             for rows in self._screen(label, scenarios[position : position + 1]):
                 yield rows if rows.done is None else rows._replace(done=(position + rows.done) / len(labels))
 
     def _screen(self, label: str, scenario: Scenarios) -> Iterator[Rows]:
-        base = self._base_case(label, scenario)
-        yield _violation_rows(label, np.array([0]), base, base, base.excess > 0)
-        rows, step = np.setdiff1d(self._closed, scenario.outages), chunk_rows(self.grid)
+        base = yield from self._base_case(label, scenario)
+        chosen, step = self.list.possible_in(scenario), chunk_rows(self.grid, self._elements)
         parts = []
-        for first in range(0, len(rows), step):
-            opened = rows[first : first + step]
-            outages = np.column_stack([np.tile(scenario.outages, (len(opened), 1)), opened])
-            done = (first + len(opened)) / len(rows)
-            summary = yield from self._open(label, replace(scenario, outages=outages), opened, base, done)
-            parts.append(pa.table(summary))
+        for first in range(0, len(chosen), step):
+            which = chosen[first : first + step]
+            done = (first + len(which)) / len(chosen)
+            parts.append(pa.table((yield from self._take_out(label, scenario, which, base, done))))
         if parts:
-            worst_first = [(key, "descending") for key in ("unserved_mw", "severity", "buses_cut_off")]
-            table = pa.concat_tables(parts).sort_by([("converged", "ascending"), *worst_first])
-            columns = {
-                "rank": np.arange(len(rows)) + 1,
-                **dict(zip(table.column_names, table.columns, strict=True)),
-            }
-            yield Rows("summary", [label], np.zeros(len(rows)), columns)
+            table = pa.concat_tables(parts).sort_by(_WORST_FIRST)
+            columns = dict(zip(table.column_names, table.columns, strict=True))
+            yield Rows(
+                "summary", [label], np.zeros(len(chosen)), {"rank": np.arange(len(chosen)) + 1, **columns}
+            )
         self.scenarios += 1
-        self.outages += len(rows)
+        self.outages += len(chosen)
 
-    def _base_case(self, label: str, scenario: Scenarios) -> Excesses:
-        result = self._solve(scenario)
-        base = Excesses(self.grid, result)
-        count = int(np.count_nonzero(base.excess))
+    def _base_case(self, label: str, scenario: Scenarios) -> Generator[Rows, None, _Base]:
+        result = self._solve(scenario, self._normal)
+        found = Excesses(self._normal.grid, result)
+        self._note_base(label, result, found)
+        every, ids = np.arange(len(found.row)), self.list.columns(np.empty(0, int))
+        keys = {"outage": np.zeros(len(every), np.int64), "change": np.full(len(every), "base")}
+        blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
+        yield self._violation_rows(label, keys, found, every, found.value, blank)
+
+        if self._normal is not self._solver:
+            result = self._solve(scenario)
+            found = Excesses(self.grid, result)
+        value = np.concatenate([result.vm[0], result.loading[0]])
+        excess, solved = np.zeros(len(value)), result.converged[0]
+        excess[found.column] = found.excess
+        dead = np.isnan(result.vm) if solved else ~network_of(self.grid).supplied
+        return _Base(value, excess, int(dead.sum()), (result.p_violations | result.q_violations)[0] & solved)
+
+    def _note_base(self, label: str, result: Result, found: Excesses) -> None:
+        weight, texts = found.excess.sum(), []
         if not result.converged[0]:
             self.unsolved_bases += 1
-            finding = Finding(
-                np.inf, label, f"not solved ({WHY_NOT[why_not(result, 0)]}), so all violations count as new"
-            )
-        elif count:
-            worst = base.described(0, int(base.excess.argmax()))
-            finding = Finding(
-                base.excess.sum(), label, f"{count} violation{'s' * (count > 1)}, the worst {worst}"
+            weight, texts = (
+                np.inf,
+                [f"not solved ({WHY_NOT[why_not(result, 0)]}), so all violations count as new"],
             )
         else:
-            return base
-        self.worst_base = _heavier(self.worst_base, finding)
-        return base
+            if len(found.row):
+                worst = found.described(int(found.excess.argmax()))
+                texts.append(f"{_counted(len(found.row), 'violation')}, the worst {worst}")
+            for power, marked in (("P", result.p_violations), ("Q", result.q_violations)):
+                if count := int(marked.sum()):
+                    weight += 1e-9 * count
+                    texts.append(f"{_counted(count, 'generator')} outside {power} limits")
+        if texts and (self.worst_base is None or weight > self.worst_base.weight):
+            self.worst_base = Finding(weight, label, "; ".join(texts))
 
-    def _open(
-        self, label: str, scenarios: Scenarios, opened: Array, base: Excesses, done: float
+    def _take_out(
+        self, label: str, scenario: Scenarios, which: Array, base: _Base, done: float
     ) -> Generator[Rows, None, dict[str, Any]]:
         """Solve these outages, yield their details and return their summary rows."""
-        result, labels = self._solve(scenarios), [label] * len(opened)
-        state = Excesses(self.grid, result)
-        growth = state.excess - base.excess
-        new = (state.excess > 0) & (base.excess == 0)
-        worse = (base.excess > 0) & (growth > _WORSE_BY)
-        added = np.where(new | worse, growth, 0.0)
-        severity, unsolved = added.sum(axis=1), ~result.converged
-        dead_before = base.dead if np.isfinite(base.value).any() else state.dead.min()
-        cut_off = np.where(unsolved, 0, state.dead - dead_before)
+        grid, count = self.grid, len(which)
+        gens = _on_top(scenario.gen_outages, self.list.gens[which])
+        outages = _on_top(scenario.outages, self.list.branches[which])
+        scenarios = replace(scenario, outages=outages, gen_outages=gens if (gens >= 0).any() else None)
+        result = self._solve(scenarios)
+        summary, state, unsolved = summary_columns(grid, result), Excesses(grid, result), ~result.converged
+        before = base.excess[state.column]
+        new, worse = before == 0, (before > 0) & (state.excess - before > _WORSE_BY)
+        added = np.where(new | worse, state.excess - before, 0.0)
+        severity = np.bincount(state.row, added, count).astype(float)
+        news, worses = (np.bincount(state.row[kind], minlength=count) for kind in (new, worse))
+        cut_off = np.where(unsolved, 0, np.isnan(result._vm).sum(axis=1) - base.dead)
+        pushed = (result.p_violations | result.q_violations) & ~base.beyond & ~unsolved[:, None]
 
-        for row, branch in enumerate(opened.tolist()):
-            if unsolved[row]:
-                _keep(self.unsolved, branch, Finding(0, label, WHY_NOT[why_not(result, row)]))
-            if cut_off[row]:
-                lost = result.unserved_mw[row]
-                text = f"{cut_off[row]} bus{'es' * int(cut_off[row] > 1)} cut off, {lost:.5g} MW unserved"
-                _keep(self.islanding, branch, Finding(lost, label, text))
-            if severity[row]:
-                worst = state.described(row, int(added[row].argmax()))
-                text = (
-                    f"severity {severity[row]:.2f}, {new[row].sum()} new, {worse[row].sum()} worse; {worst}"
-                )
-                _keep(self.violating, branch, Finding(severity[row], label, text))
-        self.envelope.add(result, labels)
+        def violation(row: int) -> str:
+            worst = state.described(int(np.where(state.row == row, added, -1).argmax()))
+            return f"severity {severity[row]:.2f}, {news[row]} new, {worses[row]} worse; {worst}"
+
+        def islanding(row: int) -> str:
+            return f"{_counted(cut_off[row], 'bus', 'es')} cut off, {result.unserved_mw[row]:.5g} MW unserved"
+
+        def straining(row: int) -> str:
+            return f"{pushed[row].sum()} more, such as {gen_name(grid, int(pushed[row].argmax()))}"
+
+        lost = result.lost_generation_mw
+        lost_before = (
+            0
+            if scenario.gen_outages is None
+            else scenario.pg[0, scenario.gen_outages[scenario.gen_outages >= 0]].sum()
+        )
+        self.unsolved.add(label, which, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(result, k)])
+        self.islanding.add(label, which, cut_off > 0, result.unserved_mw, islanding)
+        self.violating.add(label, which, severity > 0, severity, violation)
+        self.losing.add(label, which, lost > lost_before + 1e-9, lost, lambda k: f"{lost[k]:.5g} MW")
+        self.straining.add(label, which, pushed.any(axis=1), pushed.sum(axis=1), straining)
+        self.envelope.add(result, [(label, k) for k in which.tolist()])
+
+        branch, ids = self.list.first_branch(which), self.list.columns(which)
+        outage = pa.array(branch.astype(np.int64) + 1, mask=branch < 0)
         if self._elements:
-            yield from element_rows(self.grid, labels, scenarios, result, outage=opened + 1)
-        yield _violation_rows(label, opened + 1, state, base, new | worse)._replace(done=done)
+            for rows in element_rows([label] * count, scenarios, result):
+                last = {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
+                yield rows._replace(columns={"outage": outage.take(rows.which), **rows.columns, **last})
+        entries = np.flatnonzero(new | worse)
+        at = state.row[entries]
+        keys = {"outage": outage.take(at), "change": np.where(new[entries], "new", "worse")}
+        last = {key: values.take(at) for key, values in ids.items()}
+        values = base.value[state.column[entries]]
+        yield self._violation_rows(label, keys, state, entries, values, last)._replace(done=done)
+
+        network = network_of(grid)
+        start, end = (np.append(ends, 0)[branch] for ends in (network.from_bus, network.to_bus))
         return {
-            "outage": opened + 1,
-            "from_bus": self.grid.from_bus_ids[opened],
-            "to_bus": self.grid.to_bus_ids[opened],
+            "outage": outage,
+            "from_bus": pa.array(grid.bus_ids[start], mask=branch < 0),
+            "to_bus": pa.array(grid.bus_ids[end], mask=branch < 0),
             "severity": np.where(unsolved, np.nan, severity),
-            "new_violations": pa.array(new.sum(axis=1), mask=unsolved),
-            "worse_violations": pa.array(worse.sum(axis=1), mask=unsolved),
+            "new_violations": pa.array(news, mask=unsolved),
+            "worse_violations": pa.array(worses, mask=unsolved),
             "buses_cut_off": pa.array(cut_off, mask=unsolved),
-            **summary_columns(self.grid, result),
+            **summary,
+            **ids,
+            **name_columns(grid, branch < 0, from_bus_name=start, to_bus_name=end),
         }
 
+    def _violation_rows(
+        self,
+        label: str,
+        first: dict[str, Any],
+        found: Excesses,
+        entries: Array,
+        before: Array,
+        last: dict[str, Any],
+    ) -> Rows:
+        column = found.column[entries]
+        names = name_columns(self.grid, column >= len(self.grid.bus_ids), bus_name=column)
+        columns = {**first, **found.violations(entries), "base_value": before, **last, **names}
+        return Rows("violations", [label], np.zeros(len(entries)), columns)
 
-def _violation_rows(label: str, outage: Array, state: Excesses, base: Excesses, listed: Array) -> Rows:
-    row, column = np.nonzero(listed)
-    change = np.where(outage[row] == 0, "base", np.where(base.excess[0, column] > 0, "worse", "new"))
-    columns = {"outage": outage[row], "change": change, **state.violations(row, column)}
-    return Rows("violations", [label], np.zeros(len(row)), columns | {"base_value": base.value[0, column]})
 
-
-def _heavier(kept: Finding | None, finding: Finding) -> Finding:
-    return finding if kept is None or finding.weight > kept.weight else kept
-
-
-def _keep(findings: dict[int, Finding], branch: int, finding: Finding) -> None:
-    findings[branch] = _heavier(findings.get(branch), finding)
+def _on_top(own: Array | None, more: Array) -> Array:
+    """A scenario's own outages with each row of further ones; one that is in both counts once."""
+    if own is None or not own.size:
+        return more
+    return np.hstack([np.tile(own, (len(more), 1)), np.where(np.isin(more, own), -1, more)])

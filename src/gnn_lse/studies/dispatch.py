@@ -11,9 +11,9 @@ from gnn_lse.arrays import Array
 from gnn_lse.dispatch.answer import Dispatch, cost_gap
 from gnn_lse.dispatch.dispatcher import DispatchEngine
 from gnn_lse.dispatch.pipeline import DEFAULT_TOL
-from gnn_lse.errors import GridWarning
+from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.studies.columns import highest
+from gnn_lse.solvers.columns import highest
 from gnn_lse.studies.envelope import Extremes
 from gnn_lse.studies.study import Rows, element_rows
 
@@ -37,19 +37,26 @@ class DispatchStudy:
         self._sample: list[tuple[float, Scenarios, float]] = []
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
+        if scenarios.gen_outages is not None and (scenarios.gen_outages >= 0).any():
+            raise InputError(
+                f"{self.grid.name}: dispatch takes no gen_outages; switch the unit off in the case."
+            )
         if not self.total and ((scenarios.pg != self.grid.pg).any() or (scenarios.vg != self.grid.vg).any()):
             message = "no effect from the table's pg and vg columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
         step = len(labels) if self.learned else _IPOPT_ROWS
         for first in range(0, len(labels), step):
             names, part = labels[first : first + step], scenarios[first : first + step]
-            answer = self._engine.solve(part)
+            answer = self._engine.solve(replace(part, gen_outages=None))
             self._record(names, part, answer)
             if self._elements:
-                for rows in element_rows(self.grid, names, part, answer.flow):
+                for rows in element_rows(names, part, answer.flow):
                     setpoints = {"vg_pu": answer.vg.ravel()} if rows.table == "gen" else {}
-                    columns = {key: values for key, values in rows.columns.items() if key != "q_violation"}
-                    yield rows._replace(columns=columns | setpoints)
+                    columns = {
+                        k: values for k, values in rows.columns.items() if not k.endswith("_violation")
+                    }
+                    names_last = {key: columns.pop(key) for key in list(columns) if key.endswith("name")}
+                    yield rows._replace(columns=columns | setpoints | names_last)
             done = (first + len(names)) / len(labels)
             yield Rows("summary", names, np.arange(len(names)), _summary_columns(answer), done)
 

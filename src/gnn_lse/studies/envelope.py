@@ -1,11 +1,13 @@
 """Each bus's and branch's range over the solved scenarios, in memory that does not grow with them."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.solvers.result import Result
-from gnn_lse.studies.columns import highest
 
 
 class Extremes:
@@ -20,14 +22,24 @@ class Extremes:
     def mean(self) -> Array:
         return self._sum / np.where(self._count > 0, self._count, np.nan)
 
-    def add(self, values: Array, labels: list[str]) -> None:
-        names = np.array(labels, dtype=object)
-        for sign, record, record_label in ((1, self.high, self.high_label), (-1, self.low, self.low_label)):
-            best, row = highest(sign * values, axis=0)
-            beaten = np.isnan(record) | (best > sign * record)
-            record[beaten], record_label[beaten] = sign * best[beaten], names[row[beaten]]
-        self._sum += np.nansum(values, axis=0)
-        self._count += np.count_nonzero(~np.isnan(values), axis=0)
+    def add(self, values: Array, labels: Sequence[Any]) -> None:
+        if not values.size:
+            return
+        for better, record, named in (
+            (np.fmax, self.high, self.high_label),
+            (np.fmin, self.low, self.low_label),
+        ):
+            best = better(record, better.reduce(values, axis=0))
+            beaten = np.flatnonzero((best != record) & ~np.isnan(best))
+            rows = (values[:, beaten] == best[beaten]).argmax(axis=0)
+            record[beaten], named[beaten] = best[beaten], np.fromiter(labels, object, len(labels))[rows]
+        total, seen = values.sum(axis=0), ~np.isnan(self.high)
+        gaps = np.flatnonzero(np.isnan(total) & seen)
+        known = ~np.isnan(patchy := values[:, gaps])
+        total[gaps] = np.where(known, patchy, 0).sum(axis=0)
+        self._sum += np.where(seen, total, 0)
+        self._count += len(values) * seen
+        self._count[gaps] -= len(values) - known.sum(axis=0)
 
 
 class Envelope:
@@ -39,18 +51,26 @@ class Envelope:
         # A grid with no ratings at all has its branches compared by MVA.
         self.rated = bool((grid.rating > 0).any())
         self.flow = Extremes(len(grid.rating))
+        self.pg, self.qg = Extremes(len(grid.pg)), Extremes(len(grid.pg))  # where outside their limits
 
-    def add(self, result: Result, labels: list[str]) -> None:
-        self.solved += int(result.converged.sum())
-        self.worst_mismatch = result.mismatch[result.converged].max(initial=self.worst_mismatch)
-        self.vm.add(result.vm, labels)
-        self.losses.add(result.losses[:, None], labels)
+    def add(self, result: Result, labels: Sequence[Any]) -> None:
+        solved = result.converged
+        self.solved += int(solved.sum())
+        self.worst_mismatch = result.mismatch[solved].max(initial=self.worst_mismatch)
         if self.rated:
-            self.flow.add(result.loading, labels)
+            flow = result.loading
         else:
-            self.flow.add(
-                np.sqrt(np.maximum(result.pf**2 + result.qf**2, result.pt**2 + result.qt**2)), labels
-            )
+            flow = np.sqrt(np.maximum(result.pf**2 + result.qf**2, result.pt**2 + result.qt**2))
+        rows = slice(None) if solved.all() else solved
+        labels = [label for label, kept in zip(labels, solved, strict=True) if kept]
+        for extremes, values in (
+            (self.vm, result._vm),
+            (self.losses, result.losses[:, None]),
+            (self.flow, flow),
+            (self.pg, np.where(result.p_violations, result.pg, np.nan)),
+            (self.qg, np.where(result.q_violations, result.qg, np.nan)),
+        ):
+            extremes.add(values[rows], labels)
 
     def most_loaded(self, count: int) -> Array:
         """Branch rows, the most loaded first."""

@@ -8,13 +8,18 @@ import numpy as np
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.grid.limits import rating_notes
+from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.solvers.columns import ELEMENT_TABLES, element_columns
+from gnn_lse.solvers.kernels.lanes import WIDTH
 from gnn_lse.solvers.result import Result, Status
-from gnn_lse.studies.columns import element_tables
 from gnn_lse.studies.envelope import Envelope
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
+_LONGER_WITHOUT_TABLES = 8
 _MOST_ROWS_PER_CHUNK = 20_000
+_LIKELY_UNITS = {"pd": "kW", "qd": "kvar", "pg": "kW", "vg": "kV"}
+_STATE_UNIT = "A column's name can state its unit, as in pd_5 (kW) or load_scale (%)"
 SLACK_OVERDRIVEN = "slack"
 WHY_NOT = {
     Status.NO_SOLUTION.value: "no solution found; the load may be past voltage collapse",
@@ -40,21 +45,16 @@ class Rows(NamedTuple):
     done: float | None = None  # the share of the scenarios given that is now finished
 
 
-def chunk_rows(grid: Grid) -> int:
-    """How many scenarios to solve at once."""
+def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
+    """How many scenarios to solve at once, in whole blocks."""
+    room = _ELEMENTS_PER_CHUNK * (1 if element_tables else _LONGER_WITHOUT_TABLES)
     elements = len(grid.pd) + len(grid.pg) + len(grid.rating)
-    return min(max(_ELEMENTS_PER_CHUNK // elements, 8), _MOST_ROWS_PER_CHUNK)
+    return min(max(room // elements // WIDTH, 1) * WIDTH, _MOST_ROWS_PER_CHUNK)
 
 
-def element_rows(
-    grid: Grid, labels: list[str], scenarios: Scenarios, result: Result, **keys: Array
-) -> Iterator[Rows]:
-    """The bus, branch and gen tables. `keys` are further columns that tell the scenarios apart."""
-    for name, columns in element_tables(grid, scenarios, result).items():
-        shape = (len(result), np.shape(columns[name])[-1])
-        which = np.repeat(np.arange(shape[0]), shape[1])
-        flat = {key: np.broadcast_to(values, shape).ravel() for key, values in columns.items()}
-        yield Rows(name, labels, which, {key: values[which] for key, values in keys.items()} | flat)
+def element_rows(labels: list[str], scenarios: Scenarios, result: Result) -> Iterator[Rows]:
+    for table in ELEMENT_TABLES:
+        yield Rows(table, labels, *element_columns(result, table, scenarios.pd, scenarios.qd))
 
 
 class Study:
@@ -63,12 +63,30 @@ class Study:
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         self.grid = solver.grid
         self.envelope = Envelope(self.grid)
+        self.notes, self._wrong_unit = rating_notes(self.grid), ""
         self._solver, self._elements, self._options = solver, elements, options
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
         """Take in more scenarios. Their findings join the study's as their rows are drawn."""
         raise NotImplementedError
 
-    def _solve(self, scenarios: Scenarios) -> Result:
+    def remarks(self) -> list[str]:
+        """What a reader of the findings should know."""
+        return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
+
+    def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Result:
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
-        return self._solver.solve(*tables, scenarios.opened(), **self._options)
+        gens = None if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
+        return (solver or self._solver).solve(*tables, scenarios.opened(), gen_outages=gens, **self._options)
+
+    def _check_units(self, scenarios: Scenarios) -> None:
+        """While nothing is solved, see whether the values that differ from the case's are in another unit."""
+        for name in () if self.envelope.solved or self._wrong_unit else _LIKELY_UNITS:
+            values, own = getattr(scenarios, name), getattr(self.grid, name)
+            changed = (values != own) & (own != 0) & np.isfinite(values)
+            ratio = np.median(np.abs(values / np.where(own == 0, 1, own))[changed]) if changed.any() else 1
+            if ratio > 20:
+                size, unit = ("1,000", _LIKELY_UNITS[name]) if ratio > 300 else ("100", "per cent")
+                unit = "kV or per cent" if name == "vg" else unit
+                self._wrong_unit = f"{name} is about {size} times the case's: is it in {unit}? {_STATE_UNIT}"
+                return

@@ -1,41 +1,63 @@
-"""Which voltages and loadings are outside their limits, and by how much."""
+"""The voltages and loadings that are outside their limits, as a list; and what to call an element."""
 
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
 from gnn_lse.solvers.result import Result
 
 _KINDS = np.array(["low_voltage", "high_voltage", "overload"])
-_ROUNDING = 1e-4  # percent; a voltage held exactly at its limit is no violation
 
 
-def voltage_excess(grid: Grid, vm: Array) -> Array:
-    """How far each voltage is outside its limits, in percent of nominal; else 0. A VMAX of 0 is no limit."""
-    excess = 100 * np.maximum(grid.vmin - vm, vm - np.where(grid.vmax > 0, grid.vmax, np.inf))
-    return np.where(excess > _ROUNDING, excess, 0.0)
-
-
-def overload(loading: Array) -> Array:
-    """How far each branch is over its rating, in percent; else 0."""
-    return np.where(loading > 100 + _ROUNDING, loading - 100, 0.0)
+def bus_name(grid: Grid, row: int) -> str:
+    return f"bus {grid.bus_ids[row]}" + (f" ({grid.bus_names[row]})" if grid.bus_names[row] else "")
 
 
 def branch_name(grid: Grid, row: int) -> str:
-    return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]})"
+    network = network_of(grid)
+    start, end = grid.bus_names[network.from_bus[row]], grid.bus_names[network.to_bus[row]]
+    named = f", {start} to {end}" if start and end else ""
+    return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]}{named})"
+
+
+def gen_name(grid: Grid, row: int) -> str:
+    return f"generator {row + 1} at {bus_name(grid, network_of(grid).gen_bus[row])}"
+
+
+def element_name(grid: Grid, column: int) -> str:
+    """Columns count buses, then branches."""
+    buses = len(grid.bus_ids)
+    return bus_name(grid, column) if column < buses else branch_name(grid, column - buses)
+
+
+def _places(marked: Array) -> tuple[Array, Array]:
+    return np.divmod(np.flatnonzero(marked), max(marked.shape[1], 1))
 
 
 class Excesses:
-    """Buses and branches side by side: each one's voltage or loading, and its excess in percent."""
+    """One entry for each violation, by scenario and then by column: buses, and after them branches."""
 
     def __init__(self, grid: Grid, result: Result) -> None:
-        self._grid = grid
-        self.value = np.hstack([result.vm, result.loading])
-        self.excess = np.hstack([voltage_excess(grid, result.vm), overload(result.loading)])
-        self.dead = np.isnan(result.vm).sum(axis=1)
+        self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
+        (row, bus), (line_row, line) = (
+            _places(outside_band(grid, result._vm)),
+            _places(overloaded(result.loading)),
+        )
+        vm, loading = result._vm[row, bus], result.loading[line_row, line]
+        order = np.argsort(np.concatenate([row, line_row]), kind="stable")
+        self.row, self.column, self.value, self.excess = (
+            np.concatenate(parts)[order]
+            for parts in (
+                (row, line_row),
+                (bus, line + buses),
+                (vm, loading),
+                (100 * np.maximum(low[bus] - vm, vm - high[bus]), loading - 100),  # percent
+            )
+        )
 
-    def violations(self, row: Array, column: Array) -> dict[str, Array]:
-        grid, value = self._grid, self.value[row, column]
+    def violations(self, entries: Array) -> dict[str, Array]:
+        grid, value, column = self._grid, self.value[entries], self.column[entries]
         is_branch = column >= len(grid.bus_ids)
         bus = np.where(is_branch, 0, column)
         kind = np.where(is_branch, 2, value > grid.vmin[bus])
@@ -46,8 +68,7 @@ class Excesses:
             "limit": np.choose(kind, [grid.vmin[bus], grid.vmax[bus], 100.0]),
         }
 
-    def described(self, row: int, column: int) -> str:
-        buses, value = len(self._grid.bus_ids), self.value[row, column]
-        if column < buses:
-            return f"bus {self._grid.bus_ids[column]} at {value:.4f} p.u."
-        return f"{branch_name(self._grid, column - buses)} at {value:.1f}%"
+    def described(self, entry: int) -> str:
+        column, value = self.column[entry], self.value[entry]
+        amount = f"{value:.4f} p.u." if column < len(self._grid.bus_ids) else f"{value:.1f}%"
+        return f"{element_name(self._grid, column)} at {amount}"

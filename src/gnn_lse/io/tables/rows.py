@@ -1,32 +1,31 @@
-"""The rows of a CSV file or a workbook, from the header on."""
+"""The rows of a table from its header on, and those of a CSV file."""
 
 import csv
 import io
 import warnings
-import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
-from operator import itemgetter
 from pathlib import Path
 from typing import Any, TextIO
 
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.io import limits
-from gnn_lse.io.tables.header import header_score
-from gnn_lse.io.text import WINDOWS_CODE_PAGE, encoding_of
+from gnn_lse.io.tables.names import header_score
+from gnn_lse.io.text import WINDOWS_CODE_PAGE, checked_encoding, encoding_of
 
 Row = tuple[int, Any]  # its number, as a spreadsheet shows it, and its cells, or its text in a CSV file
 
 _DELIMITERS = ",;\t|"
-_HEADER_WITHIN = 30  # rows
+HEADER_WITHIN = 30  # rows
 
 
 @dataclass
 class Sheet:
     rows: Iterator[Row]  # the header first
+    above: Sequence[tuple[int, Sequence[Any]]]  # the cells of the rows before it
     share_read: Callable[[int], float]  # given the last row's number
     cells: Callable[[Row], Sequence[Any]]
     delimiter: str | None = None  # of a CSV file
@@ -37,22 +36,25 @@ def is_blank(cells: Sequence[Any]) -> bool:
     return all(cell is None or not str(cell).strip() for cell in cells)
 
 
-def _header_among(rows: Iterable[Sequence[Any]]) -> tuple[float, int]:
+def header_among(rows: Iterable[Sequence[Any]]) -> tuple[float, int]:
     """The score and index of the likeliest header; failing any, of the fullest row."""
     scores = [header_score(row) + 1e-9 * sum(not is_blank([cell]) for cell in row) for row in rows]
     return (max(scores), scores.index(max(scores))) if scores else (0.0, 0)
 
 
 @contextmanager
-def csv_sheet(path: Path) -> Iterator[Sheet]:
-    encoding = encoding_of(path)
-    if encoding == WINDOWS_CODE_PAGE:
-        message = f"{path}: not UTF-8, so read as Windows-1252. If labels look wrong, save it as CSV UTF-8."
-        warnings.warn(message, GridWarning, stacklevel=2)
-    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors="replace", newline="") as file:
+def csv_sheet(path: Path, stated: str | None) -> Iterator[Sheet]:
+    """A byte-order mark goes before the `stated` encoding."""
+    encoding, errors = encoding_of(path), "replace"
+    if stated is not None and encoding not in ("utf-8-sig", "utf-16", "utf-32"):
+        encoding, errors = checked_encoding(stated), "strict"
+    elif encoding == WINDOWS_CODE_PAGE:
+        message = f"{path}: not UTF-8, so read as Windows-1252. If labels look wrong, name its encoding"
+        warnings.warn(f"{message}, as in --encoding cp1251.", GridWarning, stacklevel=2)
+    with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors=errors, newline="") as file:
         lines = _lines(file, path)
-        top = list(islice(lines, _HEADER_WITHIN))
-        found = {mark: _header_among(_loosely_split(line, mark) for line in top) for mark in _DELIMITERS}
+        top = list(islice(lines, HEADER_WITHIN))
+        found = {mark: header_among(_loosely_split(line, mark) for line in top) for mark in _DELIMITERS}
         delimiter = max(found, key=lambda mark: found[mark][0])
         skipped = found[delimiter][1]
         decimal_mark = "," if delimiter == ";" else "."
@@ -61,11 +63,18 @@ def csv_sheet(path: Path) -> Iterator[Sheet]:
         size = max(path.stat().st_size, 1)
         rows = _csv_rows(chain(top[skipped:], lines), delimiter, skipped, path)
         split = partial(_split, delimiter=delimiter, path=path)
-        yield Sheet(rows, lambda _: raw.tell() / size, split, delimiter, decimal_mark)
+        above = [(number, _loosely_split(line, delimiter)) for number, line in enumerate(top[:skipped], 1)]
+        yield Sheet(rows, above, lambda _: raw.tell() / size, split, delimiter, decimal_mark)
 
 
 def _lines(file: TextIO, path: Path) -> Iterator[str]:
-    while line := file.readline(limits.TABLE_LINE_CHARACTERS + 1):
+    while True:
+        try:
+            line = file.readline(limits.TABLE_LINE_CHARACTERS + 1)
+        except UnicodeError:
+            raise InputError(f"{path}: its text is not {file.encoding}.") from None
+        if not line:
+            return
         if len(line) > limits.TABLE_LINE_CHARACTERS:
             raise InputError(
                 f"{path}: a line is longer than the limit of {limits.TABLE_LINE_CHARACTERS:,} characters."
@@ -108,45 +117,3 @@ def _parsed(lines: Iterable[str], number: int, delimiter: str, path: Path) -> tu
     except csv.Error as error:
         hint = "; is a quote left open?" if "limit" in str(error) else "."
         raise InputError(f"{path}, row {number}: {error}{hint}") from None
-
-
-@contextmanager
-def workbook_sheet(path: Path) -> Iterator[Sheet]:
-    """The first visible sheet that has a header."""
-    import openpyxl
-
-    with path.open("rb") as file:
-        with _workbook_errors(path):
-            if sum(entry.file_size for entry in zipfile.ZipFile(file).infolist()) > limits.WORKBOOK_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {limits.WORKBOOK_BYTES // 2**30} GB")
-            with warnings.catch_warnings(action="ignore"):  # about styles and other parts that are not read
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-            heights = [sheet.max_row or 0 for sheet in sheets]
-            for sheet in sheets:
-                sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
-            found = [_header_among(islice(sheet.values, _HEADER_WITHIN)) for sheet in sheets]
-            tables = [index for index, (score, _) in enumerate(found) if score >= 1] or [
-                found.index(max(found))
-            ]
-        chosen = tables[0]
-        if others := [repr(sheets[index].title) for index in tables[1:]]:
-            message = f"{path}: only sheet {sheets[chosen].title!r} is solved, not {', '.join(others)}."
-            warnings.warn(message, GridWarning, stacklevel=2)
-
-        def rows() -> Iterator[Row]:
-            with _workbook_errors(path):
-                for row in islice(enumerate(sheets[chosen].values, 1), found[chosen][1], None):
-                    if row[0] > limits.WORKBOOK_ROWS:
-                        raise ValueError(f"it has more than the limit of {limits.WORKBOOK_ROWS:,} rows")
-                    yield row
-
-        yield Sheet(rows(), lambda number: number / max(heights[chosen], number), itemgetter(1))
-
-
-@contextmanager
-def _workbook_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:  # from the zip, XML and spreadsheet layers alike
-        raise InputError(f"{path}: not a readable xlsx workbook: {error}.") from None

@@ -1,0 +1,104 @@
+"""`contingency`: the study of `gnn-lse contingency`, as tables in memory."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike
+
+from gnn_lse.api import Solver
+from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.grid.arguments import Outages
+from gnn_lse.grid.frames import row_labels
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.limits import after_outage, rating_notes
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.tables.reader import Chunk, read_scenarios
+from gnn_lse.studies.contingency import Screening
+from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
+from gnn_lse.studies.study import chunk_rows
+
+
+@dataclass(frozen=True)
+class Contingencies:
+    """pyarrow tables with the command's columns; each has `to_pandas()`."""
+
+    summary: pa.Table
+    violations: pa.Table
+
+
+def screening_of(
+    solver: Solver, elements: bool, outages: OutageList, rating: str, band: Any, **options: Any
+) -> Screening:
+    emergency = after_outage(solver.grid, rating, band)
+    after = solver if emergency is solver.grid else Solver(emergency, *solver._arguments)
+    study = Screening(after, elements, solver, outages, **options)
+    study.notes = rating_notes(solver.grid, rating)
+    return study
+
+
+def contingency(
+    grid: Grid,
+    elements: Iterable[str] = ("branch",),
+    depth: int = 1,
+    rating: str = "A",
+    *,
+    voltage_band: Sequence[float] | None = None,
+    outages: Outages | None = None,
+    gen_outages: Outages | None = None,
+    scenarios: str | PathLike[str] | None = None,
+    pd: ArrayLike | None = None,
+    qd: ArrayLike | None = None,
+    pg: ArrayLike | None = None,
+    vg: ArrayLike | None = None,
+    slack: str | ArrayLike = "single",
+    q_limits: bool | str = False,
+    tol: float = 1e-8,
+    model: str | PathLike[str] | None = None,
+    threads: int | None = None,
+) -> Contingencies:
+    """Take out each of the `elements` ("branch", "gen"), or with `depth=2` each pair, and rank the outages.
+
+    `rating` and `voltage_band` are the limits after an outage. `outages` and `gen_outages` list other outages
+    to try instead. They are tried in the case, in each row of the table at `scenarios`, or in each row of
+    `pd`, `qd`, `pg` and `vg`. Those arrays and the other arguments are as for `Solver`.
+    """
+    solver = Solver(grid, model, threads)
+    if outages is None and gen_outages is None:
+        tried = every_outage(grid, elements, depth)
+    elif depth != 1 or elements != ("branch",):
+        raise InputError("A list of outages replaces `elements` and `depth`; give one or the other.")
+    else:
+        tried = listed_outages(grid, outages, gen_outages)
+    study = screening_of(solver, False, tried, rating, voltage_band, slack=slack, q_limits=q_limits, tol=tol)
+    tables = defaultdict(list)
+    for chunk in _chunks(grid, scenarios, (pd, qd, pg, vg)):
+        for rows in study.run(chunk.labels, chunk.scenarios):
+            scenario = pa.array(rows.labels, pa.string()).take(rows.which.astype(np.int64))
+            tables[rows.table].append(pa.table({"scenario": scenario, **rows.columns}))
+    if not tables["summary"]:
+        raise InputError(f"{grid.name}: there is no scenario, or each has all of these elements out already.")
+    for note in study.remarks():
+        warnings.warn(f"{grid.name}: {note}.", GridWarning, stacklevel=2)
+    return Contingencies(
+        *(pa.concat_tables(tables[name]).combine_chunks() for name in ("summary", "violations"))
+    )
+
+
+def _chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> Iterator[Chunk]:
+    given = any(array is not None for array in arrays)
+    if path is not None:
+        if given or not isinstance(path, str | PathLike):
+            raise InputError("`scenarios` is the path of a table, which replaces pd, qd, pg and vg.")
+        yield from read_scenarios(Path(path), grid, chunk_rows(grid))
+        return
+    scenarios, labels = Scenarios.of(grid, *arrays), row_labels(*arrays)
+    if labels is None or len(labels) != len(scenarios):
+        labels = range(1, len(scenarios) + 1) if given else ["base"]
+    yield Chunk(list(map(str, labels)), scenarios, 1.0)

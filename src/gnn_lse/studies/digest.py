@@ -1,0 +1,40 @@
+"""What a report needs of the summary table, in memory that does not grow with it."""
+
+import numpy as np
+import pyarrow as pa
+
+from gnn_lse.studies.study import Rows
+
+_MOST_POINTS, _MOST_ROWS = 1000, 50
+_WORST_FIRST = ("unserved_mw", "severity", "buses_cut_off", "violations", "loading_max_percent")
+
+
+class Digest:
+    def __init__(self) -> None:
+        self.worst: pa.Table | None = None
+        self.count, self.stride = 0, 1
+        # For each `stride` rows: minus the lowest voltage, the highest, and the highest loading.
+        self._series = np.full((_MOST_POINTS, 3), np.nan)
+
+    @property
+    def series(self) -> np.ndarray:
+        """(3, points): the lowest voltage, the highest, and the highest loading."""
+        return (self._series[: -(-self.count // self.stride)] * [-1, 1, 1]).T
+
+    def add(self, rows: Rows) -> None:
+        labels = pa.array(rows.labels, pa.string()).take(rows.which.astype(np.int64))
+        table = pa.table({"scenario": labels, **rows.columns})
+        while self.count + len(table) > self.stride * _MOST_POINTS:
+            merged = np.fmax(self._series[::2], self._series[1::2])
+            self._series, self.stride = np.vstack([merged, np.full_like(merged, np.nan)]), 2 * self.stride
+        values = np.column_stack([table[key] for key in ("vm_min_pu", "vm_max_pu", "loading_max_percent")])
+        np.fmax.at(self._series, (self.count + np.arange(len(table))) // self.stride, values * [-1, 1, 1])
+        self.count += len(table)
+
+        counts = (table[key].fill_null(0).to_numpy() for key in ("voltage_violations", "overloads"))
+        table = table.append_column("violations", pa.array(sum(counts)))
+        both = table if self.worst is None else pa.concat_tables([self.worst, table])
+        keys = [(key, "descending") for key in _WORST_FIRST if key in both.column_names]
+        self.worst = both.sort_by([("converged", "ascending"), *keys]).take(
+            np.arange(min(len(both), _MOST_ROWS))
+        )

@@ -1,0 +1,128 @@
+"""The outages that a contingency study tries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import InputError
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.io.tables.reader import read_scenarios
+from gnn_lse.studies.violations import branch_name, gen_name
+
+_MOST_PAIRS = 10_000_000  # their summary rows are ranked in memory
+_MOST_BUS_SOLVES = 10**11  # pairs x buses: hours
+_MOST_ELEMENT_ROWS = 10**9
+
+
+@dataclass(frozen=True)
+class OutageList:
+    branches: Array  # (outages, most) rows, padded with -1
+    gens: Array
+    labels: list[str] | None = None  # of a user's list
+
+    def __len__(self) -> int:
+        return len(self.branches)
+
+    @property
+    def single_branches(self) -> bool:
+        return self.branches.shape[1] == 1 and not self.gens.size and self.labels is None
+
+    def possible_in(self, scenario: Scenarios) -> Array:
+        """Those that take out nothing that is out already; of a user's list, all."""
+        done = np.zeros(len(self), bool)
+        for table, out in ((self.branches, scenario.outages), (self.gens, scenario.gen_outages)):
+            if out is not None and self.labels is None:
+                done |= np.isin(table, out[out >= 0]).any(axis=1)
+        return np.flatnonzero(~done)
+
+    def first_branch(self, which: Array) -> Array:
+        """-1 where only generators are out."""
+        return self.branches[which, 0] if self.branches.size else np.full(len(which), -1)
+
+    def columns(self, which: Array) -> dict[str, pa.Array]:
+        """As a list file states them."""
+        found = {"outages": _counted(self.branches[which]), "gen_outages": _counted(self.gens[which])}
+        if self.labels is not None:
+            found["name"] = pa.array([self.labels[k] for k in which], pa.string())
+        return found
+
+    def described(self, grid: Grid, k: int) -> str:
+        parts = [branch_name(grid, row) for row in self.branches[k] if row >= 0]
+        parts += [gen_name(grid, row) for row in self.gens[k] if row >= 0]
+        return self.labels[k] if self.labels is not None else " and ".join(parts)
+
+
+def _counted(rows: Array) -> pa.Array:
+    offsets = np.concatenate([[0], np.count_nonzero(rows >= 0, axis=1).cumsum()]).astype(np.int32)
+    return pc.binary_join(
+        pa.ListArray.from_arrays(offsets, pa.array(rows[rows >= 0] + 1).cast(pa.string())), " "
+    )
+
+
+def every_outage(grid: Grid, elements: Any, depth: Any, element_tables: bool = False) -> OutageList:
+    """Each element in service, or with a depth of 2 each pair of them."""
+    kinds = elements.split(",") if isinstance(elements, str) else list(elements)
+    if not kinds or any(kind not in ("branch", "gen") for kind in kinds):
+        raise InputError(f'The elements are "branch", "gen" or both, not {elements!r}.')
+    if depth not in (1, 2):
+        raise InputError(f"The depth is 1 or 2, not {depth!r}. Give deeper outages as a list.")
+    network = network_of(grid)
+    on = np.concatenate([network.branch_on & ("branch" in kinds), network.gen_on & ("gen" in kinds)])
+    items = np.flatnonzero(on).astype(np.int32)[:, None]
+    if len(items) < depth:
+        what = " or ".join(dict.fromkeys(kinds)).replace("gen", "generator")
+        cause = f"no {what}" if not len(items) else f"only one {what}"
+        raise InputError(f"{grid.name}: {cause} is in service, so there is no outage to solve.")
+    if depth == 2:
+        _refuse_too_many(grid, len(items) * (len(items) - 1) // 2, element_tables)
+        items = np.hstack([items[index] for index in np.triu_indices(len(items), 1)])
+    is_gen = items >= network.n_branch
+    branches, gens = np.where(is_gen, -1, items), np.where(is_gen, items - network.n_branch, -1)
+    return OutageList(
+        branches if "branch" in kinds else items[:, :0], gens if "gen" in kinds else items[:, :0]
+    )
+
+
+def _refuse_too_many(grid: Grid, pairs: int, element_tables: bool) -> None:
+    size, most = f"{grid.name}: N-2 is {pairs:,} outages", min(_MOST_PAIRS, _MOST_BUS_SOLVES // len(grid.pd))
+    if pairs > most:
+        raise InputError(
+            f"{size}, and at most {most:,} can finish on this grid. List those that matter (--list)."
+        )
+    if (
+        element_tables
+        and (rows := pairs * (len(grid.pd) + len(grid.pg) + len(grid.rating))) > _MOST_ELEMENT_ROWS
+    ):
+        raise InputError(
+            f"{size}, whose bus, branch and gen tables would have {rows:,} rows. Add --summary-only."
+        )
+
+
+def listed_outages(
+    grid: Grid, outages: Any, gen_outages: Any, labels: Sequence[str] | None = None
+) -> OutageList:
+    given = Scenarios.of(grid, outages=outages, gen_outages=gen_outages)
+    if not len(given):
+        raise InputError("The list has no outages.")
+    tables = []
+    for table in (given.outages, given.outages[:, :0] if given.gen_outages is None else given.gen_outages):
+        rising = np.sort(table.astype(np.uint32), axis=1).astype(np.int32)  # the padding goes last
+        tables.append(np.broadcast_to(rising, (len(given), table.shape[1])))
+    return OutageList(tables[0], tables[1], list(labels or map(str, range(1, len(given) + 1))))
+
+
+def read_outages(path: Path, grid: Grid, encoding: str | None) -> OutageList:
+    labels, branches, gens = [], [], []
+    for chunk in read_scenarios(path, grid, 256, encoding, outages_only=True):
+        scenarios = chunk.scenarios
+        labels += chunk.labels
+        branches += unpadded(scenarios.outage_rows())
+        gens += [[]] * len(chunk.labels) if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
+    return listed_outages(grid, branches, gens, labels)
