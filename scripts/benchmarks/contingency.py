@@ -20,7 +20,8 @@ import resource, subprocess, sys, time
 began = time.perf_counter()
 first = subprocess.run(sys.argv[1:], capture_output=True, text=True).stdout.splitlines()[0]
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(f"{time.perf_counter() - began:.1f}|{used.ru_utime + used.ru_stime:.1f}|{used.ru_maxrss / 1024:.0f}|{first}")
+seconds, cpu = time.perf_counter() - began, used.ru_utime + used.ru_stime
+print(f"{seconds:.1f}|{cpu:.1f}|{used.ru_maxrss / 1024:.0f}|{first}")
 """
 COMMAND = [sys.executable, "-c", "import sys; from gnn_lse.cli.main import main; main(sys.argv[1:])"]
 

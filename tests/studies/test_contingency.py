@@ -178,7 +178,7 @@ def test_the_report_stands_alone_and_users_text_stays_text(run, command):
     files = {"town.json": case, "s.csv": f"scenario,load_scale,outages\n{HOSTILE},1,7\nb,0.5,"}
     run(f"{command} town.json --scenarios s.csv --out out --report --slack pmax", **files)
     page = Page("out/report.html")
-    for expected in (gnn_lse.__version__, "--slack pmax", "s.csv (SHA-256", f"branch 8 (3-31, {HOSTILE} to"):
+    for expected in (gnn_lse.__version__, "--slack pmax", "s.csv (SHA-256", f"branch 8 (3-31) {HOSTILE} to"):
         assert expected in page.text
     tags = [tag for tag, _ in page.tags]
     assert "script" not in tags and (tags.count("path"), tags.count("rect"), tags.count("img")) == (9, 8, 3)

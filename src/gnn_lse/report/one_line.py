@@ -1,6 +1,6 @@
 """A one-line diagram: where each bus is drawn, and the colours of its voltage and its branches' loading."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex
@@ -54,6 +54,10 @@ def positions(grid: Grid) -> Array:
     return at
 
 
+def _colour(scale: Any, share: float) -> str:
+    return to_hex(scale(share))
+
+
 def one_line(grid: Grid, envelope: Envelope) -> Diagram:
     """Each element at its worst: the highest loading, and the voltage furthest out."""
     network, at = network_of(grid), positions(grid)
@@ -72,7 +76,7 @@ def one_line(grid: Grid, envelope: Envelope) -> Diagram:
         place = *at[start], *((at[start] + at[end]) / 2 + bend), *at[end]
         known = envelope.rated and np.isfinite(flow) and network.branch_on[row]
         over = bool(known and overloaded(flow))
-        colour = VIOLATION if over else to_hex(loading_scale(float(flow) / 100)) if known else UNKNOWN
+        colour = VIOLATION if over else _colour(loading_scale, flow / 100) if known else UNKNOWN
         state = f"{flow:.1f}%" if known else "unrated" if network.branch_on[row] else "out of service"
         branches.append(Mark(place, colour, over, f"{branch_name(grid, row)}: {state}"))
 
@@ -82,7 +86,7 @@ def one_line(grid: Grid, envelope: Envelope) -> Diagram:
     buses = []
     for row, vm in enumerate(furthest):
         known = np.isfinite(vm)
-        colour = VIOLATION if outside[row] else to_hex(voltage_scale((vm - 0.9) / 0.2)) if known else UNKNOWN
+        colour = VIOLATION if outside[row] else _colour(voltage_scale, (vm - 0.9) / 0.2) if known else UNKNOWN
         state = f"{low[row]:.4f} to {high[row]:.4f} p.u." if known else "no supply"
         text, label = f"{bus_name(grid, row)}: {state}", str(grid.bus_ids[row])
         buses.append(Mark(tuple(at[row]), colour, bool(outside[row]), text, label, row in sources))

@@ -64,11 +64,13 @@ def contingency_summary(screening: Screening) -> list[str]:
         if always or len(ranking):
             lines.append(f"{title}: {len(ranking) or 'none'}")
         names = [screening.list.described(screening.grid, outage) for outage in ranking.worst]
-        for name, finding in zip(names, ranking.worst.values(), strict=True):
+        names = names if always else names[:_BRANCHES_SHOWN]
+        for name, finding in zip(names, ranking.worst.values(), strict=False):
             lines.append(f"  {name:<{max(map(len, names))}}  {told(finding)}")
         if more := len(ranking) - len(names):
             lines.append(f"  and {more:,} more; the summary table of --out lists them all")
-    return lines + [f"Note: {remark}" for remark in screening.remarks()]
+    unrated = [] if screening.envelope.rated else ["the case has no ratings, so no overload can be found"]
+    return lines + [f"Note: {remark}" for remark in screening.remarks() + unrated]
 
 
 def dispatch_summary(study: "DispatchStudy", gaps: Array) -> list[str]:

@@ -39,8 +39,10 @@ def _names(grid: Grid) -> pa.Array | None:
     return pa.array(grid.bus_names.tolist(), pa.string()) if any(grid.bus_names) else None
 
 
-def summary_columns(grid: Grid, result: Result) -> dict[str, Any]:
+def summary_columns(grid: Grid, result: Result, counts: tuple[Array, Array] | None = None) -> dict[str, Any]:
+    """`counts` are each scenario's voltage violations and overloads, if already known."""
     result._compute_together()
+    counts = counts or (outside_band(grid, result._vm).sum(axis=1), overloaded(result.loading).sum(axis=1))
     (low, low_bus), (high, high_bus) = (_extreme(better, result._vm, 1) for better in (np.fmin, np.fmax))
     loading, branch = highest(result.loading, 1)
     unsolved = ~result.converged
@@ -57,17 +59,13 @@ def summary_columns(grid: Grid, result: Result) -> dict[str, Any]:
         "vm_max_bus": pa.array(grid.bus_ids[high_bus], mask=np.isnan(high)),
         "loading_max_percent": loading,
         "loading_max_branch": pa.array(branch + 1, mask=np.isnan(loading)),
-        "voltage_violations": pa.array(_per_row(outside_band(grid, result._vm)), mask=unsolved),
-        "overloads": pa.array(_per_row(overloaded(result.loading)), mask=unsolved),
+        "voltage_violations": pa.array(counts[0], mask=unsolved),
+        "overloads": pa.array(counts[1], mask=unsolved),
         "q_violations": pa.array(result.q_violations.sum(axis=1), mask=unsolved),
         "p_violations": pa.array(result.p_violations.sum(axis=1), mask=unsolved),
         "lost_generation_mw": result.lost_generation_mw,
         **name_columns(grid, np.isnan(low), vm_min_bus_name=low_bus, vm_max_bus_name=high_bus),
     }
-
-
-def _per_row(marked: Array) -> Array:
-    return np.bitwise_count(np.packbits(marked, axis=1)).sum(axis=1, dtype=np.int64)
 
 
 def element_columns(result: Result, table: str, pd: Array, qd: Array) -> tuple[Array, dict[str, Any]]:

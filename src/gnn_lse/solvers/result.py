@@ -168,8 +168,9 @@ class Result:
 
     def _compute_together(self) -> None:
         """What a summary needs, in one pass over the branches."""
-        found = self._injection = self._computed("loading", "losses", "p", "q")
-        self.loading, self.losses = found.loading, found.losses[:, 0]
+        if "_injection" not in vars(self):
+            found = self._injection = self._computed("loading", "losses", "p", "q")
+            self.loading, self.losses = found.loading, found.losses[:, 0]
 
     @property
     def _voltages(self) -> Voltages:

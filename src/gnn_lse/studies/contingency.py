@@ -123,7 +123,8 @@ class Screening(Study):
         outages = _on_top(scenario.outages, self.list.branches[which])
         scenarios = replace(scenario, outages=outages, gen_outages=gens if (gens >= 0).any() else None)
         result = self._solve(scenarios)
-        summary, state, unsolved = summary_columns(grid, result), Excesses(grid, result), ~result.converged
+        state, unsolved = Excesses(grid, result), ~result.converged
+        summary = summary_columns(grid, result, state.counts)
         before = base.excess[state.column]
         new, worse = before == 0, (before > 0) & (state.excess - before > _WORSE_BY)
         added = np.where(new | worse, state.excess - before, 0.0)

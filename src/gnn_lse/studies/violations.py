@@ -10,15 +10,19 @@ from gnn_lse.solvers.result import Result
 _KINDS = np.array(["low_voltage", "high_voltage", "overload"])
 
 
+def _name(grid: Grid, row: int) -> str:
+    return " ".join(grid.bus_names[row].split())
+
+
 def bus_name(grid: Grid, row: int) -> str:
-    return f"bus {grid.bus_ids[row]}" + (f" ({grid.bus_names[row]})" if grid.bus_names[row] else "")
+    return f"bus {grid.bus_ids[row]}" + (f" ({name})" if (name := _name(grid, row)) else "")
 
 
 def branch_name(grid: Grid, row: int) -> str:
     network = network_of(grid)
-    start, end = grid.bus_names[network.from_bus[row]], grid.bus_names[network.to_bus[row]]
-    named = f", {start} to {end}" if start and end else ""
-    return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]}{named})"
+    start, end = _name(grid, network.from_bus[row]), _name(grid, network.to_bus[row])
+    named = f" {start} to {end}" if start and end else ""
+    return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]}){named}"
 
 
 def gen_name(grid: Grid, row: int) -> str:
@@ -39,12 +43,14 @@ class Excesses:
     """One entry for each violation, by scenario and then by column: buses, and after them branches."""
 
     def __init__(self, grid: Grid, result: Result) -> None:
+        result._compute_together()
         self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
         (row, bus), (line_row, line) = (
             _places(outside_band(grid, result._vm)),
             _places(overloaded(result.loading)),
         )
         vm, loading = result._vm[row, bus], result.loading[line_row, line]
+        self.counts = np.bincount(row, minlength=len(result)), np.bincount(line_row, minlength=len(result))
         order = np.argsort(np.concatenate([row, line_row]), kind="stable")
         self.row, self.column, self.value, self.excess = (
             np.concatenate(parts)[order]
