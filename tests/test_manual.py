@@ -27,6 +27,18 @@ def test_python_examples(page):
     assert names["result"].converged[:2].all()
 
 
+def test_the_study_examples(tmp_path, monkeypatch):
+    text = (ROOT / "docs/solving.md").read_text(encoding="utf-8")
+    names = {}
+    exec(*blocks(text, "python"), names)
+    assert len(names["study"].summary) == 41 + 6
+
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    assert [main(shlex.split(line)) for line in re.findall(r"(?m)^    gnn-lse (.*)", text)] == [0, 0]
+    assert (tmp_path / "outages" / "report.html").is_file()
+
+
 def test_readme_commands(tmp_path, monkeypatch):
     """The sweep has its own test; here a shorter run gives `report` something to read."""
     lines = [

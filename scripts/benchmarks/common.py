@@ -51,6 +51,13 @@ def best_times(calls: Sequence[Callable[[], object]], rounds: int, seconds: floa
     return list(np.min(times, axis=0))
 
 
+def solved(solver: gnn_lse.Solver, *arrays: Any, **arguments: Any) -> gnn_lse.Result:
+    """With `vm` and `va` read, since they are made on first use."""
+    result = solver.solve(*arrays, **arguments)
+    _ = result.vm, result.va
+    return result
+
+
 def phasors(result: gnn_lse.Result) -> np.ndarray:
     return result.vm * np.exp(1j * np.deg2rad(result.va))
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 import peers
-from common import TOL, best_times, load, phasors, print_header, print_row, random_loads, recheck
+from common import TOL, best_times, load, phasors, print_header, print_row, random_loads, recheck, solved
 
 import gnn_lse
 
@@ -77,7 +77,9 @@ def _race_sweep(name: str, low: float, high: float, count: int) -> None:
     grid = load(name)
     loads = random_loads(grid, count, low, high)
     label = f"{name}, {low:.0%}-{high:.0%}"
-    _race(label, grid, lambda solver: [solver.solve(**loads)], lambda peer, n: peer.sweep(n, **loads), loads)
+    _race(
+        label, grid, lambda solver: [solved(solver, **loads)], lambda peer, n: peer.sweep(n, **loads), loads
+    )
 
 
 def _race_outages(name: str) -> None:
@@ -86,7 +88,7 @@ def _race_outages(name: str) -> None:
     _race(
         f"{name}, all N-1",
         grid,
-        lambda solver: [solver.solve(**opened)],
+        lambda solver: [solved(solver, **opened)],
         peers.Lightsim.all_single_outages,
         opened,
     )
@@ -106,7 +108,7 @@ def against_lightsim() -> None:
     _race(
         "ieee118, one per call",
         grid,
-        lambda solver: list(map(solver.solve, loads["pd"], loads["qd"])),
+        lambda solver: list(map(partial(solved, solver), loads["pd"], loads["qd"])),
         lambda peer, _: peer.one_at_a_time(**loads),
         loads,
         thread_counts=(1,),
@@ -128,7 +130,7 @@ def against_others() -> None:
                     peers.power_grid_model(grid, **many, method=method),
                     many,
                 )
-        ours = partial(gnn_lse.Solver(grid, threads=1).solve, **many)
+        ours = partial(solved, gnn_lse.Solver(grid, threads=1), **many)
         for solver, (run, loads) in {"gnn-lse": (ours, many), **runs}.items():
             voltage = phasors(run()) if run is ours else run()
             each = best_times([run], ROUNDS)[0] / len(voltage) * 1e6

@@ -2,6 +2,8 @@
 
 import math
 import os
+import weakref
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 NO_TABLE = np.empty((0, 0))  # in place of a table that a kernel is to leave out
+_LEAST_RECYCLED, _MOST_RECYCLED = 2**20, 2**28  # bytes
 
 
 def read_only(table: Array) -> Array:
@@ -18,6 +21,26 @@ def read_only(table: Array) -> Array:
         table = table.view()
         table.setflags(write=False)
     return table
+
+
+class Recycler:
+    """Large arrays whose memory serves again once no view of it is left: fresh pages are slow."""
+
+    def __init__(self) -> None:
+        self._idle: deque[Array] = deque(maxlen=1)
+
+    def empty(self, shape: tuple[int, ...]) -> Array:
+        size = math.prod(shape)
+        if not _LEAST_RECYCLED <= 8 * size <= _MOST_RECYCLED:
+            return np.empty(shape)
+        try:
+            memory = self._idle.pop()
+        except IndexError:
+            memory = np.empty(0)
+        memory = memory if size <= len(memory) <= 2 * size else np.empty(size)
+        lent = np.frombuffer(memory.data, count=size)  # views keep this alive, and not `memory` itself
+        weakref.finalize(lent, self._idle.append, memory).atexit = False
+        return lent.reshape(shape)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -133,6 +133,18 @@ def test_to_pandas_gives_the_commands_tables(table, tmp_path):
     pandas.testing.assert_frame_equal(SOLVER.solve(PD, QD).to_pandas(table), written, check_dtype=False)
 
 
+def test_memory_is_used_again_only_when_nothing_refers_to_it():
+    loads = random_loads(GRID, 8000, 0.5, 1.2)
+    first = SOLVER.solve(**loads)
+    row, expected, place = first.va[5], first.va[5].copy(), first.vm.ctypes.data
+    del first
+    second = SOLVER.solve(loads["pd"] * 0.5)
+    assert second.vm.ctypes.data != place and second.va.any()
+    assert_array_equal(row, expected)
+    del row
+    assert SOLVER.solve(**loads).vm.ctypes.data == place
+
+
 def test_to_pandas_has_the_loads_that_were_solved_though_the_array_is_used_again():
     pd = LOADS["pd"].copy()
     result = SOLVER.solve(pd, LOADS["qd"])

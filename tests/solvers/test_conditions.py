@@ -241,7 +241,7 @@ def test_a_shared_slack_solves_what_overdrives_a_single_one(texas):
 
 
 def test_a_shared_slack_agrees_with_pandapower():
-    pp = pytest.importorskip("pandapower", reason="needs the benchmark extra")
+    import pandapower as pp
     from pandapower.converter.pypower import from_ppc
 
     grid = load_case("ieee30")

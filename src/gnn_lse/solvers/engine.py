@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, Recycler
 from gnn_lse.errors import GridWarning
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -56,7 +56,7 @@ class Engine:
         self._threads = thread_count(threads)
         self._prepared, self._references = prepare(grid), References(grid)
         self._compiled = self._prepared.compiled
-        self._model = model
+        self._model, self._memory = model, Recycler()
         self._singles: list[SingleChord] = []  # idle ones
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -88,7 +88,8 @@ class Engine:
                 None,
                 1,
             )
-        out = new_output(count, self._network.n_bus, phasors=False, polar=True)
+        planes = self._memory.empty((4, count, self._network.n_bus))  # two are for the user's copies
+        out = new_output(count, 0, phasors=False, polar=False)._replace(vm=planes[0], va=planes[1])
         operations: list[tuple[int, Operation]] = []
         misplaced: list[bool] = []
 
@@ -125,11 +126,11 @@ class Engine:
             )
         if not checkable:
             np.maximum(out.mismatch, prepared.resolution, out=out.mismatch)
-        if not operations or (operations[0][1].conditions is None and options.q_rule is None):
-            return self.result(scenarios, out, codes)
-        return self.result(
-            scenarios, out, codes, [operation for _, operation in sorted(operations, key=itemgetter(0))]
-        )
+        plain = not operations or (operations[0][1].conditions is None and options.q_rule is None)
+        ordered = None if plain else [operation for _, operation in sorted(operations, key=itemgetter(0))]
+        result = self.result(scenarios, out, codes, ordered)
+        result._spare = planes[2:]
+        return result
 
     def solve_rows(self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array) -> None:
         """Solve some rows again in place, from a start near their answer, to the default tolerance.

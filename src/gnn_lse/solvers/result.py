@@ -41,6 +41,19 @@ def _own_copy(source: Callable[["Result"], Array]) -> Any:
     return cached_property(lambda result: source(result).copy())
 
 
+def _voltage(name: str, plane: int) -> Any:
+    """As `_own_copy`, into a spare plane if there is one."""
+
+    def copied(result: "Result") -> Array:
+        original = getattr(result, name)
+        if result._spare is None:
+            return original.copy()
+        result._spare[plane] = original
+        return result._spare[plane]
+
+    return cached_property(copied)
+
+
 def _flow(name: str) -> Any:
     return cached_property(lambda result: getattr(result._flows, name))
 
@@ -68,16 +81,21 @@ class Result:
         self._out, self._loads = out, (scenarios.pd, scenarios.qd)
         self._grid, self._codes, self._units, self._branches = grid, codes, units, (scenarios.outages, stamps)
         self._island_load, self._threads = island_load, threads
+        self._spare: Array | None = None  # room for `vm` and `va`
         self._labels: Any = None  # a DataFrame's index
 
-    vm = _own_copy(lambda result: result._vm)  # (scenarios, buses), p.u.
-    va = _own_copy(lambda result: result._va)  # degrees, in (-180, 180]
+    vm = _voltage("_vm", 0)  # (scenarios, buses), p.u.
+    va = _voltage("_va", 1)  # degrees, in (-180, 180]
     converged = _own_copy(lambda result: result._converged)
     mismatch = _own_copy(lambda result: result._out.mismatch[:, 0])  # largest |dP| or |dQ|, p.u.
     iterations = _own_copy(lambda result: result._out.iterations[:, 0])  # linear solves, over all methods
     unserved_mw = _own_copy(lambda result: result._out.unserved[:, 0])
     pg = _own_copy(lambda result: result._pg)  # (scenarios, generators), MW
     qg = _own_copy(lambda result: result._qg)  # MVAr
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no share in the spare planes."""
+        return vars(self) | {"_spare": None}
 
     def __len__(self) -> int:
         return len(self._vm)

@@ -13,7 +13,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.kernels.jit import allocating, inlined, inner, summing
 
-_GIVE = 1e-6  # E, for rows of unit length
+_GIVE = 1e-7  # E, for rows of unit length
 _SLACK = 1e-9  # an excess below this is met
 _MOST_PINNINGS = 24
 
