@@ -54,7 +54,7 @@ def positions(grid: Grid) -> Array:
     return at
 
 
-def _colour(scale: Any, share: float) -> str:
+def _colour(scale: Any, share: Any) -> str:
     return to_hex(scale(share))
 
 
