@@ -84,7 +84,7 @@ def test_the_fields_are_the_solvers():
         Solver(GRID).solve(**arguments, outages=outages),
         PowerFlow(GRID)(**arguments, outages=outages),
     )
-    for name in (name for name in dir(result) if name[0] != "_"):
+    for name in (name for name in dir(result) if name[0] != "_" and name != "to_pandas"):
         assert_array_equal(getattr(flow, name), getattr(result, name))
 
 
