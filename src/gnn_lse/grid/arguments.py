@@ -19,6 +19,8 @@ def number_table(name: str, values: Any, grid: Grid, element: str, rows: Any = N
     default = grid.rating if element == "branch" else getattr(grid, name)
     if values is None:
         return default[None]
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.shape == default.shape:
+        return np.ascontiguousarray(values)[None]
     try:
         if type(values) is not np.ndarray:
             if is_pandas(values):

@@ -25,9 +25,12 @@ def _is_default(index: Any) -> bool:
 
 def row_labels(*arguments: Any) -> Any:
     """The index of the first DataFrame with several rows, else of any; None without one."""
-    frame = getattr(sys.modules.get("pandas"), "DataFrame", ())
-    indexes = [values.index for values in arguments if isinstance(values, frame)]
-    return max(indexes, key=lambda index: len(index) != 1) if indexes else None
+    found = None
+    for values in arguments:
+        plain = values is None or type(values) is np.ndarray
+        if not plain and is_pandas(values, ("DataFrame",)) and (found is None or len(found) == 1):
+            found = values.index
+    return found
 
 
 def in_row_order(name: str, values: Any, rows: Any) -> Any:

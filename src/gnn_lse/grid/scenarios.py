@@ -14,7 +14,7 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
 
 
-@dataclass(frozen=True)
+@dataclass  # a frozen one is slow to make
 class Scenarios:
     """Each array has one row per scenario, or a single row that all scenarios share."""
 

@@ -32,6 +32,7 @@ from gnn_lse.solvers.single import SingleChord
 DEFAULT_TOL = 1e-8  # p.u.
 # Past these, Newton's method is the cheaper way to finish.
 _CHORD: dict[str, Any] = {"iterations": 30, "stall_ratio": 0.5}
+_FEW_SLOTS = 1000  # of the factors; up to here an outage's own are cheaper than a correction
 _LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
 _ADAPTED_CHORD: dict[str, Any] = {
     "iterations": 40,
@@ -211,7 +212,7 @@ class Engine:
         threads: int,
     ) -> None:
         compiled = self._compiled
-        if conditions is None and inputs.outages.size:
+        if conditions is None and inputs.outages.size and len(compiled.system.pattern.column) > _FEW_SLOTS:
             opened = inputs.outages[rows if len(inputs.outages) > 1 else [0] * len(rows)]
             severity = self._prepared.severity[opened].sum(axis=1)
             # A block takes as many steps as its slowest scenario, so like outages go together.

@@ -82,6 +82,8 @@ class Result:
         self._grid, self._codes, self._units, self._branches = grid, codes, units, (scenarios.outages, stamps)
         self._island_load, self._threads = island_load, threads
         self._spare: Array | None = None  # room for `vm` and `va`
+        if len(codes) == 1:  # a lone scenario's time is mostly overhead, such as a property's
+            self.vm, self.va = out.vm.copy(), out.va.copy()
         self._labels: Any = None  # a DataFrame's index
 
     vm = _voltage("_vm", 0)  # (scenarios, buses), p.u.
