@@ -91,6 +91,8 @@ SAME_LOADS = {
         ["1", "2"],
     ),
     "names": ("pd_Steel Works,QD steel works (MVAr)\n30,10\n40,12", ["1", "2"]),
+    "long, spelt two ways": ("time,bus,pd,qd\nÉté,5,30,10\nb,5,40,12\nÉTÉ,6,17,5", ["Été", "b"]),
+    "spaced units": ("K W,k var\npd_5,qd_5\n3e4,1e4\n4e4,12e3", ["1", "2"]),
     "long": ("time,bus,pd,qd\na,5,30,10\nb,5,40,12\na,6,17,5\nb,Mill,22,7", ["a", "b"]),
     "long with units": (
         pandas.DataFrame({"hour": [7, 8], "bus": 5, "pd_kw": [3e4, 4e4], "qd": [10, 12]}).to_parquet(),
@@ -162,6 +164,7 @@ def test_a_long_table_sets_generators_and_outages(read):
         ("outages\n1\noutages\n2", "row 3: this is a second header"),
         ("All loads in kW\npd_5\n30", "row 1: 'kW' may be the table's unit"),
         ("kW,\npd_5,pd_6\n30,30", "column 2 .*no unit, while others are in kw"),
+        ("%,much\nload_scale,pd_5\n90,30", "row 1: this row holds units"),
         ("kW\npd_5 (MW)\n30", "the unit is kw here and mw elsewhere"),
         ("pd_5 (MVAr)\n30", "'mvar' is no unit for it"),
         ("pd_5_kWh\n30", "'kwh' is no unit for it"),

@@ -1,5 +1,6 @@
 """From the cells of a table to scenarios, a row each or, in a long table, several rows each."""
 
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -96,10 +97,15 @@ def wide_chunks(blocks: Iterable[Block]) -> Iterator[Chunk]:
 def long_chunks(header: Header, blocks: Iterable[Block], size: int) -> Iterator[Chunk]:
     """A scenario's rows may lie anywhere, so all are read first. With no labels there is one scenario."""
     position: dict[str, int] = {}
+    spelling: dict[str, str] = {}  # the first, of labels that differ only in case or Unicode form
     whole: list[tuple[float, dict[str, list[int]]]] = []  # what holds for all of a scenario's rows
     parts = []
     for block in blocks:
         labels, lists = block.labels() or ["1"] * len(block.rows), block.lists()
+        same = {
+            text: unicodedata.normalize("NFKC", text).casefold().rstrip(".") for text in dict.fromkeys(labels)
+        }
+        labels = [spelling.setdefault(same[label], label) for label in labels]
         for k, (label, scale) in enumerate(zip(labels, block.scale()[:, 0].tolist(), strict=True)):
             if position.setdefault(label, len(position)) == len(whole):
                 whole.append((scale, {kind: [] for kind in lists}))

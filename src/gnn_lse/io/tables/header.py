@@ -148,6 +148,12 @@ class Header:
         values = [key_of(cells[k]) if k < len(cells) else "" for k in self.numeric]
         if values and all(re.fullmatch(r"_?[0-9][0-9.,]*", value) for value in values):
             self.warn(f"row {number} is above the header, so it is not solved.")
+        elif bare and any(
+            unit_alone(re.sub(r"\s", "", str(cell))) not in ("", "mw", "mvar", "a") for cell in cells
+        ):
+            raise InputError(
+                f"{self.source}, row {number}: this row holds units, but not one for each column."
+            )
 
     @cached_property
     def factors(self) -> Array:

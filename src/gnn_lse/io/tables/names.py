@@ -42,7 +42,11 @@ def split_unit(key: str) -> tuple[str, str]:
 
 
 def unit_alone(cell: object) -> str:
-    return _plain(found[1]) if (found := _UNIT_ALONE.fullmatch(key_of(cell))) else ""
+    return (
+        _plain(found[1])
+        if (found := _UNIT_ALONE.fullmatch(re.sub(r"^([kmg])_", r"\1", key_of(cell))))
+        else ""
+    )
 
 
 def _plain(unit: str) -> str:
