@@ -72,7 +72,7 @@ class Network:
         self.qg = np.where(self.gen_on & ~self.gen_holds, gen[:, Gen.QG], 0.0) / base_mva
         # At each slack, the generator that takes up the balance of P.
         self.balancing = np.array([np.argmax(self.gen_holds & (self.gen_bus == k)) for k in self.slack], int)
-        self.regulator = self._leaders()
+        self.regulator = self.last_units(self.gen_holds[None], self.gen_bus, self.n_bus)[0]
         self.remote = remote_control(devices, self.kind, self.island, self.regulator)
         plant = np.full(self.n_bus, -1)
         plant[self.remote.plant] = np.arange(len(self.remote.plant))
@@ -142,9 +142,6 @@ class Network:
         rank = np.full((count, len(units)), -1)
         np.maximum.at(rank, places, np.where(units, np.argsort(order), -1).T)
         return np.append(order, -1)[rank.T]
-
-    def _leaders(self) -> Array:
-        return self.last_units(self.gen_holds[None], self.gen_bus, self.n_bus)[0]
 
     def _setters(self, vg: Array) -> Array:
         """For each bus the generator whose set-point it has, or -1."""

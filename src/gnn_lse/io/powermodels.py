@@ -19,7 +19,7 @@ def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
     if document.get("multinetwork") or "conductors" in document:
         raise InputError(f"{source}: multi-network and multi-conductor PowerModels data are not supported.")
     try:
-        data = {key: value for key, value in document.items() if _is_json(value)}
+        data = {key: value for key, value in document.items() if key in _TABLES or _is_json(value)}
         for name in (name for name in _TABLES if document.get(name) is not None):
             elements = (document[name] or {}).items()
             data[name] = {key: _finite(fields, f"{source}: {name} {key}") for key, fields in elements}

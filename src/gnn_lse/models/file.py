@@ -36,11 +36,10 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
             f"{path}: unknown architecture {stored.architecture!r}. If it is a network of your own, "
             "import its module first: a model file never imports code."
         )
-    if kind.tied_to_grid:
-        with suppress(InputError):
+    if kind.tied_to_grid and stored.provenance.get("grid") != full_fingerprint(grid):
+        with suppress(InputError):  # a first reading need not be a valid grid
             first = as_first_read(grid)
-            known = stored.provenance.get("grid") != full_fingerprint(grid)
-            grid = first if known and stored.provenance.get("network") == network_digest(first) else grid
+            grid = first if stored.provenance.get("network") == network_digest(first) else grid
     if kind.tied_to_grid and stored.provenance.get("network") != network_digest(grid):
         raise InputError(
             f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "

@@ -8,7 +8,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
@@ -80,8 +79,7 @@ def contingency(
     tables = defaultdict(list)
     for chunk in _chunks(grid, scenarios, (pd, qd, pg, vg)):
         for rows in study.run(chunk.labels, chunk.scenarios):
-            scenario = pa.array(rows.labels, pa.string()).take(rows.which.astype(np.int64))
-            tables[rows.table].append(pa.table({"scenario": scenario, **rows.columns}))
+            tables[rows.table].append(rows.labelled())
     if not tables["summary"]:
         raise InputError(f"{grid.name}: there is no scenario, or each has all of these elements out already.")
     for note in study.remarks():

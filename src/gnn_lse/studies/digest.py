@@ -22,8 +22,7 @@ class Digest:
         return (self._series[: -(-self.count // self.stride)] * [-1, 1, 1]).T
 
     def add(self, rows: Rows) -> None:
-        labels = pa.array(rows.labels, pa.string()).take(rows.which.astype(np.int64))
-        table = pa.table({"scenario": labels, **rows.columns})
+        table = rows.labelled()
         while self.count + len(table) > self.stride * _MOST_POINTS:
             merged = np.fmax(self._series[::2], self._series[1::2])
             self._series, self.stride = np.vstack([merged, np.full_like(merged, np.nan)]), 2 * self.stride

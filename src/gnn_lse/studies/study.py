@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
@@ -43,6 +44,11 @@ class Rows(NamedTuple):
     which: Array  # (rows,) the position of each row's label
     columns: Mapping[str, Any]
     done: float | None = None  # the share of the scenarios given that is now finished
+
+    def labelled(self) -> pa.Table:
+        """With the `scenario` column first."""
+        scenario = pa.array(self.labels, pa.string()).take(self.which.astype(np.int64))
+        return pa.table({"scenario": scenario, **self.columns})
 
 
 def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
