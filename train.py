@@ -1,4 +1,4 @@
-"""`gnn-lse train`, from a checkout."""
+"""`gnn-lse train`, from a checkout. (Hydra's shell completion looks here for the words @hydra.main.)"""
 
 import sys
 

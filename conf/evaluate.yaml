@@ -12,6 +12,7 @@ plugin: null  # a module to import first, for a network of your own
 data:  # the other data settings come from the model file
   cache_dir: outputs/cache
   workers: null
+  path: null  # where its gridfm-datakit folder is now, if that has moved
 
 hydra:
   job:

@@ -23,6 +23,11 @@ data:
   independent_q: false
   scale_generation: false
   outage_shares: [1.0, 0.0, 0.0]  # intact, N-1, N-2; in training and validation
+  gen_outage_share: 0.0  # of those outages, the share that hits a generator
+  impedance_spread: 0.0  # each branch's r and x lie within this fraction of the case's
+  dispatch: fixed  # or opf: IPOPT's optimum, with the costs shuffled among the units
+  path: null  # a gridfm-datakit folder to use in place of sampling
+  labeller: pypower  # or compiled
   labels: true  # false leaves the training part unsolved
   seed: 0  # apart from the run's, so that a sweep shares one dataset
   cache_dir: outputs/cache
@@ -32,7 +37,7 @@ optimizer:
   lr: 1e-2  # the peak of the one-cycle schedule
   weight_decay: 0.01
   warmup: 0.3  # share of the steps before the peak
-  patience: 40  # epochs; null never stops early
+  patience: 40  # validations; null never stops early
 
 hydra:
   job:

@@ -9,5 +9,5 @@ hydra:
     max_num_timeout: 3  # a job that runs out of time is queued again, and resumes
     cpus_per_task: 4
     mem_gb: 8
-    nodes: ${trainer.num_nodes}
-    tasks_per_node: ${trainer.devices}
+    nodes: ${oc.select:trainer.num_nodes,1}
+    tasks_per_node: ${oc.select:trainer.devices,1}

@@ -11,7 +11,8 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from gnn_lse import load_case
-from gnn_lse.data.dataset import DataSettings, build_dataset
+from gnn_lse.data.dataset import build_dataset
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.grid import network_of
 
 if __name__ == "__main__":

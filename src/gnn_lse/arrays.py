@@ -4,6 +4,7 @@ import math
 import os
 import weakref
 from collections import deque
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 
 Array = NDArray[Any]
 NO_TABLE = np.empty((0, 0))  # in place of a table that a kernel is to leave out
-_LEAST_RECYCLED, _MOST_RECYCLED = 2**20, 2**28  # bytes
+_LEAST_RECYCLED, _MOST_RECYCLED = 2**17, 2**28  # bytes
 
 
 def read_only(table: Array) -> Array:
@@ -26,21 +27,26 @@ def read_only(table: Array) -> Array:
 class Recycler:
     """Large arrays whose memory serves again once no view of it is left: fresh pages are slow."""
 
-    def __init__(self) -> None:
-        self._idle: deque[Array] = deque(maxlen=1)
+    def __init__(self, kept: int = 1) -> None:
+        self._idle: deque[Array] = deque(maxlen=kept)
 
-    def empty(self, shape: tuple[int, ...]) -> Array:
-        size = math.prod(shape)
-        if not _LEAST_RECYCLED <= 8 * size <= _MOST_RECYCLED:
-            return np.empty(shape)
-        try:
-            memory = self._idle.pop()
-        except IndexError:
-            memory = np.empty(0)
-        memory = memory if size <= len(memory) <= 2 * size else np.empty(size)
-        lent = np.frombuffer(memory.data, count=size)  # views keep this alive, and not `memory` itself
+    def empty(self, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if not _LEAST_RECYCLED <= size <= _MOST_RECYCLED:
+            return np.empty(shape, dtype)
+        memory = self._taken(size)
+        lent = np.frombuffer(memory.data[:size], dtype)  # views keep this alive, and not `memory` itself
         weakref.finalize(lent, self._idle.append, memory).atexit = False
         return lent.reshape(shape)
+
+    def _taken(self, size: int) -> Array:
+        """The latest that fits, since the cache may still hold it."""
+        with suppress(IndexError):  # another thread took the last
+            for _ in range(len(self._idle)):
+                if size <= len(memory := self._idle.pop()) <= 2 * size:
+                    return memory
+                self._idle.appendleft(memory)
+        return aligned_zeros((size,), np.uint8)
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> Array:

@@ -48,3 +48,8 @@ def require(holds: bool, key: str, value: object, needed: str) -> None:
     """Refuse an impossible setting."""
     if not holds:
         raise InputError(f"{key}={value} cannot be used; it must be {needed}.")
+
+
+def require_counts(group: str, **settings: object) -> None:
+    for key, value in settings.items():
+        require(isinstance(value, int) and value >= 1, f"{group}.{key}", value, "a whole number, at least 1")

@@ -10,7 +10,8 @@ import pytest
 
 from gnn_lse import InputError, load_case
 from gnn_lse.data import cache, dataset
-from gnn_lse.data.dataset import DataSettings, build_dataset, held_out
+from gnn_lse.data.dataset import build_dataset, held_out
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.scenarios import Scenarios
 
 GRID = load_case("ieee14")

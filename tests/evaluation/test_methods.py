@@ -9,6 +9,7 @@ from pypower.api import ppoption, runpf
 
 from gnn_lse import load_case
 from gnn_lse.data.labels import label
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation import timing
 from gnn_lse.evaluation.details import examples, history, quantiles
 from gnn_lse.evaluation.methods import Methods
@@ -18,7 +19,7 @@ from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 
 GRID = load_case("ieee14")
-DATA = {"load_range": [0.5, 1.5], "independent_q": False, "scale_generation": False}
+DATA = DataSettings(100, load_range=[0.5, 1.5])
 PROTOCOL = Protocol(["test"], scenarios=6, pypower_scenarios=3, seed=0, threads=1)
 SETTINGS = Settings(Refinement(list(REFINERS), 3, None, 100, 20), PROTOCOL)
 CASES = Path(__file__).parents[1] / "data" / "cases"
@@ -94,7 +95,7 @@ def test_collapse_scenarios_solve_but_not_with_six_percent_more():
 def test_converging_methods_reach_the_reference(name):
     table = rows(Constant(), suite(name).labelled)
     promised = "model model+lse model+chord model+nr5 model+nr nr fdpf mean dc flat+lse base+chord"
-    assert set(table) == {*promised.split(), "flat+nr"}
+    assert set(table) == {*promised.split(), "flat+nr", "solver"}
     for method in ("model+chord", "model+nr", "base+chord", "flat+nr", "nr", "fdpf"):
         assert table[method]["within_tol"] == 1 and table[method]["va_mae_deg"] < 1e-5, method
     for method in ("model", "model+lse", "mean", "dc", "flat+lse"):

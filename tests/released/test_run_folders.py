@@ -23,11 +23,11 @@ NEW_KEYS = "+data.later=1 +evaluation.later=1 +model.later=1 +trainer.check_val_
 LATER_RELEASE = """
 import sys
 from dataclasses import make_dataclass
-from gnn_lse.data import dataset
+from gnn_lse.data import settings as data
 from gnn_lse.evaluation import settings
 from gnn_lse.models.gnn import EdgeGNN
 
-for module, name in ((dataset, "DataSettings"), (settings, "Protocol")):
+for module, name in ((data, "DataSettings"), (settings, "Protocol")):
     setattr(module, name, make_dataclass(name, [("later", int, 1)], bases=(getattr(module, name),)))
 released = EdgeGNN.__init__
 EdgeGNN.__init__ = lambda self, grid, later=1, **settings: released(self, grid, **settings)
@@ -73,7 +73,15 @@ def test_a_killed_run_resumes_to_the_same_weights(used):
     assert "Resuming after epoch 2" in done.stdout
     resumed, unbroken = (ModelFile.read(top / run / "model.safetensors") for run in ("killed", "finished"))
     for name, weights in unbroken.arrays.items():
-        np.testing.assert_allclose(resumed.arrays[name], weights, atol=2e-3)
+        # A batch norm cancels the bias before it, so Adam moves that bias by rounding noise alone.
+        noise = name in ("convs.0.bias", "convs.1.bias") or name.endswith("running_mean")
+        np.testing.assert_allclose(resumed.arrays[name], weights, atol=2e-2 if noise else 2e-3)
+    scores = [
+        json.loads((top / run / "metrics.json").read_text())["suites"] for run in ("killed", "finished")
+    ]
+    assert scores[0]["test"]["model"]["vm_mae"] == pytest.approx(
+        scores[1]["test"]["model"]["vm_mae"], rel=1e-2
+    )
 
 
 def test_the_cached_dataset_is_found(used):

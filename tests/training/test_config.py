@@ -16,9 +16,9 @@ CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIG_DIR.glob("
 PROMISED = {
     "": "seed ckpt_path budget task",
     "case.": "name path",
-    "model.": "name _target_ hidden edge_hidden dropout target_scaling",
+    "model.": "name _target_ hidden edge_hidden dropout target_scaling layers residual bfloat16",
     "data.": "samples batch_size split load_range independent_q scale_generation outage_shares labels seed "
-    "cache_dir workers level_range",
+    "cache_dir workers level_range labeller gen_outage_share impedance_spread dispatch path",
     "loss.": "objective penalty huber_delta weights.pq weights.v weights.slack adaptive beta ratio "
     "max_weight",
     "optimizer.": "lr weight_decay warmup patience",
@@ -39,7 +39,9 @@ def flat(*overrides):
     return dotted(resolved(composed(*overrides)))
 
 
-@pytest.mark.parametrize("choice", [choice for choice in CHOICES if choice != "case=file"])
+@pytest.mark.parametrize(
+    "choice", [choice for choice in CHOICES if choice not in ("case=file", "case=datakit")]
+)
 def test_every_choice_composes_into_a_job_that_passes_its_checks(choice):
     if choice.startswith("launcher") and not (find_spec("submitit") and find_spec("joblib")):
         pytest.skip("needs the launcher extras")

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator
@@ -25,6 +26,8 @@ _COMMANDS = {
 def main(argv: list[str] | None = None) -> int:
     """Run a subcommand. Exit status: 0 done, 1 some scenario not solved, 2 bad input."""
     arguments = sys.argv[1:] if argv is None else argv
+    if arguments[:1] == ["-sc"] and "COMP_LINE" in os.environ:
+        return _complete(arguments)
     if not arguments or arguments[0].startswith("-"):
         parser = _parser()
         parser.parse_args(arguments[:1])
@@ -46,6 +49,17 @@ def main(argv: list[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130
+
+
+def _complete(query: list[str]) -> int:
+    """Answer the shell hook of `gnn-lse train -sc install=SHELL`, which knows nothing of subcommands."""
+    program, *words = re.split(r"\s+", os.environ["COMP_LINE"].lstrip(), maxsplit=2)
+    if len(words) < 2:
+        print("\n".join(_COMMANDS))
+    elif words[0] in ("train", "evaluate"):
+        os.environ["COMP_LINE"] = f"{program} {words[1]}"
+        return main([words[0], *query])
+    return 0
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -9,8 +9,8 @@ def main(argv: list[str]) -> int:
     return run_hydra(_task, "train", argv)
 
 
-def _task(cfg: DictConfig) -> None:
+def _task(cfg: DictConfig) -> float:
     # Imported here, so that help and a misspelt key do not wait for torch.
     from gnn_lse.experiments.train_job import run_job
 
-    run_job(cfg, run_folder())
+    return run_job(cfg, run_folder())

@@ -21,6 +21,8 @@ class Batch(NamedTuple):
     setpoint: Tensor  # magnitude held at PV and slack buses, 1 elsewhere
     outages: Tensor  # (scenarios, most outages): open branch rows, padded with -1
     voltage: Tensor | None = None  # labels
+    kind: Tensor | None = None  # each bus's `BusType`, where generators are off; None keeps the grid's
+    impedance: Tensor | None = None  # (scenarios, branches) r + jx, where they vary
 
     @classmethod
     def of(cls, network: Network, scenarios: Scenarios, voltage: Array | None = None) -> "Batch":
@@ -28,7 +30,13 @@ class Batch(NamedTuple):
         demand = np.broadcast_to((scenarios.pd + 1j * scenarios.qd) / network.base_mva, power.shape)
         arrays = (power, demand, scenarios.setpoint(network), scenarios.outage_rows())
         power_, demand_, setpoint, outages = (torch.from_numpy(np.array(a, order="C")) for a in arrays)
-        return cls(power_, demand_, setpoint, outages, None if voltage is None else torch.tensor(voltage))
+        kind = (
+            None if scenarios.gen_outages is None else np.broadcast_to(scenarios.roles(network), power.shape)
+        )
+        optional = (voltage, kind, scenarios.impedance(network))
+        return cls(
+            power_, demand_, setpoint, outages, *(a if a is None else torch.tensor(a) for a in optional)
+        )
 
     @property
     def size(self) -> int:

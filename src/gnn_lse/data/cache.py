@@ -18,15 +18,16 @@ from gnn_lse.files import atomic_path
 from gnn_lse.grid.grid import Grid, full_fingerprint
 from gnn_lse.grid.scenarios import Scenarios
 
-FORMAT = 1
+FORMAT = 2  # a file with none of the `_LATER` tables is written as version 1
 _KEY = "gnn_lse"
 _TABLES = ("pd", "qd", "pg", "vg", "outages")
+_LATER = ("gen_outages", "r", "x")
 _log = logging.getLogger(__name__)
 
 
 def cached(folder: Path, grid: Grid, recipe: Mapping[str, Any], make: Callable[[], Labelled]) -> Labelled:
     """The result of `make`, which `grid` and `recipe` determine. One process makes it; others wait."""
-    content = json.dumps([FORMAT, full_fingerprint(grid), recipe], sort_keys=True)
+    content = json.dumps([1, full_fingerprint(grid), recipe], sort_keys=True)
     path = folder / f"{sha256(content.encode()).hexdigest()[:24]}.safetensors"
     if (found := _stored(path, quiet=True)) is not None:  # needs no lock, so a read-only cache serves
         return found
@@ -49,10 +50,13 @@ def cached(folder: Path, grid: Grid, recipe: Mapping[str, Any], make: Callable[[
 
 
 def write_labelled(path: Path, labelled: Labelled) -> None:
-    arrays = {name: getattr(labelled.scenarios, name) for name in _TABLES} | {"voltage": labelled.voltage}
-    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    arrays = {name: getattr(labelled.scenarios, name) for name in _TABLES + _LATER} | {
+        "voltage": labelled.voltage
+    }
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items() if array is not None}
     arrays["voltage"] = arrays["voltage"].view(np.float64)  # safetensors has no complex128
-    description = {"format": FORMAT, "unsolved": labelled.unsolved, "sha256": _digest(arrays)}
+    version = FORMAT if arrays.keys() & _LATER else 1
+    description = {"format": version, "unsolved": labelled.unsolved, "sha256": _digest(arrays)}
     with atomic_path(path) as scratch:
         scratch.write_bytes(save(arrays, metadata={_KEY: json.dumps(description)}))
 
@@ -64,7 +68,8 @@ def read_labelled(path: Path) -> Labelled | None:
             description = json.loads(file.metadata()[_KEY])
             if description["format"] > FORMAT:
                 check_version(path, description["format"], FORMAT)
-            arrays = {name: file.get_tensor(name) for name in (*_TABLES, "voltage")}
+            names = {*_TABLES, "voltage", *set(_LATER).intersection(file.keys())}
+            arrays = {name: file.get_tensor(name) for name in names}
         if description["sha256"] != _digest(arrays):
             return None
         voltage = arrays.pop("voltage").view(np.complex128)

@@ -9,9 +9,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array, available_cores
 from gnn_lse.data.cache import cached
-from gnn_lse.data.dataset import DataSettings
 from gnn_lse.data.labels import Labelled
 from gnn_lse.data.sampling import sample_scenarios, sparable_branches
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.dispatch.optima import optima
 from gnn_lse.dispatch.problem import problem_of
 from gnn_lse.errors import require
@@ -30,8 +30,9 @@ class DispatchDataSettings(DataSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0 <= self.unseen_share < 1, "data.unseen_share", self.unseen_share, "in [0, 1)")
-        for key in ("labels", "scale_generation"):
-            require(not getattr(self, key), f"data.{key}", "true", "false in dispatch")
+        require(not self.labels, "data.labels", "true", "false in dispatch")
+        unused = ("scale_generation", "labeller", "gen_outage_share", "impedance_spread", "dispatch", "path")
+        self.require_defaults(unused, "in dispatch")
 
 
 class Sampler:

@@ -1,4 +1,4 @@
-"""Reference voltages from PYPOWER's Newton solver."""
+"""Reference voltages, from PYPOWER's Newton solver or from ours."""
 
 import warnings
 from dataclasses import dataclass
@@ -11,9 +11,11 @@ from scipy import sparse
 from tqdm import tqdm
 
 from gnn_lse.arrays import Array, available_cores
+from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.scenarios import Scenarios, mismatch
+from gnn_lse.grid.scenarios import Scenarios, each_network, mismatch
+from gnn_lse.solvers.engine import Engine
 
 _TOLERANCE = 1e-8
 _OPTIONS = ppoption(PF_TOL=_TOLERANCE, PF_MAX_IT=10, VERBOSE=0)
@@ -52,8 +54,24 @@ def label(grid: Grid, scenarios: Scenarios, workers: int | None = None, title: s
             solved.append(chunk)
             bar.update(len(chunk))
     voltage = np.concatenate(solved)
-    kept = np.flatnonzero(np.isfinite(voltage).all(axis=1))
-    return Labelled(scenarios[kept], voltage[kept], count - len(kept))
+    return _kept(scenarios, voltage, np.isfinite(voltage).all(axis=1))
+
+
+def label_compiled(
+    grid: Grid, scenarios: Scenarios, workers: int | None = None, title: str | None = None
+) -> Labelled:
+    """As `label`, by the checked solver. It is too quick to need a progress bar."""
+    return _kept(scenarios, *Engine(grid, workers).phasors(scenarios, _TOLERANCE))
+
+
+LABELLERS = {"pypower": label, "compiled": label_compiled}
+
+
+def _kept(scenarios: Scenarios, voltage: Array, solved: Array) -> Labelled:
+    if solved.all() and len(solved) > 1:
+        return Labelled(scenarios, voltage)
+    kept = np.flatnonzero(solved)
+    return Labelled(scenarios[kept], voltage[kept], len(solved) - len(kept))
 
 
 def _solve(network: Network, scenarios: Scenarios, start: Array) -> Array:
@@ -61,13 +79,12 @@ def _solve(network: Network, scenarios: Scenarios, start: Array) -> Array:
 
     The scenarios go to PYPOWER as islands of one large grid, since most of a small call is overhead.
     """
-    count, intact = len(scenarios), network.ybus()
-    blocks = [network.ybus(opened) if (opened >= 0).any() else intact for opened in scenarios.outage_rows()]
+    count = len(scenarios)
+    blocks, kinds = zip(*each_network(network, scenarios), strict=True)
     ybus = sparse.csr_matrix(sparse.block_diag(blocks))  # PYPOWER multiplies with `*`: not the array type
-    magnitude = np.where(network.regulator >= 0, scenarios.setpoint(network), np.abs(start))
+    magnitude = np.where(scenarios.regulators(network) >= 0, scenarios.setpoint(network), np.abs(start))
     first = np.where(network.supplied, magnitude * np.exp(1j * np.angle(start)), 1)
-    offsets = network.n_bus * np.arange(count)[:, None]
-    roles = [(offsets + buses).ravel() for buses in (network.slack, network.pv, network.pq)]
+    roles = [np.flatnonzero(np.equal(kinds, role)) for role in (BusType.SLACK, BusType.PV, BusType.PQ)]
     with warnings.catch_warnings(action="ignore"):  # a diverging solve overflows on its way
         try:
             last = newtonpf(ybus, scenarios.power(network).ravel(), first.ravel(), *roles, _OPTIONS)[0]

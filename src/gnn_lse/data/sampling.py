@@ -1,4 +1,4 @@
-"""Random operating points: loads, generation and branch outages."""
+"""Random operating points: loads, generation, outages and impedances."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -6,6 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
@@ -23,12 +24,15 @@ def sample_scenarios(
     outage_shares: Sequence[float] = (1.0,),
     level_range: Sequence[float] = (1.0, 1.0),
     among: Array | None = None,
+    gen_outage_share: float = 0.0,
+    impedance_spread: float = 0.0,
 ) -> Scenarios:
     """Scale each bus's load by its own uniform factor, and all of them by one more; the slack balances.
 
     `outage_shares[k]` is the share of scenarios with k branches open. No outage splits the grid, so a
     grid with fewer than k loops opens as many branches as it has loops: none on a radial feeder.
-    `among` narrows the branches that may open.
+    `among` narrows the branches that may open. Each outage takes a generator in place of a branch with
+    probability `gen_outage_share`, or when no branch is left; those at slack buses stay on.
     """
     network = network_of(grid)
     low, high = load_range
@@ -45,8 +49,28 @@ def sample_scenarios(
         pg = pg * pd[:, network.supplied].sum(axis=1, keepdims=True) / nominal
 
     depths = rng.choice(len(outage_shares), count, p=np.divide(outage_shares, sum(outage_shares)))
+    later = {}
+    if gen_outage_share and len(outage_shares) > 1 and len(units := sparable_generators(network)):
+        tripped = np.maximum(rng.binomial(depths, gen_outage_share), depths - loop_count(network))
+        tripped = np.minimum(tripped, len(units))
+        chosen = units[rng.random((count, len(units))).argsort(axis=1)[:, : tripped.max(initial=0)]]
+        later["gen_outages"] = np.where(np.arange(chosen.shape[1]) < tripped[:, None], chosen, -1)
+        depths = depths - tripped
     outages = _outages(grid, np.minimum(depths, loop_count(network)), rng, among)
-    return Scenarios(pd, qd, pg, grid.vg[None], outages)
+    if impedance_spread:
+        factors = rng.uniform(1 - impedance_spread, 1 + impedance_spread, (2, count, network.n_branch))
+        later |= {"r": network.r * factors[0], "x": network.x * factors[1]}
+    return Scenarios(pd, qd, pg, grid.vg[None], outages, **later)
+
+
+def sparable_generators(network: Network) -> Array:
+    return np.flatnonzero(network.gen_on & (network.kind[network.gen_bus] != BusType.SLACK))
+
+
+def deepest_outage(network: Network, gen_outage_share: float) -> int:
+    """The most outages that a sampled scenario can have."""
+    units = len(sparable_generators(network)) if gen_outage_share else 0
+    return loop_count(network) + units
 
 
 def loop_count(network: Network) -> int:

@@ -27,7 +27,7 @@ _one_at_a_time = threading.Lock()  # MUMPS, its linear solver, keeps global stat
 
 
 class Ipopt:
-    """Built once for a grid; loads and outages are parameters. It finds a local optimum."""
+    """Built once for a grid; loads, outages and prices are parameters. It finds a local optimum."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem, network = problem, problem.network
@@ -51,8 +51,9 @@ class Ipopt:
         costs = problem.convex_costs
         output = casadi.vertcat(pg, qg)[: costs.polynomial.shape[1]]
         cost: Any = 0
-        for coefficient in costs.polynomial:
-            cost = cost * output * network.base_mva + casadi.DM(coefficient)
+        prices = [casadi.SX.sym(f"price{k}", output.shape[0]) for k in range(len(costs.polynomial))]
+        for coefficient in prices:
+            cost = cost * output * network.base_mva + coefficient
         constraints = (
             at_from.T @ pf + at_to.T @ pt + vm**2 * network.shunt.real - to_bus @ pg + pd,
             at_from.T @ qf + at_to.T @ qt - vm**2 * network.shunt.imag - to_bus @ qg + qd,
@@ -64,7 +65,7 @@ class Ipopt:
         hinge_cost = casadi.dot(hinge, casadi.SX(casadi.DM(costs.bend * network.base_mva)))
         program = {
             "x": casadi.vertcat(*x),
-            "p": casadi.vertcat(pd, qd, closed),
+            "p": casadi.vertcat(pd, qd, closed, *prices),
             "f": casadi.sum1(cost) + hinge_cost,
             "g": casadi.densify(casadi.vertcat(*constraints)),
         }
@@ -75,8 +76,11 @@ class Ipopt:
         with _one_at_a_time:
             self._solver = casadi.nlpsol("opf", "ipopt", program, options | {"calc_lam_p": False})
 
-    def solve(self, pd: Array, qd: Array, opened: Array) -> Optimum | None:
-        """One scenario, from flat voltages; None if it has no optimum. What `opened` cuts off is left out."""
+    def solve(self, pd: Array, qd: Array, opened: Array, polynomial: Array | None = None) -> Optimum | None:
+        """One scenario, from flat voltages; None if it has no optimum. What `opened` cuts off is left out.
+
+        `polynomial` takes the place of that of the problem's costs.
+        """
         problem, network = self._problem, self._problem.network
         live, closed = network.supplied, network.branch_on | network.hanging
         if len(opened := opened[opened >= 0]):
@@ -85,7 +89,10 @@ class Ipopt:
             closed[opened] = False
             closed &= live[network.from_bus] | network.hanging
         bounds = self._bounds(live, closed)
-        parameters = np.concatenate([pd * live / network.base_mva, qd * live / network.base_mva, closed])
+        prices = problem.convex_costs.polynomial if polynomial is None else polynomial
+        parameters = np.concatenate(
+            [pd * live / network.base_mva, qd * live / network.base_mva, closed, *prices]
+        )
         with _one_at_a_time:
             x = self._solver(x0=self._start, p=parameters, **bounds)["x"].full().ravel()
             stats = self._solver.stats()

@@ -1,5 +1,6 @@
 """IPOPT's optima of many scenarios, on several processes. CasADi is imported only here, on first use."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from time import perf_counter
 from typing import Any
@@ -38,33 +39,43 @@ def _ipopt(key: _Key) -> Any:
     return Ipopt(key.problem)
 
 
-def _solve(problem: Problem, scenarios: Scenarios) -> Array:
+def _solve(problem: Problem, scenarios: Scenarios, polynomials: Sequence[Array | None]) -> Array:
     """A row for each scenario: its `Optimum` end to end, then the seconds spent."""
     ipopt, network, count = _ipopt(_Key(problem)), problem.network, len(scenarios)
     table = np.full((count, network.n_gen + 2 * network.n_bus + 1), np.nan)
     loads = (np.broadcast_to(load, (count, network.n_bus)) for load in (scenarios.pd, scenarios.qd))
-    for row, pd, qd, opened in zip(table, *loads, scenarios.outage_rows(), strict=True):
+    for row, pd, qd, opened, polynomial in zip(
+        table, *loads, scenarios.outage_rows(), polynomials, strict=True
+    ):
         began = perf_counter()
-        if (found := ipopt.solve(pd, qd, opened)) is not None:
+        if (found := ipopt.solve(pd, qd, opened, polynomial)) is not None:
             row[:-1] = np.concatenate(found)
         row[-1] = perf_counter() - began
     return table
 
 
 def optima(
-    problem: Problem, scenarios: Scenarios, workers: int = 1, title: str | None = None
+    problem: Problem,
+    scenarios: Scenarios,
+    workers: int = 1,
+    title: str | None = None,
+    polynomials: Sequence[Array] | None = None,
 ) -> tuple[Optimum, Array]:
-    """Each scenario's optimum, and the seconds that it took on one core. A `title` shows a progress bar."""
+    """Each scenario's optimum, and the seconds that it took on one core. A `title` shows a progress bar.
+
+    `polynomials` gives each scenario its own `Costs.polynomial`.
+    """
     network, count = problem.network, len(scenarios)
     step, workers = -(-_BUSES_A_CALL // network.n_bus), min(workers, count * network.n_bus // _BUSES_A_WORKER)
-    parts = (scenarios[first : first + step] for first in range(0, count, step))
+    own = [None] * count if polynomials is None else polynomials
+    parts = ((scenarios[first : first + step], own[first : first + step]) for first in range(0, count, step))
     if workers > 1:
         from joblib import Parallel, delayed
 
         pool = Parallel(workers, backend="loky", return_as="generator", max_nbytes=None)
-        tables = pool(delayed(_solve)(problem, part) for part in parts)
+        tables = pool(delayed(_solve)(problem, *part) for part in parts)
     else:
-        tables = (_solve(problem, part) for part in parts)
+        tables = (_solve(problem, *part) for part in parts)
     solved = [np.empty((0, network.n_gen + 2 * network.n_bus + 1))]
     with tqdm(total=count, desc=title, unit=" scenarios", disable=None if title else True) as bar:
         for table in tables:

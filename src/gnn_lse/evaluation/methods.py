@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import Labelled
 from gnn_lse.evaluation.metrics import Errors, errors, summary
@@ -14,9 +15,10 @@ from gnn_lse.evaluation.pypower_baselines import Pypower
 from gnn_lse.evaluation.settings import TOLERANCE, Settings
 from gnn_lse.evaluation.timing import Stage, Timed, timed
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.result import Result
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,7 @@ class Methods:
             "dc": Method("dc"),
             "flat+lse": Method("flat", lse),
             "base+chord": Method(None, chord()),
+            "solver": Method(None, partial(_checked, Solver(grid, threads=settings.evaluation.threads))),
             "flat+nr": Method("flat", newton),
             "nr": Method("flat", pypower.newton, few),
             "fdpf": Method("flat", pypower.decoupled, few),
@@ -92,6 +95,9 @@ class Methods:
         if method.refine:
             stages.append(timed(method.refine, scenarios, stages[0].voltage if start else None))
         last = stages[-1]
+        if isinstance(result := last.voltage, Result):  # turned into phasors outside its time
+            phasors = np.where(self.network.supplied, result.vm * np.exp(1j * np.deg2rad(result.va)), 1)
+            last = replace(last, voltage=phasors)
         found = errors(self.network, scenarios, last.voltage, suite.voltage[rows])
         row = summary(found) | {
             "iterations": None if last.iterations is None else float(np.mean(last.iterations)),
@@ -104,6 +110,18 @@ class Methods:
 
 def _start(start: Callable[[Scenarios], Array], scenarios: Scenarios, _: None) -> tuple[Array, None]:
     return start(scenarios), None
+
+
+def _checked(solver: Solver, scenarios: Scenarios, _: Array | None) -> tuple[Result, Array]:
+    """As a user would call it, leaving out what is the case's own."""
+    own = {name: getattr(scenarios, name) for name in ("pd", "qd", "pg", "vg", "r", "x")}
+    for name in ("pg", "vg"):
+        own[name] = None if np.array_equal(own[name], getattr(solver.grid, name)[None]) else own[name]
+    off = None if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
+    result = solver.solve(
+        **own, outages=scenarios.opened() if scenarios.outages.size else None, gen_outages=off
+    )
+    return result, result.iterations
 
 
 def _stage(refine: Callable[..., Any], **options: Any) -> Stage:

@@ -22,6 +22,7 @@ class Errors:
     phasor: Array  # largest distance from the reference, p.u.
     dp: Array  # largest mismatch, p.u.
     dq: Array
+    balance: Array  # mean over supplied buses of sqrt(dP^2 + dQ^2), p.u.
 
     @property
     def mismatch(self) -> Array:
@@ -44,6 +45,7 @@ def errors(network: Network, scenarios: Scenarios, voltage: Array, reference: Ar
             phasor=np.abs(voltage - reference).max(axis=1),
             dp=np.abs(power.real).max(axis=1),
             dq=np.abs(power.imag).max(axis=1),
+            balance=np.abs(power[:, network.supplied]).mean(axis=1),
         )
 
 
@@ -61,6 +63,7 @@ def summary(found: Errors) -> dict[str, float | None]:
         "va_mae_deg": mean(found.va),
         "max_dp": mean(found.dp),
         "max_dq": mean(found.dq),
+        "power_balance": mean(found.balance),
         "within_tol": float(solved.mean()),
         "scenarios": len(finite),
         "failed": int((~finite).sum()),

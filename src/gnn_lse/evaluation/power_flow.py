@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
 
 import torch
 
-from gnn_lse.data.dataset import DataSettings, build_dataset
+from gnn_lse.data.dataset import build_dataset
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation.details import examples, quantiles
 from gnn_lse.evaluation.methods import Methods
 from gnn_lse.evaluation.run import Scores
@@ -23,7 +23,7 @@ def power_flow_scores(settings: Settings, model: VoltageModel, data: DataSetting
     with _torch_threads(protocol.threads):
         methods = Methods(grid, model, dataset.known.voltage, settings)
         for name in protocol.suites:
-            suite = build_suite(name, grid, dataset.test, asdict(data), protocol)
+            suite = build_suite(name, grid, dataset.test, data, protocol)
             notes[name] = suite.note
             if suite.labelled is not None:
                 outcomes = methods.run(suite.labelled)
@@ -32,7 +32,8 @@ def power_flow_scores(settings: Settings, model: VoltageModel, data: DataSetting
                 details["examples"] = details["examples"] or {
                     name: examples(methods, suite.labelled, outcomes)
                 }
-    return Scores(notes, suites, details, model.sees_outages)
+    stored = None if data.path is None else len(dataset.train) + len(dataset.val) + len(dataset.test)
+    return Scores(notes, suites, details, model.sees_outages, stored)
 
 
 @contextmanager

@@ -12,9 +12,9 @@ from scipy import sparse
 
 from gnn_lse.arrays import Array
 from gnn_lse.evaluation.settings import TOLERANCE
-from gnn_lse.grid.columns import Branch, Bus
+from gnn_lse.grid.columns import Branch, Bus, BusType
 from gnn_lse.grid.grid import Grid, network_of, ppc_of
-from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.grid.scenarios import Scenarios, each_network
 
 _XB = 2  # PYPOWER's number for the XB scheme
 _NEWTON = ppoption(VERBOSE=0, PF_TOL=TOLERANCE, PF_MAX_IT=20)
@@ -32,7 +32,7 @@ class Pypower:
         self._bus[:, Bus.ID] = np.arange(network.n_bus)
         self._branch[:, Branch.FROM], self._branch[:, Branch.TO] = network.from_bus, network.to_bus
         self._branch[:, Branch.STATUS] = network.branch_on
-        self._intact = {decoupled: self._matrices(np.empty(0, int), decoupled) for decoupled in (False, True)}
+        self._intact = self._decoupled_matrices(np.empty(0, int), None)
 
     def newton(self, scenarios: Scenarios, start: Any) -> tuple[Array, Array]:
         return self._solve(scenarios, start, decoupled=False)
@@ -40,30 +40,37 @@ class Pypower:
     def decoupled(self, scenarios: Scenarios, start: Any) -> tuple[Array, Array]:
         return self._solve(scenarios, start, decoupled=True)
 
-    def _matrices(self, opened: Array, decoupled: bool) -> list[Any]:
-        """Ybus, then B' and B'' if `decoupled`. PYPOWER needs matrices, whose `*` is the product."""
-        matrices = [sparse.csr_matrix(self._network.ybus(opened))]
-        if decoupled:
-            branch = np.delete(self._branch, np.r_[opened, np.flatnonzero(~self._network.branch_on)], axis=0)
-            with np.errstate(all="ignore"):  # XB divides by X, which may be zero
-                matrices += makeB(self._network.base_mva, self._bus, branch, _XB)
-        return matrices
+    def _decoupled_matrices(self, opened: Array, impedance: Array | None) -> list[Any]:
+        """B' and B''."""
+        branch = self._branch.copy()
+        if impedance is not None:
+            branch[:, Branch.R], branch[:, Branch.X] = impedance.real, impedance.imag
+        branch = np.delete(branch, np.r_[opened, np.flatnonzero(~self._network.branch_on)], axis=0)
+        with np.errstate(all="ignore"):  # XB divides by X, which may be zero
+            return list(makeB(self._network.base_mva, self._bus, branch, _XB))
 
     def _solve(self, scenarios: Scenarios, start: Array, decoupled: bool) -> tuple[Array, Array]:
         network = self._network
         solver, options = (fdpf, _DECOUPLED) if decoupled else (newtonpf, _NEWTON)
-        power = scenarios.power(network)
+        power, impedance, outages = (
+            scenarios.power(network),
+            scenarios.impedance(network),
+            scenarios.outage_rows(),
+        )
         voltage = np.full(start.shape, np.nan, np.complex128)
         iterations = np.zeros(len(start), int)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # divergence shows in the metrics
-            for row, outages in enumerate(scenarios.outage_rows()):
-                opened = outages[outages >= 0]
-                ybus, *b = self._matrices(opened, decoupled) if len(opened) else self._intact[decoupled]
+            for row, (ybus, kind) in enumerate(each_network(network, scenarios)):
+                b = self._intact if decoupled else []
+                if decoupled and ybus is not network.intact_ybus:
+                    own = None if impedance is None else impedance[row]
+                    b = self._decoupled_matrices(outages[row][outages[row] >= 0], own)
                 first = np.where(network.supplied, start[row], 1)
-                try:
+                roles = (np.flatnonzero(kind == role) for role in (BusType.SLACK, BusType.PV, BusType.PQ))
+                try:  # PYPOWER needs a matrix, whose `*` is the product
                     voltage[row], _, iterations[row] = solver(
-                        ybus, power[row], first, *b, network.slack, network.pv, network.pq, options
+                        sparse.csr_matrix(ybus), power[row], first, *b, *roles, options
                     )
                 except (RuntimeError, ValueError):
                     continue  # a singular or empty matrix: the row stays NaN and counts as failed

@@ -23,6 +23,7 @@ class Scores(NamedTuple):
     suites: dict[str, dict[str, dict[str, float | None]]]  # suite, method, metric
     details: Document
     sees_outages: bool
+    samples: int | None = None  # where that is not `data.samples`
 
 
 def store_scores(
@@ -53,7 +54,7 @@ def store_scores(
         "finished": datetime.now(UTC).isoformat(timespec="milliseconds"),
         "grid": {"buses": network.n_bus, "pq_buses": len(network.pq), "fingerprint": origin["grid"]},
         "training": {
-            "samples": config["data"]["samples"],
+            "samples": scores.samples or config["data"]["samples"],
             "epochs": origin.get("epochs"),
             "seconds": origin.get("train_seconds"),
             "parameters": origin.get("parameters"),

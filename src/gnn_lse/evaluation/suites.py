@@ -1,14 +1,17 @@
-"""The sets of scenarios that methods are scored on, each with PYPOWER's solution."""
+"""The sets of scenarios that methods are scored on, each with its solution."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.data.cache import cached
 from gnn_lse.data.labels import Labelled, label
-from gnn_lse.data.sampling import loop_count, sample_scenarios
+from gnn_lse.data.recipes import made
+from gnn_lse.data.sampling import deepest_outage, sample_scenarios
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation.metrics import errors
 from gnn_lse.evaluation.settings import SUITES, TOLERANCE, Protocol
 from gnn_lse.evaluation.table import span
@@ -29,32 +32,50 @@ class Suite:
     note: str
 
 
-def build_suite(name: str, grid: Grid, test: Labelled, data: Mapping[str, Any], protocol: Protocol) -> Suite:
-    """`data` is the run's `data.*` settings: a suite departs from them only in what it is about."""
-    rng = np.random.default_rng(
-        [protocol.seed, SUITES.index(name), 1]
-    )  # the 1 keeps off the dataset's streams
-    options = {key: data[key] for key in ("load_range", "independent_q", "scale_generation")}
-    loads = _loads(*options["load_range"])
-    if list(level := data.get("level_range", [1, 1])) != [1, 1] and name != "heavy":
-        options["level_range"] = level
-        loads += f" of a level of {span(*level)}"
-    if name == "test":
-        return _described(test, f"from the test split, {loads}")
-    if name == "heavy":
-        options["load_range"] = _HEAVY
-        scenarios = sample_scenarios(grid, protocol.scenarios, rng, **options)
-        return _described(label(grid, scenarios), f"with {_loads(*_HEAVY)}")
+def build_suite(name: str, grid: Grid, test: Labelled, data: DataSettings, protocol: Protocol) -> Suite:
+    """A suite departs from the run's `data` only in what it is about."""
+    if data.path is not None:
+        return _stored_suite(name, test)
+    stream = [protocol.seed, SUITES.index(name), 1]  # the 1 keeps off the dataset's streams
     if name == "collapse":
-        scenarios = near_collapse(grid, protocol.scenarios, rng, options["scale_generation"])
+        scenarios = near_collapse(
+            grid, protocol.scenarios, np.random.default_rng(stream), data.scale_generation
+        )
         return _described(label(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load")
+    if name == "heavy":
+        data = replace(data, load_range=list(_HEAVY), level_range=[1, 1])
+    solver = "IPOPT or PYPOWER" if data.dispatch == "opf" else "PYPOWER"
+    if name == "test":
+        finder = solver if data.labeller == "pypower" else solver.replace("PYPOWER", "Solver")
+        return _described(test, f"from the test split, {_conditions(data)}", finder)
 
-    depth, loops = _DEPTHS[name], loop_count(network_of(grid))
-    if loops < depth:
-        shape = "has only one loop" if loops else "is radial"
+    depth, deepest = _DEPTHS.get(name, 0), deepest_outage(network_of(grid), data.gen_outage_share)
+    if deepest < depth:
+        shape = "can spare only one element" if data.gen_outage_share else "has only one loop"
+        shape = shape if deepest else "is radial"
         return Suite(None, f"the grid {shape}, so no N-{depth} outage that keeps it whole exists.")
-    scenarios = sample_scenarios(grid, protocol.scenarios, rng, outage_shares=[0] * depth + [1], **options)
-    return _described(label(grid, scenarios), f"with N-{depth} outages that keep the grid whole, {loads}")
+    recipe = data.recipe(grid, protocol.scenarios, stream, [0] * depth + [1])
+    make = partial(made, grid, recipe, data.workers)
+    labelled = (
+        cached(Path(data.cache_dir).expanduser(), grid, recipe, make) if "dispatch" in recipe else make()
+    )
+    units = f" ({data.gen_outage_share:.0%} of them generators)" if data.gen_outage_share else ""
+    outages = f"N-{depth} outages{units} that keep the grid whole, " if depth else ""
+    return _described(labelled, f"with {outages}{_conditions(data)}", solver)
+
+
+def _stored_suite(name: str, test: Labelled) -> Suite:
+    if name == "test":
+        return _described(test, "from the stored data's test split, with their own outages")
+    if name not in _DEPTHS:
+        return Suite(None, "not drawn for stored data.")
+    tables = (test.scenarios.outage_rows(), test.scenarios.gen_outages)
+    depths = sum((table >= 0).sum(axis=1) for table in tables if table is not None)
+    if not len(rows := np.flatnonzero(depths == _DEPTHS[name])):
+        return Suite(None, f"the stored data's test split has no N-{_DEPTHS[name]} scenario.")
+    return _described(
+        Labelled(test.scenarios[rows], test.voltage[rows]), f"of the test split that are N-{_DEPTHS[name]}"
+    )
 
 
 def near_collapse(
@@ -83,12 +104,15 @@ def near_collapse(
     return scaled(reached * rng.uniform(*_NEARNESS, count))
 
 
-def _described(labelled: Labelled, what: str) -> Suite:
+def _described(labelled: Labelled, what: str, solver: str = "PYPOWER") -> Suite:
     if not len(labelled):
-        return Suite(None, f"PYPOWER solves none of {labelled.unsolved:,} scenarios {what}.")
-    unsolved = f" PYPOWER found no solution for {labelled.unsolved:,} more." if labelled.unsolved else ""
+        return Suite(None, f"{solver} solves none of {labelled.unsolved:,} scenarios {what}.")
+    unsolved = f" {solver} found no solution for {labelled.unsolved:,} more." if labelled.unsolved else ""
     return Suite(labelled, f"{len(labelled):,} scenarios {what}.{unsolved}")
 
 
-def _loads(low: float, high: float) -> str:
-    return f"each load at {span(low, high)}"
+def _conditions(data: DataSettings) -> str:
+    level = "" if list(data.level_range) == [1, 1] else f" of a level of {span(*data.level_range)}"
+    spread = f", r and x within {100 * data.impedance_spread:g}%" if data.impedance_spread else ""
+    dispatch = ", optimal dispatch under shuffled costs" if data.dispatch == "opf" else ""
+    return f"each load at {span(*data.load_range)}{level}{spread}{dispatch}"

@@ -13,6 +13,7 @@ COLUMNS = {
     "iterations": "iterations",
     "us_per_scenario": "batched (us)",
     "us_single": "single (us)",
+    "power_balance": "power balance (p.u.)",
 }
 DISPATCH_COLUMNS = {
     "gap_percent": "mean gap (% cost)",
@@ -76,7 +77,7 @@ def printed(metrics: Document) -> str:
         if not methods:
             continue
         rows = [["method", *(name for name, _, _ in headings)], ["", *(unit[:-1] for _, _, unit in headings)]]
-        rows += [[name, *(cell(key, row[key]) for key in columns)] for name, row in methods.items()]
+        rows += [[name, *(cell(key, row.get(key)) for key in columns)] for name, row in methods.items()]
         lines += aligned(rows)
         for key, meaning in COUNTS.items():
             if counted := [f"{name} {row[key]}" for name, row in methods.items() if row.get(key)]:
@@ -97,6 +98,7 @@ def printed(metrics: Document) -> str:
         lines += [
             "",
             "Only the `model` rows use learning. Averages leave out scenarios that are not finite.",
+            "solver is `Solver` with no model: base+chord, with its checks and fallbacks.",
             f"nr and fdpf are PYPOWER from a flat start, on {few}.",
             f"{times} and include the start.",
         ]

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.scenarios import Scenarios
 
-# (scenarios, the previous stage's voltages) -> (voltages, iterations or None)
-Stage = Callable[[Scenarios, Array | None], tuple[Array, Array | None]]
+# (scenarios, the previous stage's voltages) -> (voltages or a `Result`, iterations or None)
+Stage = Callable[[Scenarios, Array | None], tuple[Any, Array | None]]
 
 _ENOUGH_SECONDS = 0.02  # a stage is repeated until it has run this long,
 _MOST_RUNS = 15  # or this often
@@ -17,7 +18,7 @@ _MOST_RUNS = 15  # or this often
 
 @dataclass(frozen=True)
 class Timed:
-    voltage: Array
+    voltage: Any
     iterations: Array | None
     batched: float  # seconds per scenario, in the fastest run over the whole suite
     single: float  # median seconds for a call with one scenario
@@ -30,7 +31,7 @@ def timed(stage: Stage, scenarios: Scenarios, start: Array | None = None) -> Tim
         result = stage(*arguments)
         return perf_counter() - began, result
 
-    run(slice(2))  # compiles and factorises
+    run(slice(None))  # compiles and factorises; a part of the suite might take other paths
     batched: list[float] = []
     while len(batched) < _MOST_RUNS and sum(batched) < _ENOUGH_SECONDS:
         seconds, (voltage, iterations) = run(slice(None))

@@ -6,10 +6,11 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from gnn_lse.errors import InputError
+from gnn_lse.data.settings import DataSettings
+from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import grid_of, grid_of_run, section
+from gnn_lse.experiments.settings import Config, absolute, grid_of, grid_of_run, section
 from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid
@@ -22,6 +23,7 @@ _KEYS = (
     "data",
     "data.cache_dir",
     "data.workers",
+    "data.path",
     "refine",
     "evaluation",
     "logger",
@@ -47,10 +49,7 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
         origin = ModelFile.read(path).provenance
         if not {"config", "grid", "case", "model", "budget", "seed"} <= origin.keys():
             raise InputError(f"{path} was not written by `gnn-lse train`, so its test split is unknown.")
-        grid = _grid(path, origin, config["case_path"])
-        data = section(
-            {"data": origin["config"]["data"] | config["data"]}, "data", task_of(origin["config"]).data_kind
-        )
+        grid, data = _grid_and_data(path, origin, config)
 
         (folder / ERROR).unlink(missing_ok=True)
         with tracked(cfg, folder, origin):
@@ -64,16 +63,26 @@ def _import_plugin(name: str) -> None:
         raise InputError(f"plugin={name} cannot be imported ({error}). Is it on PYTHONPATH?") from None
 
 
-def _grid(model_file: Path, origin: dict[str, Any], moved_to: object) -> Grid:
-    case = origin["config"]["case"]
-    if moved_to is not None:
-        case = case | {"path": str(Path(str(moved_to)).expanduser())}
-    elif case["path"] and not Path(case["path"]).exists():
-        raise InputError(f"{model_file} was trained on {case['path']}, which is gone. Add case_path=FILE.")
-    grid = grid_of_run(grid_of({"case": case}), origin["grid"])
-    if task_of(origin["config"]).fingerprint(grid) != origin["grid"]:
-        raise InputError(
-            f"{case['path'] or case['name']} differs from the grid that {model_file} was trained on, "
-            "so its test split cannot be rebuilt. Name the original with case_path=FILE."
+def _grid_and_data(model_file: Path, origin: dict[str, Any], config: Config) -> tuple[Grid, DataSettings]:
+    trained, task = origin["config"], task_of(origin["config"])
+    case_path, data_path = trained["case"]["path"], trained["data"].get("path")
+    moved = {case_path: config["case_path"]} if config["case_path"] is not None else {}
+    if config["data"].get("path") is not None:
+        require(
+            data_path is not None, "data.path", config["data"]["path"], "null: this model's data was sampled"
         )
-    return grid
+        moved[data_path] = config["data"]["path"]
+    for old, key in ((data_path, "data.path=FOLDER"), (case_path, "case_path=FILE")):
+        if old and old not in moved and not Path(old).exists():
+            raise InputError(f"{model_file} was trained on {old}, which is gone. Add {key}.")
+    case = trained["case"] | {"path": absolute(moved[case_path]) if case_path in moved else case_path}
+    stored = {"path": data_path and absolute(moved.get(data_path, data_path))}
+    data = section({"data": trained["data"] | config["data"] | stored}, "data", task.data_kind)
+    grid = grid_of_run(grid_of({"case": case}), origin["grid"])
+    if task.fingerprint(grid, data) != origin["grid"]:
+        what, key = ("data", "data.path=FOLDER") if data.path else ("grid", "case_path=FILE")
+        raise InputError(
+            f"{data.path or case['path'] or case['name']} differs from the {what} that {model_file} was "
+            f"trained on, so its test split cannot be rebuilt. Name the original with {key}."
+        )
+    return grid, data

@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from gnn_lse.errors import InputError
+from gnn_lse.experiments.slurm import array_for_each_shape
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it at the top.
@@ -50,12 +51,16 @@ def job_folder(overrides: Iterable[str]) -> str:
 OmegaConf.register_new_resolver("job_folder", job_folder, replace=True)
 
 
-def run_hydra(task: Callable[[DictConfig], None], config_name: str, argv: list[str]) -> int:
+def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list[str]) -> int:
     """Run `task` once, or for each job of a sweep. Launchers need it to be a module-level function."""
     # Hydra's parser refuses a flag between overrides, as in `case=ieee118 -m seed=1,2`.
     ordered = sorted(argv, key=lambda item: item.startswith("-") or not ("=" in item or item.startswith("~")))
     # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
-    with patch.object(sys, "argv", [sys.argv[0], *ordered]), patch.dict(os.environ, HYDRA_FULL_ERROR="1"):
+    with (
+        patch.object(sys, "argv", [sys.argv[0], *ordered]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        array_for_each_shape(),
+    ):
         try:
             hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:

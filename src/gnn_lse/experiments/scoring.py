@@ -7,7 +7,7 @@ from pathlib import Path
 
 from omegaconf import DictConfig
 
-from gnn_lse.data.dataset import DataSettings
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.run import store_scores
 from gnn_lse.evaluation.settings import Protocol, Refinement, Settings

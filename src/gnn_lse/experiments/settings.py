@@ -20,10 +20,12 @@ from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
 from gnn_lse.grid.grid import Grid, as_first_read, fingerprint, full_fingerprint, refuse_voltage_devices
-from gnn_lse.io.cases import load_case
+from gnn_lse.io.cases import case_name, load_case
 from gnn_lse.models.base import Model
-from gnn_lse.training.fit import TRAINER_DEFAULTS, Plan
+from gnn_lse.models.gnn import LATER_DEFAULTS, without_later_defaults
+from gnn_lse.training.fit import Plan
 from gnn_lse.training.module import OptimizerSettings
+from gnn_lse.training.trainer import TRAINER_DEFAULTS
 
 Config = dict[str, Any]
 T = TypeVar("T")
@@ -32,7 +34,7 @@ _OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
 
 
 def resolved(cfg: DictConfig) -> Config:
-    """Plain values, with the case's path made absolute."""
+    """Plain values, with paths made absolute."""
     for key in sorted(OmegaConf.missing_keys(cfg)):
         raise InputError(f"{key} needs a value: add {key}=... to the command.")
     config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
@@ -43,9 +45,17 @@ def resolved(cfg: DictConfig) -> Config:
     case = config["case"]
     _refuse_unknown("case.", case, ("name", "path"))
     if case["path"] is not None:
-        path = Path(str(case["path"])).expanduser().absolute()
-        case.update(path=str(path), name=path.stem if case["name"] is None else str(case["name"]))
+        case["path"] = absolute(case["path"])
+        case["name"] = case_name(case["path"]) if case["name"] is None else str(case["name"])
+    elif case["name"] is None:
+        raise InputError("The case has no grid: case=file needs case.path, and case=datakit needs data.path.")
+    if isinstance(data := config["data"], dict) and data.get("path") is not None:
+        data["path"] = absolute(data["path"])
     return config
+
+
+def absolute(path: object) -> str:
+    return str(Path(str(path)).expanduser().absolute())
 
 
 def grid_of(config: Config) -> Grid:
@@ -82,13 +92,14 @@ def plan_of(config: Config, grid: Grid) -> Plan:
     seed, task = config["seed"], task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
     _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
+    data = section(config, "data", task.data_kind)
     return Plan(
         seed,
-        section(config, "data", task.data_kind),
+        data,
         section(config, "loss", task.loss_kind),
         section(config, "optimizer", OptimizerSettings),
         config["trainer"],
-        identity(config, task.fingerprint(grid)),
+        identity(config, task.fingerprint(grid, data)),
     )
 
 
@@ -107,8 +118,10 @@ def model_of(config: Config, grid: Grid) -> Model:
     fits = isinstance(kind, type) and issubclass(kind, needed)
     require(fits, "model._target_", target, f"a {needed.__name__} under task={config['task']}")
     parameters = inspect.signature(kind).parameters
+    stated = without_later_defaults(settings)
+    settings = {key: value for key, value in settings.items() if key in stated or key in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        _refuse_unknown("model.", settings, list(parameters)[1:])
+        _refuse_unknown("model.", settings, list(parameters)[1:], f" of model={config['model'].get('name')}")
     torch.manual_seed(config["seed"])
     model: Model = kind(grid, **settings)
     # So that the model file can rebuild a network whose class did not pass its settings on.
@@ -119,6 +132,7 @@ def model_of(config: Config, grid: Grid) -> Model:
 def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
     """The settings that decide the trained weights, by dotted key."""
     flat = dotted({key: config[key] for key in _TRAINING_KEYS if key in config})
+    flat.pop("data.path", None)  # the fingerprint covers its contents, so the folder may move
     return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
 
 
@@ -128,7 +142,7 @@ def defaults(task: Task, model: type) -> dict[str, Any]:
     So a new key needs a default, in its dataclass or its model's signature, that keeps the old behaviour.
     """
     found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
-    found["task"] = POWER_FLOW
+    found |= {"task": POWER_FLOW} | {f"model.{key}": value for key, value in LATER_DEFAULTS.items()}
     sections: dict[str, Any] = {
         "data": task.data_kind,
         "loss": task.loss_kind,
@@ -152,8 +166,8 @@ def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _refuse_unknown(prefix: str, given: Mapping[str, Any], known: Collection[str]) -> None:
+def _refuse_unknown(prefix: str, given: Mapping[str, Any], known: Collection[str], owner: str = "") -> None:
     require(isinstance(given, Mapping), prefix.rstrip("."), given, "a group of keys")
     for key in given:
         if key not in known:
-            raise InputError(f"{prefix}{key} is not a setting.{suggestion(key, known)}")
+            raise InputError(f"{prefix}{key} is not a setting{owner}.{suggestion(key, known)}")

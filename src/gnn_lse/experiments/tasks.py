@@ -1,15 +1,19 @@
 """What differs between the things that can be learned. A task is one of these classes and a config in
 `conf/task/`; jobs, resuming, sweeps, tracking and stored files serve them all."""
 
+import logging
+from hashlib import sha256
 from pathlib import Path
 from typing import Any, ClassVar
 
-from gnn_lse.data.dataset import DataSettings, build_dataset
+from gnn_lse.data.datakit import stored_digest
+from gnn_lse.data.dataset import build_dataset
 from gnn_lse.data.dispatch import DispatchDataSettings
 from gnn_lse.data.module import DispatchData, PowerFlowData
+from gnn_lse.data.settings import DataSettings
 from gnn_lse.dispatch.policy import ARCHITECTURES, Policy
 from gnn_lse.dispatch.problem import problem_of
-from gnn_lse.errors import require
+from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.dispatch import dispatch_scores
 from gnn_lse.evaluation.power_flow import power_flow_scores
 from gnn_lse.evaluation.run import Scores
@@ -25,19 +29,24 @@ from gnn_lse.training.dispatch_loss import DispatchLoss, PenaltySettings
 from gnn_lse.training.fit import Lesson, Plan
 from gnn_lse.training.losses import CompositeLoss, LossSettings, MismatchLoss
 
+_log = logging.getLogger(__name__)
+
 
 class Task:
     model_kind: ClassVar[type[Model]]
     data_kind: ClassVar[type[DataSettings]]  # the `data.*` keys
     loss_kind: ClassVar[type]  # the `loss.*` keys
 
-    def fingerprint(self, grid: Grid) -> str:
-        """A digest of all in the grid that decides a run."""
+    def fingerprint(self, grid: Grid, data: DataSettings) -> str:
+        """A digest of all in the grid, and in any stored data, that decides a run."""
         raise NotImplementedError
 
     def check(self, plan: Plan, model: Any) -> None:
         """Refuse, before any work, what could not finish."""
         raise NotImplementedError
+
+    def check_name(self, plan: Plan, name: str) -> None:
+        """Before a new run: would its label promise something that its settings do not do?"""
 
     def lesson(self, plan: Plan, model: Any) -> Lesson:
         """Make the data, and prepare the model for it."""
@@ -50,8 +59,11 @@ class Task:
 class PowerFlowTask(Task):
     model_kind, data_kind, loss_kind = VoltageModel, DataSettings, LossSettings
 
-    def fingerprint(self, grid: Grid) -> str:
-        return full_fingerprint(grid)
+    def fingerprint(self, grid: Grid, data: DataSettings) -> str:
+        if data.path is None and data.dispatch == "fixed":
+            return full_fingerprint(grid)
+        more = problem_of(grid).digest if data.path is None else stored_digest(data)
+        return sha256((full_fingerprint(grid) + more).encode()).hexdigest()
 
     def check(self, plan: Plan, model: VoltageModel) -> None:
         scaled = isinstance(model, ScaledModel)
@@ -61,6 +73,18 @@ class PowerFlowTask(Task):
         require(
             plan.data.labels or not scaled, "data.labels", "false", "true: this model is scaled by its labels"
         )
+
+    def check_name(self, plan: Plan, name: str) -> None:
+        loss = plan.loss
+        physics = loss.objective != "composite" or any(loss.weights.values())
+        if name == "gnn_data" and physics:
+            raise InputError(
+                "model=gnn_data trains on data alone, but these loss settings, such as those of "
+                "experiment=fixed_weights, add physics. Use model=gnn_pinn, or set another model.name."
+            )
+        ablated = loss.penalty != "huber" or not loss.adaptive or (physics and not all(loss.weights.values()))
+        if ablated and (loss.objective != "composite" or not physics):
+            _log.warning("warning: %s has no weighted physics terms, so this ablation changes nothing.", name)
 
     def lesson(self, plan: Plan, model: VoltageModel) -> Lesson:
         data = PowerFlowData(build_dataset(model.grid, plan.data), plan.data.batch_size, plan.seed)
@@ -76,7 +100,7 @@ class PowerFlowTask(Task):
 class DispatchTask(Task):
     model_kind, data_kind, loss_kind = DispatchModel, DispatchDataSettings, PenaltySettings
 
-    def fingerprint(self, grid: Grid) -> str:
+    def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         return f"{problem_of(grid).digest[:32]}{full_fingerprint(grid)[:32]}"
 
     def check(self, plan: Plan, model: DispatchModel) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, cast
 
@@ -10,9 +11,32 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from gnn_lse.errors import require
+from gnn_lse.experiments.settings import section
+from gnn_lse.io.cases import case_name
 from gnn_lse.training.loggers import is_first_rank, loggers
 
 _open_run: ContextVar[Any] = ContextVar("open W&B run", default=None)
+
+
+@dataclass
+class LoggerSettings:
+    """The `logger.*` keys."""
+
+    name: str
+    project: str | None = "gnn-lse"
+    entity: str | None = None
+    tags: list[str] = field(default_factory=list)
+    offline: bool = False
+
+    def __post_init__(self) -> None:
+        require(self.name in ("csv", "wandb"), "logger.name", self.name, "csv or wandb")
+
+
+def logger_settings(cfg: DictConfig) -> LoggerSettings:
+    config = plain(cfg)
+    if isinstance(keys := config["logger"], dict) and not isinstance(tags := keys.get("tags", []), list):
+        keys["tags"] = [] if tags is None else [tags]  # one tag needs no brackets
+    return section(config, "logger", LoggerSettings)
 
 
 def plain(cfg: DictConfig) -> dict[str, Any]:
@@ -22,8 +46,8 @@ def plain(cfg: DictConfig) -> dict[str, Any]:
 @contextmanager
 def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = None) -> Iterator[list[Any]]:
     """Yield Lightning's loggers for one job. `origin` is the provenance of a model that is only evaluated."""
-    require(cfg.logger.name in ("csv", "wandb"), "logger.name", cfg.logger.name, "csv or wandb")
-    if cfg.logger.name == "csv" or not is_first_rank():
+    options = logger_settings(cfg)
+    if options.name == "csv" or not is_first_rank():
         yield loggers(folder)
         return
 
@@ -34,10 +58,10 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
         case, model, config = origin["case"], origin["model"], origin["config"] | config
     else:
         case, model = hydra.runtime.choices["case"], hydra.runtime.choices["model"]
-        case = Path(cfg.case.path).stem if cfg.case.get("path") else case
+        case = case_name(str(cfg.case.path)) if cfg.case.get("path") else case
     overrides = [text for text in hydra.overrides.task if not text.lstrip("+").startswith("logger")]
     name, job_type = " ".join(overrides) or "defaults", "evaluate" if origin else "train"
-    with wandb_run(config["logger"], folder, config, name, f"{case}-{model}", job_type) as run:
+    with wandb_run(asdict(options), folder, config, name, f"{case}-{model}", job_type) as run:
         token = _open_run.set(run)
         try:
             yield loggers(folder, run)

@@ -3,13 +3,14 @@
 import logging
 from contextlib import suppress
 from dataclasses import asdict
+from math import inf, nan
 from pathlib import Path
 from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import ERROR, METRICS, MODEL, read_metrics
+from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL, read_details, read_metrics
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.experiments.settings import (
     Config,
@@ -23,7 +24,7 @@ from gnn_lse.experiments.settings import (
     resolved,
 )
 from gnn_lse.experiments.tasks import task_of
-from gnn_lse.experiments.tracking import tracked
+from gnn_lse.experiments.tracking import logger_settings, tracked
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
@@ -36,14 +37,31 @@ _CHECKPOINT = "checkpoints/last.ckpt"
 _log = logging.getLogger(__name__)
 
 
-def run_job(cfg: DictConfig, folder: Path) -> None:
+def run_job(cfg: DictConfig, folder: Path) -> float:
+    """Returns the saved model's validation score, which a sweeper minimises."""
     with recording_failure(folder):
         _run(cfg, folder)
+        return _validation_score(folder) if is_first_rank() else nan
+
+
+def _validation_score(folder: Path) -> float:
+    provenance = ModelFile.read(folder / MODEL).provenance
+    if "best_score" in provenance:
+        return inf if provenance["best_score"] is None else float(provenance["best_score"])
+    with suppress(InputError):  # release 0.1 kept it in the checkpoint, and in the history to five digits
+        return float(read_record(folder / _CHECKPOINT)["best_score"])
+    with suppress(InputError):
+        history = read_details(folder / DETAILS)["history"]
+        return min(
+            (value for _, value in history.get("val/data") or history.get("val/mismatch", [])), default=inf
+        )
+    return inf
 
 
 def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
+    logger_settings(cfg)
     grid = grid_of_run(grid_of(config), _stored_fingerprint(folder, config))
     task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
     plan.check()
@@ -56,6 +74,8 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         _log.info("Skipping %s: finished with these settings.", folder)
         return
     resume = None if trained else _checkpoint_to_resume(folder, config, settings, unstated)
+    if not trained and resume is None:
+        task.check_name(plan, config["model"]["name"])
     with atomic_path(folder / _CONFIG) as scratch:
         OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """What a case means electrically, in per unit, radians and zero-based indices."""
 
 from collections.abc import Iterable
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -174,11 +175,17 @@ class Network:
         f, t = self.from_bus, self.to_bus
         return np.stack([f, f, t, t], axis=1), np.stack([f, t, f, t], axis=1)
 
-    def ybus(self, outages: Iterable[int] = ()) -> sparse.csr_array:
+    @cached_property
+    def intact_ybus(self) -> sparse.csr_array:
+        """Shared, so not to be changed."""
+        return self.ybus()
+
+    def ybus(self, outages: Iterable[int] = (), stamps: Array | None = None) -> sparse.csr_array:
         """The bus admittance matrix with the given branch rows open. Negative rows are padding."""
         on = _without(self.branch_on | self.hanging, outages)
         rows, columns = (index[on].ravel() for index in self.stamp_positions())
         branches = sparse.coo_array(
-            (self.stamps[on].ravel(), (rows, columns)), shape=(self.n_bus, self.n_bus)
+            ((self.stamps if stamps is None else stamps)[on].ravel(), (rows, columns)),
+            shape=(self.n_bus, self.n_bus),
         )
         return sparse.csr_array(branches + sparse.diags_array(self.shunt))

@@ -1,9 +1,11 @@
 """A batch of operating points on one grid, and the power balance they must meet."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
@@ -87,30 +89,63 @@ class Scenarios:
         """`outages` as users give them, without padding."""
         return unpadded(self.outages)
 
-    def stamps(self, network: Network) -> Array | None:
-        """(rows, 8 branches), as `Network.stamps` in real pairs; not finite where a value is unusable."""
+    def branch_stamps(self, network: Network) -> Array | None:
+        """(rows, branches, 4), as `Network.stamps`; not finite where a value is unusable."""
         if self.r is None and self.x is None and self.tap is None and self.shift is None:
             return None
-        r, x = (
-            own[None] if given is None else given for own, given in ((network.r, self.r), (network.x, self.x))
-        )
+        r, x = (np.atleast_2d(part) for part in self._series(network))
         tap = network.tap if self.tap is None else np.where(self.tap == 0, 1, self.tap)
         shift = network.shift if self.shift is None else np.deg2rad(self.shift)
         with np.errstate(all="ignore"):
             stamps = network.branch_stamps(r, x, np.where((tap > 0) & (tap < np.inf), tap, np.nan), shift)
         stamps[np.broadcast_to(~np.isfinite(r + x), stamps.shape[:2])] = np.nan
         stamps[:, ~network.branch_on] = network.stamps[~network.branch_on]
-        return stamps.view(np.float64).reshape(len(stamps), 8 * network.n_branch)
+        return stamps
+
+    def _series(self, network: Network) -> tuple[Array, Array]:
+        return network.r if self.r is None else self.r, network.x if self.x is None else self.x
+
+    def impedance(self, network: Network) -> Array | None:
+        """(scenarios, branches) r + jx, unless they are the case's."""
+        if self.r is None and self.x is None:
+            return None
+        r, x = self._series(network)
+        return np.broadcast_to(r + 1j * x, (len(self), network.n_branch))
+
+    def running(self, network: Network) -> Array:
+        """(rows, generators): those in service."""
+        if self.gen_outages is None:
+            return network.gen_on[None]
+        tripped = np.zeros((len(self.gen_outages), network.n_gen + 1), bool)
+        np.put_along_axis(tripped, self.gen_outages, True, axis=1)  # the padding lands on the spare column
+        return network.gen_on & ~tripped[:, :-1]
+
+    def regulators(self, network: Network) -> Array:
+        """(rows, buses), as `Network.regulator`."""
+        if self.gen_outages is None:
+            return network.regulator[None]
+        return network.last_units(
+            self.running(network) & network.gen_regulates, network.gen_bus, network.n_bus
+        )
+
+    def roles(self, network: Network) -> Array:
+        """(rows, buses): a PV bus that has lost its last regulating unit is PQ."""
+        orphaned = (network.kind == BusType.PV) & (self.regulators(network) < 0)
+        return np.where(orphaned, np.int8(BusType.PQ), network.kind)
 
     def power(self, network: Network) -> Array:
         """(scenarios, buses): specified complex injection in p.u. Regulating generators add no Q."""
-        p = (self.pg @ network.gen_to_bus - self.pd) / network.base_mva
-        q = network.qg @ network.gen_to_bus - self.qd / network.base_mva
+        pg, qg = self.pg, network.qg
+        if self.gen_outages is not None:
+            pg, qg = (np.where(self.running(network), output, 0) for output in (pg, qg))
+        p = (pg @ network.gen_to_bus - self.pd) / network.base_mva
+        q = qg @ network.gen_to_bus - self.qd / network.base_mva
         return np.broadcast_to(p + 1j * q, (len(self), network.n_bus))
 
     def setpoint(self, network: Network) -> Array:
         """(scenarios, buses): the magnitude held at PV and slack buses, and 1 elsewhere."""
-        held = np.where(network.regulator >= 0, self.vg[:, network.regulator], 1.0)
+        regulators = self.regulators(network)
+        held = np.where(regulators >= 0, np.take_along_axis(self.vg, regulators, axis=1), 1.0)
         return np.broadcast_to(held, (len(self), network.n_bus))
 
 
@@ -118,22 +153,37 @@ def unpadded(outages: Array) -> list[list[int]]:
     return [[row for row in rows if row >= 0] for rows in outages.tolist()]
 
 
-def injection(network: Network, voltage: Array, outages: Array) -> Array:
-    """S = V conj(Y V) for (scenarios, buses) phasors, each scenario with its own branches open."""
-    current = voltage @ network.ybus().T
+def injection(network: Network, voltage: Array, outages: Array, stamps: Array | None = None) -> Array:
+    """S = V conj(Y V) for (scenarios, buses) phasors, each scenario with its own outages and `stamps`."""
+    current = voltage @ network.intact_ybus.T
     outages = np.broadcast_to(outages, (len(voltage), outages.shape[1]))
     scenario, slot = np.nonzero(outages >= 0)
-    branch = outages[scenario, slot]
-    rows, columns = (index[branch] for index in network.stamp_positions())
+    branch, (rows, columns) = outages[scenario, slot], network.stamp_positions()
+    if stamps is not None:
+        added = (stamps - network.stamps) * voltage[:, columns]
+        added[scenario, branch] = 0
+        np.add.at(current.T, rows.ravel(), added.reshape(len(voltage), -1).T)
     scenario = scenario[:, None]
-    np.subtract.at(current, (scenario, rows), network.stamps[branch] * voltage[scenario, columns])
+    np.subtract.at(
+        current, (scenario, rows[branch]), network.stamps[branch] * voltage[scenario, columns[branch]]
+    )
     return voltage * current.conj()
 
 
 def mismatch(network: Network, scenarios: Scenarios, voltage: Array) -> Array:
     """Computed minus specified power in p.u.: P at PQ and PV buses, Q at PQ buses, zero elsewhere."""
     voltage = np.where(network.supplied, voltage, 0)
-    error = injection(network, voltage, scenarios.outages) - scenarios.power(network)
-    error.imag[:, network.kind != BusType.PQ] = 0
+    computed = injection(network, voltage, scenarios.outages, scenarios.branch_stamps(network))
+    error = computed - scenarios.power(network)
+    np.copyto(error.imag, 0, where=scenarios.roles(network) != BusType.PQ)
     error.real[:, network.kind >= BusType.SLACK] = 0
     return error
+
+
+def each_network(network: Network, scenarios: Scenarios) -> Iterator[tuple[sparse.csr_array, Array]]:
+    """Each scenario's admittance matrix and bus roles."""
+    intact, stamps, roles = network.intact_ybus, scenarios.branch_stamps(network), scenarios.roles(network)
+    for row, opened in enumerate(scenarios.outage_rows()):
+        own = None if stamps is None else stamps[row % len(stamps)]
+        changed = own is not None or (opened >= 0).any()
+        yield network.ybus(opened, own) if changed else intact, roles[row % len(roles)]

@@ -1,6 +1,7 @@
 """One way in for every kind of case."""
 
 import json
+import os
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -17,8 +18,9 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
     """Load and validate a grid.
 
     `case` is a bundled grid's name, a PYPOWER dict, a pandapower net, or the path of a MATPOWER `.m`
-    or `.mat` file, a PSS/E `.raw` file, or a pandapower or PowerModels `.json` file. Anything in it
-    that is not applied, and would change the answer, raises `InputError` or warns with `GridWarning`.
+    or `.mat` file, a PSS/E `.raw` file, a pandapower or PowerModels `.json` file, or a gridfm-datakit
+    folder. Anything in it that is not applied, and would change the answer, raises `InputError` or warns with
+    `GridWarning`.
     """
     if any(kind.__name__ == "pandapowerNet" for kind in type(case).__mro__):
         from gnn_lse.io.pandapower import document_of, read_pandapower
@@ -37,6 +39,10 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
             f"{case}: neither a bundled grid ({', '.join(BUNDLED_NAMES)}) nor a case file with its extension."
             + suggestion(path.stem.replace("case", "ieee"), BUNDLED_NAMES)
         )
+    if path.is_dir() and path.suffix.lower() not in (".m", ".mat", ".raw", ".json"):
+        from gnn_lse.io.datakit import datakit_case, read_datakit
+
+        return Grid(datakit_case(read_datakit(path)), case_name(path))
     require_file(path)
     if path.stat().st_size > limits.CASE_BYTES:
         raise InputError(f"{path}: larger than the limit of {limits.CASE_BYTES // 2**20} MB for a case file.")
@@ -45,6 +51,12 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
         return Grid(tables, path.stem)
     except InputError as error:
         raise InputError(f"{path}{str(error).removeprefix(path.stem)}") from None
+
+
+def case_name(case: str | Path) -> str:
+    """Of a case file, or of a gridfm-datakit folder, whose tables lie in NAME/raw."""
+    path = Path(os.path.abspath(case))
+    return (path.parent if path.name == "raw" else path).name if path.is_dir() else path.stem
 
 
 def _read(path: Path) -> Mapping[str, Any]:

@@ -5,7 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
+from torch.nn.functional import pad
 from torch_geometric.nn import NNConv
+
+from gnn_lse.models import compiled
 
 _Ends = list[list[int]]
 
@@ -13,12 +16,16 @@ _Ends = list[list[int]]
 class SharedEdgeConv(NNConv):
     """NNConv's parameters and result, with one matrix for each branch, not each edge of each scenario."""
 
+    bfloat16 = False  # in training, round the factors of large products where the CPU then multiplies faster
+
     def shared(self, x: Tensor, ends: Tensor, attributes: Tensor, closed: Tensor | None = None) -> Tensor:
         """Pass messages both ways along each branch.
 
-        x: (buses, scenarios, channels); ends: (2, branches); attributes: (branches, features);
-        closed: (branches, scenarios), False where a branch is out.
+        x: (buses, scenarios, channels); ends: (2, branches); closed: (branches, scenarios), False where a
+        branch is out; attributes: (branches, features), or (branches, scenarios, features) where they vary.
         """
+        if attributes.ndim == 3 or compiled.suits(x):
+            return self._by_basis(x, ends, attributes, closed)
         weight = self.nn(attributes).view(-1, self.in_channels_l, self.out_channels)
         if closed is None and x.device.type == "cpu" and not torch.is_autocast_enabled("cpu"):
             return _BranchByBranch.apply(x.contiguous(), weight, self.lin.weight, self.bias, ends.T.tolist())
@@ -28,6 +35,24 @@ class SharedEdgeConv(NNConv):
             messages = torch.bmm(inputs if closed is None else inputs * closed[..., None], weight)
             out = out.index_add(0, target, messages)
         return out + self.bias
+
+    def _by_basis(self, x: Tensor, ends: Tensor, attributes: Tensor, closed: Tensor | None) -> Tensor:
+        """The edge network ends in a linear layer, so each branch's matrix is a mix of a few fixed ones."""
+        *hidden, last = self.nn.children()
+        for layer in hidden:
+            attributes = layer(attributes)
+        mix = pad(attributes, (0, 1), value=1.0)
+        if mix.ndim == 3 and closed is not None:
+            mix, closed = mix * closed[..., None], None
+        if compiled.suits(x):
+            parameters = last.weight, last.bias, self.lin.weight, self.bias
+            return compiled.Messages.apply(x, mix, *parameters, ends, closed, self.bfloat16 and self.training)
+        basis = torch.cat([last.weight.T, last.bias[None]]).view(-1, self.in_channels_l, self.out_channels)
+        sources, targets = x.index_select(0, ends.flatten()), ends.flip(0).flatten()
+        out = self.lin(x) + self.bias
+        for weights, matrix in zip(mix.repeat(2, 1, 1).unbind(-1), basis, strict=True):
+            out = out + torch.zeros_like(x).index_add(0, targets, sources * weights[..., None]) @ matrix
+        return out
 
 
 class _BranchByBranch(torch.autograd.Function):

@@ -14,7 +14,12 @@ from gnn_lse.grid.grid import Grid, as_first_read, full_fingerprint, network_dig
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import ARCHITECTURES, Model, VoltageModel
 
-_BUILT_IN = {"edge_gnn": "gnn", "mlp": "mlp", "gnn_unrolled": "unrolled"}  # architecture: module
+_BUILT_IN = {
+    "edge_gnn": "gnn",
+    "mlp": "mlp",
+    "pyg": "pyg",
+    "gnn_unrolled": "unrolled",
+}  # architecture: module
 
 
 def save_model(path: Path, model: Model, provenance: Mapping[str, Any] | None = None) -> None:

@@ -1,24 +1,28 @@
-"""The paper's network: three NNConv layers over the grid's branches."""
+"""The paper's network: NNConv layers over the grid's branches."""
 
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gnn_lse.errors import require
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.errors import require, require_counts
+from gnn_lse.grid.grid import Grid
+from gnn_lse.models import compiled
 from gnn_lse.models.conv import SharedEdgeConv
-from gnn_lse.models.physics import constant
-from gnn_lse.models.scaled import FEATURES, TARGETS, ScaledModel
+from gnn_lse.models.graph import EDGE_FEATURES, GraphModel
+from gnn_lse.models.scaled import FEATURES, TARGETS
 
-_EDGE_FEATURES = 3  # R, X and B/2
+# Users' classes that were written for the settings of release 0.1 take none of these.
+LATER_DEFAULTS = {"layers": 3, "residual": False, "bfloat16": True}
 
 
-class EdgeGNN(ScaledModel):
+def without_later_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in settings.items() if (key, value) not in LATER_DEFAULTS.items()}
+
+
+class EdgeGNN(GraphModel):
     architecture = "edge_gnn"
-    sees_outages = True
 
     def __init__(
         self,
@@ -27,39 +31,38 @@ class EdgeGNN(ScaledModel):
         edge_hidden: int = 12,
         dropout: float = 0.2,
         target_scaling: str = "per_bus",
+        layers: int = 3,
+        residual: bool = False,
+        bfloat16: bool = True,
     ) -> None:
-        for key, value in (("hidden", hidden), ("edge_hidden", edge_hidden)):
-            require(
-                isinstance(value, int) and value >= 1, f"model.{key}", value, "a whole number, at least 1"
-            )
+        require_counts("model", hidden=hidden, edge_hidden=edge_hidden, layers=layers)
         require(isinstance(dropout, int | float) and 0 <= dropout < 1, "model.dropout", dropout, "in [0, 1)")
-        super().__init__(grid, target_scaling, hidden=hidden, edge_hidden=edge_hidden, dropout=dropout)
-        self.dropout = dropout
+        switches = {"residual": residual, "bfloat16": bfloat16}
+        for key, value in switches.items():
+            require(isinstance(value, bool), f"model.{key}", value, "true or false")
+        later = without_later_defaults({"layers": layers, **switches})
+        super().__init__(
+            grid, target_scaling, hidden=hidden, edge_hidden=edge_hidden, dropout=dropout, **later
+        )
+        self.dropout, self.residual = dropout, residual
+        widths = pairwise([FEATURES, *[hidden] * (layers - 1), TARGETS])
+        self.convs = nn.ModuleList(_layer(*width, edge_hidden, bfloat16) for width in widths)
+        self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(layers - 1))
 
-        network = network_of(grid)
-        rows = np.flatnonzero(network.branch_on)
-        lines = np.stack([network.r, network.x, network.b / 2], axis=1)[rows]
-        spread = lines.std(axis=0)
-        lines = (lines - lines.mean(axis=0)) / np.where(spread > 1e-12, spread, 1)
-        self.branch_rows = constant(rows)
-        self.branch_ends = constant(np.stack([network.from_bus[rows], network.to_bus[rows]]))
-        self.branch_features = constant(lines.astype(np.float32))
-
-        widths = pairwise([FEATURES, hidden, hidden, TARGETS])
-        self.convs = nn.ModuleList(_layer(inputs, outputs, edge_hidden) for inputs, outputs in widths)
-        self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(2))
-
-    def regress(self, features: Tensor, outages: Tensor) -> Tensor:
-        closed = (outages != self.branch_rows[:, None, None]).all(-1) if (outages >= 0).any() else None
-        x = features.transpose(0, 1)
+    def propagate(self, x: Tensor, lines: Tensor, closed: Tensor | None) -> Tensor:
         for depth, conv in enumerate(self.convs):
             assert isinstance(conv, SharedEdgeConv)
-            x = conv.shared(x, self.branch_ends, self.branch_features, closed)
-            if depth < len(self.norms):
-                flat = self.norms[depth](x.flatten(0, 1))
-                flat = ReluDropout.apply(flat, self.dropout) if self.training else flat.relu_()
-                x = flat.view(x.shape)
-        return x.transpose(0, 1)
+            given = x if depth == 0 else self._activated(x, self.norms[depth - 1])
+            passed = conv.shared(given, self.branch_ends, lines, closed)
+            x = x + passed if self.residual and 0 < depth < len(self.norms) else passed
+        return x
+
+    def _activated(self, x: Tensor, norm: nn.Module) -> Tensor:
+        rate = self.dropout if self.training else 0
+        if compiled.suits(x) and type(norm) is nn.BatchNorm1d:
+            return compiled.activated(x, norm, rate)
+        flat = norm(x.flatten(0, 1))
+        return (ReluDropout.apply(flat, rate) if rate else flat.relu_()).view(x.shape)
 
 
 class ReluDropout(torch.autograd.Function):
@@ -84,11 +87,12 @@ class ReluDropout(torch.autograd.Function):
         return torch.ops.aten.threshold_backward(d_out, out, 0).mul_(ctx.gain), None
 
 
-def _layer(inputs: int, outputs: int, edge_hidden: int) -> SharedEdgeConv:
+def _layer(inputs: int, outputs: int, edge_hidden: int, bfloat16: bool) -> SharedEdgeConv:
     last = nn.Linear(edge_hidden, inputs * outputs)
     conv = SharedEdgeConv(
-        inputs, outputs, nn.Sequential(nn.Linear(_EDGE_FEATURES, edge_hidden), nn.ReLU(), last)
+        inputs, outputs, nn.Sequential(nn.Linear(EDGE_FEATURES, edge_hidden), nn.ReLU(), last)
     )
+    conv.bfloat16 = bfloat16
     # As initialised, an edge's matrix ignores its fan-in and its messages drown the bus's own features.
     with torch.no_grad():
         for parameter in last.parameters():

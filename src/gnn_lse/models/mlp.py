@@ -4,7 +4,7 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from gnn_lse.errors import require
+from gnn_lse.errors import require_counts
 from gnn_lse.grid.grid import Grid
 from gnn_lse.models.scaled import FEATURES, TARGETS, ScaledModel
 
@@ -16,10 +16,7 @@ class MLP(ScaledModel):
     def __init__(
         self, grid: Grid, hidden: int = 256, layers: int = 3, target_scaling: str = "per_bus"
     ) -> None:
-        for key, value in (("hidden", hidden), ("layers", layers)):
-            require(
-                isinstance(value, int) and value >= 1, f"model.{key}", value, "a whole number, at least 1"
-            )
+        require_counts("model", hidden=hidden, layers=layers)
         super().__init__(grid, target_scaling, hidden=hidden, layers=layers)
         buses = len(grid.bus_ids)
         self.layers = nn.Sequential()

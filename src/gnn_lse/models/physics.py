@@ -34,9 +34,23 @@ class Physics(nn.Module):
             constant(np.pad(table, ((0, 1), (0, 0))))
             for table in (*network.stamp_positions(), network.stamps)
         )
+        self._from, self._to, self._closed = map(
+            constant, (network.from_bus, network.to_bus, network.branch_on)
+        )
+        self._ratio = constant(network.tap * np.exp(1j * network.shift))
+        self._series = constant(
+            network.branch_on / np.where(network.branch_on, network.r + 1j * network.x, 1)
+        )
 
-    def injection(self, voltage: Tensor, outages: Tensor) -> Tensor:
-        """S = V conj(Y V), each scenario with its own branches open."""
+    def pq(self, batch: Batch) -> Tensor:
+        """`is_pq`, or (scenarios, buses) where generators are off."""
+        return self.is_pq if batch.kind is None else batch.kind == BusType.PQ
+
+    def pv(self, batch: Batch) -> Tensor:
+        return self.is_pv if batch.kind is None else batch.kind == BusType.PV
+
+    def injection(self, voltage: Tensor, outages: Tensor, impedance: Tensor | None = None) -> Tensor:
+        """S = V conj(Y V), each scenario with its own branches open and its own impedances."""
         terms = self._admittance * voltage.index_select(1, self._columns)
         current = torch.zeros_like(voltage).index_add(1, self._rows, terms)
         if outages.shape[1]:
@@ -44,16 +58,25 @@ class Physics(nn.Module):
                 1, self._stamp_columns[outages].flatten(1)
             )
             current = current.scatter_add(1, self._stamp_rows[outages].flatten(1), -opened)
+        if impedance is not None:
+            closed = self._closed & (outages[..., None] != torch.arange(len(self._from)).to(outages)).all(1)
+            added = torch.where(closed, 1 / impedance - self._series, 0)
+            extra = added * (
+                voltage.index_select(1, self._from) / self._ratio - voltage.index_select(1, self._to)
+            )
+            current = current.index_add(1, self._from, extra / self._ratio.conj()).index_add(
+                1, self._to, -extra
+            )
         return voltage * current.conj()
 
     def mismatch(self, voltage: Tensor, batch: Batch) -> Tensor:
         """Computed minus specified power: P at PQ and PV buses, Q at PQ buses, zero elsewhere."""
-        error = self.injection(voltage, batch.outages) - batch.power
-        return torch.complex(error.real * self.is_free, error.imag * self.is_pq)
+        error = self.injection(voltage, batch.outages, batch.impedance) - batch.power
+        return torch.complex(error.real * self.is_free, error.imag * self.pq(batch))
 
     def mean_mismatch(self, voltage: Tensor, batch: Batch) -> Tensor:
         """(scenarios,): the mean of |dP| and |dQ| over the equations that must hold."""
-        equations = (self.is_free.sum() + self.is_pq.sum()).clamp(min=1)
+        equations = (self.is_free.sum() + self.pq(batch).sum(-1)).clamp(min=1)
         return torch.view_as_real(self.mismatch(voltage, batch)).abs().sum((1, 2)) / equations
 
     def pin(self, voltage: Tensor, batch: Batch) -> Tensor:

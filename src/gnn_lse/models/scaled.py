@@ -84,7 +84,8 @@ class ScaledModel(VoltageModel):
 
     def _features(self, batch: Batch) -> Tensor:
         pd, qd = batch.demand.real, batch.demand.imag
-        return torch.stack([pd, qd, batch.power.real + pd, batch.setpoint, self.bus_type.expand_as(pd)], -1)
+        kind = self.bus_type.expand_as(pd) if batch.kind is None else batch.kind.to(pd)
+        return torch.stack([pd, qd, batch.power.real + pd, batch.setpoint, kind], -1)
 
 
 def _targets(voltage: Tensor) -> Tensor:

@@ -12,15 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, read_only
 from gnn_lse.data.batch import Batch
-from gnn_lse.errors import require
+from gnn_lse.errors import require_counts
+from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant
 from gnn_lse.solvers.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
+from gnn_lse.solvers.kernels.layout import Inputs
 from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
+from gnn_lse.solvers.operation import PLAIN, Operation
 from gnn_lse.solvers.prepared import PreparedGrid, prepare
 from gnn_lse.solvers.refine import Refiner
 
@@ -51,8 +54,7 @@ class UnrolledGNN(VoltageModel):
     tied_to_grid = False
 
     def __init__(self, grid: Grid, steps: int = 2, hidden: int = 8) -> None:
-        for key, value in (("model.steps", steps), ("model.hidden", hidden)):
-            require(isinstance(value, int) and value >= 1, key, value, "a whole number of at least 1")
+        require_counts("model", steps=steps, hidden=hidden)
         super().__init__(grid, steps=steps, hidden=hidden)
         self.steps = steps
         self.weights = nn.ParameterDict(
@@ -73,13 +75,11 @@ class UnrolledGNN(VoltageModel):
 
     def forward(self, batch: Batch) -> Tensor:
         """In evaluation mode, a step that ends worse than the plain one is replaced by it."""
-        scenarios = replace(Scenarios.of(self.grid), outages=batch.outages.numpy(force=True))
-        prepared = prepare(self.grid)
-        topology = prepared.compiled.inputs(scenarios)
+        prepared, topology = prepare(self.grid), self._topology(batch)
         closed = (batch.outages[:, :, None] != self._branch).all(dim=1)
 
         growth = torch.where(
-            self.physics.is_pv | self.physics.is_slack, batch.setpoint / self._reference.abs(), 1
+            self.physics.pv(batch) | self.physics.is_slack, batch.setpoint / self._reference.abs(), 1
         )
         voltage = self._reference * growth
         state = torch.stack([torch.zeros_like(growth), (growth**2 - 1) / 2], dim=-1).float()
@@ -104,6 +104,18 @@ class UnrolledGNN(VoltageModel):
         if key not in self._folded:
             self._folded = {key: fold(weights, prepare(self.grid))}
         return Refiner(self.grid, torch.get_num_threads()).predict(scenarios, self._folded[key])
+
+    def _topology(self, batch: Batch) -> Inputs:
+        """What decides each scenario's chord matrix: its outages, impedances and bus roles."""
+        scenarios = replace(Scenarios.of(self.grid), outages=batch.outages.numpy(force=True))
+        if batch.impedance is not None:
+            impedance = batch.impedance.numpy(force=True)
+            scenarios = replace(scenarios, r=impedance.real, x=impedance.imag)
+        inputs = Operation(self.grid, prepare(self.grid).compiled, scenarios, PLAIN).inputs
+        if batch.kind is None:
+            return inputs
+        kind = np.where(inputs.kind == BusType.ISOLATED, inputs.kind, batch.kind.numpy(force=True))
+        return inputs._replace(kind=read_only(kind))
 
     def _remainder(self, k: int, step: Tensor, state: Tensor, closed: Tensor) -> Tensor:
         """(scenarios, buses, 2): P and Q messages, summed at each bus.

@@ -9,8 +9,8 @@ from gnn_lse.io.text import spreadsheet_text
 from gnn_lse.report.published import METRICS, published
 from gnn_lse.report.runs import Group
 
-_AVERAGED = (*COLUMNS, "us_refining")
-_DISPATCH = tuple(key for key in DISPATCH_COLUMNS if key not in COLUMNS)
+_LATER = (*(key for key in DISPATCH_COLUMNS if key not in COLUMNS), "power_balance")  # new columns come last
+_AVERAGED = tuple(key for key in (*COLUMNS, "us_refining") if key not in _LATER)
 _SUMMED = ("scenarios", *COUNTS)
 
 
@@ -21,7 +21,7 @@ def results_csv(groups: list[Group]) -> str:
         ["case", "model", "budget", "variant", "suite", "method", "seeds", "runs"]
         + [f"{metric}_{part}" for metric in _AVERAGED for part in ("mean", "std")]
         + [*_SUMMED, *(f"paper_{metric}" for metric in METRICS)]
-        + [f"{metric}_{part}" for metric in _DISPATCH for part in ("mean", "std")]
+        + [f"{metric}_{part}" for metric in _LATER for part in ("mean", "std")]
     )
     for group in groups:
         seeds = " ".join(str(run.metrics["seed"]) for run in group.runs)
@@ -34,7 +34,7 @@ def results_csv(groups: list[Group]) -> str:
                     + _spreads(group, suite, method, _AVERAGED)
                     + [group.total(suite, method, count) for count in _SUMMED]
                     + [paper.get(metric) for metric in METRICS]
-                    + _spreads(group, suite, method, _DISPATCH)
+                    + _spreads(group, suite, method, _LATER)
                 )
     return text.getvalue()
 

@@ -1,8 +1,12 @@
 """One W&B run for each job, and what it receives when the job ends."""
 
+import json
+import shlex
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
+from hashlib import sha256
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -10,7 +14,7 @@ from typing import Any
 import wandb
 from PIL import Image
 
-from gnn_lse.evaluation.stored import DETAILS, METRICS, read_details, read_metrics
+from gnn_lse.evaluation.stored import DETAILS, METRICS, Document, read_details, read_metrics
 from gnn_lse.report.run_figures import run_figures
 from gnn_lse.report.runs import Group, Run, slug
 from gnn_lse.report.study_figures import against_time
@@ -28,13 +32,13 @@ def wandb_run(
         mode = "offline"
         if not options["offline"]:
             print("Not logged in to W&B, so this run is recorded offline.")
-    run = wandb.init(
+    start = partial(
+        wandb.init,
         project=options["project"],
         entity=options["entity"],
-        tags=list(options["tags"]),
+        tags=options["tags"],
         dir=folder,
-        id=_run_id(folder),
-        resume="allow" if mode == "online" else None,
+        resume="allow",  # offline too, or syncing a later segment would overwrite the earlier ones
         mode=mode,
         name=name,
         group=group,
@@ -42,6 +46,7 @@ def wandb_run(
         config=config,
         settings=wandb.Settings(quiet=True),  # its closing summary would push our table off the screen
     )
+    run = _continued(start, folder / "wandb" / "run-id.txt")
     exit_code = 1
     try:
         run.define_metric(_STEP)
@@ -49,10 +54,10 @@ def wandb_run(
         yield run
         exit_code = 0
     finally:
-        offline, stored = run.offline, run.settings.sync_dir
+        offline, segments = run.offline, sorted(folder.absolute().glob(f"wandb/offline-run-*-{run.id}"))
         run.finish(exit_code)
         if offline:
-            print(f"To upload it: wandb login && wandb sync {stored}")
+            print(f"To upload it: wandb login && wandb sync {shlex.join(map(str, segments))}")
 
 
 def log_results(run: Any, folder: Path, model_file: Path) -> None:
@@ -80,16 +85,30 @@ def log_results(run: Any, folder: Path, model_file: Path) -> None:
         }
     )
     about = {key: metrics[key] for key in ("case", "model", "budget", "seed")}
-    name = slug(f"{metrics['case']} {metrics['model']} seed {metrics['seed']}", set())
-    artifact = wandb.Artifact(name, type="model", metadata=about)
+    artifact = wandb.Artifact(_artifact_name(metrics), type="model", metadata=about)
     artifact.add_file(str(model_file), name="model.safetensors")
     run.log_artifact(artifact)
 
 
-def _run_id(folder: Path) -> str:
-    """Kept in the folder, so that a resumed job continues its own run."""
-    path = folder / "wandb" / "run-id.txt"
-    if not path.is_file() or not path.read_text(encoding="ascii"):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(uuid.uuid4().hex[:12], encoding="ascii")
-    return path.read_text(encoding="ascii")
+def _artifact_name(metrics: Document) -> str:
+    """One for each set of training settings, so that ablations are not versions of each other."""
+    settings = {
+        key: value
+        for key, value in metrics["settings"].items()
+        if not key.startswith(("refine.", "evaluation."))
+    }
+    digest = sha256(json.dumps([settings, metrics["grid"]], sort_keys=True).encode()).hexdigest()[:8]
+    return f"{slug(' '.join([metrics['case'], metrics['model']]), set())}-seed-{metrics['seed']}-{digest}"
+
+
+def _continued(start: Callable[..., Any], id_file: Path) -> Any:
+    """The folder's own run, or a new one if the server refuses it, as it does a deleted run's id."""
+    if id_file.is_file() and (known := id_file.read_text(encoding="ascii")):
+        try:
+            return start(id=known)
+        except (wandb.errors.CommError, wandb.errors.UsageError) as error:
+            print(f"W&B cannot continue run {known} ({error}); starting a new one.")
+    run = start(id=uuid.uuid4().hex[:12])
+    id_file.parent.mkdir(parents=True, exist_ok=True)
+    id_file.write_text(run.id, encoding="ascii")
+    return run

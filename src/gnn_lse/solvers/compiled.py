@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from gnn_lse.solvers.one_lane import narrow
 from gnn_lse.solvers.system import build_places, build_sites, build_system, interleaved
 from gnn_lse.solvers.workspace import Workspace
 
+NOT_GIVEN = read_only(NO_TABLE)
 _MOST_ONE_BY_ONE = 3  # beyond these, Newton's method is cheaper in a block
 _MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
 
@@ -90,6 +92,7 @@ class CompiledGrid:
         return try_pop(self._idle[width]) or Workspace(self.system, self.places, width, self._idle[width])
 
     def inputs(self, scenarios: Scenarios) -> Inputs:
+        """Of loads, set-points and branch outages. `Operation` adds the rest."""
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
         kind = self._intact
         if outages.size:
@@ -99,7 +102,7 @@ class CompiledGrid:
             )
             kind = read_only(kind)
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
-        return Inputs._make((*map(read_only, tables), outages, kind))
+        return Inputs._make((*map(read_only, tables), outages, kind, NOT_GIVEN))
 
     def intact(self, inputs: Inputs) -> Inputs:
         """For the rows that have no outage."""
@@ -113,10 +116,11 @@ class CompiledGrid:
 
     def by_topology(self, inputs: Inputs, rows: Array) -> Iterator[tuple[Array, bool]]:
         """Blocks of the rows that share the intact grid's factors (True), and of the rest."""
-        if not inputs.outages.size:
-            yield blocks_of(rows), True
+        if inputs.kind is self._intact or len(inputs.stamps):
+            yield blocks_of(rows), not len(inputs.stamps)
             return
-        intact = (inputs.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
+        intact: Any = (inputs.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
+        intact[intact] = (inputs.kind.take(rows[intact], axis=0, mode="clip") == self._intact).all(axis=1)
         for shared in (True, False):
             if len(chosen := rows[intact == shared]):
                 yield blocks_of(chosen), shared
@@ -210,7 +214,7 @@ class CompiledGrid:
                     out,
                 )
 
-        may_share = not len(conditions.stamps) and conditions.settings is None
+        may_share = not len(inputs.stamps) and conditions.settings is None
         parts = [(rows, may_share)]
         if may_share and (most_outages > _MOST_SHARED_OUTAGES or self._hanging is not None):
             opened = inputs.outages.take(rows, axis=0, mode="clip")

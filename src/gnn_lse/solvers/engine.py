@@ -14,7 +14,7 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import generators
 from gnn_lse.solvers.chunks import in_chunks, thread_count, try_pop
-from gnn_lse.solvers.compiled import new_output, output_rows, start_table
+from gnn_lse.solvers.compiled import NOT_GIVEN, new_output, output_rows, start_table
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels import layout
@@ -85,7 +85,7 @@ class Engine:
                 codes,
                 generators.scheduled_units(self._grid, scenarios),
                 scenarios,
-                NO_CONDITIONS.stamps,
+                NOT_GIVEN,
                 None,
                 1,
             )
@@ -133,6 +133,19 @@ class Engine:
         result._spare = planes[2:]
         return result
 
+    def phasors(self, scenarios: Scenarios, tol: float) -> tuple[Array, Array]:
+        """(scenarios, buses) voltages and which scenarios are solved, with no model and no `Result`."""
+        out = new_output(len(scenarios), self._network.n_bus, phasors=True, polar=False)
+        codes, levelled = np.zeros(len(scenarios), np.int8), self._references.has_levels(scenarios, PLAIN)
+        stop = self._prepared.stopping_tol(tol)
+
+        def work(rows: slice, threads: int) -> None:
+            operation = Operation(self._grid, self._compiled, scenarios[rows], PLAIN)
+            self._attempt(operation, PLAIN, levelled, output_rows(out, rows), codes[rows], stop, threads)
+
+        in_chunks(scenarios, self._threads, work, long=levelled or scenarios.outages.size > 0)
+        return out.phasors.view(complex), out.outcome[:, 0] == layout.SOLVED
+
     def solve_rows(self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array) -> None:
         """Solve some rows again in place, from a start near their answer, to the default tolerance.
 
@@ -149,15 +162,15 @@ class Engine:
     ) -> Result:
         """`operations` are those of consecutive chunks, where the units are not simply the case's."""
         grid, network = self._grid, self._network
-        stamps = NO_CONDITIONS.stamps
+        stamps = NOT_GIVEN
         if not operations:
             units = generators.scheduled_units(grid, scenarios)
         else:
             counts = [operation.count for operation in operations]
             tables = zip(*(operation.units() for operation in operations), strict=True)
             units = Units._make(_joined(parts, counts) for parts in tables)
-            if len(operations[0].stamps):
-                stamps = _joined(tuple(operation.stamps for operation in operations), counts)
+            if len(operations[0].inputs.stamps):
+                stamps = _joined(tuple(operation.inputs.stamps for operation in operations), counts)
         load = None
         if np.count_nonzero(codes > STATUS_CODE[Status.CONTINUATION]):
             islands = range(len(network.first_slacks))

@@ -9,7 +9,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers import devices, generators, slack
-from gnn_lse.solvers.compiled import CompiledGrid
+from gnn_lse.solvers.compiled import NOT_GIVEN, CompiledGrid
 from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output
@@ -17,13 +17,11 @@ from gnn_lse.solvers.slack import SINGLE, Slack
 from gnn_lse.solvers.wiring import branch_flows, solved_voltages, voltage_rows
 
 ONE_WAY, TWO_WAY = "one_way", "two_way"
-_NOT_GIVEN = read_only(NO_TABLE)
 NO_CONDITIONS = Conditions(
-    _NOT_GIVEN,
-    _NOT_GIVEN,
+    NOT_GIVEN,
     read_only(np.empty((0, 0), np.int64)),
-    _NOT_GIVEN,
-    _NOT_GIVEN,
+    NOT_GIVEN,
+    NOT_GIVEN,
     NO_TABLE,
     np.empty((0, 0), np.int8),
 )
@@ -52,14 +50,16 @@ class Operation:
 
         roles = network.kind[None]
         if scenarios.gen_outages is not None:
-            roles = self._switch_off(scenarios.gen_outages)
+            roles = self._switch_off()
         if slack.is_shared(options.slack):
             tables |= self._share(slack.weights_of(grid, options.slack, self.inputs.pg), roles)
         elif scenarios.gen_outages is not None:
             kind = self._own_kind(max(len(roles), len(self.inputs.kind)), roles)
             self._slack_buses = slack.slack_buses(network, kind, scenarios.outages)
-        if (stamps := scenarios.stamps(network)) is not None:
-            tables["stamps"] = read_only(stamps)
+        if (stamps := scenarios.branch_stamps(network)) is not None:
+            self.inputs = self.inputs._replace(
+                stamps=read_only(stamps.view(np.float64).reshape(len(stamps), 8 * network.n_branch))
+            )
         if options.q_rule == TWO_WAY:
             for name, limit in (("q_low", grid.qmin), ("q_high", grid.qmax)):
                 at_buses = (
@@ -71,7 +71,7 @@ class Operation:
             self.controlling = devices.controlling_units(network, self.on, self.inputs.kind)
             self.fixed_qg = np.where((network.gen_plant >= 0) & ~self.controlling, 0.0, self.fixed_qg)
             tables["settings"] = devices.device_settings(network, scenarios, self.controlling)
-        changed = tables or scenarios.gen_outages is not None
+        changed = tables or scenarios.gen_outages is not None or stamps is not None
         self.conditions = NO_CONDITIONS._replace(**tables) if changed else None
 
     def _own_kind(self, rows: int, roles: Array) -> Array:
@@ -81,25 +81,23 @@ class Operation:
         self.inputs = self.inputs._replace(kind=read_only(kind))
         return kind
 
-    def _switch_off(self, gen_outages: Array) -> Array:
+    def _switch_off(self) -> Array:
         """The kernels keep the case's units, so the tables make up for those off. Returns the roles."""
         network, inputs = self._network, self.inputs
-        tripped = np.zeros((len(gen_outages), network.n_gen + 1), bool)
-        tripped[np.arange(len(tripped))[:, None], gen_outages] = True  # the padding lands on the spare column
-        self.on = network.gen_on & ~tripped[:, :-1]
+        self.on = self.scenarios.running(network)
         self.fixed_qg = np.where(self.on, self.fixed_qg, 0.0)
         qd, vg = inputs.qd, inputs.vg
         if (lost_q := ~self.on * network.qg).any():
             qd = qd + lost_q @ network.gen_to_bus * network.base_mva
 
-        roles = np.tile(network.kind, (len(tripped), 1))
+        roles = np.tile(network.kind, (len(self.on), 1))
         row, unit = np.nonzero(~self.on & (network.regulator[network.gen_bus] == np.arange(network.n_gen)))
         if len(row):  # the last unit left on the bus takes over its voltage
             left = self.on[row] & network.gen_regulates & (network.gen_bus == network.gen_bus[unit, None])
             heir, orphaned = network.n_gen - 1 - left[:, ::-1].argmax(axis=1), ~left.any(axis=1)
             roles[row[orphaned], network.gen_bus[unit[orphaned]]] = BusType.PQ
-            vg = np.array(np.broadcast_to(vg, (max(len(vg), len(tripped)), network.n_gen)))
-            rows = slice(None) if len(tripped) == 1 else row
+            vg = np.array(np.broadcast_to(vg, (max(len(vg), len(self.on)), network.n_gen)))
+            rows = slice(None) if len(self.on) == 1 else row
             vg[rows, unit] = np.where(orphaned, 1.0, vg[rows, heir])
         pg = np.where(self.on, inputs.pg, 0.0)
         self.inputs = inputs._replace(qd=read_only(qd), pg=read_only(pg), vg=read_only(vg))
@@ -121,10 +119,6 @@ class Operation:
         imbalance = np.zeros((self.count, buses.shape[1]))
         return {"share": read_only(shares), "slack": read_only(buses), "imbalance": imbalance}
 
-    @property
-    def stamps(self) -> Array:
-        return (self.conditions or NO_CONDITIONS).stamps
-
     def holding(self, fixed_qg: Array) -> tuple[Inputs, Conditions | None]:
         """The tables with further units at a fixed Q, given as (scenarios, generators). Roles stay."""
         network, conditions = self._network, self.conditions
@@ -138,7 +132,7 @@ class Operation:
         """(rows, generators) MVAr in some solved scenarios."""
         grid, gen_bus = self.grid, self._network.gen_bus
         voltages = solved_voltages(
-            out.vm, out.va, np.ones(self.count, bool), self.inputs.outages, self.stamps
+            out.vm, out.va, np.ones(self.count, bool), self.inputs.outages, self.inputs.stamps
         )
         injected = branch_flows(grid, voltage_rows(voltages, rows), ("p", "q"), threads=1).q
         on, qd = (table[rows] if len(table) > 1 else table for table in (self.on, self.scenarios.qd))

@@ -13,6 +13,8 @@ from gnn_lse.solvers.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.kernels.layout import Inputs, Output
 from gnn_lse.solvers.kernels.newton import PLAIN
 from gnn_lse.solvers.kernels.unrolled import Folded
+from gnn_lse.solvers.operation import PLAIN as PLAIN_OPTIONS
+from gnn_lse.solvers.operation import Operation
 from gnn_lse.solvers.prepared import prepare
 
 
@@ -25,7 +27,7 @@ class Refiner:
     """Starts are (scenarios, buses) phasors. `tol=None` runs exactly `iterations` steps."""
 
     def __init__(self, grid: Grid, threads: int | None = None) -> None:
-        self._threads = thread_count(threads)
+        self._grid, self._threads = grid, thread_count(threads)
         self._prepared = prepared = prepare(grid)
         self._compiled = prepared.compiled
         self.flat, self.dc = prepared.starts.flat, prepared.starts.dc
@@ -97,7 +99,7 @@ class Refiner:
 
         def work(rows: slice, _: int) -> None:
             method(
-                self._compiled.inputs(scenarios[rows]),
+                Operation(self._grid, self._compiled, scenarios[rows], PLAIN_OPTIONS).inputs,
                 table[rows] if len(table) > 1 else table,
                 output_rows(out, rows),
             )

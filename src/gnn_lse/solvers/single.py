@@ -19,7 +19,7 @@ class SingleChord:
         compiled, network = prepared.compiled, prepared.network
         self._system, self._free, self._limits = compiled.system, compiled.free, (iterations, stall_ratio)
         self._tables = [np.empty((1, count)) for count in (network.n_bus,) * 2 + (network.n_gen,) * 2]
-        fixed = np.empty((1, 0), np.int64), network.kind[None]
+        fixed = np.empty((1, 0), np.int64), network.kind[None], NO_TABLE
         self._inputs = Inputs._make(map(read_only, (*self._tables, *fixed)))
         precisions = (np.float64, np.float64, np.float32, np.float32)
         self._state = State._make(np.zeros((2 * network.n_bus, 1), each) for each in precisions)

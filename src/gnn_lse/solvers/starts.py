@@ -23,9 +23,7 @@ class ColdStarts:
             network.kind == BusType.SLACK, network.stored_va, island_angle[self._island]
         )
 
-        # A branch with no reactance has no DC model; its resistance stands in.
-        reactance = np.where(network.x != 0, network.x, network.r) * network.tap
-        self._susceptance = network.branch_on / np.where(network.branch_on, reactance, 1.0)
+        self._susceptance = self._dc_model(network.r + 1j * network.x)
         branches = np.tile(np.arange(network.n_branch), 2)
         ends = np.concatenate([network.from_bus, network.to_bus])
         signs = np.repeat([1.0, -1.0], network.n_branch)
@@ -40,14 +38,13 @@ class ColdStarts:
         network = self._network
         power = scenarios.power(network).real - network.shunt.real
         outages = scenarios.outage_rows()
-        changed = (outages >= 0).any(axis=1)
+        impedance = scenarios.impedance(network)
+        changed = (outages >= 0).any(axis=1) | (impedance is not None)
         angle = self._dc_angles(power, self._susceptance, self._dc_factors)
         for row in np.flatnonzero(changed):
-            susceptance = self._susceptance.copy()
+            susceptance = self._susceptance.copy() if impedance is None else self._dc_model(impedance[row])
             susceptance[outages[row][outages[row] >= 0]] = 0
-            angle[row] = self._dc_angles(power[row : row + 1], susceptance, self._factorise_dc(susceptance))[
-                0
-            ]
+            angle[[row]] = self._dc_angles(power[[row]], susceptance, self._factorise_dc(susceptance))
         return scenarios.setpoint(network) * np.exp(1j * angle)
 
     def decoupled(self, scenario: Scenarios, iterations: int) -> Array:
@@ -72,6 +69,12 @@ class ColdStarts:
                 error = error - share * np.bincount(self._island, error)[self._island]
             angle[unknown] -= self._dc_factors.solve(error[unknown] / vm[unknown])
         return vm * np.exp(1j * angle)
+
+    def _dc_model(self, impedance: Array) -> Array:
+        """Susceptances. A branch with no reactance has none; its resistance stands in."""
+        network = self._network
+        reactance = np.where(impedance.imag != 0, impedance.imag, impedance.real) * network.tap
+        return network.branch_on / np.where(network.branch_on, reactance, 1.0)
 
     @cached_property
     def _dc_factors(self) -> SuperLU:

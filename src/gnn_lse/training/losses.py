@@ -92,13 +92,13 @@ class CompositeLoss(Objective):
 
     def residuals(self, physics: Physics, voltage: Tensor, batch: Batch) -> dict[str, Tensor]:
         assert batch.voltage is not None
-        power = physics.injection(voltage, batch.outages)
+        power = physics.injection(voltage, batch.outages, batch.impedance)
         error = power - batch.power
-        true_power = physics.injection(batch.voltage, batch.outages)
+        true_power = physics.injection(batch.voltage, batch.outages, batch.impedance)
         return {
             "p": self._penalty(error.real, physics.is_free),
-            "q": self._penalty(error.imag, physics.is_pq),
-            "v": self._penalty(voltage.abs() - batch.setpoint, physics.is_pv),
+            "q": self._penalty(error.imag, physics.pq(batch)),
+            "v": self._penalty(voltage.abs() - batch.setpoint, physics.pv(batch)),
             "slack": self._penalty(power.real - true_power.real, physics.is_slack),
         }
 
@@ -134,4 +134,4 @@ class MismatchLoss(Objective):
 
 def _mean_over(values: Tensor, buses: Tensor) -> Tensor:
     """The mean of (scenarios, buses) values over the marked buses; zero if there are none."""
-    return (values * buses).sum() / (len(values) * buses.sum().clamp(min=1))
+    return (values * buses).sum() / buses.expand_as(values).sum().clamp(min=1)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from math import inf
+from math import inf, isfinite
 
 import numpy as np
 import torch
@@ -40,6 +40,8 @@ class Learner(LightningModule):
         self.loss = loss
         self.optimizer_settings = optimizer
         self.seed = seed
+        # For each stage, its batches' sizes and terms so far: logging every step would cost a tenth of it.
+        self._measured: dict[str, list[tuple[int, dict[str, float]]]] = {"train": [], "val": []}
 
     def on_train_epoch_start(self) -> None:
         # Dropout depends on nothing that a checkpoint lacks, so a resumed run equals an unbroken one.
@@ -53,17 +55,26 @@ class Learner(LightningModule):
         self._record("train", terms, batch)
         return terms["total"]
 
-    def validation_step(self, batch: Batch | Loads) -> None:
+    def validation_step(self, batch: Batch | Loads, index: int) -> None:
         if not self.trainer.sanity_checking:
             terms = self.loss.measure(self.model, batch)
             self._record("val", terms | {"total": self.loss.total(terms)}, batch)
+            if index + 1 == self.trainer.num_val_batches[0]:  # callbacks end the pass before this module does
+                self._log_means("val")
 
     def on_train_epoch_end(self) -> None:
+        self._log_means("train")
         self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], sync_dist=True)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         settings = self.optimizer_settings
-        optimizer = torch.optim.AdamW(self.parameters(), settings.lr, weight_decay=settings.weight_decay)
+        # Under mixed precision, Lightning does not clip the gradients of a fused optimiser.
+        fused = self.trainer.precision == "32-true" and all(
+            each.is_cpu and each.is_floating_point() and each.is_contiguous() for each in self.parameters()
+        )
+        optimizer = torch.optim.AdamW(
+            self.parameters(), settings.lr, weight_decay=settings.weight_decay, fused=fused or None
+        )
         steps = max(1, int(self.trainer.estimated_stepping_batches))
         # OneCycleLR divides by zero when the rise lasts exactly one step.
         warmup = 0.0 if settings.warmup * steps == 1 else settings.warmup
@@ -71,13 +82,19 @@ class Learner(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def _record(self, stage: str, terms: dict[str, Tensor], batch: Batch | Loads) -> None:
-        if not terms["total"].isfinite():
-            faulty = ", ".join(
-                f"{stage}/{name}={term:.3g}" for name, term in terms.items() if not term.isfinite()
-            )
+        values = {f"{stage}/{name}": term.item() for name, term in terms.items()}
+        if not isfinite(values[f"{stage}/total"]):
+            faulty = ", ".join(f"{name}={value:.3g}" for name, value in values.items() if not isfinite(value))
             raise InputError(
                 f"The loss is not finite in epoch {self.current_epoch + 1} ({faulty}). Any checkpoint of an "
                 "earlier epoch is kept. Lower optimizer.lr, or set trainer.gradient_clip_val."
             )
-        named = {f"{stage}/{name}": term for name, term in terms.items()}
-        self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=batch.size)
+        self._measured[stage].append((batch.size, values))
+
+    def _log_means(self, stage: str) -> None:
+        measured, self._measured[stage] = self._measured[stage], []
+        if measured:
+            sizes, terms = zip(*measured, strict=True)
+            means = np.average([list(each.values()) for each in terms], axis=0, weights=sizes)
+            named = dict(zip(terms[0], means.tolist(), strict=True))
+            self.log_dict(named, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)

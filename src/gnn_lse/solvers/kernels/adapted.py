@@ -14,7 +14,6 @@ from gnn_lse.solvers.kernels.conditions import (
     count_rows,
     hold_as_reference,
     load_controls,
-    load_stamps,
     save_controls,
     share_out,
     switch,
@@ -80,7 +79,6 @@ class Spares(NamedTuple):
 def _factorise(
     system: System,
     inputs: Inputs,
-    stamps: Array,
     job: Job,
     block: int,
     v: Array,
@@ -91,9 +89,7 @@ def _factorise(
     """Each scenario's own Jacobian at v, unless y is shared. Returns the lanes whose branches are usable."""
     valid = double(1.0) > 0.0
     if y.ndim == 2:
-        load_admittance(system, inputs, job.blocks[block], y)
-        if len(stamps):
-            valid = load_stamps(system, inputs, stamps, job.blocks, block, y)
+        valid = load_admittance(system, inputs, job.blocks, block, y)
         jacobian(system, y, topology.free, v, topology.factors)
         if devices is not None:
             add_device_slopes(system, devices, topology.free, v, _STEEPNESS, topology.factors)
@@ -209,7 +205,7 @@ def adapted_chord(
         load_start(system, inputs, rows, start, free, v)
         if devices is not None:
             valid &= load_devices(devices, rows, v)
-        valid &= _factorise(system, inputs, conditions.stamps, job, block, reference.v, topology, y, devices)
+        valid &= _factorise(system, inputs, job, block, reference.v, topology, y, devices)
         for row in range(len(free) if block == 0 or y.ndim == 2 else 0):
             store(factored, row, load(free, row) if y.ndim == 2 else single(load(reference.free, row)))
         _first_ports(system, inputs, adaptation, outages, job, block, free, scratch)

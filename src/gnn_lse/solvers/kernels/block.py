@@ -37,8 +37,25 @@ def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None
 
 
 @inner
-def load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> None:
-    """y: each scenario's admittance matrix, with its open branches taken out."""
+def _load_stamps(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
+    """Turn each scenario's admittances into those of its own branches. Returns the lanes that are finite."""
+    rows, entry, outages, total = load(blocks, block), system.stamp_entry, inputs.outages, double(0.0)
+    for branch in range(len(entry)):
+        opened = total > np.inf
+        for slot in range(outages.shape[1]):
+            opened |= gather(outages, rows, slot) == branch
+        for part in range(8):
+            change = gather(inputs.stamps, rows, 8 * branch + part) - system.stamp[branch, part]
+            row = 2 * entry[branch, part // 2] + part % 2
+            store(y, row, load(y, row) + where(opened, 0.0, change))
+            total += change
+    return absolute(total) < np.inf
+
+
+@inner
+def load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
+    """y: each scenario's admittance matrix. Returns the lanes whose branches are usable."""
+    rows = blocks[block]
     intact, outages = system.admittance, inputs.outages
     for entry in range(len(intact)):
         store(y, entry, load(intact, entry))
@@ -50,12 +67,13 @@ def load_admittance(system: System, inputs: Inputs, rows: Array, y: Array) -> No
                     y[2 * system.stamp_entry[branch, part // 2] + part % 2, lane] -= system.stamp[
                         branch, part
                     ]
+    return _load_stamps(system, inputs, blocks, block, y) if len(inputs.stamps) else double(1.0) > 0.0
 
 
 @inner
-def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> None:
+def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> Lanes:
     load_roles(system, inputs, load(blocks, block), topology.free)
-    load_admittance(system, inputs, blocks[block], topology.y)
+    return load_admittance(system, inputs, blocks, block, topology.y)
 
 
 @inner

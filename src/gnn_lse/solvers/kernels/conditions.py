@@ -38,7 +38,6 @@ class Places(NamedTuple):
 class Conditions(NamedTuple):
     """A row per scenario, or one for all. A table with no rows does not apply."""
 
-    stamps: Array  # (rows, 8 branches), in place of `System.stamp`
     share: Array  # (rows, generators) of their island's imbalance
     slack: Array  # (rows, islands): the bus whose angle is held, or -1; given with `share`
     q_low: Array  # (rows, regulated) p.u.: the two-way limits of the units in service
@@ -59,22 +58,6 @@ class Controls(NamedTuple):
     high: Array
     setpoint: Array
     side: Array
-
-
-@inner
-def load_stamps(system: System, inputs: Inputs, stamps: Array, blocks: Array, block: int, y: Array) -> Lanes:
-    """Turn each scenario's admittances into those of its own branches. Returns the lanes that are finite."""
-    rows, entry, outages, total = load(blocks, block), system.stamp_entry, inputs.outages, double(0.0)
-    for branch in range(len(entry)):
-        opened = total > np.inf
-        for slot in range(outages.shape[1]):
-            opened |= gather(outages, rows, slot) == branch
-        for part in range(8):
-            change = gather(stamps, rows, 8 * branch + part) - system.stamp[branch, part]
-            row = 2 * entry[branch, part // 2] + part % 2
-            store(y, row, load(y, row) + where(opened, 0.0, change))
-            total += change
-    return absolute(total) < np.inf
 
 
 @inner

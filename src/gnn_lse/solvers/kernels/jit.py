@@ -1,16 +1,22 @@
 """How kernels are compiled and cached."""
 
 from collections.abc import Callable
+from functools import cache
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numba
 
+
 # Numba's cache notices edits only in a kernel's own file, not in what it calls. Naming each cached
-# kernel after all kernels' sources keeps an upgrade from running old machine code.
-_SOURCES = sorted(Path(__file__).parents[2].glob("*/kernels/*.py"))
-_DIGEST = sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:10]
+# kernel after all the sources that it may call keeps an upgrade from running old machine code.
+@cache
+def _digest(layer: str) -> str:
+    folders = (Path(__file__).parents[2] / name / "kernels" for name in sorted({"solvers", layer}))
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.glob("*.py")))
+    return sha256(b"".join(sources)).hexdigest()[:10]
+
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
 njit: Any = numba.njit  # its annotations lack these options
@@ -42,7 +48,8 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point that releases the GIL, cached on disk wherever that is possible."""
-    function.__qualname__ += f"_{function.__module__.split('.')[-2]}_{_DIGEST}"  # `one_lane` shares the files
+    *_, layer, package, _ = function.__module__.split(".")  # `one_lane` shares the files of `kernels`
+    function.__qualname__ += f"_{package}_{_digest(layer)}"
     try:
         return njit(function, cache=True, nogil=True, **_OPTIONS)
     except RuntimeError:  # no cache folder is writable

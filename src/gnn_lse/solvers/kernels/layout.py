@@ -50,6 +50,7 @@ class Inputs(NamedTuple):
     vg: Array
     outages: Array
     kind: Array  # (rows, buses) BusType, after outages and reactive limits
+    stamps: Array  # (rows, 8 branches) in place of `System.stamp`; no rows keeps that
 
 
 class Settings(NamedTuple):

@@ -24,7 +24,6 @@ from .conditions import (
     count_rows,
     hold_as_reference,
     load_controls,
-    load_stamps,
     save_controls,
     share_out,
     switch,
@@ -300,12 +299,10 @@ def newton(
     blocks, start, tol, max_iterations = job
     for block in range(len(blocks)):
         rows = load(blocks, block)
-        load_topology(system, inputs, blocks, block, Topology(work.y, work.free, work.factors))
-        valid = load_power(system, inputs, rows, work.power)
+        valid = load_topology(system, inputs, blocks, block, Topology(work.y, work.free, work.factors))
+        valid &= load_power(system, inputs, rows, work.power)
         if adaptation is not None:
             places, conditions, controls, _ = adaptation
-            if len(conditions.stamps):
-                valid &= load_stamps(system, inputs, conditions.stamps, blocks, block, work.y)
             load_controls(system, inputs, places, conditions, rows, controls)
             if len(conditions.q_low):
                 hold_as_reference(places, start_side, controls, work.free, work.power)

@@ -1,0 +1,51 @@
+"""Making labelled scenarios from a recipe: a JSON-like description that also names their cached file.
+
+A recipe holds a `stream` of seeds, perhaps a `labeller` and a `dispatch`, and the arguments of
+`sample_scenarios`. A key added since the first release is left out at its default.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.arrays import available_cores
+from gnn_lse.data.labels import LABELLERS, Labelled
+from gnn_lse.data.sampling import sample_scenarios
+from gnn_lse.dispatch.optima import optima
+from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios
+
+Recipe = dict[str, Any]
+
+
+def drawn(grid: Grid, recipe: Recipe, workers: int | None = None, title: str | None = None) -> Scenarios:
+    options = {key: value for key, value in recipe.items() if key not in ("stream", "labeller", "dispatch")}
+    rng = np.random.default_rng(recipe["stream"])
+    scenarios = sample_scenarios(grid, rng=rng, **options)
+    return _dispatched(grid, scenarios, rng, workers, title) if "dispatch" in recipe else scenarios
+
+
+def made(grid: Grid, recipe: Recipe, workers: int | None = None, name: str | None = None) -> Labelled:
+    """Those of the drawn scenarios that have a solution. A `name` shows progress bars."""
+    scenarios = drawn(grid, recipe, workers, name and f"Dispatching {name}")
+    labelled = LABELLERS[recipe.get("labeller", "pypower")](
+        grid, scenarios, workers, name and f"Labelling {name}"
+    )
+    return replace(labelled, unsolved=recipe["count"] - len(labelled))
+
+
+def _dispatched(
+    grid: Grid, scenarios: Scenarios, rng: np.random.Generator, workers: int | None, title: str | None
+) -> Scenarios:
+    """Those whose loads have an optimum on the case's own network, with the units' costs shuffled."""
+    problem, polynomials = problem_of(grid), []
+    for _ in range(len(scenarios)):
+        polynomial = problem.convex_costs.polynomial.copy()
+        polynomial[:, problem.units] = polynomial[:, rng.permutation(problem.units)]
+        polynomials.append(polynomial)
+    loads = Scenarios.of(grid, scenarios.pd, scenarios.qd)
+    found, _ = optima(problem, loads, workers or available_cores(), title, polynomials)
+    scenarios = replace(scenarios, pg=found.pg, vg=found.vm[:, network_of(grid).gen_bus])
+    return scenarios[np.flatnonzero(np.isfinite(found.pg).all(axis=1))]

@@ -1,0 +1,113 @@
+"""The `data.*` keys, checked."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from gnn_lse.data.labels import LABELLERS
+from gnn_lse.data.recipes import Recipe
+from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.errors import require
+from gnn_lse.grid.grid import Grid
+
+_SAMPLING = (
+    "independent_q",
+    "scale_generation",
+    "labeller",
+    "gen_outage_share",
+    "impedance_spread",
+    "dispatch",
+)
+
+
+@dataclass
+class DataSettings:
+    samples: int
+    batch_size: int = 128
+    split: list[float] = field(default_factory=lambda: [0.7, 0.15, 0.15])
+    load_range: list[float] = field(default_factory=lambda: [0.0, 2.0])
+    independent_q: bool = False
+    scale_generation: bool = False
+    outage_shares: list[float] = field(default_factory=lambda: [1.0, 0.0, 0.0])
+    labels: bool = True
+    seed: int = 0
+    cache_dir: str = "outputs/cache"
+    workers: int | None = None
+    level_range: list[float] = field(default_factory=lambda: [1.0, 1.0])
+    labeller: str = "pypower"
+    gen_outage_share: float = 0.0
+    impedance_spread: float = 0.0
+    dispatch: str = "fixed"
+    path: str | None = None
+
+    def __post_init__(self) -> None:
+        split, shares = self.split, self.outage_shares
+        require(
+            len(split) == 3 and min(split) > 0 and math.isclose(sum(split), 1),
+            "data.split",
+            split,
+            "three positive shares (training, validation, test) that sum to 1",
+        )
+        require(
+            min(self.counts) >= 1, "data.samples", self.samples, "enough to leave no part of the split empty"
+        )
+        for key, loads in (("load_range", self.load_range), ("level_range", self.level_range)):
+            require(
+                len(loads) == 2 and 0 <= loads[0] <= loads[1] < math.inf,
+                f"data.{key}",
+                loads,
+                "[low,high] with 0 <= low <= high, as multiples of the nominal load",
+            )
+        require(
+            len(shares) > 0 and min(shares) >= 0 and math.isclose(sum(shares), 1),
+            "data.outage_shares",
+            shares,
+            "the shares of intact, N-1 and N-2 scenarios, summing to 1",
+        )
+        require(self.labeller in LABELLERS, "data.labeller", self.labeller, " or ".join(LABELLERS))
+        require(self.dispatch in ("fixed", "opf"), "data.dispatch", self.dispatch, "fixed or opf")
+        require(0 <= self.gen_outage_share <= 1, "data.gen_outage_share", self.gen_outage_share, "in [0, 1]")
+        require(0 <= self.impedance_spread < 1, "data.impedance_spread", self.impedance_spread, "in [0, 1)")
+        if self.dispatch == "opf":
+            self.require_defaults(["scale_generation"], "with data.dispatch=opf")
+        if self.path is not None:
+            self.require_defaults(_SAMPLING, "with data.path, whose scenarios are not sampled")
+        require(self.batch_size >= 1, "data.batch_size", self.batch_size, "at least 1")
+        require(self.seed >= 0, "data.seed", self.seed, "0 or more")
+        require(
+            self.workers is None or self.workers >= 1, "data.workers", self.workers, "at least 1, or null"
+        )
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        val, test = (round(self.samples * share) for share in self.split[1:])
+        return self.samples - val - test, val, test
+
+    def require_defaults(self, keys: Iterable[str], when: str) -> None:
+        for key in keys:
+            value, default = getattr(self, key), getattr(DataSettings, key)
+            require(
+                value == default,
+                f"data.{key}",
+                value,
+                f"{str(default).lower().replace('none', 'null')} {when}",
+            )
+
+    def recipe(self, grid: Grid, count: int, stream: Sequence[int], outage_shares: Sequence[float]) -> Recipe:
+        """For scenarios with these settings' loads, impedances and dispatch."""
+        recipe: Recipe = {
+            "count": count,
+            "stream": list(stream),
+            "load_range": [float(bound) for bound in self.load_range],
+            "independent_q": self.independent_q,
+            "scale_generation": self.scale_generation,
+            "outage_shares": [float(share) for share in outage_shares],
+        }
+        level = [float(bound) for bound in self.level_range]
+        later = {
+            "level_range": level != [1, 1] and level,
+            "gen_outage_share": len(outage_shares) > 1 and float(self.gen_outage_share),
+            "impedance_spread": float(self.impedance_spread),
+            "dispatch": self.dispatch == "opf" and problem_of(grid).digest,
+        }
+        return recipe | {key: value for key, value in later.items() if value}

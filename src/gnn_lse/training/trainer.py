@@ -1,0 +1,86 @@
+"""Lightning's Trainer from the `trainer.*` keys, on devices and processes that can run our jobs."""
+
+import inspect
+import logging
+import signal
+import sys
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.accelerators import MPSAccelerator
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.plugins.environments import SLURMEnvironment
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from gnn_lse.errors import InputError, require
+from gnn_lse.training.checkpoint import SafeCheckpointIO
+
+_QUIET = {"enable_model_summary": False, "num_sanity_val_steps": 0}
+TRAINER_DEFAULTS = {key: each.default for key, each in inspect.signature(Trainer).parameters.items()} | _QUIET
+# These would start each rank by replaying the command line, the whole sweep included.
+_SPAWNED = {"auto": "ddp_spawn"} | {
+    f"ddp{variant}": f"ddp_spawn{variant}"
+    for variant in ("", "_find_unused_parameters_true", "_find_unused_parameters_false")
+}
+
+
+def build_trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    options = _QUIET | options | {"accelerator": _accelerator(options.get("accelerator", "auto"))}
+    if options.get("enable_progress_bar") is None:
+        options["enable_progress_bar"] = sys.stdout.isatty()
+    # Lightning's own requeueing would save mid-epoch; a repeated job resumes from its folder instead.
+    slurm = [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
+
+    def build(strategy: str) -> Trainer:
+        try:
+            return Trainer(
+                **options | {"strategy": strategy},
+                callbacks=list(callbacks),
+                logger=loggers or False,
+                plugins=[SafeCheckpointIO(), *slurm],
+                enable_checkpointing=True,
+                use_distributed_sampler=False,
+            )
+        except (MisconfigurationException, ImportError, TypeError, ValueError) as error:
+            raise InputError(f"The trainer.* settings cannot be used: {error}") from None
+
+    trainer = build(strategy := options.get("strategy", "auto"))
+    cluster = getattr(trainer.strategy, "cluster_environment", None)
+    if (
+        not cluster
+        or cluster.creates_processes_externally
+        or strategy.startswith(("ddp_spawn", "ddp_fork", "ddp_notebook"))
+    ):
+        return trainer
+    require(
+        strategy in _SPAWNED,
+        "trainer.strategy",
+        strategy,
+        "a ddp one, unless Slurm or torchrun starts the ranks",
+    )
+    return build(_SPAWNED[strategy])
+
+
+def _accelerator(name: str) -> str:
+    apple = name == "mps" or (name in ("auto", "gpu") and MPSAccelerator.is_available())
+    require(
+        not apple or name == "auto", "trainer.accelerator", name, "cpu on a Mac: the physics needs float64"
+    )
+    return "cpu" if apple else name
+
+
+def rank_failure(trainer: Trainer, error: Exception) -> Exception | None:
+    """Why a spawned rank stopped, if that can be said without its traceback."""
+    _, ours, message = str(error).rpartition(f"{InputError.__module__}.{InputError.__name__}: ")
+    if ours:
+        return InputError(message.strip())
+    codes = [process.exitcode or 0 for process in getattr(trainer.strategy.launcher, "procs", [])]
+    first = getattr(error, "error_index", None)
+    for rank, code in enumerate(codes):  # once one rank fails, the others are sent SIGTERM
+        if code < 0 and (rank == first or code != -signal.SIGTERM):
+            return ChildProcessError(
+                f"Rank {rank} was killed by {signal.Signals(-code).name}, perhaps for lack of memory. A "
+                "repeat in the same folder resumes after the last whole epoch."
+            )
+    return None
