@@ -35,7 +35,7 @@ def assert_near(ours, theirs, tolerance):
 
 
 def test_products_of_every_shape_write_only_their_result():
-    multiply = numba.njit(lambda out, a, b, keep: product(out, a, b, keep, False))
+    multiply = numba.njit(lambda out, a, b, keep: product(out, a, b, keep))
     rng = np.random.default_rng(0)
     for m, n, depth, keep in rng.integers([1, 1, 1, 0], [20, 150, 20, 2], (200, 4)):
         whole, a, b = (

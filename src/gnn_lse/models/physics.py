@@ -51,8 +51,9 @@ class Physics(nn.Module):
 
     def injection(self, voltage: Tensor, outages: Tensor, impedance: Tensor | None = None) -> Tensor:
         """S = V conj(Y V), each scenario with its own branches open and its own impedances."""
-        terms = self._admittance * voltage.index_select(1, self._columns)
-        current = torch.zeros_like(voltage).index_add(1, self._rows, terms)
+        by_bus = voltage.T.contiguous()  # torch moves whole rows much faster than columns
+        terms = self._admittance[:, None] * by_bus.index_select(0, self._columns)
+        current = torch.zeros_like(by_bus).index_add(0, self._rows, terms).T
         if outages.shape[1]:
             opened = self._stamps[outages].flatten(1) * voltage.gather(
                 1, self._stamp_columns[outages].flatten(1)

@@ -33,9 +33,10 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], loggers: l
     slurm = [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
 
     def build(strategy: str) -> Trainer:
+        options["strategy"] = strategy
         try:
             return Trainer(
-                **options | {"strategy": strategy},
+                **options,
                 callbacks=list(callbacks),
                 logger=loggers or False,
                 plugins=[SafeCheckpointIO(), *slurm],

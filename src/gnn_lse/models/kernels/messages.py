@@ -8,9 +8,17 @@ With `half`, the large products round their factors to bfloat16.
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.models.kernels.product import ROWS, paired_columns, paired_rows, product
+from gnn_lse.models.kernels.product import (
+    ROWS,
+    Ahead,
+    fetching_product,
+    paired_columns,
+    paired_rows,
+    product,
+    upcoming,
+)
 from gnn_lse.solvers.kernels.flows import new_aligned
-from gnn_lse.solvers.kernels.jit import allocating, inner, kernel, summing
+from gnn_lse.solvers.kernels.jit import allocating, inlined, inner, kernel, summing
 
 _BUSES = 4  # that share a term of the basis while it is in the cache
 
@@ -34,24 +42,26 @@ def _outer_halves(rows: int, inputs: int, outputs: int, half: bool) -> tuple[Arr
 
 
 @inner
-def _apply(out: Array, x: Array, matrix: Array, halves: tuple[Array, Array], same_matrix: bool) -> None:
+def _apply(
+    out: Array, x: Array, matrix: Array, halves: tuple[Array, Array], same_matrix: bool, ahead: Ahead
+) -> None:
     """out += x matrix. `same_matrix` says that it is the last call's."""
     half = halves[1].size > 0
     if half:
         paired_columns(x, halves[0])
         if not same_matrix:
             paired_rows(matrix, halves[1])
-    product(out, halves[0] if half else x, halves[1] if half else matrix, True, half)
+    fetching_product(out, halves[0] if half else x, halves[1] if half else matrix, True, half, ahead)
 
 
 @inner
-def _outer(out: Array, x: Array, d_out: Array, halves: tuple[Array, Array], keep: bool) -> None:
+def _outer(out: Array, x: Array, d_out: Array, halves: tuple[Array, Array], keep: bool, ahead: Ahead) -> None:
     """out = x' d_out, added to out if `keep`."""
     half = halves[1].size > 0
     if half:
         paired_rows(x, halves[0])
         paired_rows(d_out, halves[1])
-    product(out, (halves[0] if half else x).T, halves[1] if half else d_out, keep, half)
+    fetching_product(out, (halves[0] if half else x).T, halves[1] if half else d_out, keep, half, ahead)
 
 
 @inner
@@ -67,6 +77,18 @@ def _while_closed(x: Array, closed: Array, branch: int, first: int, spare: Array
     return opened > 0
 
 
+@inlined
+def _next_bus(x: Array, out: Array, bus: int, first: int, last: int) -> Ahead:
+    following = min(bus + 1, len(x) - 1)
+    return upcoming(x[following][first:last], out[following][first:last])
+
+
+@inlined
+def _next_end(x: Array, out: Array, ends: Array, branch: int, side: int, first: int, last: int) -> Ahead:
+    following = min(branch + side, ends.shape[1] - 1)
+    return upcoming(x[ends[1 - side, following]][first:last], out[ends[side, following]][first:last])
+
+
 @kernel
 def own_terms(x: Array, root: Array, bias: Array, half: bool, out: Array, first: int, last: int) -> None:
     """out = x root + bias."""
@@ -76,7 +98,14 @@ def own_terms(x: Array, root: Array, bias: Array, half: bool, out: Array, first:
             row = out[bus, scenario]
             for channel in range(len(bias)):
                 row[channel] = bias[channel]
-        _apply(out[bus][first:last], x[bus][first:last], root, halves, bus > 0)
+        _apply(
+            out[bus][first:last],
+            x[bus][first:last],
+            root,
+            halves,
+            bus > 0,
+            _next_bus(x, out, bus, first, last),
+        )
 
 
 @kernel
@@ -97,18 +126,16 @@ def exchange(
     spare, halves = _table(last - first, inputs), _halves(last - first, inputs, outputs, half)
     for group in range(0, len(mix), ROWS):
         count = min(ROWS, len(mix) - group)
-        product(matrices.reshape(ROWS, -1)[:count], mix[group:], basis.reshape(terms, -1), False, False)
+        product(matrices.reshape(ROWS, -1)[:count], mix[group:], basis.reshape(terms, -1), False)
         for branch in range(group, group + count):
             for side in range(2):
                 source = x[ends[side, branch]][first:last]
                 source = spare if _while_closed(source, closed, branch, first, spare) else source
-                _apply(
+                target, ahead = (
                     out[ends[1 - side, branch]][first:last],
-                    source,
-                    matrices[branch - group],
-                    halves,
-                    side == 1,
+                    _next_end(x, out, ends, branch, side, first, last),
                 )
+                _apply(target, source, matrices[branch - group], halves, side == 1, ahead)
 
 
 @kernel
@@ -118,8 +145,15 @@ def own_gradients(
     ones = np.ones((1, last - first), np.float32)
     halves = _outer_halves(last - first, x.shape[2], d_out.shape[2], half)
     for bus in range(len(x)):
-        _outer(d_root, x[bus][first:last], d_out[bus][first:last], halves, True)
-        product(d_bias, ones, d_out[bus][first:last], True, False)
+        _outer(
+            d_root,
+            x[bus][first:last],
+            d_out[bus][first:last],
+            halves,
+            True,
+            _next_bus(x, d_out, bus, first, last),
+        )
+        product(d_bias, ones, d_out[bus][first:last], True)
 
 
 @kernel
@@ -146,16 +180,14 @@ def exchange_gradients(
             for side in range(2):
                 source = x[ends[side, branch]][first:last]
                 source = spare if _while_closed(source, closed, branch, first, spare) else source
-                _outer(
-                    d_matrices[branch - group],
-                    source,
+                given, ahead = (
                     d_out[ends[1 - side, branch]][first:last],
-                    halves,
-                    side == 1,
+                    _next_end(x, d_out, ends, branch, side, first, last),
                 )
+                _outer(d_matrices[branch - group], source, given, halves, side == 1, ahead)
         flat = d_matrices.reshape(len(d_matrices), -1)[: end - group]
-        product(d_basis.reshape(len(d_basis), -1), mix[group:end].T, flat, True, False)
-        product(d_mix[group:end, :-1], flat, by_entry, False, False)
+        product(d_basis.reshape(len(d_basis), -1), mix[group:end].T, flat, True)
+        product(d_mix[group:end, :-1], flat, by_entry, False)
 
 
 @summing
@@ -206,7 +238,7 @@ def varied_exchange(
         for term in range(len(basis)):
             for bus in range(group, min(group + _BUSES, len(x))):
                 _gather(x, mix, term, links[starts[bus] : starts[bus + 1]], first, total)
-                _apply(out[bus][first:last], total, basis[term], halves, bus > group)
+                _apply(out[bus][first:last], total, basis[term], halves, bus > group, upcoming(total, total))
 
 
 @kernel
@@ -232,9 +264,9 @@ def varied_gradients(
             for bus in range(group, min(group + _BUSES, len(x))):
                 own, given = links[starts[bus] : starts[bus + 1]], d_out[bus][first:last]
                 _gather(x, mix, term, own, first, total)
-                _outer(d_basis[term], total, given, outer_halves, True)
+                _outer(d_basis[term], total, given, outer_halves, True, upcoming(total, total))
                 _gather(x, mix, term, own[:0], first, total)  # zeros
-                _apply(total, given, transposed[term], halves, bus > group)
+                _apply(total, given, transposed[term], halves, bus > group, upcoming(total, total))
                 _scatter(x, mix, term, own, first, total, d_x, d_mix)
 
 

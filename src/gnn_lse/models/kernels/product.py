@@ -31,6 +31,9 @@ _FLOATS, _ACROSS = (16, 4) if "+avx512f" in _FEATURES else (8, 2)
 ROWS, _NARROW_ROWS = 6, 8
 _SHAPES = ((ROWS, _ACROSS), (ROWS, 2), (_NARROW_ROWS, 1))
 
+_LINE = 64  # bytes
+Ahead = tuple[int, int, int, int]  # two addresses, each with its bytes
+
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _VECTOR, _MASK = ir.VectorType(ir.FloatType(), _FLOATS), ir.VectorType(ir.IntType(1), _FLOATS)
 _ZERO = ir.Constant(_VECTOR, None)
@@ -89,7 +92,7 @@ def _tile(rows: int, vectors: int, pairs: bool) -> Any:
     """An intrinsic for one tile. Rows past `m` repeat the last; a lone vector stops at column `n`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, out_row, a, a_row, a_column, b, b_row, m, n, depth, keep = cgutils.unpack_tuple(
+        out, out_row, a, a_row, a_column, b, b_row, m, n, depth, keep, *ahead = cgutils.unpack_tuple(
             builder, arguments[0]
         )
         mask = None
@@ -116,6 +119,9 @@ def _tile(rows: int, vectors: int, pairs: bool) -> Any:
             for row, k, total in cells:
                 builder.store(row.load(k), total)
         with cgutils.for_range(builder, depth) as loop:
+            for address, stride in (ahead[:2], ahead[2:]):  # for reading, into the second-level cache
+                line = floats(at(address, loop.index, stride))
+                _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _LANE(0), _LANE(2), _LANE(1))
             right = _Row(builder, floats(at(b, loop.index, b_row)), mask)
             factors = [right.load(k) for k in range(vectors)]
             for i, own in zip(numbers, sums, strict=True):
@@ -136,42 +142,40 @@ _wide_pairs, _double_pairs, _narrow_pairs = (_tile(*shape, pairs=True) for shape
 
 
 @inner
-def _product(out: Any, a: Any, b: Any, size: tuple[int, int, int], keep: bool, pairs: bool) -> None:
+def _product(
+    out: Any, a: Any, b: Any, size: tuple[int, int, int], keep: bool, pairs: bool, ahead: Ahead
+) -> None:
     """Each matrix is its address and its strides in bytes."""
     m, n, depth = size
-    column = 0
+    steps = max(1, depth * -(-m // ROWS) * -(-n // (_ACROSS * _FLOATS)))
+    first, second = (min(-(-ahead[1] // steps), _LINE), min(-(-ahead[3] // steps), _LINE))
+    column = step = 0
     while column < n:
         vectors = _ACROSS if n - column >= _ACROSS * _FLOATS else 2 if n - column >= 2 * _FLOATS else 1
         for row in range(0, m, ROWS if vectors > 1 else _NARROW_ROWS):
-            corner, left = out[0] + row * out[1] + 4 * column, a[0] + row * a[1]
-            tile = (
-                corner,
-                out[1],
-                left,
-                a[1],
-                a[2],
-                b[0] + 4 * column,
-                b[1],
-                m - row,
-                n - column,
-                depth,
-                keep,
-            )
+            result = (out[0] + row * out[1] + 4 * column, out[1])
+            factors = (a[0] + row * a[1], a[1], a[2], b[0] + 4 * column, b[1])
+            fetched = (ahead[0] + step * first, first, ahead[2] + step * second, second)
+            tile = (*result, *factors, m - row, n - column, depth, keep, *fetched)
             if vectors == _ACROSS:
                 _wide_pairs(tile) if pairs else _wide(tile)
             elif vectors == 2:
                 _double_pairs(tile) if pairs else _double(tile)
             else:
                 _narrow_pairs(tile) if pairs else _narrow(tile)
+            step += depth
         column += vectors * _FLOATS
 
 
 @inlined
-def product(out: Array, a: Array, b: Array, keep: bool, pairs: bool) -> None:
-    """out = a b, added to out if `keep`. The rows of `out` and `b` are contiguous.
+def upcoming(first: Array, second: Array) -> Ahead:
+    """Two contiguous tables for a product to fetch from memory while it multiplies."""
+    return _address(first), 4 * first.size, _address(second), 4 * second.size
 
-    With `pairs`, `a` comes from `paired_columns` and `b` from `paired_rows`. The sums stay in float32.
-    """
+
+@inlined
+def fetching_product(out: Array, a: Array, b: Array, keep: bool, pairs: bool, ahead: Ahead) -> None:
+    """With `pairs`, `a` comes from `paired_columns` and `b` from `paired_rows`. The sums stay in float32."""
     _product(
         (_address(out), out.strides[0]),
         (_address(a), a.strides[0], a.strides[1]),
@@ -179,7 +183,14 @@ def product(out: Array, a: Array, b: Array, keep: bool, pairs: bool) -> None:
         (len(out), out.shape[1], a.shape[1]),
         bool(keep),
         bool(pairs),
+        ahead,
     )
+
+
+@inlined
+def product(out: Array, a: Array, b: Array, keep: bool) -> None:
+    """out = a b, added to out if `keep`. The rows of `out` and `b` are contiguous."""
+    fetching_product(out, a, b, keep, False, (_address(b), 0, _address(b), 0))
 
 
 @inlined
