@@ -20,7 +20,9 @@ FIGURES = {
     "prediction, us": ("suites", "test", "model", "us_per_scenario"),
     "prediction with an outage, us": ("suites", "n1", "model", "us_per_scenario"),
     "one prediction, us": ("suites", "test", "model", "us_single"),
-    **{metric: ("suites", "test", "model", metric) for metric in ("vm_mae", "va_mae_deg", "max_dp", "max_dq")},
+    **{
+        metric: ("suites", "test", "model", metric) for metric in ("vm_mae", "va_mae_deg", "max_dp", "max_dq")
+    },
 }
 
 
@@ -46,14 +48,18 @@ def main():
     runs = {name: [] for name in checkouts}
     for seed in options.seeds.split(","):
         for name, checkout in checkouts.items():
-            runs[name].append(trained(checkout, options.out / f"{name}-{seed}", [*options.overrides, f"seed={seed}"]))
+            runs[name].append(
+                trained(checkout, options.out / f"{name}-{seed}", [*options.overrides, f"seed={seed}"])
+            )
 
     print("| mean over seeds | other | this | other / this | by seed |\n|---|--:|--:|--:|---|")
     for title, keys in FIGURES.items():
         if keys[0] == "training" or keys[1] in runs["this"][0]["suites"]:
             other, this = ([figure(run, keys) for run in runs[name]] for name in checkouts)
             each = ", ".join(f"{a / b:.2f}" for a, b in zip(other, this, strict=True))
-            print(f"| {title} | {mean(other):.4g} | {mean(this):.4g} | {mean(other) / mean(this):.2f} | {each} |")
+            print(
+                f"| {title} | {mean(other):.4g} | {mean(this):.4g} | {mean(other) / mean(this):.2f} | {each} |"
+            )
 
 
 if __name__ == "__main__":

@@ -7,9 +7,13 @@ import struct
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
+import wandb
 from wandb.proto.wandb_internal_pb2 import Record
+
+from gnn_lse.report import wandb_run
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 BLOCK, HEADER = 32768, 7
@@ -55,7 +59,8 @@ def sweep(tmp_path_factory):
         env |= {"HOME": str(home), "NETRC": str(home / "netrc"), "WANDB_ERROR_REPORTING": "false"}
         env["WANDB_BASE_URL"] = f"http://127.0.0.1:{server.getsockname()[1]}"
         overrides = (
-            "case=ieee9 model=mlp_pinn budget=smoke data.samples=40 evaluation.suites=test logger=wandb"
+            "case=ieee9 model=mlp_pinn budget=smoke data.samples=40 evaluation.suites=test logger=wandb "
+            "logger.tags=baseline"
         )
         command = [
             sys.executable,
@@ -84,6 +89,7 @@ def test_each_job_is_its_own_run_even_after_a_failure(sweep):
     assert [job.all("exit")[0].exit_code for job in (failed, finished)] == [1, 0]
     for job, lr in ((failed, 1e30), (finished, 1e-3)):
         assert (job.run.project, job.run.run_group) == ("gnn-lse", "ieee9-mlp_pinn")
+        assert job.run.tags == ["baseline"]
         assert job.run.display_name.endswith(f"optimizer.lr={lr}")
         assert values(job.run.config.update)["optimizer"]["lr"] == lr
 
@@ -111,3 +117,40 @@ def test_table_summary_figures_and_model(sweep):
     (model,) = (artifact for artifact in job.all("artifact") if artifact.type == "model")
     (entry,) = model.manifest.contents
     assert Path(entry.local_path).read_bytes() == (job.folder / "model.safetensors").read_bytes()
+
+
+def test_an_ablation_is_another_artifact_and_a_new_evaluation_is_not(sweep):
+    metrics = json.loads((sweep[2].folder / "metrics.json").read_text())
+    (model,) = (artifact for artifact in sweep[2].all("artifact") if artifact.type == "model")
+    for change, same in (({"loss.penalty": "mse"}, False), ({"refine.lse_iterations": 9}, True)):
+        assert (
+            wandb_run._artifact_name(metrics | {"settings": metrics["settings"] | change}) == model.name
+        ) == same
+
+
+def test_an_offline_run_is_resumed_and_every_segment_is_named(python, tmp_path):
+    script = (
+        "import time; from pathlib import Path; from gnn_lse.report.wandb_run import wandb_run\n"
+        "options = dict(project='p', entity=None, tags=[], offline=True)\n"
+        "for _ in range(2):\n"
+        "    with wandb_run(options, Path('.'), {}, 'name', 'group', 'train'): time.sleep(1)"
+    )
+    done = python("-c", script, cwd=tmp_path, HOME=tmp_path)
+    segments = sorted(tmp_path.glob("wandb/offline-run-*/*.wandb"))
+    assert done.stdout.endswith(f"wandb sync {segments[0].parent} {segments[1].parent}\n"), done.stderr
+    first, second = (
+        next(record.run for record in records(path) if record.HasField("run")) for path in segments
+    )
+    assert first.run_id == second.run_id and second.resume
+
+
+def test_a_run_that_the_server_has_deleted_starts_again(tmp_path):
+    def start(id):
+        if id in refused:
+            raise wandb.errors.CommError(f"run {id} was previously created and deleted; try a new run id")
+        return SimpleNamespace(id=id)
+
+    refused, id_file = [], tmp_path / "run-id.txt"
+    refused.append(wandb_run._continued(start, id_file).id)
+    renewed = wandb_run._continued(start, id_file).id
+    assert renewed not in refused and wandb_run._continued(start, id_file).id == renewed

@@ -58,14 +58,24 @@ def test_the_paper_experiment_sweeps_its_five_seeds(train, tmp_path):
         ["model=gnn_unrolled"],
         ["trainer.precision=bf16-mixed"],
         ["+trainer.num_sanity_val_steps=2", "+trainer.check_val_every_n_epoch=2"],
-        ["+trainer.fast_dev_run=true"],
+        ["data.outage_shares=[0.4,0.3,0.3]", "data.gen_outage_share=0.5", "data.impedance_spread=0.2"],
+        ["data.dispatch=opf", "data.labeller=compiled", "data.load_range=[0.5,1.2]"],
+        ["experiment=deep", "model.layers=5"],
+        ["model=pyg", "model.conv=TAGConv"],
         ["trainer.enable_progress_bar=true", "data.batch_size=5000"],
     ],
     ids=str,
 )
-def test_options_train_to_the_end(train, tmp_path, options):
-    assert train(tmp_path, *options) == 0
-    assert runs(tmp_path)[0]["suites"]["test"]["model"]["vm_mae"] < 0.1
+def test_options_train_to_a_better_model_than_an_untrained_one(train, tmp_path, options):
+    assert train(tmp_path / "trained", *options, "trainer.max_epochs=16", "optimizer.lr=0.03") == 0
+    assert train(tmp_path / "untrained", *options, "optimizer.lr=1e-12") == 0
+    trained, untrained = (run["suites"]["test"]["model"]["power_balance"] for run in runs(tmp_path))
+    assert trained < 0.6 * untrained
+
+
+def test_a_development_run_takes_one_step(train, tmp_path):
+    assert train(tmp_path, "+trainer.fast_dev_run=true") == 0
+    assert ModelFile.read(tmp_path / "model.safetensors").arrays["norms.0.num_batches_tracked"] == 1
 
 
 @pytest.mark.parametrize("name", ["isolated_bus", "two_islands_two_slacks"])

@@ -1,4 +1,4 @@
-"""`gnn-lse train` that is killed at step $KILL_AT, or saves each rank's final state in $RANK_STATES."""
+"""`gnn-lse train` that kills rank $KILL_RANK at step $KILL_AT, or saves final states in $RANK_STATES."""
 
 import os
 import signal
@@ -12,7 +12,7 @@ from gnn_lse.training.module import Learner
 
 def on_train_batch_start(task, batch, index):
     task.last_batch = batch.power
-    if str(task.global_step) == os.environ.get("KILL_AT"):
+    if (str(task.global_step), str(task.global_rank)) == (os.getenv("KILL_AT"), os.getenv("KILL_RANK", "0")):
         os.kill(os.getpid(), signal.SIGKILL)
 
 

@@ -74,7 +74,8 @@ def grid_of_run(grid: Grid, stored_fingerprint: object) -> Grid:
 
 def section(config: Config, name: str, kind: type[T]) -> T:
     """One section as its dataclass, with names, types and values checked."""
-    _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))])
+    owner = _of_model(config) if name == "loss" else ""
+    _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))], owner)
     typed = OmegaConf.structured(kind)
     for key, value in config[name].items():
         nested = isinstance(value, list) and any(isinstance(item, list | dict) for item in value)
@@ -121,7 +122,7 @@ def model_of(config: Config, grid: Grid) -> Model:
     stated = without_later_defaults(settings)
     settings = {key: value for key, value in settings.items() if key in stated or key in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        _refuse_unknown("model.", settings, list(parameters)[1:], f" of model={config['model'].get('name')}")
+        _refuse_unknown("model.", settings, list(parameters)[1:], _of_model(config))
     torch.manual_seed(config["seed"])
     model: Model = kind(grid, **settings)
     # So that the model file can rebuild a network whose class did not pass its settings on.
@@ -164,6 +165,10 @@ def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
+
+
+def _of_model(config: Config) -> str:
+    return f" of model={config['model'].get('name')}"
 
 
 def _refuse_unknown(prefix: str, given: Mapping[str, Any], known: Collection[str], owner: str = "") -> None:
