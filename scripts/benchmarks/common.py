@@ -1,5 +1,9 @@
 """Grids, scenarios, timing and the independent re-check that the scripts share."""
 
+import json
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -106,6 +110,25 @@ def recheck(
         np.abs(error.real[:, kind < 3]).max(axis=1), np.abs(error.imag[:, kind == 1]).max(axis=1)
     )
     return np.where(absent.all(axis=1), np.nan, worst)
+
+
+# A child's peak memory starts at its parent's, so a small process stands between this one and the command.
+_MEASURE = """
+import json, resource, subprocess, sys, time
+began = time.perf_counter()
+done = subprocess.run(sys.argv[1:], stdout=subprocess.PIPE, text=True)
+seconds, used = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN)
+print(json.dumps([seconds, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024, done.stdout]))
+sys.exit(done.returncode not in (0, 1))
+"""
+
+
+def measured_command(*arguments: object, **environment: object) -> tuple[float, float, float, str]:
+    """Seconds, CPU seconds, peak MB and output of `gnn-lse`, start-up included."""
+    entry = "import sys; from gnn_lse.cli.main import main; sys.exit(main())"
+    command = [sys.executable, "-c", _MEASURE, sys.executable, "-c", entry, *map(str, arguments)]
+    own = os.environ | {name: str(value) for name, value in environment.items()}
+    return tuple(json.loads(subprocess.check_output(command, env=own)))
 
 
 def print_row(*cells: object) -> None:

@@ -8,33 +8,41 @@ The overrides go to both; they default to case=ieee118. Finished runs in --out a
 
 import argparse
 import json
-import os
-import subprocess
-import sys
 from pathlib import Path
 from statistics import mean
 
-HERE = Path(__file__).parents[2]
-FIGURES = {
-    "training, s": ("training", "seconds"),
-    "prediction, us": ("suites", "test", "model", "us_per_scenario"),
-    "prediction with an outage, us": ("suites", "n1", "model", "us_per_scenario"),
-    "one prediction, us": ("suites", "test", "model", "us_single"),
-    **{
-        metric: ("suites", "test", "model", metric) for metric in ("vm_mae", "va_mae_deg", "max_dp", "max_dq")
-    },
+from common import measured_command, print_header, print_row
+
+ROUNDS = 3  # of timing each model's predictions; the fastest counts
+TIMES = {
+    "prediction, µs": ("test", "us_per_scenario"),
+    "prediction with an outage, µs": ("n1", "us_per_scenario"),
+    "one prediction, µs": ("test", "us_single"),
 }
 
 
-def trained(checkout, folder, overrides):
-    command = [sys.executable, checkout / "train.py", *overrides, f"hydra.run.dir={folder}"]
-    environment = os.environ | {"PYTHONPATH": str(checkout / "src")}
-    subprocess.run(command, env=environment, check=True, stdout=subprocess.DEVNULL)
+def metrics_of(checkout, folder, *command):
+    measured_command(*command, f"hydra.run.dir={folder}", PYTHONPATH=checkout / "src")
     return json.loads((folder / "metrics.json").read_text())
 
 
-def figure(metrics, keys):
-    return figure(metrics[keys[0]], keys[1:]) if keys else metrics
+def figures(checkouts, out, seed, overrides):
+    found = {}
+    for name, checkout in checkouts.items():
+        metrics = metrics_of(checkout, out / f"{name}-{seed}", "train", *overrides, f"seed={seed}")
+        errors = metrics["suites"]["test"]["model"]
+        found[name] = {key: errors[key] for key in ("vm_mae", "va_mae_deg", "max_dp", "max_dq")}
+        found[name]["training, s"] = metrics["training"]["seconds"]
+    quick = ("refine=none", "evaluation.suites=[test,n1]", "evaluation.pypower_scenarios=1")
+    for name, checkout in [*checkouts.items()] * ROUNDS:
+        suites = metrics_of(checkout, out / "timed", "evaluate", f"model_file={out}/{name}-{seed}", *quick)[
+            "suites"
+        ]
+        for title, (suite, key) in TIMES.items():
+            if suite in suites:
+                time = suites[suite]["model"][key]
+                found[name][title] = min(time, found[name].get(title, time))
+    return found
 
 
 def main():
@@ -44,22 +52,14 @@ def main():
     parser.add_argument("--seeds", default="42,123,1024")
     parser.add_argument("--out", type=Path, default=Path("outputs/release"))
     options = parser.parse_intermixed_args()
-    checkouts = {"other": options.other.resolve(), "this": HERE}
-    runs = {name: [] for name in checkouts}
-    for seed in options.seeds.split(","):
-        for name, checkout in checkouts.items():
-            runs[name].append(
-                trained(checkout, options.out / f"{name}-{seed}", [*options.overrides, f"seed={seed}"])
-            )
+    checkouts = {"other": options.other.resolve(), "this": Path(__file__).parents[2]}
+    seeds = [figures(checkouts, options.out, seed, options.overrides) for seed in options.seeds.split(",")]
 
-    print("| mean over seeds | other | this | other / this | by seed |\n|---|--:|--:|--:|---|")
-    for title, keys in FIGURES.items():
-        if keys[0] == "training" or keys[1] in runs["this"][0]["suites"]:
-            other, this = ([figure(run, keys) for run in runs[name]] for name in checkouts)
-            each = ", ".join(f"{a / b:.2f}" for a, b in zip(other, this, strict=True))
-            print(
-                f"| {title} | {mean(other):.4g} | {mean(this):.4g} | {mean(other) / mean(this):.2f} | {each} |"
-            )
+    print_header("mean over seeds", "other", "this", "other / this", "by seed")
+    for title in seeds[0]["this"]:
+        other, this = ([found[name][title] for found in seeds] for name in checkouts)
+        each = ", ".join(f"{a / b:.2f}" for a, b in zip(other, this, strict=True))
+        print_row(title, f"{mean(other):.4g}", f"{mean(this):.4g}", f"{mean(other) / mean(this):.2f}", each)
 
 
 if __name__ == "__main__":

@@ -4,24 +4,15 @@ python scripts/benchmarks/tables.py [YEARS ...]      # default 1 and 10; ten yea
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from common import load, print_header, print_row, random_loads
+from common import load, measured_command, print_header, print_row, random_loads
 from pyarrow import csv, parquet
 
 ROWS_PER_YEAR = 35_040
-# A child's peak memory starts at its parent's, so a small process stands between this one and the command.
-MEASURE = """
-import resource, subprocess, sys, time
-began = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
-print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
-"""
 
 
 def measure(years: int, folder: Path) -> None:
@@ -33,10 +24,9 @@ def measure(years: int, folder: Path) -> None:
     source = folder / "loads.csv"
     csv.write_csv(pa.concat_tables([pa.table(columns)] * years), source)
 
-    command = [Path(sys.executable).with_name("gnn-lse"), "solve", "ieee118"]
-    subprocess.run(command, check=True, stdout=subprocess.DEVNULL)  # compiles the kernels
-    command += ["--scenarios", source, "--format", "parquet", "--out", folder / "results"]
-    seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", MEASURE, *command]).split())
+    measured_command("solve", "ieee118")  # compiles the kernels
+    options = ("--scenarios", source, "--format", "parquet", "--out", folder / "results")
+    seconds, _, peak, _ = measured_command("solve", "ieee118", *options)
     mismatch = parquet.read_table(folder / "results" / "summary.parquet")["mismatch"].to_numpy()
     size = f"{source.stat().st_size / 1e6:,.0f} MB"
     print_row(f"{len(mismatch):,}", size, f"{seconds:.1f} s", f"{peak:.0f} MB", f"{mismatch.max():.2e}")

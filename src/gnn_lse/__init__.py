@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from gnn_lse.solvers.result import Result, Status
     from gnn_lse.studies.api import contingency
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Dispatcher",
     "Grid",

@@ -67,7 +67,8 @@ def test_the_paper_experiment_sweeps_its_five_seeds(train, tmp_path):
     ids=str,
 )
 def test_options_train_to_a_better_model_than_an_untrained_one(train, tmp_path, options):
-    assert train(tmp_path / "trained", *options, "trainer.max_epochs=16", "optimizer.lr=0.03") == 0
+    options = [*options, "trainer.max_epochs=20", "loss.max_weight=1"]  # both move their batch norms alike
+    assert train(tmp_path / "trained", *options, "optimizer.lr=0.03") == 0
     assert train(tmp_path / "untrained", *options, "optimizer.lr=1e-12") == 0
     trained, untrained = (run["suites"]["test"]["model"]["power_balance"] for run in runs(tmp_path))
     assert trained < 0.6 * untrained

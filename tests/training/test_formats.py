@@ -5,6 +5,7 @@ checkpoint is from the end of the second of four epochs. Never regenerate these 
 """
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,12 +52,13 @@ def test_the_checkpoint_resumes_to_the_stored_model(train, test_part, tmp_path):
 def test_newer_versions_are_refused(test_part, tmp_path, monkeypatch):
     model = model_file.ModelFile.read(STORED / "gnn.safetensors")
     with monkeypatch.context() as future:
-        future.setattr(cache, "FORMAT", 2)
-        future.setattr(model_file, "FORMAT", 2)
-        cache.write_labelled(tmp_path / "dataset", test_part)
+        future.setattr(cache, "FORMAT", 9)
+        future.setattr(model_file, "FORMAT", 9)
+        varied = replace(test_part.scenarios, gen_outages=np.array([[1]]))
+        cache.write_labelled(tmp_path / "dataset", replace(test_part, scenarios=varied))
         model.write(tmp_path / "model")
-    torch.save(read_checkpoint(STORED / "last.ckpt") | {"gnn_lse_format": 2}, tmp_path / "checkpoint")
+    torch.save(read_checkpoint(STORED / "last.ckpt") | {"gnn_lse_format": 9}, tmp_path / "checkpoint")
     readers = {"dataset": cache.read_labelled, "model": model.read, "checkpoint": read_checkpoint}
     for name, read in readers.items():
-        with pytest.raises(InputError, match="format version 2 is newer"):
+        with pytest.raises(InputError, match="format version 9 is newer"):
             read(tmp_path / name)

@@ -31,7 +31,7 @@ APPLIES = {
     "mlp_pinn": "fixed_weights mse no_slack paper",
     "pyg": "fixed_weights mse no_slack paper",
 }
-CHANGES_NOTHING = {"gnn_data": "mse no_slack", "gnn_unrolled": "fixed_weights mse no_slack"}
+CHANGES_NOTHING = {"gnn_data": "mse", "gnn_unrolled": "fixed_weights mse no_slack"}
 
 
 class Started(Exception):

@@ -47,7 +47,7 @@ def evaluation_settings(cfg: DictConfig) -> Settings:
 
 
 def score(settings: Settings, model_file: Path, folder: Path, grid: Grid, data: DataSettings) -> None:
-    print("Evaluating. The first run on a machine also compiles the solver.", flush=True)
+    print("Evaluating.", flush=True)
     stored = ModelFile.read(model_file)
     origin = stored.provenance
     task, trained_with = task_of(origin["config"]), identity(origin["config"], origin["grid"])

@@ -23,7 +23,8 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
     `GridWarning`.
     """
     if any(kind.__name__ == "pandapowerNet" for kind in type(case).__mro__):
-        from gnn_lse.io.pandapower import document_of, read_pandapower
+        from gnn_lse.io.pandapower.document import document_of
+        from gnn_lse.io.pandapower.reader import read_pandapower
 
         name = str(getattr(case, "name", None) or "net")
         return Grid(read_pandapower(document_of(case), name), name)
@@ -88,7 +89,7 @@ def _read_json(path: Path) -> Mapping[str, Any]:
     except ValueError as error:
         raise InputError(f"{path}: not valid JSON: {error}.") from None
     if isinstance(document, dict) and document.get("_class") == "pandapowerNet":
-        from gnn_lse.io.pandapower import read_pandapower
+        from gnn_lse.io.pandapower.reader import read_pandapower
 
         return read_pandapower(document, str(path))
     if isinstance(document, dict) and isinstance(document.get("branch", document.get("nw")), dict):

@@ -29,6 +29,7 @@ from gnn_lse.solvers.kernels.lanes import (
 )
 from gnn_lse.solvers.kernels.layout import Inputs, Reference, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
+from gnn_lse.solvers.kernels.physics import injection
 
 _TOL = 1e-8  # of the largest entry of c; the solution itself is no more exact
 _MOST_ITERATIONS = 30
@@ -62,19 +63,10 @@ class Work(NamedTuple):
 
 @inner
 def _injections(system: System, y: Array, v: Array, power: Array) -> None:
-    start, column = system.y_start, system.y_column
     for i in range(system.n_unknown):
-        real = imaginary = double(0.0)
-        entry = np.int64(start[i])
-        while True:
-            k = column[np.uint64(entry)]
-            g, b, e, f = load(y, 2 * entry), load(y, 2 * entry + 1), load(v, 2 * k), load(v, 2 * k + 1)
-            real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
-            if k == i:
-                break
-            entry += 1
-        store(power, 2 * i, e * real + f * imaginary)
-        store(power, 2 * i + 1, f * real - e * imaginary)
+        p, q, _, _ = injection(system, y, v, i)
+        store(power, 2 * i, p)
+        store(power, 2 * i + 1, q)
 
 
 @inner

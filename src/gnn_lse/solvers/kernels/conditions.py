@@ -12,7 +12,6 @@ from .lanes import (
     Lanes,
     absolute,
     any_lane,
-    double,
     gather,
     load,
     negate,
@@ -21,6 +20,7 @@ from .lanes import (
     store,
     where,
 )
+from .physics import injection
 
 _PV = 2
 _Q_TOL, _V_TOL = 1e-9, 1e-8  # p.u. beyond a limit or a set-point, at which a bus switches
@@ -134,19 +134,11 @@ def switch(
 
     Returns the lanes that changed. In the others, where both are allowed, every limit condition holds.
     """
-    start, column, changed = system.y_start, system.y_column, may_hold & negate(may_hold)
+    changed = may_hold & negate(may_hold)
     for k, i in enumerate(places.regulated):
-        real = imaginary = double(0.0)
-        entry = np.int64(start[i])
-        while True:
-            j = column[np.uint64(entry)]
-            g, b, e, f = load(y, 2 * entry), load(y, 2 * entry + 1), load(v, 2 * j), load(v, 2 * j + 1)
-            real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
-            if j == i:
-                break
-            entry += 1
+        _, q, e, f = injection(system, y, v, i)
         side, low, high = load(controls.side, k), load(controls.low, k), load(controls.high, k)
-        supply, setpoint = f * real - e * imaginary - load(power, 2 * i + 1), load(controls.setpoint, k)
+        supply, setpoint = q - load(power, 2 * i + 1), load(controls.setpoint, k)
         regulating, square = may_hold & (side == 0.0), e * e + f * f
         over, under = regulating & (supply > high + _Q_TOL), regulating & (supply < low - _Q_TOL)
         # A bus with no range is at both of its limits, so either side of the set-point is right.

@@ -14,6 +14,7 @@ from gnn_lse.solvers.kernels.jit import inner
 from gnn_lse.solvers.kernels.layout import Settings, System
 
 from .lanes import Lanes, absolute, double, gather, load, sqrt, store, where
+from .physics import injection
 
 
 class Sites(NamedTuple):
@@ -44,16 +45,6 @@ class DeviceTerms(NamedTuple):
     sites: Sites
     settings: Settings
     state: Held
-
-
-@inner
-def _reactive_injection(system: System, y: Array, v: Array, i: int) -> Lanes:
-    real = imaginary = double(0.0)
-    for entry in range(system.y_start[i], system.y_start[i + 1]):
-        k = system.y_column[entry]
-        g, b, e, f = load(y, 2 * entry), load(y, 2 * entry + 1), load(v, 2 * k), load(v, 2 * k + 1)
-        real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
-    return load(v, 2 * i + 1) * real - load(v, 2 * i) * imaginary
 
 
 @inner
@@ -101,7 +92,7 @@ def follow_voltages(system: System, devices: DeviceTerms, y: Array, v: Array, po
     for k, i in enumerate(sites.plant):
         store(power, 2 * i + 1, load(power, 2 * i + 1) - load(state.supplied, k))
         supply = where(
-            load(state.drive, k) > 0.0, _reactive_injection(system, y, v, i) - load(power, 2 * i + 1), 0.0
+            load(state.drive, k) > 0.0, injection(system, y, v, i)[1] - load(power, 2 * i + 1), 0.0
         )
         store(state.total, sites.group[k], load(state.total, sites.group[k]) + supply)
     for k, i in enumerate(sites.plant):

@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import logging
 from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import event
 
 
 # Numba's cache notices edits only in a kernel's own file, not in what it calls. Naming each cached
@@ -20,6 +22,25 @@ def _digest(layer: str) -> str:
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
 njit: Any = numba.njit  # its annotations lack these options
+
+
+class _Notice(event.Listener):
+    """Tells of the first compilation in a process. Loading a cached kernel raises no such event."""
+
+    told = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.told and str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
+            self.told = True
+            logging.getLogger("gnn_lse").warning(
+                "gnn-lse is compiling its kernels for this CPU, which takes 10 to 20 seconds, once."
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

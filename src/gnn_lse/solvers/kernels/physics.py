@@ -3,10 +3,24 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.solvers.kernels.jit import inlined, inner
 from gnn_lse.solvers.kernels.layout import System
 
 from .lanes import Lanes, double, load, peak, single, store, where
+
+
+@inlined
+def injection(system: System, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """P and Q of V conj(Y V) at one position, then its voltage's two parts."""
+    real = imaginary = double(0.0)
+    entry = np.int64(system.y_start[i])
+    while True:  # the diagonal entry comes last; see `substitute` for why this is no counted loop
+        k = system.y_column[np.uint64(entry)]
+        g, b, e, f = load(y, 2 * entry), load(y, 2 * entry + 1), load(v, 2 * k), load(v, 2 * k + 1)
+        real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
+        if k == i:
+            return e * real + f * imaginary, f * real - e * imaginary, e, f
+        entry += 1
 
 
 @inner
@@ -23,21 +37,11 @@ def mismatch(
 
     Returns each scenario's largest unscaled mismatch, computed in float64.
     """
-    start, column = system.y_start, system.y_column
     worst = double(0.0)
     for i in range(system.n_unknown):
-        real = imaginary = double(0.0)
-        entry = np.int64(start[i])
-        while True:  # the diagonal entry comes last; see `substitute` for why this is no counted loop
-            k = column[np.uint64(entry)]
-            g, b = load(y, 2 * entry), load(y, 2 * entry + 1)
-            e, f = load(v, 2 * k), load(v, 2 * k + 1)
-            real, imaginary = real + g * e - b * f, imaginary + g * f + b * e
-            if k == i:
-                break
-            entry += 1
-        p = (load(power, 2 * i) - e * real - f * imaginary) * load(free, 2 * i)
-        q = (load(power, 2 * i + 1) - f * real + e * imaginary) * load(free, 2 * i + 1)
+        p, q, e, f = injection(system, y, v, i)
+        p = (load(power, 2 * i) - p) * load(free, 2 * i)
+        q = (load(power, 2 * i + 1) - q) * load(free, 2 * i + 1)
         worst = peak(peak(worst, p), q)
         if reference_square is None:
             store(residual, 2 * i, p)

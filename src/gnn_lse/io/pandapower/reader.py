@@ -1,10 +1,6 @@
-"""pandapower's JSON, by the element models of its `runpp` with default options.
-
-Only the tables are read, as plain JSON: pandapower's own loader imports whatever a file names.
-"""
+"""A pandapower net as a case, by the element models of its `runpp` with default options."""
 
 import cmath
-import json
 import math
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,10 +8,10 @@ from typing import Any
 
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.frames import is_pandas
 from gnn_lse.io.builder import NOT_MODELLED, CaseBuilder
 from gnn_lse.io.elements import Link, Node, Source, least_leg, star_impedances
-from gnn_lse.io.pandapower_costs import add_offers
+from gnn_lse.io.pandapower.costs import add_offers
+from gnn_lse.io.pandapower.document import Element, decoded
 
 _SWITCH_R_OVER_X = 2.0
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -36,46 +32,12 @@ _OPTIONS = {
 }
 
 
-class _Element:
-    """One row of a table. JSON stores NaN as null, which here means not given."""
-
-    def __init__(self, table: str, index: Any, fields: dict[str, Any]) -> None:
-        self.table, self.index, self.fields = table, index, fields
-        self.label = f"{table} {index}"
-        self.on = bool(fields.get("in_service", True))
-
-    def number(self, key: str, default: float | None = None) -> float:
-        value = self.fields.get(key)
-        value = default if value is None or value != value else value
-        if not isinstance(value, int | float):
-            raise ValueError(f"{key} is {'missing' if value is None else 'not a number'}")
-        return float(value)
-
-    def positive(self, key: str, default: float | None = None) -> float:
-        value = self.number(key, default)
-        if value <= 0:
-            raise ValueError(f"{key} is {value:g}, and must be positive")
-        return value
-
-    def pair(self, real: str, imaginary: str, default: float | None = None) -> complex:
-        return complex(self.number(real, default), self.number(imaginary, default))
-
-    def bus(self, key: str = "bus") -> int:
-        return int(self.number(key))
-
-
 def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
     try:
-        net = _unpacked(document)
-        tables = {
-            name: _elements(name, table)
-            for name, table in net.items()
-            if isinstance(table, dict) and table.get("_class") == "DataFrame" and not name.startswith("res_")
-        }
-        settings = _Element("net", "", {key: _plain(net.get(key)) for key in ("sn_mva", "f_hz")})
+        tables, settings, options = decoded(document)
         base_mva, hertz = settings.positive("sn_mva"), settings.positive("f_hz")
         reader = _Reader(CaseBuilder(source, base_mva), hertz, tables.get("trafo_characteristic_table", []))
-        for option, value in dict(net.get("user_pf_options") or {}).items():
+        for option, value in options.items():
             if value != _OPTIONS.get(option, value):
                 reader.case.note("stored power-flow options are not applied", f"{option}={value}")
     except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError) as error:
@@ -86,48 +48,18 @@ def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
     return case.ppc()
 
 
-def document_of(net: Any) -> dict[str, Any]:
-    """A net in memory, laid out as its JSON is."""
-    content = {key: float(net[key]) for key in ("sn_mva", "f_hz") if key in net} | {
-        "user_pf_options": net.get("user_pf_options")
-    }
-    for name, table in net.items():
-        if is_pandas(table, ("DataFrame",)) and len(table) and table.index.nlevels == 1:
-            plain = table.astype(object).where(table.notna(), None).to_dict("split")
-            content[name] = {"_class": "DataFrame", "_object": plain}
-    return {"_object": content}
-
-
-def _unpacked(wrapper: dict[str, Any]) -> Any:
-    content = wrapper["_object"]
-    return json.loads(content) if isinstance(content, str) else content
-
-
-def _plain(value: Any) -> Any:
-    """NumPy scalars are stored wrapped."""
-    return _unpacked(value) if isinstance(value, dict) else value
-
-
-def _elements(name: str, table: dict[str, Any]) -> list[_Element]:
-    frame = _unpacked(table)
-    if table.get("orient", "split") != "split":
-        return []  # only tables with several index levels, which hold no elements
-    rows = zip(frame["index"], frame["data"], strict=True)
-    return [_Element(name, index, dict(zip(frame["columns"], row, strict=True))) for index, row in rows]
-
-
 class _Reader:
-    def __init__(self, case: CaseBuilder, hertz: float, tap_table: list[_Element] | None) -> None:
+    def __init__(self, case: CaseBuilder, hertz: float, tap_table: list[Element] | None) -> None:
         """With no `tap_table`, transformers are read by their steps alone."""
         self.case, self._tap_table, self.used_tap_table = case, tap_table, False
         self._hertz = hertz
         self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
         self._switch_links: list[Link] = []
-        self._units: dict[str, tuple[_Element, Source]] = {}
+        self._units: dict[str, tuple[Element, Source]] = {}
 
-    def read(self, tables: dict[str, list[_Element]]) -> CaseBuilder:
+    def read(self, tables: dict[str, list[Element]]) -> CaseBuilder:
         # This order numbers the generators and the branches.
-        readers: dict[str, Callable[[_Element], None]] = {
+        readers: dict[str, Callable[[Element], None]] = {
             "bus": self._bus,
             "switch": self._switch,
             **dict.fromkeys(("ext_grid", "gen"), self._generator),
@@ -159,7 +91,7 @@ class _Reader:
         self._note_mixed_loads(tables)
         return self.case
 
-    def _note_mixed_loads(self, tables: dict[str, list[_Element]]) -> None:
+    def _note_mixed_loads(self, tables: dict[str, list[Element]]) -> None:
         shares: dict[int, set[tuple[complex, ...]]] = defaultdict(set)
         for name in ("load", "motor", "sgen", "storage", "ward", "xward"):
             for element in (element for element in tables.get(name, []) if element.on):
@@ -170,16 +102,16 @@ class _Reader:
             )
             self.case.note(apart, f"bus {bus}")
 
-    def _node(self, element: _Element, key: str = "bus") -> Node:
+    def _node(self, element: Element, key: str = "bus") -> Node:
         return self.case.bus(element.bus(key), element.label)
 
-    def _bus(self, bus: _Element) -> None:
+    def _bus(self, bus: Element) -> None:
         node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
         node.vmin, node.vmax = bus.number("min_vm_pu", node.vmin), bus.number("max_vm_pu", node.vmax)
         node.name = "" if bus.fields.get("name") is None else str(bus.fields["name"])
         self.case.add_bus(node, int(bus.index))
 
-    def _switch(self, switch: _Element) -> None:
+    def _switch(self, switch: Element) -> None:
         at, other, kind = switch.bus(), switch.bus("element"), switch.fields.get("et")
         if not switch.number("closed"):
             self._open[_SWITCHED.get(str(kind), ""), other].add(at)
@@ -190,13 +122,13 @@ class _Reader:
         elif kind == "b":
             self.case.add_switch(Link(switch.label, at, other, 0j))
 
-    def _regulate(self, element: _Element, generator: Source, kind: int = BusType.PV) -> None:
+    def _regulate(self, element: Element, generator: Source, kind: int = BusType.PV) -> None:
         node = self.case.bus(generator.bus, element.label)
         if generator.on:
             node.kind = max(node.kind, kind)
         self.case.generators.append(generator)
 
-    def _generator(self, unit: _Element) -> None:
+    def _generator(self, unit: Element) -> None:
         external = unit.table == "ext_grid"
         power = 0.0 if external else unit.number("p_mw") * unit.number("scaling", 1)
         generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"))
@@ -212,20 +144,20 @@ class _Reader:
         if unit.on and unit.fields.get("reactive_capability_curve"):
             self.case.note("capability curves are not applied; the fixed reactive limits hold", unit.label)
 
-    def _fixed_source(self, unit: _Element) -> None:
+    def _fixed_source(self, unit: Element) -> None:
         self._node(unit)
         power = _power(unit) if unit.on else 0j
         self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
         self._units[unit.label] = unit, self.case.generators[-1]
 
-    def _load(self, load: _Element) -> None:
+    def _load(self, load: Element) -> None:
         if load.on:
             node, power = self._node(load), _power(load)
             node.load += power
             node.current_load += _dependent(load, "i", power)
             node.impedance_load += _dependent(load, "z", power)
 
-    def _shunt(self, shunt: _Element) -> None:
+    def _shunt(self, shunt: Element) -> None:
         if shunt.on:
             node = self._node(shunt)
             scale = shunt.number("step", 1) * (node.kv / shunt.positive("vn_kv", node.kv)) ** 2
@@ -233,7 +165,7 @@ class _Reader:
             if shunt.fields.get("step_dependency_table"):
                 self.case.note("step tables are not applied; every step counts the same", shunt.label)
 
-    def _line(self, line: _Element) -> None:
+    def _line(self, line: Element) -> None:
         ends, kv = (line.bus("from_bus"), line.bus("to_bus")), self._node(line, "from_bus").kv
         base_ohm, km, parallel = (
             kv**2 / self.case.base_mva,
@@ -250,7 +182,7 @@ class _Reader:
         }
         self.case.branches.append(Link(line.label, *ends, z, line.on, y, y, rating=rating, open_at=open_at))
 
-    def _trafo(self, trafo: _Element) -> None:
+    def _trafo(self, trafo: Element) -> None:
         trafo = self._at_its_step(trafo)
         rated = {side: complex(trafo.positive(f"vn_{side}_kv")) for side in ("hv", "lv")}
         for changer in ("tap", "tap2"):
@@ -263,7 +195,7 @@ class _Reader:
         link.shift, link.rating = trafo.number("shift_degree", 0), mva * parallel * trafo.number("df", 1)
         self._add_winding(trafo, link, rated["hv"], rated["lv"], _magnetising(trafo, mva) * parallel)
 
-    def _trafo3w(self, trafo: _Element) -> None:
+    def _trafo3w(self, trafo: Element) -> None:
         trafo = self._at_its_step(trafo)
         mva = [trafo.positive(f"sn_{side}_mva") for side in _WINDINGS]
         # vk_hv is between hv and mv, vk_mv between mv and lv, vk_lv between lv and hv.
@@ -294,7 +226,7 @@ class _Reader:
             has_core = side == (trafo.fields.get("loss_side") or "hv")
             self._add_winding(trafo, link, start_kv, end_kv, _magnetising(trafo, rating) if has_core else 0j)
 
-    def _at_its_step(self, trafo: _Element) -> _Element:
+    def _at_its_step(self, trafo: Element) -> Element:
         """With the ratio, angle and impedances of its row in the tap table."""
         if trafo.on and trafo.fields.get("tap_dependent_impedance"):
             self.case.note("impedance splines are not applied; the rated impedance holds", trafo.label)
@@ -305,10 +237,10 @@ class _Reader:
             if (row.fields.get("id_characteristic"), row.fields.get("step")) == wanted:
                 self.used_tap_table = True
                 given = {key: value for key, value in row.fields.items() if value is not None}
-                return _Element(trafo.table, trafo.index, trafo.fields | given)
+                return Element(trafo.table, trafo.index, trafo.fields | given)
         raise ValueError(f"trafo_characteristic_table has no step {wanted[1]:g} for table {wanted[0]:g}")
 
-    def _tap(self, trafo: _Element, changer: str) -> complex:
+    def _tap(self, trafo: Element, changer: str) -> complex:
         """What a tap changer multiplies its winding's rated voltage by."""
         if changer == "tap" and "voltage_ratio" in trafo.fields:
             return cmath.rect(trafo.positive("voltage_ratio"), math.radians(trafo.number("angle_deg", 0)))
@@ -324,7 +256,7 @@ class _Reader:
         return 1 + cmath.rect(size, angle) if kind in ("Ratio", "Symmetrical") else 1
 
     def _add_winding(
-        self, trafo: _Element, link: Link, start_kv: complex, end_kv: complex, core: complex
+        self, trafo: Element, link: Link, start_kv: complex, end_kv: complex, core: complex
     ) -> None:
         """Finish a link whose impedance, like the core's admittance, is on 1 MVA and rated voltage."""
         start_pu = start_kv / self.case.bus(link.start, trafo.label).kv
@@ -346,7 +278,7 @@ class _Reader:
         link.on = trafo.on and link.open_at.issuperset(dead)
         self.case.branches.append(link)
 
-    def _impedance(self, element: _Element) -> None:
+    def _impedance(self, element: Element) -> None:
         rebase, z = self.case.base_mva / element.positive("sn_mva"), element.pair("rft_pu", "xft_pu")
         if element.on and z != element.pair("rtf_pu", "xtf_pu"):
             self.case.note("asymmetric impedances are solved with their from-to value", element.label)
@@ -355,7 +287,7 @@ class _Reader:
         link.y_start, link.y_end = shunts
         self.case.branches.append(link)
 
-    def _ward(self, ward: _Element) -> None:
+    def _ward(self, ward: Element) -> None:
         node = self._node(ward)
         on = ward.on and node.kind != BusType.ISOLATED
         if on:
@@ -369,7 +301,7 @@ class _Reader:
             self.case.branches.append(Link(ward.label, ward.bus(), inner, z, on))
             self.case.generators.append(Source(inner, 0j, on, ward.number("vm_pu")))
 
-    def _dc_line(self, line: _Element) -> None:
+    def _dc_line(self, line: Element) -> None:
         """A generator at each end, which holds the voltage there."""
         sent = abs(line.number("p_mw"))
         received = sent * (1 - line.number("loss_percent", 0) / 100) - line.number("loss_mw", 0)
@@ -382,7 +314,7 @@ class _Reader:
             self._regulate(line, generator)
 
 
-def _power(element: _Element) -> complex:
+def _power(element: Element) -> complex:
     if element.table == "motor":
         p = (
             element.number("pn_mech_mw")
@@ -397,14 +329,14 @@ def _power(element: _Element) -> complex:
     return power * element.number("scaling", 1)
 
 
-def _dependent(load: _Element, kind: str, power: complex) -> complex:
+def _dependent(load: Element, kind: str, power: complex) -> complex:
     """The part of constant current (kind "i") or impedance. Before version 3.1, P and Q had one share."""
     both = load.number(f"const_{kind}_percent", 0)
     p, q = (load.number(f"const_{kind}_{part}_percent", both) / 100 for part in "pq")
     return complex(power.real * p, power.imag * q)
 
 
-def _leakage(trafo: _Element, side: str) -> complex:
+def _leakage(trafo: Element, side: str) -> complex:
     """The short-circuit impedance, p.u. of the rating."""
     size, resistance = trafo.number(f"vk{side}_percent"), trafo.number(f"vkr{side}_percent")
     if abs(resistance) > abs(size):
@@ -412,7 +344,7 @@ def _leakage(trafo: _Element, side: str) -> complex:
     return complex(resistance, math.copysign(math.sqrt(size**2 - resistance**2), size)) / 100
 
 
-def _magnetising(trafo: _Element, rating: float) -> complex:
+def _magnetising(trafo: Element, rating: float) -> complex:
     """The core's admittance, in MVA at rated voltage."""
     loss, size = trafo.number("pfe_kw", 0) / 1e3, trafo.number("i0_percent", 0) / 100 * rating
     return complex(loss, -math.sqrt(max(size**2 - loss**2, 0)))

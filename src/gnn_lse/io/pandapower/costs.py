@@ -3,25 +3,17 @@
 import math
 from collections.abc import Mapping
 from itertools import accumulate
-from typing import Any, Protocol
+from typing import Any
 
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL
 from gnn_lse.io.builder import CaseBuilder
 from gnn_lse.io.elements import Source
+from gnn_lse.io.pandapower.document import Element
 
 _POLYNOMIALS = {
     "p": ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"),
     "q": ("cq2_eur_per_mvar2", "cq1_eur_per_mvar", "cq0_eur"),
 }
-
-
-class Element(Protocol):
-    table: str
-    label: str
-    on: bool
-    fields: dict[str, Any]
-
-    def number(self, key: str, default: float | None = None) -> float: ...
 
 
 def add_offers(

@@ -1,0 +1,1 @@
+"""pandapower nets, read without pandapower."""
