@@ -40,7 +40,7 @@ def positions(grid: Grid) -> Array:
     """(buses, 2), with distances as near as can be to the number of branches between: stress majorisation."""
     network, n = network_of(grid), len(grid.pd)
     links = sparse.csr_array((np.ones(network.n_branch), (network.from_bus, network.to_bus)), shape=(n, n))
-    hops = shortest_path(links, directed=False, unweighted=True)
+    hops = shortest_path(links.toarray(), directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 2
     centred = np.eye(n) - 1 / n
     values, vectors = np.linalg.eigh(centred @ hops**2 @ centred / -2)

@@ -40,6 +40,11 @@ class Learner(LightningModule):
         self.loss = loss
         self.optimizer_settings = optimizer
         self.seed = seed
+        # DDP would send the grid's constants at every step, and older torch cannot send complex ones.
+        saved = self.state_dict()
+        self._ddp_params_and_buffers_to_ignore = [
+            name for name, _ in self.named_buffers() if name not in saved
+        ]
         # For each stage, its batches' sizes and terms so far: logging every step would cost a tenth of it.
         self._measured: dict[str, list[tuple[int, dict[str, float]]]] = {"train": [], "val": []}
 

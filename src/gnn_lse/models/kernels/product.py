@@ -25,7 +25,11 @@ def _cpu_features() -> set[str]:
 _FEATURES = _cpu_features()
 SUITS_THIS_CPU = {"+avx2", "+fma"} <= _FEATURES
 # Intel's bfloat16 dot product has no more throughput than its float32 multiply-add; AMD's has twice.
-HAS_FAST_BFLOAT16 = "+avx512bf16" in _FEATURES and binding.get_host_cpu_name().startswith("znver")
+HAS_FAST_BFLOAT16 = (
+    "+avx512bf16" in _FEATURES
+    and binding.get_host_cpu_name().startswith("znver")
+    and binding.llvm_version_info[0] >= 17  # earlier ones declare the instruction otherwise
+)
 # Floats in a register, and registers across a tile: AVX-512 has 32 registers, AVX2 has 16.
 _FLOATS, _ACROSS = (16, 4) if "+avx512f" in _FEATURES else (8, 2)
 ROWS, _NARROW_ROWS = 6, 8
