@@ -21,11 +21,9 @@ from gnn_lse.training.callbacks import Record
 from gnn_lse.training.checkpoint import read_record
 from gnn_lse.training.losses import Objective
 from gnn_lse.training.module import Learner, OptimizerSettings
-from gnn_lse.training.trainer import build_trainer, rank_failure
+from gnn_lse.training.trainer import build_trainer, quieten, rank_failure
 
 _log = logging.getLogger(__name__)
-# Lightning's advice that does not apply here.
-_NOISE = "Checkpoint directory|The number of training batches|The dirpath has changed|.*LeafSpec"
 
 
 @dataclass(frozen=True)
@@ -81,7 +79,7 @@ def fit(
         loggers,
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", _NOISE)
+        quieten()
         try:
             trainer.fit(learner, datamodule=lesson.data, ckpt_path=resume)
         except SIGTERMException:  # which by itself would exit with 0

@@ -4,9 +4,10 @@ import inspect
 import logging
 import signal
 import sys
+import warnings
 from typing import Any
 
-from pytorch_lightning import Callback, Trainer
+from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.accelerators import MPSAccelerator
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import SLURMEnvironment
@@ -22,6 +23,27 @@ _SPAWNED = {"auto": "ddp_spawn"} | {
     f"ddp{variant}": f"ddp_spawn{variant}"
     for variant in ("", "_find_unused_parameters_true", "_find_unused_parameters_false")
 }
+_MULTIPROCESSING = ("ddp_spawn", "ddp_fork", "ddp_notebook")
+
+
+# Lightning's advice that does not apply here.
+_NOISE = "Checkpoint directory|The number of training batches|The dirpath has changed|.*LeafSpec"
+
+
+def quieten() -> None:
+    warnings.filterwarnings("ignore", _NOISE)
+
+
+class _SpawnedRank(Callback):
+    """Spawned processes inherit no settings of logging or warnings."""
+
+    def setup(self, trainer: Trainer, learner: LightningModule, stage: str) -> None:
+        logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+        quieten()
+
+    def on_train_start(self, trainer: Trainer, learner: LightningModule) -> None:
+        # Lightning's handler calls the other ranks, and fails with a traceback once one of them is dead.
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def build_trainer(options: dict[str, Any], callbacks: list[Callback], loggers: list[Logger]) -> Trainer:
@@ -32,12 +54,12 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], loggers: l
     # Lightning's own requeueing would save mid-epoch; a repeated job resumes from its folder instead.
     slurm = [SLURMEnvironment(auto_requeue=False)] if SLURMEnvironment.detect() else []
 
-    def build(strategy: str) -> Trainer:
+    def build(strategy: str, *more: Callback) -> Trainer:
         options["strategy"] = strategy
         try:
             return Trainer(
                 **options,
-                callbacks=list(callbacks),
+                callbacks=[*callbacks, *more],
                 logger=loggers or False,
                 plugins=[SafeCheckpointIO(), *slurm],
                 enable_checkpointing=True,
@@ -48,19 +70,11 @@ def build_trainer(options: dict[str, Any], callbacks: list[Callback], loggers: l
 
     trainer = build(strategy := options.get("strategy", "auto"))
     cluster = getattr(trainer.strategy, "cluster_environment", None)
-    if (
-        not cluster
-        or cluster.creates_processes_externally
-        or strategy.startswith(("ddp_spawn", "ddp_fork", "ddp_notebook"))
-    ):
+    if not cluster or cluster.creates_processes_externally:
         return trainer
-    require(
-        strategy in _SPAWNED,
-        "trainer.strategy",
-        strategy,
-        "a ddp one, unless Slurm or torchrun starts the ranks",
-    )
-    return build(_SPAWNED[strategy])
+    known = strategy in _SPAWNED or strategy.startswith(_MULTIPROCESSING)
+    require(known, "trainer.strategy", strategy, "a ddp one, unless Slurm or torchrun starts the ranks")
+    return build(_SPAWNED.get(strategy, strategy), _SpawnedRank())
 
 
 def _accelerator(name: str) -> str:
@@ -77,9 +91,10 @@ def rank_failure(trainer: Trainer, error: Exception) -> Exception | None:
     if ours:
         return InputError(message.strip())
     codes = [process.exitcode or 0 for process in getattr(trainer.strategy.launcher, "procs", [])]
-    first = getattr(error, "error_index", None)
-    for rank, code in enumerate(codes):  # once one rank fails, the others are sent SIGTERM
-        if code < 0 and (rank == first or code != -signal.SIGTERM):
+    # The others are then sent SIGTERM, or abort on losing their connection.
+    first = getattr(error, "error_index", 0)
+    for rank, code in sorted(enumerate(codes), key=lambda each: each[0] != first):
+        if code < 0 and (rank == first or -code not in (signal.SIGTERM, signal.SIGABRT)):
             return ChildProcessError(
                 f"Rank {rank} was killed by {signal.Signals(-code).name}, perhaps for lack of memory. A "
                 "repeat in the same folder resumes after the last whole epoch."

@@ -33,7 +33,7 @@ class _Notice(event.Listener):
         if not self.told and str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
             self.told = True
             logging.getLogger("gnn_lse").warning(
-                "gnn-lse is compiling its kernels for this CPU, which takes 10 to 20 seconds, once."
+                "gnn-lse is compiling its kernels for this CPU, which takes some seconds, once."
             )
 
     def on_end(self, compilation: Any) -> None:
