@@ -1,5 +1,6 @@
 """How kernels are compiled and cached."""
 
+import gc
 import logging
 from collections.abc import Callable
 from functools import cache
@@ -20,27 +21,36 @@ def _digest(layer: str) -> str:
     return sha256(b"".join(sources)).hexdigest()[:10]
 
 
+_NOTICE = "gnn-lse is compiling its kernels for this CPU. That takes some seconds, and later runs reuse them."
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
 njit: Any = numba.njit  # its annotations lack these options
 
 
-class _Notice(event.Listener):
-    """Tells of the first compilation in a process. Loading a cached kernel raises no such event."""
+class _Compilations(event.Listener):
+    """Tells of the first, and pauses the garbage collector, which would walk Numba's many objects in vain.
 
-    told = False
+    Loading a cached kernel raises no such event.
+    """
+
+    told, depth, collecting = False, 0, False
 
     def on_start(self, compilation: Any) -> None:
-        if not self.told and str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
-            self.told = True
-            logging.getLogger("gnn_lse").warning(
-                "gnn-lse is compiling its kernels for this CPU, which takes some seconds, once."
-            )
+        if self.depth or str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
+            if not self.told:
+                logging.getLogger("gnn_lse").warning(_NOTICE)
+            if not self.depth:
+                self.told, self.collecting = True, gc.isenabled()
+                gc.disable()
+            self.depth += 1
 
     def on_end(self, compilation: Any) -> None:
-        pass
+        if self.depth:
+            self.depth -= 1
+            if not self.depth and self.collecting:
+                gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compilations())
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.core.errors import TypingError
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 WIDTH: int = sys.modules[__name__.rpartition(".")[0]].WIDTH  # its package's: see `one_lane`
 
@@ -62,30 +62,41 @@ def _common(*operands: Any) -> _LanesType | None:
     return max(lanes, key=lambda each: getattr(each.dtype, "bitwidth", 1), default=None)
 
 
-def _elementwise(emit: Callable[..., Any], returns_mask: bool = False) -> Any:
-    def typer(_: Any, left: Any, right: Any) -> _Typed:
-        common = _common(left, right)
+def _binary(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that first brings both operands to their common type."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        common = _common(*signature.args)
         assert common is not None
+        return emit(
+            builder,
+            *(_convert(context, builder, *pair, common) for pair in zip(args, signature.args, strict=True)),
+        )
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pairs = zip(args, signature.args, strict=True)
-            return emit(builder, *(_convert(context, builder, *pair, common) for pair in pairs))
+    return generate
 
-        return (_MASK if returns_mask else common)(left, right), generate
+
+def _elementwise(emit: Callable[..., Any]) -> Any:
+    def typer(_: Any, left: Any, right: Any) -> _Typed:
+        common: Any = _common(left, right)
+        return common(left, right), _binary(emit)
 
     return intrinsic(typer)
 
 
 def _define(operation: Any, emit: Callable[..., Any], returns_mask: bool = False) -> None:
-    """Give lanes a binary operator and its in-place form."""
-    apply = _elementwise(emit, returns_mask)
+    """Give lanes a binary operator and its in-place form. An `overload` would compile a function for each."""
 
-    def select(left, right):  # type: ignore[no-untyped-def]  # Numba wants the lambda's exact signature
-        return (lambda left, right: apply(left, right)) if _common(left, right) else None
+    def typer(left: Any, right: Any) -> _LanesType | None:
+        common = _common(left, right)
+        return _MASK if common and returns_mask else common
 
-    overload(operation)(select)
-    if not returns_mask:
-        overload(getattr(operator, f"i{operation.__name__.rstrip('_')}"))(select)
+    in_place = [] if returns_mask else [getattr(operator, f"i{operation.__name__.rstrip('_')}")]
+    for each in (operation, *in_place):
+        type_callable(each)(lambda _: typer)
+        for other in (_LanesType, types.Number, types.Boolean):
+            for operands in {(_LanesType, other), (other, _LanesType)}:
+                lower_builtin(each, *operands)(_binary(emit))
 
 
 def _arithmetic(name: str) -> Callable[..., Any]:
