@@ -4,19 +4,36 @@ import os
 import re
 import shlex
 import shutil
+import tomllib
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
+from gnn_lse import __version__, load_case
 from gnn_lse.cli.main import main
+from gnn_lse.experiments import train_job
+from gnn_lse.experiments.tasks import TASKS
+from gnn_lse.grid.scenarios import Scenarios
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(text, language):
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def commands(page):
+    """The arguments of each line that runs `gnn-lse` or `train.py`."""
+    lines = re.findall(
+        r"(?m)^(?:    )?(gnn-lse (?:train|solve|contingency|dispatch|report) .*|python train.py.*)",
+        page.read_text(encoding="utf-8"),
+    )
+    return [
+        shlex.split(line.replace("python train.py", "gnn-lse train"), comments=True)[1:] for line in lines
+    ]
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/solver.md", "docs/dispatch.md", "docs/gradients.md"])
@@ -39,24 +56,68 @@ def test_the_study_examples(tmp_path, monkeypatch):
     assert (tmp_path / "outages" / "report.html").is_file()
 
 
-def test_readme_commands(tmp_path, monkeypatch):
-    """The sweep has its own test; here a shorter run gives `report` something to read."""
-    lines = [
-        shlex.split(line, comments=True) for block in blocks(README, "sh") for line in block.splitlines()
-    ]
+@pytest.mark.parametrize(
+    ("page", "made"),
+    [
+        (
+            "README.md",
+            [
+                "results/bus.csv",
+                "results/report.html",
+                "outputs/report.html",
+                "outputs/dispatch/metrics.json",
+            ],
+        ),
+        ("docs/getting-started.md", ["outages/report.html", "outputs/report.html"]),
+    ],
+)
+def test_the_first_commands_run(command, tmp_path, monkeypatch, page, made):
+    """With the smallest budget. The sweep has its own test."""
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    for words in commands(ROOT / page):
+        quick = ["budget=smoke", "evaluation.suites=test", "evaluation.pypower_scenarios=1"] * (
+            words[0] == "train"
+        )
+        assert "-m" in words or command(*words, *quick) == 0, words
+    assert all((tmp_path / name).is_file() for name in made)
+
+
+def test_the_readme_opens_with_its_scripts_and_the_sweep():
+    lines = [shlex.split(line, comments=True) for line in blocks(README, "sh")[0].splitlines()]
     assert shlex.split("python train.py case=ieee118 model=gnn_pinn -m seed=42,123,1024") in lines
     scripts = [words[0] for words in lines if words[0].startswith("scripts/")]
     assert scripts == ["scripts/run.sh", "scripts/test.sh"]
     assert all(os.access(ROOT / script, os.X_OK) for script in scripts)
 
-    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+
+TRAINING = {" ".join(words): words for page in PAGES for words in commands(page) if words[0] == "train"}
+
+
+@pytest.mark.parametrize(
+    "line", [line for line in TRAINING if not re.search("FOLDER|my.m|launcher|optuna", line)]
+)
+def test_every_job_of_a_training_command_passes_its_checks(command, tmp_path, monkeypatch, line):
     monkeypatch.chdir(tmp_path)
-    assert main(["train", "case=ieee9", "budget=smoke", "evaluation.suites=test"]) == 0
-    commands = [words[1:] for words in lines if words[0] == "gnn-lse"]
-    assert {words[0] for words in commands} == {"solve", "contingency", "report"}
-    assert [main(words) for words in commands] == [0] * len(commands)
-    assert (tmp_path / "results" / "bus.csv").is_file()
-    assert (tmp_path / "outputs" / "report.html").is_file()
+    monkeypatch.setattr(train_job, "tracked", lambda *_: nullcontext())
+    monkeypatch.setattr(train_job, "is_first_rank", lambda: False)  # which ends the job after its fit
+    monkeypatch.setattr(train_job, "fit", lambda *_: None)
+    monkeypatch.setattr(TASKS["power_flow"], "lesson", lambda *_: None)
+    monkeypatch.setattr(TASKS["dispatch"], "lesson", lambda *_: None)
+    assert command(*TRAINING[line]) == 0
+    assert list(tmp_path.rglob("outputs/**/[!.]*/config.yaml"))
+
+
+def test_the_example_network_predicts():
+    names = {}
+    exec(*blocks((ROOT / "docs/models.md").read_text(encoding="utf-8"), "python"), names)
+    grid = load_case("ieee9")
+    assert names["PerBus"](grid).predict(Scenarios.of(grid)).shape == (1, 9)
+
+
+def test_the_version_is_the_same_everywhere():
+    assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == __version__
+    assert re.search(r"## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[1] == __version__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

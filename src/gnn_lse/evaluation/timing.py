@@ -37,6 +37,7 @@ def timed(stage: Stage, scenarios: Scenarios, start: Array | None = None) -> Tim
         seconds, (voltage, iterations) = run(slice(None))
         batched.append(seconds)
 
+    run(slice(1))
     single: list[float] = []
     for row in range(min(len(scenarios), _MOST_RUNS)):
         single.append(run(slice(row, row + 1))[0])
