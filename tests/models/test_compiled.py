@@ -95,6 +95,13 @@ def test_other_processors_get_the_same_from_torch(monkeypatch, varied, outages):
     assert_near(*against_nnconv(9, 11, varied, outages), 1e-5)
 
 
+@pytest.mark.parametrize(("shape", "scenarios"), [((5, 4, 9), 4), ((7, 4, 8), 4), ((7, 4, 9), 3)])
+def test_tables_that_do_not_fit_never_reach_a_kernel(shape, scenarios):
+    conv = SharedEdgeConv(9, 2, nn.Sequential(nn.Linear(3, 18)))
+    with pytest.raises(ValueError, match="do not fit"):
+        conv.shared(torch.ones(shape), ENDS, torch.ones(10, 3), torch.ones(10, scenarios, dtype=torch.bool))
+
+
 def test_without_openmp_plain_threads_serve(threads, monkeypatch):
     monkeypatch.setattr(team, "_openmp", lambda: None)
     assert_near(*against_nnconv(9, 11, False, True), 1e-5)

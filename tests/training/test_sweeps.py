@@ -113,8 +113,7 @@ def test_a_mac_trains_on_its_cpu(train, tmp_path, monkeypatch, capsys):
     "options",
     [
         ["model=gnn_unrolled", "case=ieee33", "trainer=ddp"],
-        ["trainer=ddp", "trainer.strategy=ddp_find_unused_parameters_true"],
-        ["trainer.strategy=ddp"],
+        ["trainer.strategy=ddp_find_unused_parameters_true"],  # one rank, which is spawned all the same
     ],
     ids=str,
 )

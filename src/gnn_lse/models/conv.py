@@ -45,6 +45,7 @@ class SharedEdgeConv(NNConv):
         if mix.ndim == 3 and closed is not None:
             mix, closed = mix * closed[..., None], None
         if compiled.suits(x):
+            _check_shapes(x, ends, mix, closed, self.in_channels_l)
             parameters = last.weight, last.bias, self.lin.weight, self.bias
             return compiled.Messages.apply(x, mix, *parameters, ends, closed, self.bfloat16 and self.training)
         basis = torch.cat([last.weight.T, last.bias[None]]).view(-1, self.in_channels_l, self.out_channels)
@@ -53,6 +54,16 @@ class SharedEdgeConv(NNConv):
         for weights, matrix in zip(mix.repeat(2, 1, 1).unbind(-1), basis, strict=True):
             out = out + torch.zeros_like(x).index_add(0, targets, sources * weights[..., None]) @ matrix
         return out
+
+
+def _check_shapes(x: Tensor, ends: Tensor, mix: Tensor, closed: Tensor | None, channels: int) -> None:
+    """The kernels check neither bounds nor precision."""
+    each = (ends.shape[1], x.shape[1])
+    fits = x.shape[2] == channels and mix.dtype == x.dtype and mix.shape[:-1] in (each, each[:1])
+    if not fits or (closed is not None and closed.shape != each) or ((ends < 0) | (ends >= len(x))).any():
+        raise ValueError(
+            f"{x.dtype} features of shape {tuple(x.shape)} do not fit this layer and its branches"
+        )
 
 
 class _BranchByBranch(torch.autograd.Function):
