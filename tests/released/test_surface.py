@@ -5,6 +5,11 @@ import json
 import pytest
 from released import surface
 
+from gnn_lse import load_case
+from gnn_lse.data.batch import Batch
+from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.scenarios import Scenarios
+
 RELEASED = json.loads((surface.DATA / "release-0.1/surface.json").read_text())
 
 
@@ -38,3 +43,11 @@ def test_result_tables_keep_their_columns_and_add_new_ones_last():
 @pytest.mark.parametrize("name", RELEASED["grids"])
 def test_grids_keep_their_numbering_and_fingerprint(name):
     assert surface.numbering(name) == RELEASED["grids"][name]
+
+
+def test_a_batch_of_the_released_options_unpacks_into_its_fields():
+    grid = load_case("ieee9")
+    batch = Batch.of(network_of(grid), Scenarios.of(grid, outages=[[], [4]])).take(slice(1, 2))
+    assert list(batch._fields) == RELEASED["names"]["Batch"]
+    _, _, _, outages, voltage = batch
+    assert outages.tolist() == [[4]] and voltage is None

@@ -1,5 +1,6 @@
 """Scenarios as tensors."""
 
+from collections import namedtuple
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,8 +22,16 @@ class Batch(NamedTuple):
     setpoint: Tensor  # magnitude held at PV and slack buses, 1 elsewhere
     outages: Tensor  # (scenarios, most outages): open branch rows, padded with -1
     voltage: Tensor | None = None  # labels
-    kind: Tensor | None = None  # each bus's `BusType`, where generators are off; None keeps the grid's
-    impedance: Tensor | None = None  # (scenarios, branches) r + jx, where they vary
+
+    @property
+    def kind(self) -> Tensor | None:
+        """Each bus's `BusType`, where generators are off; None keeps the grid's."""
+        return None
+
+    @property
+    def impedance(self) -> Tensor | None:
+        """(scenarios, branches) r + jx, where they vary."""
+        return None
 
     @classmethod
     def of(cls, network: Network, scenarios: Scenarios, voltage: Array | None = None) -> "Batch":
@@ -34,9 +43,11 @@ class Batch(NamedTuple):
             None if scenarios.gen_outages is None else np.broadcast_to(scenarios.roles(network), power.shape)
         )
         optional = (voltage, kind, scenarios.impedance(network))
-        return cls(
-            power_, demand_, setpoint, outages, *(a if a is None else torch.tensor(a) for a in optional)
-        )
+        labels, *varied = (a if a is None else torch.tensor(a) for a in optional)
+        batch = cls(power_, demand_, setpoint, outages, labels)
+        if all(table is None for table in varied):
+            return batch
+        return VariedBatch(*batch, *varied)  # type: ignore[call-arg]
 
     @property
     def size(self) -> int:
@@ -50,7 +61,16 @@ class Batch(NamedTuple):
 
     def _each(self, change: Callable[[Tensor], Any]) -> "Batch":
         changed: list[Any] = [None if field is None else change(field) for field in self]
-        return Batch(*changed)
+        return type(self)(*changed)
+
+
+_Varied: Any = namedtuple("_Varied", [*Batch._fields, "kind", "impedance"])  # type: ignore[misc]
+
+
+class VariedBatch(_Varied, Batch):  # type: ignore[misc]  # mypy allows no longer tuple
+    """Only it stores `kind` and `impedance`, so a plain `Batch` still unpacks into its released fields."""
+
+    __slots__ = ()
 
 
 class Loads(NamedTuple):
