@@ -64,7 +64,7 @@ def labelled_rows(grid: Grid, data: Datakit, rows: Array) -> Labelled:
         np.array_equal(stored[name][0], own) for name, own in wiring.items()
     ):
         raise InputError(f"{data.folder}: its buses, generators or branches are not {grid.name}'s. {advice}")
-    bus, gen, branch = ({name: values[rows] for name, values in table.items()} for table in data[2:])
+    bus, gen, branch = data.tables(rows)
     running = gen["in_service"] > 0
     # A unit that holds no voltage has the case's Q, so its bus's load takes up the difference.
     extra_q = np.where(running & ~network.gen_holds, gen["q_mvar"] - network.qg * grid.base_mva, 0)

@@ -1,7 +1,7 @@
 """Scenarios for dispatch: fresh ones to train on, and others with IPOPT's optimum to score against."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -71,10 +71,8 @@ class Sampler:
         def make() -> Labelled:
             scenarios = self.draw(count, stream, [0] * depth + [1], among)
             found, _ = optima(problem, scenarios, settings.workers or available_cores(), f"IPOPT on {name}")
-            solved = np.flatnonzero(np.isfinite(found.pg).all(axis=1))
-            scenarios = replace(scenarios, pg=found.pg, vg=found.vm[:, network_of(self.grid).gen_bus])
-            voltage = found.vm * np.exp(1j * np.deg2rad(found.va))
-            return Labelled(scenarios[solved], voltage[solved], count - len(solved))
+            scenarios, solved = found.applied(scenarios, network_of(self.grid)), found.solved
+            return Labelled(scenarios[solved], found.voltage[solved], count - len(solved))
 
         recipe = {
             "optimum": problem.digest,

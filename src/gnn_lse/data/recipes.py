@@ -47,5 +47,4 @@ def _dispatched(
         polynomials.append(polynomial)
     loads = Scenarios.of(grid, scenarios.pd, scenarios.qd)
     found, _ = optima(problem, loads, workers or available_cores(), title, polynomials)
-    scenarios = replace(scenarios, pg=found.pg, vg=found.vm[:, network_of(grid).gen_bus])
-    return scenarios[np.flatnonzero(np.isfinite(found.pg).all(axis=1))]
+    return found.applied(scenarios, network_of(grid))[found.solved]

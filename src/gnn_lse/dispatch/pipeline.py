@@ -121,15 +121,11 @@ class Pipeline:
 
     def adopt(self, attempts: Attempts, rows: Array, found: Optimum, tol: float) -> None:
         """IPOPT's answers pass the same power flow and the same check as any other."""
-        scenarios = replace(attempts.scenarios[rows], pg=found.pg, vg=found.vm[:, self._network.gen_bus])
+        scenarios = found.applied(attempts.scenarios[rows], self._network)
         out = new_output(len(rows), self._network.n_bus, phasors=False, polar=True)
         flow_codes, watch = np.empty(len(rows), np.int8), self._anchored.new_watch(len(rows))
-        start = start_table(found.vm * np.exp(1j * np.deg2rad(found.va)))
-        inputs, solved = (
-            self._prepared.compiled.inputs(scenarios),
-            np.flatnonzero(np.isfinite(found.pg).all(1)),
-        )
-        self._judge(inputs, solved, start, out, flow_codes, tol, watch)
+        inputs = self._prepared.compiled.inputs(scenarios)
+        self._judge(inputs, found.solved, start_table(found.voltage), out, flow_codes, tol, watch)
         passed = watch.violation <= tol
         for table, new in zip(attempts.out[1:], out[1:], strict=True):
             table[rows[passed]] = new[passed]

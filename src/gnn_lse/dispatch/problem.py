@@ -2,6 +2,7 @@
 apparent power at both ends of each rated branch, and angle differences."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
 from typing import NamedTuple
@@ -22,7 +23,9 @@ from gnn_lse.grid.grid import (
     ppc_of,
     refuse_voltage_devices,
 )
+from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import GEN_LIMITS
+from gnn_lse.grid.scenarios import Scenarios
 
 VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
 
@@ -33,6 +36,19 @@ class Optimum(NamedTuple):
     pg: Array  # MW
     vm: Array  # 1 where unsupplied
     va: Array  # degrees
+
+    @property
+    def solved(self) -> Array:
+        """The rows that have an optimum."""
+        return np.flatnonzero(np.isfinite(self.pg).all(axis=1))
+
+    @property
+    def voltage(self) -> Array:
+        return self.vm * np.exp(1j * np.deg2rad(self.va))
+
+    def applied(self, scenarios: Scenarios, network: Network) -> Scenarios:
+        """The scenarios with these outputs and set-points."""
+        return replace(scenarios, pg=self.pg, vg=self.vm[:, network.gen_bus])
 
 
 class Anchor(NamedTuple):

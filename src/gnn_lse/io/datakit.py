@@ -56,6 +56,11 @@ class Datakit(NamedTuple):
     gen: Table
     branch: Table
 
+    def tables(self, rows: Array | int) -> list[Table]:
+        """Bus, gen and branch, in some scenarios or in one."""
+        whole = (self.bus, self.gen, self.branch)
+        return [{name: values[rows] for name, values in table.items()} for table in whole]
+
     def voltage(self, rows: Array | int) -> Array:
         return self.bus["Vm"][rows] * np.exp(1j * np.deg2rad(self.bus["Va"][rows]))
 
@@ -135,7 +140,7 @@ def _columns(path: Path, needed: tuple[str, ...], optional: tuple[str, ...]) -> 
 def datakit_case(data: Datakit) -> dict[str, Any]:
     """The first of the scenarios with the fewest outages. What is on in any scenario is in service."""
     row = int(np.argmax(data.gen["in_service"].sum(axis=1) + data.branch["br_status"].sum(axis=1)))
-    bus, gen, branch = ({name: values[row] for name, values in table.items()} for table in data[2:])
+    bus, gen, branch = data.tables(row)
     base, at = _base_mva(data, row), gen["bus"].astype(int)
     kind = np.where(bus["REF"], BusType.SLACK, np.where(data.bus["PV"].any(axis=0), BusType.PV, BusType.PQ))
     tables = {
@@ -162,7 +167,7 @@ def datakit_case(data: Datakit) -> dict[str, Any]:
 
 def _base_mva(data: Datakit, row: int) -> float:
     """The files do not state it. It is the ratio of a scenario's powers to those that its voltages give."""
-    bus, gen, branch = ({name: values[row] for name, values in table.items()} for table in data[2:])
+    bus, gen, branch = data.tables(row)
     voltage, closed = data.voltage(row), branch["br_status"] > 0
     near, far = (branch[end][closed].astype(int) for end in ("from_bus", "to_bus"))
     ratio = (np.where(branch["tap"], branch["tap"], 1) * np.exp(1j * np.deg2rad(branch["shift"])))[closed]
