@@ -4,7 +4,20 @@ import ast
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
-LAYERS = ["errors", "arrays", "files", "grid", "io", "solvers", "dispatch", "data", "models", "api", "nn"]
+LAYERS = [
+    "errors",
+    "arrays",
+    "files",
+    "grid",
+    "io",
+    "simd",
+    "solvers",
+    "dispatch",
+    "data",
+    "models",
+    "api",
+    "nn",
+]
 LAYERS += ["studies", "training", "evaluation", "report", "experiments", "cli"]
 FRAMEWORK_HOMES = {
     "argparse": {"cli"},

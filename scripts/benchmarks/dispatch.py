@@ -19,8 +19,8 @@ from common import best_times, load, pglib_file, phasors, print_header, print_ro
 
 import gnn_lse
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.pipeline import Pipeline
-from gnn_lse.dispatch.policy import Policy
+from gnn_lse.dispatch.learned.pipeline import Pipeline
+from gnn_lse.dispatch.learned.policy import Policy
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.io.model_file import ModelFile
 

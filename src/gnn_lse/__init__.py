@@ -7,10 +7,10 @@ from gnn_lse.errors import GridWarning, InputError
 
 if TYPE_CHECKING:
     from gnn_lse.api import Solver
-    from gnn_lse.dispatch.dispatcher import Dispatcher
+    from gnn_lse.dispatch.learned.dispatcher import Dispatcher
     from gnn_lse.grid.grid import Grid
-    from gnn_lse.io.cases import load_case
-    from gnn_lse.solvers.result import Result, Status
+    from gnn_lse.io.cases.load import load_case
+    from gnn_lse.solvers.results.result import Result, Status
     from gnn_lse.studies.api import contingency
 
 __version__ = "0.2.0"
@@ -28,13 +28,13 @@ __all__ = [
 
 # Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
 _HOMES = {
-    "Dispatcher": "dispatch.dispatcher",
+    "Dispatcher": "dispatch.learned.dispatcher",
     "Grid": "grid.grid",
-    "Result": "solvers.result",
+    "Result": "solvers.results.result",
     "Solver": "api",
-    "Status": "solvers.result",
+    "Status": "solvers.results.result",
     "contingency": "studies.api",
-    "load_case": "io.cases",
+    "load_case": "io.cases.load",
 }
 
 

@@ -11,13 +11,13 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
+from gnn_lse.solvers.conditions.operation import ONE_WAY, PLAIN, TWO_WAY, Options
+from gnn_lse.solvers.conditions.slack import checked_slack, is_shared
 from gnn_lse.solvers.engine import Engine, Predictor
-from gnn_lse.solvers.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.operation import ONE_WAY, PLAIN, TWO_WAY, Options
-from gnn_lse.solvers.prepared import prepare
-from gnn_lse.solvers.result import Result
-from gnn_lse.solvers.slack import checked_slack, is_shared
+from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.setup.folding import ARCHITECTURE, checked_weights, fold
+from gnn_lse.solvers.setup.prepared import prepare
 
 BUNDLED_MODELS = {"general": Path(__file__).parent / "models" / "general.safetensors"}
 

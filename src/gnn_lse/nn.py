@@ -15,8 +15,8 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
-from gnn_lse.solvers.gradients import ARGUMENTS, Gradients
-from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.results.gradients import ARGUMENTS, Gradients
+from gnn_lse.solvers.results.result import Result
 
 __all__ = ["PowerFlow"]
 

@@ -12,7 +12,7 @@ from gnn_lse import InputError, Solver, load_case
 from gnn_lse.data.datakit import labelled_rows, stored_parts
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.scenarios import unpadded
-from gnn_lse.io.datakit import read_datakit
+from gnn_lse.io.cases.datakit import read_datakit
 
 LOADS, VARIANTS = 10, 3  # intact, a branch open, a generator off
 

@@ -10,8 +10,8 @@ from scipy.optimize import minimize
 
 from gnn_lse.data.batch import Loads
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.kernels.nearest import Program, new_work, shortest_step
-from gnn_lse.dispatch.policy import Policy
+from gnn_lse.dispatch.learned.kernels.nearest import Program, new_work, shortest_step
+from gnn_lse.dispatch.learned.policy import Policy
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
 from gnn_lse.models.file import save_model

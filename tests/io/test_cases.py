@@ -13,8 +13,8 @@ from scipy.io import savemat
 
 from gnn_lse import GridWarning, InputError, Solver, load_case
 from gnn_lse.grid.grid import fingerprint, network_of
-from gnn_lse.io import limits
-from gnn_lse.io.matpower import read_mat
+from gnn_lse.io import size_limits
+from gnn_lse.io.cases.matpower import read_mat
 
 DATA = Path(__file__).parents[1] / "data"
 PLAIN = DATA / "cases" / "plain.m"
@@ -246,7 +246,7 @@ def test_bad_names_are_refused(case, cause):
 
 
 def test_size_limits(load, monkeypatch):
-    monkeypatch.setattr(limits, "CASE_BYTES", 5000)
+    monkeypatch.setattr(size_limits, "CASE_BYTES", 5000)
     with pytest.raises(InputError, match="larger than the limit"):
         load("a.m", " " * 5001)
     with pytest.raises(InputError, match="unpacks to more than the limit"):

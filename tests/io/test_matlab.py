@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from gnn_lse import InputError, load_case
-from gnn_lse.io import limits
-from gnn_lse.io.matlab.evaluator import evaluate
-from gnn_lse.io.matlab.values import FUNCTIONS
+from gnn_lse.io import size_limits
+from gnn_lse.io.cases.matlab.evaluator import evaluate
+from gnn_lse.io.cases.matlab.values import FUNCTIONS
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 M = "m = [1 2 3; 4 5 6];\n"
@@ -103,7 +103,7 @@ def test_other_code_is_refused_with_its_line(code, cause):
 )
 def test_work_is_bounded(monkeypatch, limit, code):
     evaluate(code, "f.m")
-    monkeypatch.setattr(limits, limit, 1000)
+    monkeypatch.setattr(size_limits, limit, 1000)
     with pytest.raises(InputError, match="limit of 1,000"):
         evaluate(code, "f.m")
 

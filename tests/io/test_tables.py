@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from gnn_lse import GridWarning, InputError, load_case
-from gnn_lse.io import limits
+from gnn_lse.io import size_limits
 from gnn_lse.io.tables.reader import read_scenarios
 
 GRID = load_case(Path(__file__).parents[1] / "data" / "cases" / "plain.m")
@@ -163,7 +163,7 @@ def test_faults_are_named_with_row_and_column(read, content, cause):
     [("TABLE_LINE_CHARACTERS", "clean"), ("WORKBOOK_BYTES", "xlsx"), ("WORKBOOK_ROWS", "xlsx")],
 )
 def test_size_limits(read, monkeypatch, limit, form):
-    monkeypatch.setattr(limits, limit, 4)
+    monkeypatch.setattr(size_limits, limit, 4)
     with pytest.raises(InputError, match="limit"):
         read(FORMS[form])
 

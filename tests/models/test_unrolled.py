@@ -18,8 +18,8 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import load_model, save_model
 from gnn_lse.models.unrolled import UnrolledGNN, _LinearStep
-from gnn_lse.solvers.prepared import prepare
 from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.setup.prepared import prepare
 
 GENERAL = BUNDLED_MODELS["general"]
 STORED = Path(__file__).parents[1] / "data" / "general-outputs.npz"

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.report.runs import collect
+from gnn_lse.report.runs.groups import collect
 
 STORED = Path(__file__).parents[1] / "data/release-0.1"
 TRAIN = (

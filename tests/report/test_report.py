@@ -10,10 +10,10 @@ import pytest
 from PIL import Image
 
 from gnn_lse.cli.main import main
-from gnn_lse.report.formats import Table, latex, markdown
-from gnn_lse.report.run_figures import run_figures
-from gnn_lse.report.runs import collect
-from gnn_lse.report.tables import blocks, paper_table, suite_table
+from gnn_lse.report.runs.formats import Table, latex, markdown
+from gnn_lse.report.runs.group_figures import run_figures
+from gnn_lse.report.runs.groups import collect
+from gnn_lse.report.runs.tables import blocks, paper_table, suite_table
 
 RELEASED = Path(__file__).parents[1] / "data" / "results-v1"
 ODD_NAME = "=<b>a|b</b> $\\x$ 5% & ../c"

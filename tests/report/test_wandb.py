@@ -13,7 +13,7 @@ import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
-from gnn_lse.report import wandb_run
+from gnn_lse.report.runs import wandb_run
 
 TRAIN = Path(__file__).parents[2] / "train.py"
 BLOCK, HEADER = 32768, 7
@@ -130,7 +130,7 @@ def test_an_ablation_is_another_artifact_and_a_new_evaluation_is_not(sweep):
 
 def test_an_offline_run_is_resumed_and_every_segment_is_named(python, tmp_path):
     script = (
-        "import time; from pathlib import Path; from gnn_lse.report.wandb_run import wandb_run\n"
+        "import time; from pathlib import Path; from gnn_lse.report.runs.wandb_run import wandb_run\n"
         "options = dict(project='p', entity=None, tags=[], offline=True)\n"
         "for _ in range(2):\n"
         "    with wandb_run(options, Path('.'), {}, 'name', 'group', 'train'): time.sleep(1)"

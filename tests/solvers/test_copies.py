@@ -19,9 +19,10 @@ from gnn_lse import GridWarning, Solver, load_case
 from gnn_lse.arrays import read_only
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.grid import fingerprint
-from gnn_lse.solvers.kernels.jit import njit
-from gnn_lse.solvers.kernels.lanes import WIDTH, double, load, scatter, store
-from gnn_lse.solvers.prepared import prepare
+from gnn_lse.simd.jit import njit
+from gnn_lse.simd.lanes import scatter
+from gnn_lse.simd.wide import WIDTH, double, load, store
+from gnn_lse.solvers.setup.prepared import prepare
 
 DATA = Path(__file__).parents[1] / "data"
 COPIERS = [copy.copy, copy.deepcopy, lambda original: pickle.loads(pickle.dumps(original))]

@@ -15,10 +15,10 @@ from gnn_lse.grid.devices import Devices
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.nn import PowerFlow
-from gnn_lse.solvers.compiled import new_output, start_table
+from gnn_lse.solvers.conditions.operation import Operation, Options
 from gnn_lse.solvers.kernels.newton import CONTINUATION, PLAIN
-from gnn_lse.solvers.operation import Operation, Options
-from gnn_lse.solvers.prepared import prepare
+from gnn_lse.solvers.setup.compiled import new_output, start_table
+from gnn_lse.solvers.setup.prepared import prepare
 
 FORMATS = Path(__file__).parents[1] / "data" / "formats"
 

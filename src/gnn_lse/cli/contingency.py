@@ -7,7 +7,7 @@ def main(argv: list[str]) -> int:
     about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
     from gnn_lse.cli.session import open_session, print_report
-    from gnn_lse.report.summaries import contingency_summary
+    from gnn_lse.report.studies.summaries import contingency_summary
     from gnn_lse.studies.api import screening_of
     from gnn_lse.studies.outages import every_outage, read_outages
 

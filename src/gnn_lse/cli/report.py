@@ -13,7 +13,7 @@ def main(argv: list[str]) -> int:
     parser.add_argument("folders", metavar="DIR", nargs="+", type=Path, help="a run, a sweep, or a parent")
     folders = parser.parse_args(argv).folders
 
-    from gnn_lse.report.page import write_report  # Matplotlib takes a second to import
+    from gnn_lse.report.runs.page import write_report  # Matplotlib takes a second to import
 
     groups, problems = write_report(folders)
     for problem in problems:

@@ -18,7 +18,7 @@ from gnn_lse.api import Solver
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.cases import load_case
+from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import Chunk, read_scenarios
 from gnn_lse.studies.digest import Digest
@@ -69,13 +69,13 @@ class Session:
 
     def plot(self, envelope: Envelope) -> None:
         if self._writer and self._options.plot:
-            from gnn_lse.report.envelope_figures import save_figures
+            from gnn_lse.report.studies.figures import save_figures
 
             save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
 
     def report(self, study: Study, lines: list[str]) -> None:
         if self._writer and self._options.report:
-            from gnn_lse.report.study_page import study_page
+            from gnn_lse.report.studies.page import study_page
 
             page = study_page(study, self._digest, lines, vars(self._options))
             (self._writer.scratch / _REPORT).write_text(page, encoding="utf-8", errors="replace")

@@ -6,7 +6,7 @@ from gnn_lse.cli.options import solver_options
 def main(argv: list[str]) -> int:
     options = solver_options("solve", "Solve a grid, as it stands or for each row of a scenario table.", argv)
     from gnn_lse.cli.session import open_session, print_report
-    from gnn_lse.report.summaries import batch_summary
+    from gnn_lse.report.studies.summaries import batch_summary
     from gnn_lse.studies.batch import BatchStudy
 
     with open_session(options) as session:

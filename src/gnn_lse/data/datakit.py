@@ -13,7 +13,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import outage_table
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
-from gnn_lse.io.datakit import Datakit, read_datakit, tables_folder
+from gnn_lse.io.cases.datakit import Datakit, read_datakit, tables_folder
 
 _LARGEST_MISMATCH = 1e-2  # p.u.; single precision and a loose solver stay under it
 _CHECKED_AT_ONCE = 1000

@@ -12,8 +12,8 @@ from gnn_lse.data.cache import cached
 from gnn_lse.data.labels import Labelled
 from gnn_lse.data.sampling import sample_scenarios, sparable_branches
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.dispatch.optima import optima
-from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.dispatch.ipopt.optima import optima
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios

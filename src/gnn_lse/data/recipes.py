@@ -12,8 +12,8 @@ import numpy as np
 from gnn_lse.arrays import available_cores
 from gnn_lse.data.labels import LABELLERS, Labelled
 from gnn_lse.data.sampling import sample_scenarios
-from gnn_lse.dispatch.optima import optima
-from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.dispatch.ipopt.optima import optima
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 

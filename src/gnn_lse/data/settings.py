@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gnn_lse.data.labels import LABELLERS
 from gnn_lse.data.recipes import Recipe
-from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 

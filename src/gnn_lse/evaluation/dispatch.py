@@ -10,11 +10,11 @@ from gnn_lse.arrays import Array
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.labels import Labelled
 from gnn_lse.data.sampling import loop_count
-from gnn_lse.dispatch.answer import Dispatch, cost_gap
-from gnn_lse.dispatch.optima import optima
-from gnn_lse.dispatch.pipeline import DEFAULT_TOL, Pipeline, Predict
-from gnn_lse.dispatch.policy import Policy
-from gnn_lse.dispatch.problem import Optimum
+from gnn_lse.dispatch.ipopt.optima import optima
+from gnn_lse.dispatch.learned.answer import Dispatch, cost_gap
+from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL, Pipeline, Predict
+from gnn_lse.dispatch.learned.policy import Policy
+from gnn_lse.dispatch.problem.structure import Optimum
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import SUITES, Protocol
 from gnn_lse.evaluation.table import span

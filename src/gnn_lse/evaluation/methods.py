@@ -18,7 +18,7 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.solvers.refine import Refiner
-from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.results.result import Result
 
 
 @dataclass(frozen=True)

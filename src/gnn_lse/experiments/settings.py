@@ -20,7 +20,7 @@ from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
 from gnn_lse.grid.grid import Grid, as_first_read, fingerprint, full_fingerprint, refuse_voltage_devices
-from gnn_lse.io.cases import case_name, load_case
+from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.models.base import Model
 from gnn_lse.models.gnn import LATER_DEFAULTS, without_later_defaults
 from gnn_lse.training.fit import Plan

@@ -11,8 +11,8 @@ from gnn_lse.data.dataset import build_dataset
 from gnn_lse.data.dispatch import DispatchDataSettings
 from gnn_lse.data.module import DispatchData, PowerFlowData
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.dispatch.policy import ARCHITECTURES, Policy
-from gnn_lse.dispatch.problem import problem_of
+from gnn_lse.dispatch.learned.policy import ARCHITECTURES, Policy
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.dispatch import dispatch_scores
 from gnn_lse.evaluation.power_flow import power_flow_scores

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from gnn_lse.errors import require
 from gnn_lse.experiments.settings import section
-from gnn_lse.io.cases import case_name
+from gnn_lse.io.cases.load import case_name
 from gnn_lse.training.loggers import is_first_rank, loggers
 
 _open_run: ContextVar[Any] = ContextVar("open W&B run", default=None)
@@ -51,7 +51,7 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
         yield loggers(folder)
         return
 
-    from gnn_lse.report.wandb_run import wandb_run  # takes a second to import
+    from gnn_lse.report.runs.wandb_run import wandb_run  # takes a second to import
 
     hydra, config = HydraConfig.get(), plain(cfg)
     if origin:
@@ -71,6 +71,6 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
 
 def track_results(folder: Path, model_file: Path) -> None:
     if (run := _open_run.get()) is not None:
-        from gnn_lse.report.wandb_run import log_results
+        from gnn_lse.report.runs.wandb_run import log_results
 
         log_results(run, folder, model_file)

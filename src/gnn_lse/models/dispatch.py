@@ -7,11 +7,12 @@ import torch
 from torch import Tensor, nn
 
 from gnn_lse.data.dispatch import Sampler
-from gnn_lse.dispatch import policy, readings
-from gnn_lse.dispatch.anchored import Anchored
-from gnn_lse.dispatch.kernels.features import Scaling
-from gnn_lse.dispatch.optima import find_anchor
-from gnn_lse.dispatch.problem import Anchor, problem_of
+from gnn_lse.dispatch.ipopt.optima import find_anchor
+from gnn_lse.dispatch.learned import features as readings
+from gnn_lse.dispatch.learned import policy
+from gnn_lse.dispatch.learned.anchored import Anchored
+from gnn_lse.dispatch.learned.kernels.features import Scaling
+from gnn_lse.dispatch.problem.structure import Anchor, problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from gnn_lse.dispatch import policy
+from gnn_lse.dispatch.learned import policy
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, as_first_read, full_fingerprint, network_digest
 from gnn_lse.io.model_file import ModelFile

@@ -20,12 +20,12 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant
-from gnn_lse.solvers.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
+from gnn_lse.solvers.conditions.operation import PLAIN, Operation
 from gnn_lse.solvers.kernels.layout import Inputs
 from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
-from gnn_lse.solvers.operation import PLAIN, Operation
-from gnn_lse.solvers.prepared import PreparedGrid, prepare
 from gnn_lse.solvers.refine import Refiner
+from gnn_lse.solvers.setup.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
+from gnn_lse.solvers.setup.prepared import PreparedGrid, prepare
 
 
 class _LinearStep(torch.autograd.Function):

@@ -1,1 +1,1 @@
-"""From run folders to tables, figures, one HTML page and W&B."""
+"""What people read: of training runs, and of engineering studies."""

@@ -10,7 +10,7 @@ from typing import TypeVar
 from gnn_lse.arrays import available_cores
 from gnn_lse.errors import InputError
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.kernels.lanes import WIDTH
+from gnn_lse.simd.wide import WIDTH
 
 _CHUNK_BUSES = 2**18  # scenarios times buses in one chunk: a few milliseconds, a few megabytes
 _LONG = 32

@@ -12,21 +12,21 @@ from gnn_lse.arrays import Array, Recycler
 from gnn_lse.errors import GridWarning
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers import generators
 from gnn_lse.solvers.chunks import in_chunks, thread_count, try_pop
-from gnn_lse.solvers.compiled import NOT_GIVEN, new_output, output_rows, start_table
+from gnn_lse.solvers.conditions.one_way import OneWay
+from gnn_lse.solvers.conditions.operation import NO_CONDITIONS, ONE_WAY, PLAIN, TWO_WAY, Operation, Options
+from gnn_lse.solvers.conditions.references import References
+from gnn_lse.solvers.conditions.remote_limits import keep_remote_limits
 from gnn_lse.solvers.fallback import fall_back
-from gnn_lse.solvers.generators import Units
 from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.one_way import OneWay
-from gnn_lse.solvers.operation import NO_CONDITIONS, ONE_WAY, PLAIN, TWO_WAY, Operation, Options
-from gnn_lse.solvers.prepared import prepare
-from gnn_lse.solvers.references import References
-from gnn_lse.solvers.remote_limits import keep_remote_limits
-from gnn_lse.solvers.result import STATUS_CODE, Result, Status
+from gnn_lse.solvers.results import generators
+from gnn_lse.solvers.results.generators import Units
+from gnn_lse.solvers.results.result import STATUS_CODE, Result, Status
+from gnn_lse.solvers.setup.compiled import NOT_GIVEN, new_output, output_rows, start_table
+from gnn_lse.solvers.setup.prepared import prepare
 from gnn_lse.solvers.single import SingleChord
 
 DEFAULT_TOL = 1e-8  # p.u.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.compiled import CompiledGrid
 from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
-from gnn_lse.solvers.result import STATUS_CODE, Status
+from gnn_lse.solvers.results.result import STATUS_CODE, Status
+from gnn_lse.solvers.setup.compiled import CompiledGrid
 
 _FALLBACKS = ((DAMPED, 25, Status.NEWTON), (CONTINUATION, 10, Status.CONTINUATION))
 _UNSOLVED = {

@@ -9,13 +9,13 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_chunks, thread_count
-from gnn_lse.solvers.compiled import new_output, output_rows, start_table
+from gnn_lse.solvers.conditions.operation import PLAIN as PLAIN_OPTIONS
+from gnn_lse.solvers.conditions.operation import Operation
 from gnn_lse.solvers.kernels.layout import Inputs, Output
 from gnn_lse.solvers.kernels.newton import PLAIN
 from gnn_lse.solvers.kernels.unrolled import Folded
-from gnn_lse.solvers.operation import PLAIN as PLAIN_OPTIONS
-from gnn_lse.solvers.operation import Operation
-from gnn_lse.solvers.prepared import prepare
+from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
+from gnn_lse.solvers.setup.prepared import prepare
 
 
 class Refined(NamedTuple):

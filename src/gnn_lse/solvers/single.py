@@ -9,7 +9,7 @@ from gnn_lse.arrays import NO_TABLE, read_only
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Job, Output, Reference, State, Topology
 from gnn_lse.solvers.one_lane import narrow
-from gnn_lse.solvers.prepared import PreparedGrid
+from gnn_lse.solvers.setup.prepared import PreparedGrid
 
 
 class SingleChord:

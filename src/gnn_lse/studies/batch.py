@@ -8,7 +8,7 @@ import numpy as np
 
 from gnn_lse.api import Solver
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.columns import summary_columns
+from gnn_lse.solvers.results.tables import summary_columns
 from gnn_lse.studies.study import Rows, Study, element_rows, why_not
 
 _NAMED = 3

@@ -11,8 +11,8 @@ from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.columns import name_columns, summary_columns
-from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.tables import name_columns, summary_columns
 from gnn_lse.studies.outages import OutageList
 from gnn_lse.studies.ranking import Finding, Ranking
 from gnn_lse.studies.study import WHY_NOT, Rows, Study, chunk_rows, element_rows, why_not

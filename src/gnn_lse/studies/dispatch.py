@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.answer import Dispatch, cost_gap
-from gnn_lse.dispatch.dispatcher import DispatchEngine
-from gnn_lse.dispatch.pipeline import DEFAULT_TOL
+from gnn_lse.dispatch.learned.answer import Dispatch, cost_gap
+from gnn_lse.dispatch.learned.dispatcher import DispatchEngine
+from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.columns import highest
+from gnn_lse.solvers.results.tables import highest
 from gnn_lse.studies.envelope import Extremes
 from gnn_lse.studies.study import Rows, element_rows
 

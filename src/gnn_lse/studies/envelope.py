@@ -7,7 +7,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
-from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.results.result import Result
 
 
 class Extremes:

@@ -11,9 +11,9 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, unpadded
-from gnn_lse.solvers.columns import ELEMENT_TABLES, element_columns
-from gnn_lse.solvers.kernels.lanes import WIDTH
-from gnn_lse.solvers.result import Result, Status
+from gnn_lse.simd.wide import WIDTH
+from gnn_lse.solvers.results.result import Result, Status
+from gnn_lse.solvers.results.tables import ELEMENT_TABLES, element_columns
 from gnn_lse.studies.envelope import Envelope
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used

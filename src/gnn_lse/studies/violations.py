@@ -5,7 +5,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
-from gnn_lse.solvers.result import Result
+from gnn_lse.solvers.results.result import Result
 
 _KINDS = np.array(["low_voltage", "high_voltage", "overload"])
 

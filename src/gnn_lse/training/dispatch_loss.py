@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from gnn_lse.data.batch import Loads
-from gnn_lse.dispatch.anchored import LOSS_SCALE, Anchored
-from gnn_lse.dispatch.costs import Costs
-from gnn_lse.dispatch.problem import VOLTAGE_SCALE
+from gnn_lse.dispatch.learned.anchored import LOSS_SCALE, Anchored
+from gnn_lse.dispatch.problem.costs import Costs
+from gnn_lse.dispatch.problem.structure import VOLTAGE_SCALE
 from gnn_lse.errors import require
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchModel

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from gnn_lse.errors import GridWarning, InputError
-from gnn_lse.io import limits
+from gnn_lse.io import size_limits
 from gnn_lse.io.tables.names import header_score
 from gnn_lse.io.text import WINDOWS_CODE_PAGE, checked_encoding, encoding_of
 
@@ -70,14 +70,15 @@ def csv_sheet(path: Path, stated: str | None) -> Iterator[Sheet]:
 def _lines(file: TextIO, path: Path) -> Iterator[str]:
     while True:
         try:
-            line = file.readline(limits.TABLE_LINE_CHARACTERS + 1)
+            line = file.readline(size_limits.TABLE_LINE_CHARACTERS + 1)
         except UnicodeError:
             raise InputError(f"{path}: its text is not {file.encoding}.") from None
         if not line:
             return
-        if len(line) > limits.TABLE_LINE_CHARACTERS:
+        if len(line) > size_limits.TABLE_LINE_CHARACTERS:
             raise InputError(
-                f"{path}: a line is longer than the limit of {limits.TABLE_LINE_CHARACTERS:,} characters."
+                f"{path}: a line is longer than the limit of "
+                f"{size_limits.TABLE_LINE_CHARACTERS:,} characters."
             )
         if "\0" in line:
             raise InputError(f"{path}: not a CSV, xlsx or Parquet table: it holds binary data.")

@@ -12,7 +12,7 @@ from typing import IO, Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
 from gnn_lse.errors import GridWarning, InputError
-from gnn_lse.io import limits
+from gnn_lse.io import size_limits
 from gnn_lse.io.tables.rows import HEADER_WITHIN, Row, Sheet, header_among, is_blank
 
 _FORMULA_OR_MERGE = re.compile(rb"[<:](?:f[ >/]|mergeCell )")
@@ -40,8 +40,10 @@ def workbook_sheet(path: Path) -> Iterator[Sheet]:
     with path.open("rb") as file:
         with _workbook_errors(path):
             archive = zipfile.ZipFile(file)
-            if sum(entry.file_size for entry in archive.infolist()) > limits.WORKBOOK_BYTES:
-                raise ValueError(f"it unpacks to more than the limit of {limits.WORKBOOK_BYTES // 2**30} GB")
+            if sum(entry.file_size for entry in archive.infolist()) > size_limits.WORKBOOK_BYTES:
+                raise ValueError(
+                    f"it unpacks to more than the limit of {size_limits.WORKBOOK_BYTES // 2**30} GB"
+                )
             with warnings.catch_warnings(action="ignore"):  # about styles and other parts that are not read
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -84,8 +86,8 @@ def _completed(values: Iterator[Sequence[Any]], hidden: _Hidden) -> Iterator[Row
     """Every cell of a merged range has its value, in the rows that hold anything of their own."""
     spans: list[tuple[int, int, int, Any]] = []
     for number, cells in enumerate(values, 1):
-        if number > limits.WORKBOOK_ROWS:
-            raise ValueError(f"it has more than the limit of {limits.WORKBOOK_ROWS:,} rows")
+        if number > size_limits.WORKBOOK_ROWS:
+            raise ValueError(f"it has more than the limit of {size_limits.WORKBOOK_ROWS:,} rows")
         if spans or number in hidden.unsaved or number in hidden.merged:
             row = dict(enumerate(cells, 1)) | {
                 k: Unsaved(cell) for k, cell in hidden.unsaved.get(number, {}).items()

@@ -17,8 +17,8 @@ from gnn_lse.models.kernels.product import (
     product,
     upcoming,
 )
+from gnn_lse.simd.jit import allocating, inlined, inner, kernel, summing
 from gnn_lse.solvers.kernels.flows import new_aligned
-from gnn_lse.solvers.kernels.jit import allocating, inlined, inner, kernel, summing
 
 _BUSES = 4  # that share a term of the basis while it is in the cache
 

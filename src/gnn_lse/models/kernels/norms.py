@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inlined, kernel
+from gnn_lse.simd.jit import inlined, kernel
 
 
 class Gate(NamedTuple):

@@ -12,8 +12,8 @@ from numba import config, types
 from numba.core import cgutils
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inlined, inner
-from gnn_lse.solvers.kernels.lanes import intrinsic
+from gnn_lse.simd.jit import inlined, inner
+from gnn_lse.simd.lanes import intrinsic
 
 
 def _cpu_features() -> set[str]:

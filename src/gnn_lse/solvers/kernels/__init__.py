@@ -1,3 +1,3 @@
 """Compiled kernels. Each works on blocks of scenarios, one scenario to a SIMD lane."""
 
-WIDTH = 16  # lanes
+from gnn_lse.simd.wide import WIDTH as WIDTH

@@ -8,6 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.lanes import Lanes, any_lane, gather, negate, where
+from gnn_lse.simd.wide import WIDTH, double, load, single, store
 from gnn_lse.solvers.kernels.block import load_admittance, load_power, load_roles, load_start, save
 from gnn_lse.solvers.kernels.chord import GRACE, next_relaxation
 from gnn_lse.solvers.kernels.conditions import (
@@ -24,19 +27,6 @@ from gnn_lse.solvers.kernels.devices import (
     follow_voltages,
     hold_targets,
     load_devices,
-)
-from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import (
-    WIDTH,
-    Lanes,
-    any_lane,
-    double,
-    gather,
-    load,
-    negate,
-    single,
-    store,
-    where,
 )
 from gnn_lse.solvers.kernels.layout import (
     FAILED,

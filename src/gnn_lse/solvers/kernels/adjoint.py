@@ -10,23 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.lanes import Lanes, any_lane, gather, peak, scatter, sqrt, where
+from gnn_lse.simd.wide import double, load, single, store
 from gnn_lse.solvers.kernels.block import load_solution
 from gnn_lse.solvers.kernels.chord import GRACE, factorise_own, next_relaxation
 from gnn_lse.solvers.kernels.flows import Voltages
-from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import (
-    Lanes,
-    any_lane,
-    double,
-    gather,
-    load,
-    peak,
-    scatter,
-    single,
-    sqrt,
-    store,
-    where,
-)
 from gnn_lse.solvers.kernels.layout import Inputs, Reference, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
 from gnn_lse.solvers.kernels.physics import injection

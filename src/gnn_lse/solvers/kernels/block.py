@@ -4,24 +4,12 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.simd.angles import cos_sin, degrees
+from gnn_lse.simd.jit import inner
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output, System, Topology
 
-from .angles import cos_sin, degrees
-from .lanes import (
-    WIDTH,
-    Lanes,
-    absolute,
-    any_lane,
-    double,
-    gather,
-    load,
-    negate,
-    scatter,
-    sqrt,
-    store,
-    where,
-)
+from .width import WIDTH, double, load, store
 
 _PQ, _PV, _ISOLATED = int(BusType.PQ), int(BusType.PV), int(BusType.ISOLATED)
 

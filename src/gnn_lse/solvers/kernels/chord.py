@@ -3,7 +3,8 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner, kernel
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.lanes import Lanes, any_lane, gather, maximum, minimum, scatter, where
 from gnn_lse.solvers.kernels.layout import (
     FAILED,
     INVALID,
@@ -18,22 +19,10 @@ from gnn_lse.solvers.kernels.layout import (
 )
 
 from .block import load_power, load_start, load_topology, save
-from .lanes import (
-    Lanes,
-    any_lane,
-    double,
-    gather,
-    load,
-    maximum,
-    minimum,
-    scatter,
-    single,
-    store,
-    where,
-)
 from .lu import factorise, substitute, substitute_transposed
 from .physics import advance, jacobian, mismatch
 from .unrolled import Learning, learned_steps, mark_outages
+from .width import double, load, single, store
 
 GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
 

@@ -5,22 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.simd.jit import inner
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
 from gnn_lse.solvers.kernels.layout import Inputs, Settings, System
 
-from .lanes import (
-    Lanes,
-    absolute,
-    any_lane,
-    gather,
-    load,
-    negate,
-    scatter,
-    sqrt,
-    store,
-    where,
-)
 from .physics import injection
+from .width import load, store
 
 _PV = 2
 _Q_TOL, _V_TOL = 1e-9, 1e-8  # p.u. beyond a limit or a set-point, at which a bus switches

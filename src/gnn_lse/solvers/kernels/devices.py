@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.simd.jit import inner
+from gnn_lse.simd.lanes import Lanes, absolute, gather, sqrt, where
 from gnn_lse.solvers.kernels.layout import Settings, System
 
-from .lanes import Lanes, absolute, double, gather, load, sqrt, store, where
 from .physics import injection
+from .width import double, load, store
 
 
 class Sites(NamedTuple):

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.angles import cos_sin
-from gnn_lse.solvers.kernels.jit import allocating, inner, kernel, summing
-from gnn_lse.solvers.kernels.lanes import WIDTH, Lanes, load, maximum, sqrt, store, where
-from gnn_lse.solvers.kernels.views import as_planes, as_rows
+from gnn_lse.simd.angles import cos_sin
+from gnn_lse.simd.jit import allocating, inner, kernel, summing
+from gnn_lse.simd.lanes import Lanes, maximum, sqrt, where
+from gnn_lse.simd.views import as_planes, as_rows
+from gnn_lse.simd.wide import WIDTH, load, store
 
 # The planes of a scenario's `lines`, each (blocks, WIDTH): flows in p.u., then c and both |V|^2.
 PF, QF, PT, QT, C_REAL, C_IMAGINARY, FROM_SQUARE, TO_SQUARE = range(8)

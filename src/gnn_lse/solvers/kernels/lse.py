@@ -7,9 +7,10 @@ the mismatch on the way. PV angles never move.
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.lanes import any_lane, maximum, minimum, sqrt, where
+from gnn_lse.simd.wide import double, load, store
 from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
-from gnn_lse.solvers.kernels.jit import inner, kernel
-from gnn_lse.solvers.kernels.lanes import any_lane, double, load, maximum, minimum, sqrt, store, where
 from gnn_lse.solvers.kernels.layout import (
     FAILED,
     INVALID,

@@ -6,10 +6,11 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import allocating, inlined, inner
+from gnn_lse.simd.jit import allocating, inlined, inner
+from gnn_lse.simd.lanes import Lanes, absolute, where
 from gnn_lse.solvers.kernels.layout import Pattern
 
-from .lanes import Lanes, absolute, double, load, store, where
+from .width import double, load, store
 
 # A pivot can vanish in a regular matrix, as between reactances that cancel. Shifting it this much makes
 # the step inexact, which the next iteration corrects; the answer is judged by its mismatch alone.

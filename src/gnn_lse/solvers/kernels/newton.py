@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner, kernel
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, minimum, negate, peak, where
 from gnn_lse.solvers.kernels.layout import (
     AT_PRECISION_LIMIT,
     CYCLING,
@@ -29,19 +30,6 @@ from .conditions import (
     switch,
 )
 from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
-from .lanes import (
-    Lanes,
-    absolute,
-    any_lane,
-    double,
-    load,
-    maximum,
-    minimum,
-    negate,
-    peak,
-    store,
-    where,
-)
 from .lu import factorise, substitute
 from .physics import advance, jacobian, mismatch
 from .ports import (
@@ -51,6 +39,7 @@ from .ports import (
     solve_columns,
     substitute_with_ports,
 )
+from .width import double, load, store
 
 PLAIN, DAMPED, CONTINUATION = range(3)
 

@@ -3,10 +3,11 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inlined, inner
+from gnn_lse.simd.jit import inlined, inner
+from gnn_lse.simd.lanes import Lanes, peak, where
 from gnn_lse.solvers.kernels.layout import System
 
-from .lanes import Lanes, double, load, peak, single, store, where
+from .width import double, load, single, store
 
 
 @inlined

@@ -10,12 +10,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inlined, inner
+from gnn_lse.simd.jit import inlined, inner
+from gnn_lse.simd.lanes import Lanes, any_lane, where
 from gnn_lse.solvers.kernels.layout import System, Topology
 
 from .conditions import Conditions, Controls, Places
-from .lanes import WIDTH, Lanes, any_lane, load, store, where
 from .lu import substitute
+from .width import WIDTH, load, store
 
 
 class Ports(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.solvers.kernels.jit import kernel
+from gnn_lse.simd.jit import kernel
 
 _SLACK, _ISOLATED = int(BusType.SLACK), int(BusType.ISOLATED)
 

@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.kernels.jit import inner
+from gnn_lse.simd.jit import inner
+from gnn_lse.simd.lanes import Lanes, maximum, minimum, negate, where
 from gnn_lse.solvers.kernels.layout import State, System, Topology
 
 from .block import copy_where
-from .lanes import WIDTH, Lanes, load, maximum, minimum, negate, single, store, where
 from .lu import substitute
 from .physics import advance, mismatch
+from .width import WIDTH, load, single, store
 
 INPUTS, OUTPUTS = 6, 8
 GAIN = 8.0  # brings steps of a few degrees or percent near 1

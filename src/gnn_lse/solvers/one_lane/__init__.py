@@ -1,4 +1,4 @@
-"""The kernels' own files, compiled one lane wide. That is why `chord` and `newton` import relatively."""
+"""The kernels' own files, compiled one lane wide. See `kernels/width.py`."""
 
 from functools import cache
 from importlib import import_module

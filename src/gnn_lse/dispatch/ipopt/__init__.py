@@ -1,0 +1,1 @@
+"""IPOPT: the last resort and the outside check."""

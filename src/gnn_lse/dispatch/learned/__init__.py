@@ -1,0 +1,1 @@
+"""`Dispatcher`: a model's prediction, repaired until it is feasible."""

@@ -1,0 +1,171 @@
+"""A grid's AC optimal power flow, as PGLib-OPF states it: least cost within limits on P, Q, |V|, the
+apparent power at both ends of each rated branch, and angle differences."""
+
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from hashlib import sha256
+from typing import NamedTuple
+from uuid import uuid4
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.problem.costs import Costs, costs_from
+from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.grid.columns import Bus, BusType, Gen
+from gnn_lse.grid.grid import (
+    Grid,
+    network_digest,
+    network_of,
+    offers_of,
+    per_grid,
+    ppc_of,
+    refuse_voltage_devices,
+)
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.offers import GEN_LIMITS
+from gnn_lse.grid.scenarios import Scenarios
+
+VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
+
+
+class Optimum(NamedTuple):
+    """Of one scenario, or with a row for each, NaN where there is none."""
+
+    pg: Array  # MW
+    vm: Array  # 1 where unsupplied
+    va: Array  # degrees
+
+    @property
+    def solved(self) -> Array:
+        """The rows that have an optimum."""
+        return np.flatnonzero(np.isfinite(self.pg).all(axis=1))
+
+    @property
+    def voltage(self) -> Array:
+        return self.vm * np.exp(1j * np.deg2rad(self.va))
+
+    def applied(self, scenarios: Scenarios, network: Network) -> Scenarios:
+        """The scenarios with these outputs and set-points."""
+        return replace(scenarios, pg=self.pg, vg=self.vm[:, network.gen_bus])
+
+
+class Anchor(NamedTuple):
+    """The optimum of the base case, from which every scenario's dispatch is a change."""
+
+    pd: Array  # MW
+    qd: Array
+    pg: Array  # as in `Optimum`
+    vm: Array
+    va: Array
+
+
+class Problem:
+    """Get one from `problem_of`. Limits are in p.u. and radians, and infinite where there is none.
+
+    The controls are the P of the `units` and the magnitudes of the `held` buses; a power flow on `grid` gives
+    the rest. That grid is the case, with every bus that has reactive power to give holding its voltage.
+    """
+
+    def __init__(self, case: Grid) -> None:
+        refuse_voltage_devices(case, "dispatch")
+        offers, on = offers_of(case), network_of(case).gen_on
+        self.costs: Costs = costs_from(offers.gencost, on, case.name)
+        self.convex_costs = costs_from(offers.gencost, on, case.name, convex=True)
+        self.pmin, self.pmax, self.qmin, self.qmax = np.where(on, offers.gen_limits.T / case.base_mva, 0)
+        supplied, closed = network_of(case).supplied, network_of(case).branch_on
+        self.vmin = np.where(supplied, case.vmin, -np.inf)
+        self.vmax = np.where(supplied & (case.vmax > 0), case.vmax, np.inf)
+        self.rating = np.where(closed & (case.rating > 0), case.rating / case.base_mva, np.inf)
+        # As in MATPOWER, two zeros mean no limit.
+        low, high = np.where(closed & offers.angle_limits.any(axis=1), offers.angle_limits.T, [[-360], [360]])
+        self.angmin = np.where(low <= -360, -np.inf, np.deg2rad(low))
+        self.angmax = np.where(high >= 360, np.inf, np.deg2rad(high))
+        self._check_limits(case)
+
+        self.grid = _with_regulating_buses(case)
+        self.network = network = network_of(self.grid)
+        self.units = np.flatnonzero(self.pmax > self.pmin)
+        self.held = np.flatnonzero(network.regulator >= 0)
+        self.token = uuid4()  # tells the copies of this problem from all others
+        self._warn(case)
+
+    @cached_property
+    def digest(self) -> str:
+        """Covers the network, the costs and the limits, but not the loads."""
+        limits = (self.pmin, self.pmax, self.qmin, self.qmax, self.vmin, self.vmax, self.rating)
+        parts = (*limits, self.angmin, self.angmax, *self.costs, self.network.gen_bus)
+        values = np.concatenate([np.ravel(part) for part in parts]).astype("<f4") + np.float32(0)
+        return sha256(network_digest(self.grid).encode() + values.tobytes()).hexdigest()
+
+    def anchored(self, anchor: Anchor) -> Grid:
+        """`grid` with the anchor as its base case, so that power flows are linearised there."""
+        ppc = ppc_of(self.grid)
+        ppc["bus"][:, [Bus.PD, Bus.QD, Bus.VM]] = np.column_stack([anchor.pd, anchor.qd, anchor.vm])
+        # The case may since have been given another slack angle.
+        turn = (np.rad2deg(self.network.stored_va) - anchor.va)[self.network.slack[0]]
+        ppc["bus"][:, Bus.VA] = np.where(
+            self.network.kind == BusType.SLACK, ppc["bus"][:, Bus.VA], anchor.va + turn
+        )
+        ppc["gen"][:, Gen.PG], ppc["gen"][:, Gen.VG] = anchor.pg, anchor.vm[self.network.gen_bus]
+        return Grid(ppc, self.grid.name)
+
+    def unit_scale(self, anchor: Anchor) -> Array:
+        """(units,) half of each range in p.u. An endless range counts as the whole load."""
+        load = max(np.abs(anchor.pd).sum() / self.grid.base_mva, 1e-3)
+        return np.minimum((self.pmax - self.pmin)[self.units], load) / 2
+
+    def cost(self, pg: Array, qg: Array, running: Array) -> Array:
+        if self.costs.polynomial.shape[1] == self.network.n_gen:
+            return self.costs.total(pg, running)
+        return self.costs.total(np.hstack([pg, qg]), np.tile(running, 2))
+
+    def _check_limits(self, case: Grid) -> None:
+        gens = np.arange(len(case.pg)) + 1
+        for element, numbers, name, low, high in (
+            ("generator", gens, "P", self.pmin, self.pmax),
+            ("generator", gens, "Q", self.qmin, self.qmax),
+            ("bus", case.bus_ids, "V", self.vmin, self.vmax),
+            ("branch", np.arange(len(case.rating)) + 1, "ANG", self.angmin, self.angmax),
+        ):
+            if (wrong := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
+                raise InputError(
+                    f"{case.name}: {element} {listed(numbers[wrong].tolist(), 8)}: dispatch needs "
+                    f"{name}MIN and {name}MAX to be numbers, with {name}MIN no larger."
+                )
+
+    def _warn(self, case: Grid) -> None:
+        notes = list(offers_of(case).notes)
+        if len(loads := np.flatnonzero((self.pmin < 0) & (self.pmax == 0) & (self.qmin < self.qmax))):
+            notes.append(
+                f"generator {listed((loads + 1).tolist(), 8)} is a load whose power factor is left free"
+            )
+        # Rounded points bend a curve the wrong way by a trace.
+        slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
+        if len(bent := np.unique(self.costs.unit[self.costs.bend < -1e-3 * slope])):
+            notes.append(
+                f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so IPOPT takes its hull"
+            )
+        if notes:
+            warnings.warn(f"{case.name}: in dispatch, {listed(notes, 6)}.", GridWarning, stacklevel=2)
+
+
+@per_grid
+def problem_of(grid: Grid) -> Problem:
+    return Problem(grid)
+
+
+def _with_regulating_buses(case: Grid) -> Grid:
+    network, ppc = network_of(case), ppc_of(case)
+    bus, gen = ppc["bus"], ppc["gen"]
+    gen[:, GEN_LIMITS] = offers_of(case).gen_limits
+    has_range = gen[:, Gen.QMAX] > gen[:, Gen.QMIN]
+    regulates = np.where(has_range @ network.gen_to_bus > 0, BusType.PV, BusType.PQ)
+    bus[:, Bus.TYPE] = np.where(network.kind >= BusType.SLACK, network.kind, regulates)
+    gen[:, Gen.QG] = np.where(network.gen_on & ~has_range, gen[:, Gen.QMIN], 0)
+    gen[:, Gen.VG] = 1
+    ppc["devices"] = network.devices._replace(
+        passive=np.zeros(len(gen), bool), regulated_bus=np.full(len(gen), -1)
+    )
+    return Grid(ppc, case.name)

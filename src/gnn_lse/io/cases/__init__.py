@@ -1,0 +1,1 @@
+"""Readers of grid files, with one way in: `load.load_case`."""

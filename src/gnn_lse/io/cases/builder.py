@@ -1,0 +1,147 @@
+"""Collects a case from a format that lists its elements one by one."""
+
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.grid.columns import NO_ANGLE_LIMITS, BusType
+from gnn_lse.grid.devices import FirstReading
+from gnn_lse.grid.offers import GEN_LIMITS, POLYNOMIAL, Offers, cost_table
+from gnn_lse.io.cases.assembly import Assembly
+from gnn_lse.io.cases.elements import Link, Node, Source
+
+NOT_MODELLED = "not modelled, and left out"
+_MOST_NAMED = 6
+
+
+class CaseBuilder:
+    """Readers call `keep_first_reading` before they add or change anything that stored runs never saw."""
+
+    def __init__(self, source: str, base_mva: float) -> None:
+        self.source = source
+        self.base_mva = base_mva
+        self.generators: list[Source] = []
+        self.branches: list[Link] = []
+        self.dispatch_notes: list[str] = []
+        self.first_reading: FirstReading | None = None
+        self.buses: dict[int, Node] = {}
+        self._highest = 0
+        self._switches: list[Link] = []
+        self._notes: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)  # ordered sets
+
+    def add_bus(self, node: Node, number: int | None = None) -> int:
+        """Without a number the bus is internal to an element, and follows the highest so far."""
+        number = self._highest + 1 if number is None else number
+        if number in self.buses:
+            raise InputError(f"{self.source}: duplicate bus number {number}.")
+        self.buses[number] = node
+        self._highest = max(self._highest, number)
+        return number
+
+    def bus(self, number: int, element: str) -> Node:
+        if number not in self.buses:
+            raise InputError(f"{self.source}: {element}: unknown bus {number}.")
+        return self.buses[number]
+
+    def live(self, number: int, element: str) -> bool:
+        return self.bus(number, element).kind != BusType.ISOLATED
+
+    def add_switch(self, switch: Link) -> None:
+        """A closed one. With no impedance it joins its buses."""
+        if self.live(switch.start, switch.label) & self.live(switch.end, switch.label):
+            self._switches.append(switch)
+
+    def add_converters(self, label: str, *units: Source) -> None:
+        """The terminals of one device. One that has a set-point makes its bus hold a voltage."""
+        on = BusType.ISOLATED not in [self.bus(unit.bus, label).kind for unit in units]
+        for unit in units:
+            unit.on, unit.converter, node = unit.on and on, True, self.buses[unit.bus]
+            unit.dispatch_limits = (unit.power.real, unit.power.real, None, None)
+            if unit.on and unit.vg is not None and node.kind == BusType.PQ:
+                node.kind = BusType.PV
+                for other in self.generators:
+                    other.vg = None if other.bus == unit.bus and not other.converter else other.vg
+            self.generators.append(unit)
+
+    def note(self, consequence: str, element: str, kind: str = "") -> None:
+        """Record a departure from the file. Each consequence and kind is one warning, naming its elements."""
+        self._notes[consequence, kind][element] = None
+
+    def keep_first_reading(self) -> None:
+        for link in self.branches:
+            self.bus(link.start, link.label), self.bus(link.end, link.label)
+        self.first_reading = self._assembly(self._switches).first_reading(self.generators, self.branches)
+
+    def ppc(self) -> dict[str, Any]:
+        assembly = self._assembly([switch for switch in self._switches if not switch.z])
+        branches = [*self.branches, *self._switch_rows(assembly)]
+        bus, gen, branch, devices = assembly.tables(self.generators, branches)
+        for number, kept in assembly.home.items():
+            if self.buses[number].load:
+                moved = "loads on buses joined by closed switches are summed on one bus; set them there"
+                self.note(moved, f"bus {number} on {kept}")
+        for number, node in assembly.buses.items():
+            dependent = node.current_load, node.impedance_load
+            if any((z.real and not node.load.real) or (z.imag and not node.load.imag) for z in dependent):
+                self.note("loads that sum to zero do not depend on voltage", f"bus {number}")
+        for (consequence, _), elements in sorted(
+            self._notes.items(), key=lambda note: note[0][0] != NOT_MODELLED
+        ):
+            named = listed(list(elements), _MOST_NAMED)
+            warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
+        return {
+            "baseMVA": self.base_mva,
+            "bus": bus,
+            "gen": gen,
+            "branch": branch,
+            "bus_name": [node.name for node in self.buses.values()],
+            "offers": self._offers(gen, branches),
+            "devices": devices,
+            "first_reading": self.first_reading,
+        }
+
+    def _assembly(self, joining: list[Link]) -> Assembly:
+        return Assembly(self.base_mva, self.buses, ((switch.start, switch.end) for switch in joining))
+
+    def _switch_rows(self, assembly: Assembly) -> list[Link | int]:
+        """A row for each bus that closed switches join to another: its tie, or a switch with a reactance.
+
+        So the rows are those of the first reading, where no switch has one. Any switch left over follows.
+        """
+        waiting = {k: switch for k, switch in enumerate(self._switches) if switch.z}
+        if not waiting:
+            return list(assembly.home)
+        at_bus = defaultdict(list)
+        for k, switch in waiting.items():
+            for end in (switch.start, switch.end):
+                at_bus[assembly.at(end)].append(k)
+        numbers = self._assembly(self._switches).home
+        rows: list[Link | int] = []
+        for number in numbers:
+            if number in assembly.home:
+                rows.append(number)
+            else:
+                rows.append(
+                    waiting.pop(next((k for k in at_bus[number] if k in waiting), next(iter(waiting))))
+                )
+        return [*rows, *waiting.values()]
+
+    def _offers(self, gen: Array, branches: list[Link | int]) -> Offers:
+        """Beside units with a cost, one without is free."""
+        priced = {power for source in self.generators for power in source.costs}
+        powers = "pq" if "q" in priced else "p" if priced else ""
+        costs = [g.costs.get(power, [POLYNOMIAL, 0, 0, 1, 0]) for power in powers for g in self.generators]
+        limits = [
+            [
+                row[column] if own is None else own
+                for column, own in zip(GEN_LIMITS, g.dispatch_limits, strict=True)
+            ]
+            for row, g in zip(gen, self.generators, strict=True)
+        ]
+        angles = [NO_ANGLE_LIMITS if isinstance(link, int) else link.angle_limits for link in branches]
+        tables = np.reshape(limits, (-1, len(GEN_LIMITS))), np.reshape(angles, (-1, 2))
+        return Offers(cost_table(costs), *tables, tuple(self.dispatch_notes))

@@ -1,0 +1,104 @@
+"""Write the report: one self-contained page, results.csv, and each table and figure as files."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+
+from gnn_lse.errors import InputError
+from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.files import atomic_path
+from gnn_lse.report.drawing import Picture
+from gnn_lse.report.runs.comparison_figures import against_time, time_against_size
+from gnn_lse.report.runs.formats import Table, latex, markdown
+from gnn_lse.report.runs.group_figures import run_figures
+from gnn_lse.report.runs.groups import Group, Problem, collect, slug
+from gnn_lse.report.runs.results_csv import results_csv
+from gnn_lse.report.runs.tables import (
+    outlier_table,
+    paper_table,
+    run_table,
+    suite_notes,
+    suite_table,
+    suites_of,
+)
+from gnn_lse.report.templates import rendered
+
+
+@dataclass(frozen=True)
+class Section:
+    """Everything about one case and task."""
+
+    name: str
+    case: str
+    tables: list[Table]
+    absent: list[str]  # why a suite has no table
+    pictures: list[Picture]
+    groups: list[tuple[Group, list[Picture]]]
+
+
+def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
+    """Report on every run under `folders`, into the first of them."""
+    groups, problems = collect(folders)
+    if not groups and not problems:
+        listed = ", ".join(map(str, folders))
+        raise InputError(f"No run under {listed}: name a folder that `gnn-lse train` or `evaluate` wrote.")
+
+    by_case = defaultdict(list)
+    for group in groups:
+        by_case[group.case + (", dispatch" if group.task == DISPATCH else "")].append(group)
+    taken: set[str] = set()
+    sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
+    runs, troubles = run_table(groups) if groups else None, _problem_table(problems)
+    scaling = time_against_size(groups)
+
+    files: dict[str, str | bytes] = {}
+    tables = [troubles, runs, *(table for section in sections for table in section.tables)]
+    for table in filter(None, tables):
+        files[f"report-files/tables/{table.name}.md"] = markdown(table)
+        files[f"report-files/tables/{table.name}.tex"] = latex(table)
+    pictures = [scaling]
+    for section in sections:
+        pictures += [*section.pictures, *(picture for _, own in section.groups for picture in own)]
+    for picture in filter(None, pictures):
+        files[f"report-files/figures/{picture.name}.png"] = picture.png
+        files[f"report-files/figures/{picture.name}.pdf"] = picture.pdf
+    files["results.csv"] = results_csv(groups)
+    files["report.html"] = rendered(
+        "runs/page.html.jinja", sections=sections, runs=runs, problems=troubles, scaling=scaling
+    )
+
+    for name, content in files.items():
+        with atomic_path(folders[0] / name) as scratch:
+            scratch.write_bytes(content if isinstance(content, bytes) else content.encode(errors="replace"))
+    if troubles is None:  # an earlier report's list would now be untrue
+        for ending in ("md", "tex"):
+            (folders[0] / f"report-files/tables/problems.{ending}").unlink(missing_ok=True)
+    return groups, problems
+
+
+def _section(name: str, title: str, groups: list[Group], problems: list[Problem]) -> Section:
+    suites = suites_of(groups)
+    tables = [paper_table(name, groups), *(suite_table(name, groups, suite) for suite in suites)]
+    pictures = []
+    if suites:
+        tables.append(None if groups[0].task == DISPATCH else outlier_table(name, groups))
+        pictures.append(against_time(name, groups))
+    asked = dict.fromkeys(suite for group in groups for suite in group.metrics["notes"])
+    absent = [note for suite in asked if suite not in suites for note in suite_notes(groups, suite)]
+    own = [(group, _figures(group, problems)) for group in groups]
+    return Section(name, title, list(filter(None, tables)), absent, pictures, own)
+
+
+def _figures(group: Group, problems: list[Problem]) -> list[Picture]:
+    try:
+        return run_figures(group)
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        cause = f"a details.json of this run or its other seeds is damaged ({error!r})"
+        problems.append(Problem(group.runs[0].folder, "no figures", cause, ""))
+        return []
+
+
+def _problem_table(problems: list[Problem]) -> Table | None:
+    rows = [[str(problem.folder), problem.overrides, problem.state, problem.cause] for problem in problems]
+    header = ["folder", "overrides", "state", "cause"]
+    return Table("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None

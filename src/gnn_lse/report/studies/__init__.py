@@ -1,0 +1,1 @@
+"""A study's printed findings, figures and page."""

@@ -1,0 +1,144 @@
+"""The few lines in which a study's findings are printed."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.learned.answer import STATUSES
+from gnn_lse.grid.grid import Grid
+from gnn_lse.studies.batch import BatchStudy
+from gnn_lse.studies.contingency import Screening
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.ranking import Finding
+from gnn_lse.studies.study import WHY_NOT
+from gnn_lse.studies.violations import branch_name, bus_name
+
+if TYPE_CHECKING:  # `solve` need not load the kernels of dispatch
+    from gnn_lse.studies.dispatch import DispatchStudy
+
+_BRANCHES_SHOWN = 3
+_WHY_INFEASIBLE = {
+    "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load",
+    "invalid_input": "a value is out of range",
+}
+_COUNTED = {
+    "voltage_violations": "a voltage outside its limits",
+    "overloads": "an overloaded branch",
+    "q_violations": "a generator outside its reactive limits",
+    "p_violations": "a generator outside its P limits",
+    "unserved_mw": "load cut off from every slack",
+    "lost_generation_mw": "generation lost",
+}
+
+
+def batch_summary(study: BatchStudy) -> list[str]:
+    counts = study.counts
+    lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
+    for (status, cause), labels in study.unsolved.items():
+        lines.append(f"Not solved       {_named(counts[status, cause], status, labels)}: {WHY_NOT[cause]}")
+    if study.envelope.solved:
+        lines += _extremes(study.grid, study.envelope, several=study.total > 1)
+        found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
+        lines += _titled("Violations", found or ["none"])
+    return lines + _titled("Note", study.remarks())
+
+
+def contingency_summary(screening: Screening) -> list[str]:
+    several = screening.scenarios > 1
+
+    def told(finding: Finding) -> str:
+        return finding.text + (f" (scenario {finding.label})" if several else "")
+
+    lines = [
+        _headline(screening.grid, screening.envelope, screening.outages, "outage"),
+        f"Base case: {told(screening.worst_base) if screening.worst_base else 'no violations'}",
+    ]
+    for title, ranking, always in (
+        ("Outages that add or worsen violations", screening.violating, True),
+        ("Outages that cause islanding", screening.islanding, True),
+        ("Outages that lose generation", screening.losing, False),
+        ("Outages that put generators outside their limits", screening.straining, False),
+        ("Outages not solved", screening.unsolved, True),
+    ):
+        if always or len(ranking):
+            lines.append(f"{title}: {len(ranking) or 'none'}")
+        names = [screening.list.described(screening.grid, outage) for outage in ranking.worst]
+        names = names if always else names[:_BRANCHES_SHOWN]
+        for name, finding in zip(names, ranking.worst.values(), strict=False):
+            lines.append(f"  {name:<{max(map(len, names))}}  {told(finding)}")
+        if more := len(ranking) - len(names):
+            lines.append(f"  and {more:,} more; the summary table of --out lists them all")
+    unrated = [] if screening.envelope.rated else ["the case has no ratings, so no overload can be found"]
+    return lines + [f"Note: {remark}" for remark in screening.remarks() + unrated]
+
+
+def dispatch_summary(study: "DispatchStudy", gaps: Array) -> list[str]:
+    """`gaps` is the audit's."""
+    counts, cost = study.counts, study.cost
+    feasible = study.total - sum(counts[status] for status in study.failed)
+    lines = [
+        f"{study.grid.name}: {feasible:,} of {study.total:,} scenario{'s' * (study.total != 1)} feasible"
+    ]
+    if feasible:
+        lines[0] += (
+            f", worst violation {study.worst_violation:.1e} and mismatch {study.worst_mismatch:.1e} p.u."
+        )
+        found = [
+            f"{counts[status]:,} {status}"
+            for status in STATUSES
+            if counts[status] and status not in study.failed
+        ]
+        spread = f" on average, {cost.low[0]:,.2f} to {cost.high[0]:,.2f}" if feasible > 1 else ""
+        lines += _titled("Found", [", ".join(found)]) + _titled(
+            "Cost", [f"{cost.mean[0]:,.2f} per hour{spread}"]
+        )
+    for status, labels in study.failed.items():
+        lines += _titled(
+            "Not feasible", [f"{_named(counts[status], status, labels)}: {_WHY_INFEASIBLE[status]}"]
+        )
+    if len(compared := gaps[np.isfinite(gaps)]):
+        audit = f"{compared.mean():.3f}% above IPOPT's cost on average and {compared.max():.3f}% at most"
+        lines += _titled(
+            "Audit", [f"{audit}, over {len(compared):,} random scenario{'s' * (len(compared) > 1)}"]
+        )
+    if missed := len(gaps) - len(compared):
+        lines += _titled("Audit", [f"IPOPT found no dispatch for {missed:,} of the {len(gaps):,} sampled"])
+    if study.learned:
+        lines.append(
+            "Limits are checked; optimality is not guaranteed." + " --audit N measures it." * (not len(gaps))
+        )
+    return lines
+
+
+def _named(count: int, status: str, labels: list[str]) -> str:
+    return f"{count:,} {status} ({', '.join(labels)}{', ...' * (count > len(labels))})"
+
+
+def _headline(grid: Grid, envelope: Envelope, total: int, noun: str) -> str:
+    worst = f", worst mismatch {envelope.worst_mismatch:.1e} p.u." if envelope.solved else ""
+    return f"{grid.name}: {envelope.solved:,} of {total:,} {noun}{'s' * (total != 1)} solved{worst}"
+
+
+def _titled(title: str, lines: list[str]) -> list[str]:
+    return [f"{'' if index else title:<17}{line}" for index, line in enumerate(lines)]
+
+
+def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
+    def when(label: str) -> str:
+        return f", scenario {label}" if several else ""
+
+    vm, flow, losses = envelope.vm, envelope.flow, envelope.losses
+    low, high = int(np.nanargmin(vm.low)), int(np.nanargmax(vm.high))
+    amount = "{:.1f}%" if envelope.rated else "{:.4g} MVA"
+    loaded = [
+        f"{amount.format(flow.high[row])} on {branch_name(grid, row)}{when(flow.high_label[row])}"
+        for row in envelope.most_loaded(_BRANCHES_SHOWN)
+    ]
+    spread = f" on average, {losses.low[0]:.5g} to {losses.high[0]:.5g}" if several else ""
+    return [
+        f"Lowest voltage   {vm.low[low]:.4f} p.u. at {bus_name(grid, low)}{when(vm.low_label[low])}",
+        f"Highest voltage  {vm.high[high]:.4f} p.u. at {bus_name(grid, high)}{when(vm.high_label[high])}",
+        *_titled("Most loaded", loaded),
+        f"Losses           {losses.mean[0]:.5g} MW{spread}",
+    ]

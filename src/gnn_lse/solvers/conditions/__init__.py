@@ -1,0 +1,1 @@
+"""What a scenario may change beyond its loads: outages, the slack, reactive limits and devices."""

@@ -1,0 +1,62 @@
+"""Two-way reactive limits for the plants that hold a remote voltage, around the kernels' own for the rest."""
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.solvers.conditions.devices import remote_setpoints
+from gnn_lse.solvers.conditions.operation import Operation
+from gnn_lse.solvers.fallback import fall_back
+from gnn_lse.solvers.kernels.layout import CYCLING, SOLVED, Output, Reference
+from gnn_lse.solvers.results.result import STATUS_CODE, Status
+from gnn_lse.solvers.setup.compiled import start_table
+from gnn_lse.solvers.setup.prepared import prepare
+
+_MOST_ROUNDS = 30
+_EAGER_ROUNDS = 5  # after these, no plant is released while another is beyond a limit
+_V_TOL, _Q_TOL = 1e-8, 1e-6  # p.u. and MVAr
+
+
+def keep_remote_limits(
+    operation: Operation, origin: Reference, out: Output, codes: Array, tol: float
+) -> None:
+    """A plant at a limit leaves the rest to its group.
+
+    It is released when its share would lie inside its limits or, if all are held, the voltage has crossed.
+    """
+    grid, count, prepared = operation.grid, len(codes), prepare(operation.grid)
+    network, remote = prepared.network, prepared.network.remote
+    units = np.broadcast_to(operation.controlling, (count, network.n_gen))
+
+    def per_plant(values: Array, rows: Array) -> Array:
+        return (np.where(units[rows], values, 0) @ network.gen_to_bus)[:, remote.plant]
+
+    setpoint = remote_setpoints(network, units, operation.scenarios.vg)[:, remote.group]
+    together, side = remote.group[:, None] == remote.group, np.zeros(setpoint.shape, np.int8)
+    fixed_qg = np.broadcast_to(operation.fixed_qg, units.shape)
+    voltage, rows = np.ones(out.vm.shape, complex), np.arange(count)
+    for attempt in range(_MOST_ROUNDS + 1):
+        rows = rows[out.outcome[rows, 0] == SOLVED]
+        q, low, high, able = (
+            per_plant(values, rows)
+            for values in (operation.reactive_output(out, rows, fixed_qg), grid.qmin, grid.qmax, np.ones(1))
+        )
+        was = side[rows]
+        driving = (able > 0) & (was == 0)
+        others = (driving * remote.weight) @ together
+        wanted = remote.weight * ((driving * q) @ together) / np.where(others > 0, others, 1)
+        inside = np.where(was > 0, wanted < high - _Q_TOL, wanted > low + _Q_TOL)
+        crossed = was * (out.vm[rows][:, remote.target[remote.group]] - setpoint[rows]) > _V_TOL
+        beyond = driving * ((q > high + _Q_TOL) * 1 - (q < low - _Q_TOL))
+        released = (was != 0) & (low < high) & np.where(others > 0, inside, crossed)
+        released &= (attempt < _EAGER_ROUNDS) | ~beyond.any(axis=1, keepdims=True)
+        side[rows] = np.where(released, 0, was + beyond)
+        if not len(rows := rows[(side[rows] != was).any(axis=1)]) or attempt == _MOST_ROUNDS:
+            break
+        held = side[:, network.gen_plant] * units
+        fixed_qg = np.where(held != 0, np.where(held > 0, grid.qmax, grid.qmin), operation.fixed_qg)
+        voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
+        start = origin._replace(start=start_table(voltage))
+        fall_back(prepared.compiled, *operation.holding(fixed_qg), rows, start, out, codes, tol)
+    operation.fixed_qg = fixed_qg
+    out.vm[rows] = out.va[rows] = np.nan
+    out.outcome[rows], codes[rows] = CYCLING, STATUS_CODE[Status.LIMIT_CYCLE]

@@ -1,0 +1,1 @@
+"""From solved voltages to flows, units' output, tables and gradients."""

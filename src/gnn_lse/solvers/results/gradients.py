@@ -1,0 +1,70 @@
+"""Gradients of a `Result`, in NumPy: from its fields to its voltages, and from those to the arguments."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from gnn_lse.arrays import NO_TABLE, Array, read_only
+from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.kernels.adjoint import Sensitivity
+from gnn_lse.solvers.kernels.layout import Inputs
+from gnn_lse.solvers.results import generators
+from gnn_lse.solvers.results.flows import flow_gradients
+from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.setup.prepared import prepare
+
+ARGUMENTS = ("pd", "qd", "pg", "vg")
+
+
+@per_grid
+def _case_inputs(grid: Grid) -> Inputs:
+    return prepare(grid).compiled.inputs(Scenarios.of(grid))
+
+
+class Gradients:
+    """Weights on what is NaN in the result are ignored, whatever they are."""
+
+    def __init__(self, result: Result) -> None:
+        self._result, self._grid = result, result._grid
+        self._voltages, self._threads = result._voltages, result._threads
+
+    def of_voltages(self, d_vm: Array, d_va: Array, wanted: Collection[str]) -> dict[str, Array]:
+        """The gradient of sum(d_vm * vm + d_va * va) over each wanted argument, a row per scenario."""
+        grid, count, all_solved = self._grid, len(self._result), self._result._converged.all()
+        found = {
+            name: (np.empty if all_solved and name in ("pd", "qd") else np.zeros)(
+                (count, len(getattr(grid, name)))
+            )
+            for name in wanted
+        }
+        tables = Sensitivity._make(
+            [read_only(d_vm), read_only(d_va)]
+            + [found.get(name, NO_TABLE) for name in ARGUMENTS]
+            + [np.ones((count, 1), np.int8)]
+        )
+        prepared = prepare(grid)
+        outages, case = self._voltages.outages, _case_inputs(grid)
+        inputs = prepared.compiled.inputs(Scenarios(*case[:4], outages)) if outages.size else case
+        prepared.compiled.adjoint(inputs, self._voltages, prepared.reference, tables, self._threads)
+        return found
+
+    def of_fields(self, weights: dict[str, Array]) -> tuple[Array, Array, dict[str, Array]]:
+        """The gradient of sum(weights * fields) over `vm`, over `va`, and directly over the arguments."""
+        direct: dict[str, Array] = {}
+        if "pg" in weights:
+            direct = self._of_generators(weights["pg"], weights["qg"])
+            weights = {"p": direct["pd"], "q": direct["qd"]}  # a bus supplies its injection plus its load
+        elif "losses" in weights:
+            weights = {"losses": weights["losses"][:, None]}
+        return *flow_gradients(self._grid, self._voltages, weights, self._threads), direct
+
+    def _of_generators(self, d_pg: Array, d_qg: Array) -> dict[str, Array]:
+        result, network = self._result, network_of(self._grid)
+        running = network.gen_on & ~np.isnan(result._vm[:, network.gen_bus])
+        d_pg = np.where(running, d_pg, 0.0)
+        d_pd = np.zeros(result._vm.shape)
+        d_pd[:, network.slack] = d_pg[:, network.balancing]
+        slope = generators.reactive_slope(self._grid, result._reactive_supply)
+        d_qd = np.where(running, d_qg * slope, 0.0) @ network.gen_to_bus
+        return {"pd": d_pd, "qd": d_qd, "pg": d_pg - d_pd[:, network.gen_bus] * running}
