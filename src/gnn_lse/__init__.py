@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from gnn_lse.dispatch.learned.dispatcher import Dispatcher
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases.load import load_case
-    from gnn_lse.solvers.results.result import Result, Status
+    from gnn_lse.solvers.results.result import Result
+    from gnn_lse.solvers.status import Status
     from gnn_lse.studies.api import contingency
 
 __version__ = "0.2.0"
@@ -32,7 +33,7 @@ _HOMES = {
     "Grid": "grid.grid",
     "Result": "solvers.results.result",
     "Solver": "api",
-    "Status": "solvers.results.result",
+    "Status": "solvers.status",
     "contingency": "studies.api",
     "load_case": "io.cases.load",
 }

@@ -70,9 +70,12 @@ class Solver:
         scenarios = Scenarios.of(
             self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
         )
-        result = self._engine.solve(scenarios, tol, options)
-        result._labels = row_labels(pd, qd, pg, vg)
-        return result
+        return Result(self._engine.solve(scenarios, tol, options), row_labels(pd, qd, pg, vg))
+
+
+def solver_like(solver: Solver, grid: Grid) -> Solver:
+    """One for `grid`, with the same model and threads."""
+    return solver if grid is solver.grid else Solver(grid, *solver._arguments)
 
 
 def _q_rule(q_limits: object) -> str | None:

@@ -16,7 +16,8 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.solvers.results.gradients import ARGUMENTS, Gradients
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.result import Result, solution_of
+from gnn_lse.solvers.results.solution import Solution
 
 __all__ = ["PowerFlow"]
 
@@ -75,7 +76,7 @@ class Flow:
         self, result: Result, arguments: Sequence[Tensor | None], device: torch.device, dtype: torch.dtype
     ) -> None:
         self._result, self._arguments, self._device, self._dtype = result, arguments, device, dtype
-        self._voltages: tuple[Tensor, Tensor] = _Solution.apply(result, *arguments)
+        self._voltages: tuple[Tensor, Tensor] = _Voltages.apply(solution_of(result), *arguments)
         self._groups: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
         self._tracked = torch.is_grad_enabled()
         self.vm, self.va = map(self._placed, self._voltages)
@@ -135,13 +136,13 @@ def _shapes(arguments: Sequence[Tensor | None]) -> list[torch.Size | None]:
     return [value.shape if value is not None and value.requires_grad else None for value in arguments]
 
 
-class _Solution(torch.autograd.Function):
+class _Voltages(torch.autograd.Function):
     """From the arguments to `vm` and `va`."""
 
     @staticmethod
-    def forward(ctx: Any, result: Result, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
-        ctx.result, ctx.shapes = result, _shapes(arguments)
-        voltages = torch.from_numpy(result._vm), torch.from_numpy(result._va)
+    def forward(ctx: Any, solution: Solution, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
+        ctx.solution, ctx.shapes = solution, _shapes(arguments)
+        voltages = torch.from_numpy(solution.vm), torch.from_numpy(solution.va)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*voltages)  # so that torch objects if they are changed in place
         return voltages
@@ -152,7 +153,7 @@ class _Solution(torch.autograd.Function):
         n_bus = ctx.saved_tensors[0].shape[1]
         wanted = [name for name, shape in zip(ARGUMENTS, ctx.shapes, strict=True) if shape is not None]
         d_vm, d_va = (_rows(weight, n_bus) for weight in weights)
-        return None, *_returned(Gradients(ctx.result).of_voltages(d_vm, d_va, wanted), ctx.shapes)
+        return None, *_returned(Gradients(ctx.solution).of_voltages(d_vm, d_va, wanted), ctx.shapes)
 
 
 class _Derived(torch.autograd.Function):
@@ -162,12 +163,12 @@ class _Derived(torch.autograd.Function):
     def forward(
         ctx: Any, result: Result, group: tuple[str, ...], vm: Tensor, va: Tensor, *arguments: Tensor | None
     ) -> tuple[Tensor, ...]:
-        ctx.result, ctx.group, ctx.shapes = result, group, _shapes(arguments)
+        ctx.solution, ctx.group, ctx.shapes = solution_of(result), group, _shapes(arguments)
         return tuple(torch.from_numpy(getattr(result, name)) for name in group)
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         named = {name: weight.numpy(force=True) for name, weight in zip(ctx.group, weights, strict=True)}
-        d_vm, d_va, direct = Gradients(ctx.result).of_fields(named)
+        d_vm, d_va, direct = Gradients(ctx.solution).of_fields(named)
         return None, None, torch.from_numpy(d_vm), torch.from_numpy(d_va), *_returned(direct, ctx.shapes)

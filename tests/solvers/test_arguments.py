@@ -11,7 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from solvers.truth import random_loads
 
 from gnn_lse import GridWarning, InputError, Solver, load_case
+from gnn_lse.arrays import Recycler
 from gnn_lse.cli.main import main
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.results.generators import given_units
+from gnn_lse.solvers.results.result import Result, solution_of
+from gnn_lse.solvers.results.solution import Solution
 
 TOWN = Path(__file__).parents[2] / "examples/town.m"
 GRID = load_case(TOWN)
@@ -134,15 +139,25 @@ def test_to_pandas_gives_the_commands_tables(table, tmp_path):
 
 
 def test_memory_is_used_again_only_when_nothing_refers_to_it():
-    loads = random_loads(GRID, 8000, 0.5, 1.2)
-    first = SOLVER.solve(**loads)
-    row, expected, place = first.va[5], first.va[5].copy(), first.vm.ctypes.data
+    memory, shape = Recycler(), (8000, 9)
+    first = memory.empty(shape)
+    first[:] = 1
+    row, expected, place = first[5], first[5].copy(), first.ctypes.data
     del first
-    second = SOLVER.solve(loads["pd"] * 0.5)
-    assert second.vm.ctypes.data != place and second.va.any()
+    second = memory.empty(shape)
+    second[:] = 2
+    assert second.ctypes.data != place
     assert_array_equal(row, expected)
     del row
-    assert SOLVER.solve(**loads).vm.ctypes.data == place
+    assert memory.empty(shape).ctypes.data == place
+
+
+def test_a_result_can_be_made_of_an_optimisers_own_tables():
+    scenarios, solved = Scenarios.of(GRID, **LOADS), solution_of(ANSWER)
+    pg, qg = ANSWER.pg + 1, ANSWER.qg - 1
+    result = Result(Solution(GRID, scenarios, solved.out, solved.codes, given_units(GRID, scenarios, pg, qg)))
+    assert_array_equal((result.pg, result.qg), (pg, qg))
+    assert_array_equal(result.pf, ANSWER.pf)
 
 
 def test_to_pandas_has_the_loads_that_were_solved_though_the_array_is_used_again():

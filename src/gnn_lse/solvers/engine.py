@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnn_lse.arrays import Array, Recycler
+from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -24,10 +24,11 @@ from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.results import generators
 from gnn_lse.solvers.results.generators import Units
-from gnn_lse.solvers.results.result import STATUS_CODE, Result, Status
-from gnn_lse.solvers.setup.compiled import NOT_GIVEN, new_output, output_rows, start_table
+from gnn_lse.solvers.results.solution import LAST_CONVERGED, Solution
+from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare
 from gnn_lse.solvers.single import SingleChord
+from gnn_lse.solvers.status import STATUS_CODE, Status
 
 DEFAULT_TOL = 1e-8  # p.u.
 # Past these, Newton's method is the cheaper way to finish.
@@ -57,14 +58,14 @@ class Engine:
         self._threads = thread_count(threads)
         self._prepared, self._references = prepare(grid), References(grid)
         self._compiled = self._prepared.compiled
-        self._model, self._memory = model, Recycler()
+        self._model = model
         self._singles: list[SingleChord] = []  # idle ones
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy prepares its grid again: work space and SuperLU's factors do not travel."""
         return Engine, self._arguments
 
-    def solve(self, scenarios: Scenarios, tol: float, options: Options = PLAIN) -> Result:
+    def solve(self, scenarios: Scenarios, tol: float, options: Options = PLAIN) -> Solution:
         count, prepared = len(scenarios), self._prepared
         # Under the resolution a mismatch within `tol` is luck, which no re-check would confirm.
         checkable = tol >= prepared.resolution
@@ -79,18 +80,9 @@ class Engine:
             and not self._network.voltage_devices
         )
         if alone and (single := self._solve_single(scenarios, levelled, stop)):
-            return Result(
-                self._grid,
-                single,
-                codes,
-                generators.scheduled_units(self._grid, scenarios),
-                scenarios,
-                NOT_GIVEN,
-                None,
-                1,
-            )
-        planes = self._memory.empty((4, count, self._network.n_bus))  # two are for the user's copies
-        out = new_output(count, 0, phasors=False, polar=False)._replace(vm=planes[0], va=planes[1])
+            units = generators.scheduled_units(self._grid, scenarios)
+            return Solution(self._grid, scenarios, single, codes, units)
+        out = new_output(count, self._network.n_bus, phasors=False, polar=True)
         operations: list[tuple[int, Operation]] = []
         misplaced: list[bool] = []
 
@@ -129,12 +121,10 @@ class Engine:
             np.maximum(out.mismatch, prepared.resolution, out=out.mismatch)
         plain = not operations or (operations[0][1].conditions is None and options.q_rule is None)
         ordered = None if plain else [operation for _, operation in sorted(operations, key=itemgetter(0))]
-        result = self.result(scenarios, out, codes, ordered)
-        result._spare = planes[2:]
-        return result
+        return self.solution(scenarios, out, codes, ordered)
 
     def phasors(self, scenarios: Scenarios, tol: float) -> tuple[Array, Array]:
-        """(scenarios, buses) voltages and which scenarios are solved, with no model and no `Result`."""
+        """(scenarios, buses) voltages and which scenarios are solved, with no model and no `Solution`."""
         out = new_output(len(scenarios), self._network.n_bus, phasors=True, polar=False)
         codes, levelled = np.zeros(len(scenarios), np.int8), self._references.has_levels(scenarios, PLAIN)
         stop = self._prepared.stopping_tol(tol)
@@ -157,12 +147,12 @@ class Engine:
         if len(unsolved := rows[out.outcome[rows, 0] != layout.SOLVED]):
             fall_back(self._compiled, inputs, None, unsolved, reference, out, codes, stop, continuation=False)
 
-    def result(
+    def solution(
         self, scenarios: Scenarios, out: Output, codes: Array, operations: list[Operation] | None = None
-    ) -> Result:
+    ) -> Solution:
         """`operations` are those of consecutive chunks, where the units are not simply the case's."""
         grid, network = self._grid, self._network
-        stamps = NOT_GIVEN
+        stamps = None
         if not operations:
             units = generators.scheduled_units(grid, scenarios)
         else:
@@ -172,13 +162,13 @@ class Engine:
             if len(operations[0].inputs.stamps):
                 stamps = _joined(tuple(operation.inputs.stamps for operation in operations), counts)
         load = None
-        if np.count_nonzero(codes > STATUS_CODE[Status.CONTINUATION]):
+        if np.count_nonzero(codes > LAST_CONVERGED):
             islands = range(len(network.first_slacks))
             with np.errstate(all="ignore"):
                 load = np.stack(
                     [scenarios.pd.sum(axis=1, where=network.island == k) for k in islands], axis=1
                 )
-        return Result(grid, out, codes, units, scenarios, stamps, load, self._threads)
+        return Solution(grid, scenarios, out, codes, units, stamps, load, self._threads)
 
     def _solve_single(self, scenario: Scenarios, levelled: bool, tol: float) -> Output | None:
         reference = (

@@ -7,8 +7,8 @@ from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import Inputs, Output, Reference
 from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
-from gnn_lse.solvers.results.result import STATUS_CODE, Status
 from gnn_lse.solvers.setup.compiled import CompiledGrid
+from gnn_lse.solvers.status import STATUS_CODE, Status
 
 _FALLBACKS = ((DAMPED, 25, Status.NEWTON), (CONTINUATION, 10, Status.CONTINUATION))
 _UNSOLVED = {

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from gnn_lse.api import Solver
+from gnn_lse.api import Solver, solver_like
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.frames import row_labels
@@ -35,8 +35,7 @@ class Contingencies:
 def screening_of(
     solver: Solver, elements: bool, outages: OutageList, rating: str, band: Any, **options: Any
 ) -> Screening:
-    emergency = after_outage(solver.grid, rating, band)
-    after = solver if emergency is solver.grid else Solver(emergency, *solver._arguments)
+    after = solver_like(solver, after_outage(solver.grid, rating, band))
     study = Screening(after, elements, solver, outages, **options)
     study.notes = rating_notes(solver.grid, rating)
     return study

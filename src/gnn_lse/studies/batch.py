@@ -31,16 +31,16 @@ class BatchStudy(Study):
 
     def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
         self._check_units(scenarios)
-        result = self._solve(scenarios)
-        summary = summary_columns(self.grid, result)
-        self.envelope.add(result, labels)
-        self.total += len(result)
+        solution = self._solve(scenarios)
+        summary = summary_columns(solution)
+        self.envelope.add(solution, labels)
+        self.total += len(solution)
         self.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
-        for row in np.flatnonzero(~result.converged).tolist():
-            cause = str(result.status[row]), why_not(result, row)
+        for row in np.flatnonzero(~solution.converged).tolist():
+            cause = str(solution.status[row]), why_not(solution, row)
             self.counts[cause] += 1
             if self.counts[cause] <= _NAMED:
                 self.unsolved.setdefault(cause, []).append(labels[row])
         if self._elements:
-            yield from element_rows(labels, scenarios, result)
-        yield Rows("summary", labels, np.arange(len(result)), summary, done=1.0)
+            yield from element_rows(labels, solution)
+        yield Rows("summary", labels, np.arange(len(solution)), summary, done=1.0)

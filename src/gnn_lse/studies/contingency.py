@@ -11,7 +11,7 @@ from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.results.tables import name_columns, summary_columns
 from gnn_lse.studies.outages import OutageList
 from gnn_lse.studies.ranking import Finding, Ranking
@@ -78,36 +78,37 @@ class Screening(Study):
         self.outages += len(chosen)
 
     def _base_case(self, label: str, scenario: Scenarios) -> Generator[Rows, None, _Base]:
-        result = self._solve(scenario, self._normal)
-        found = Excesses(self._normal.grid, result)
-        self._note_base(label, result, found)
+        solution = self._solve(scenario, self._normal)
+        found = Excesses(solution)
+        self._note_base(label, solution, found)
         every, ids = np.arange(len(found.row)), self.list.columns(np.empty(0, int))
         keys = {"outage": np.zeros(len(every), np.int64), "change": np.full(len(every), "base")}
         blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
         yield self._violation_rows(label, keys, found, every, found.value, blank)
 
         if self._normal is not self._solver:
-            result = self._solve(scenario)
-            found = Excesses(self.grid, result)
-        value = np.concatenate([result.vm[0], result.loading[0]])
-        excess, solved = np.zeros(len(value)), result.converged[0]
+            solution = self._solve(scenario)
+            found = Excesses(solution)
+        value = np.concatenate([solution.vm[0], solution.loading[0]])
+        excess, solved = np.zeros(len(value)), solution.converged[0]
         excess[found.column] = found.excess
-        dead = np.isnan(result.vm) if solved else ~network_of(self.grid).supplied
-        return _Base(value, excess, int(dead.sum()), (result.p_violations | result.q_violations)[0] & solved)
+        dead = np.isnan(solution.vm) if solved else ~network_of(self.grid).supplied
+        beyond = (solution.p_violations | solution.q_violations)[0] & solved
+        return _Base(value, excess, int(dead.sum()), beyond)
 
-    def _note_base(self, label: str, result: Result, found: Excesses) -> None:
+    def _note_base(self, label: str, solution: Solution, found: Excesses) -> None:
         weight, texts = found.excess.sum(), []
-        if not result.converged[0]:
+        if not solution.converged[0]:
             self.unsolved_bases += 1
             weight, texts = (
                 np.inf,
-                [f"not solved ({WHY_NOT[why_not(result, 0)]}), so all violations count as new"],
+                [f"not solved ({WHY_NOT[why_not(solution, 0)]}), so all violations count as new"],
             )
         else:
             if len(found.row):
                 worst = found.described(int(found.excess.argmax()))
                 texts.append(f"{_counted(len(found.row), 'violation')}, the worst {worst}")
-            for power, marked in (("P", result.p_violations), ("Q", result.q_violations)):
+            for power, marked in (("P", solution.p_violations), ("Q", solution.q_violations)):
                 if count := int(marked.sum()):
                     weight += 1e-9 * count
                     texts.append(f"{_counted(count, 'generator')} outside {power} limits")
@@ -122,44 +123,45 @@ class Screening(Study):
         gens = _on_top(scenario.gen_outages, self.list.gens[which])
         outages = _on_top(scenario.outages, self.list.branches[which])
         scenarios = replace(scenario, outages=outages, gen_outages=gens if (gens >= 0).any() else None)
-        result = self._solve(scenarios)
-        state, unsolved = Excesses(grid, result), ~result.converged
-        summary = summary_columns(grid, result, state.counts)
+        solution = self._solve(scenarios)
+        state, unsolved, unserved = Excesses(solution), ~solution.converged, solution.unserved_mw
+        summary = summary_columns(solution, state.counts)
         before = base.excess[state.column]
         new, worse = before == 0, (before > 0) & (state.excess - before > _WORSE_BY)
         added = np.where(new | worse, state.excess - before, 0.0)
         severity = np.bincount(state.row, added, count).astype(float)
         news, worses = (np.bincount(state.row[kind], minlength=count) for kind in (new, worse))
-        cut_off = np.where(unsolved, 0, np.isnan(result._vm).sum(axis=1) - base.dead)
-        pushed = (result.p_violations | result.q_violations) & ~base.beyond & ~unsolved[:, None]
+        cut_off = np.where(unsolved, 0, np.isnan(solution.vm).sum(axis=1) - base.dead)
+        pushed = (solution.p_violations | solution.q_violations) & ~base.beyond & ~unsolved[:, None]
+        strained = pushed.sum(axis=1)
 
         def violation(row: int) -> str:
             worst = state.described(int(np.where(state.row == row, added, -1).argmax()))
             return f"severity {severity[row]:.2f}, {news[row]} new, {worses[row]} worse; {worst}"
 
         def islanding(row: int) -> str:
-            return f"{_counted(cut_off[row], 'bus', 'es')} cut off, {result.unserved_mw[row]:.5g} MW unserved"
+            return f"{_counted(cut_off[row], 'bus', 'es')} cut off, {unserved[row]:.5g} MW unserved"
 
         def straining(row: int) -> str:
-            return f"{pushed[row].sum()} more, such as {gen_name(grid, int(pushed[row].argmax()))}"
+            return f"{strained[row]} more, such as {gen_name(grid, int(pushed[row].argmax()))}"
 
-        lost = result.lost_generation_mw
+        lost = solution.lost_generation_mw
         lost_before = (
             0
             if scenario.gen_outages is None
             else scenario.pg[0, scenario.gen_outages[scenario.gen_outages >= 0]].sum()
         )
-        self.unsolved.add(label, which, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(result, k)])
-        self.islanding.add(label, which, cut_off > 0, result.unserved_mw, islanding)
+        self.unsolved.add(label, which, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(solution, k)])
+        self.islanding.add(label, which, cut_off > 0, unserved, islanding)
         self.violating.add(label, which, severity > 0, severity, violation)
         self.losing.add(label, which, lost > lost_before + 1e-9, lost, lambda k: f"{lost[k]:.5g} MW")
-        self.straining.add(label, which, pushed.any(axis=1), pushed.sum(axis=1), straining)
-        self.envelope.add(result, [(label, k) for k in which.tolist()])
+        self.straining.add(label, which, strained > 0, strained, straining)
+        self.envelope.add(solution, [(label, k) for k in which.tolist()])
 
         branch, ids = self.list.first_branch(which), self.list.columns(which)
         outage = pa.array(branch.astype(np.int64) + 1, mask=branch < 0)
         if self._elements:
-            for rows in element_rows([label] * count, scenarios, result):
+            for rows in element_rows([label] * count, solution):
                 last = {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
                 yield rows._replace(columns={"outage": outage.take(rows.which), **rows.columns, **last})
         entries = np.flatnonzero(new | worse)

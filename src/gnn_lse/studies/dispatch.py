@@ -13,6 +13,7 @@ from gnn_lse.dispatch.learned.dispatcher import DispatchEngine
 from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.results.result import solution_of
 from gnn_lse.solvers.results.tables import highest
 from gnn_lse.studies.envelope import Extremes
 from gnn_lse.studies.study import Rows, element_rows
@@ -50,7 +51,7 @@ class DispatchStudy:
             answer = self._engine.solve(replace(part, gen_outages=None))
             self._record(names, part, answer)
             if self._elements:
-                for rows in element_rows(names, part, answer.flow):
+                for rows in element_rows(names, solution_of(answer.flow)):
                     setpoints = {"vg_pu": answer.vg.ravel()} if rows.table == "gen" else {}
                     columns = {
                         k: values for k, values in rows.columns.items() if not k.endswith("_violation")

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.solution import Solution
 
 
 class Extremes:
@@ -53,22 +53,23 @@ class Envelope:
         self.flow = Extremes(len(grid.rating))
         self.pg, self.qg = Extremes(len(grid.pg)), Extremes(len(grid.pg))  # where outside their limits
 
-    def add(self, result: Result, labels: Sequence[Any]) -> None:
-        solved = result.converged
+    def add(self, solution: Solution, labels: Sequence[Any]) -> None:
+        solved = solution.converged
         self.solved += int(solved.sum())
-        self.worst_mismatch = result.mismatch[solved].max(initial=self.worst_mismatch)
+        self.worst_mismatch = solution.mismatch[solved].max(initial=self.worst_mismatch)
         if self.rated:
-            flow = result.loading
+            flow = solution.loading
         else:
-            flow = np.sqrt(np.maximum(result.pf**2 + result.qf**2, result.pt**2 + result.qt**2))
+            pf, qf, pt, qt = solution.flows[:4]
+            flow = np.sqrt(np.maximum(pf**2 + qf**2, pt**2 + qt**2))
         rows = slice(None) if solved.all() else solved
         labels = [label for label, kept in zip(labels, solved, strict=True) if kept]
         for extremes, values in (
-            (self.vm, result._vm),
-            (self.losses, result.losses[:, None]),
+            (self.vm, solution.vm),
+            (self.losses, solution.losses[:, None]),
             (self.flow, flow),
-            (self.pg, np.where(result.p_violations, result.pg, np.nan)),
-            (self.qg, np.where(result.q_violations, result.qg, np.nan)),
+            (self.pg, np.where(solution.p_violations, solution.pg, np.nan)),
+            (self.qg, np.where(solution.q_violations, solution.qg, np.nan)),
         ):
             extremes.add(values[rows], labels)
 

@@ -12,8 +12,10 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.simd.wide import WIDTH
-from gnn_lse.solvers.results.result import Result, Status
+from gnn_lse.solvers.results.result import solution_of
+from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.results.tables import ELEMENT_TABLES, element_columns
+from gnn_lse.solvers.status import Status
 from gnn_lse.studies.envelope import Envelope
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
@@ -31,9 +33,9 @@ WHY_NOT = {
 }
 
 
-def why_not(result: Result, row: int) -> str:
+def why_not(solution: Solution, row: int) -> str:
     """The key in `WHY_NOT` of a scenario that is not solved."""
-    return SLACK_OVERDRIVEN if result.p_violations[row].any() else str(result.status[row])
+    return SLACK_OVERDRIVEN if solution.p_violations[row].any() else str(solution.status[row])
 
 
 class Rows(NamedTuple):
@@ -58,9 +60,10 @@ def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
     return min(max(room // elements // WIDTH, 1) * WIDTH, _MOST_ROWS_PER_CHUNK)
 
 
-def element_rows(labels: list[str], scenarios: Scenarios, result: Result) -> Iterator[Rows]:
+def element_rows(labels: list[str], solution: Solution) -> Iterator[Rows]:
+    loads = solution.scenarios.pd, solution.scenarios.qd
     for table in ELEMENT_TABLES:
-        yield Rows(table, labels, *element_columns(result, table, scenarios.pd, scenarios.qd))
+        yield Rows(table, labels, *element_columns(solution, table, *loads))
 
 
 class Study:
@@ -80,10 +83,11 @@ class Study:
         """What a reader of the findings should know."""
         return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
 
-    def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Result:
+    def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Solution:
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
         gens = None if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
-        return (solver or self._solver).solve(*tables, scenarios.opened(), gen_outages=gens, **self._options)
+        solve = (solver or self._solver).solve
+        return solution_of(solve(*tables, scenarios.opened(), gen_outages=gens, **self._options))
 
     def _check_units(self, scenarios: Scenarios) -> None:
         """While nothing is solved, see whether the values that differ from the case's are in another unit."""

@@ -5,7 +5,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.solution import Solution
 
 _KINDS = np.array(["low_voltage", "high_voltage", "overload"])
 
@@ -42,15 +42,16 @@ def _places(marked: Array) -> tuple[Array, Array]:
 class Excesses:
     """One entry for each violation, by scenario and then by column: buses, and after them branches."""
 
-    def __init__(self, grid: Grid, result: Result) -> None:
-        result._compute_together()
+    def __init__(self, solution: Solution) -> None:
+        grid, count = solution.grid, len(solution)
+        solution.compute_together()
         self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
         (row, bus), (line_row, line) = (
-            _places(outside_band(grid, result._vm)),
-            _places(overloaded(result.loading)),
+            _places(outside_band(grid, solution.vm)),
+            _places(overloaded(solution.loading)),
         )
-        vm, loading = result._vm[row, bus], result.loading[line_row, line]
-        self.counts = np.bincount(row, minlength=len(result)), np.bincount(line_row, minlength=len(result))
+        vm, loading = solution.vm[row, bus], solution.loading[line_row, line]
+        self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)
         order = np.argsort(np.concatenate([row, line_row]), kind="stable")
         self.row, self.column, self.value, self.excess = (
             np.concatenate(parts)[order]

@@ -18,9 +18,10 @@ from gnn_lse.solvers.chunks import in_threads, thread_count
 from gnn_lse.solvers.engine import Engine
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output
 from gnn_lse.solvers.results.flows import solved_voltages
-from gnn_lse.solvers.results.result import STATUS_CODE, Status
+from gnn_lse.solvers.results.result import Result
 from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare
+from gnn_lse.solvers.status import STATUS_CODE, Status
 
 # Scenarios to their (scenarios, changes) table, or to None for the scaled anchor.
 Predict = Callable[[Scenarios], Array | None]
@@ -140,9 +141,8 @@ class Pipeline:
         out.vm[failed] = out.va[failed] = out.mismatch[failed] = violation[failed] = np.nan
         flow_codes[failed] = STATUS_CODE[Status.NO_SOLUTION]
         flow_codes[codes == INVALID_INPUT] = STATUS_CODE[Status.INVALID_INPUT]
-        return Dispatch(
-            self._anchored.problem, self._engine.result(scenarios, out, flow_codes), violation, codes
-        )
+        flow = Result(self._engine.solution(scenarios, out, flow_codes))
+        return Dispatch(self._anchored.problem, flow, violation, codes)
 
     def _judge(
         self,

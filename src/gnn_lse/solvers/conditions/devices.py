@@ -36,12 +36,3 @@ def controlling_units(network: Network, on: Array, kind: Array) -> Array:
     """(rows, generators): the units that can hold a remote bus, since they and it have supply."""
     live = (kind[:, network.gen_bus] != BusType.ISOLATED) & (kind[:, network.held_bus] != BusType.ISOLATED)
     return on & (network.gen_plant >= 0) & live
-
-
-def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array | float:
-    """What P (part 0) or Q is multiplied by at the (rows, columns) buses, given all buses' `vm`."""
-    if not len(network.dependent_buses):
-        return 1.0
-    vm = np.nan_to_num(np.take_along_axis(vm, buses, axis=1), nan=1.0)
-    current, impedance = network.devices.load_shares[part][:, buses]
-    return 1 + current * (vm - 1) + impedance * (vm**2 - 1)

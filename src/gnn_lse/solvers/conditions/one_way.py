@@ -8,9 +8,9 @@ from gnn_lse.solvers.conditions.operation import Operation
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.kernels.layout import SOLVED, Output
 from gnn_lse.solvers.results import generators
-from gnn_lse.solvers.results.result import STATUS_CODE, Status
 from gnn_lse.solvers.setup.compiled import start_table
 from gnn_lse.solvers.setup.prepared import prepare
+from gnn_lse.solvers.status import STATUS_CODE, Status
 
 _NEAR = 0.01  # of a unit's range
 _WRONG_SIDE = 1e-6  # p.u. past the set-point

@@ -7,9 +7,9 @@ from gnn_lse.solvers.conditions.devices import remote_setpoints
 from gnn_lse.solvers.conditions.operation import Operation
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.kernels.layout import CYCLING, SOLVED, Output, Reference
-from gnn_lse.solvers.results.result import STATUS_CODE, Status
 from gnn_lse.solvers.setup.compiled import start_table
 from gnn_lse.solvers.setup.prepared import prepare
+from gnn_lse.solvers.status import STATUS_CODE, Status
 
 _MOST_ROUNDS = 30
 _EAGER_ROUNDS = 5  # after these, no plant is released while another is beyond a limit

@@ -6,8 +6,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.conditions.devices import load_factor
 
 _LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
 
@@ -29,6 +29,21 @@ def scheduled_units(grid: Grid, scenarios: Scenarios) -> Units:
     network, pg = network_of(grid), scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
     return Units(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)
+
+
+def given_units(grid: Grid, scenarios: Scenarios, pg: Array, qg: Array) -> Units:
+    """Units whose whole output an optimiser has chosen, so that none balances or regulates."""
+    units = scheduled_units(grid, scenarios)
+    return units._replace(scheduled=pg, pg=pg, fixed_qg=qg, balancing=units.balancing[:, :0])
+
+
+def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array | float:
+    """What P (part 0) or Q is multiplied by at the (rows, columns) buses, given all buses' `vm`."""
+    if not len(network.dependent_buses):
+        return 1.0
+    vm = np.nan_to_num(np.take_along_axis(vm, buses, axis=1), nan=1.0)
+    current, impedance = network.devices.load_shares[part][:, buses]
+    return 1 + current * (vm - 1) + impedance * (vm**2 - 1)
 
 
 def active_output(grid: Grid, units: Units, injection: Array, vm: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Gradients of a `Result`, in NumPy: from its fields to its voltages, and from those to the arguments."""
+"""Gradients of a `Solution`, in NumPy: from its fields to its voltages, and from those to the arguments."""
 
 from collections.abc import Collection
 
@@ -11,7 +11,7 @@ from gnn_lse.solvers.kernels.adjoint import Sensitivity
 from gnn_lse.solvers.kernels.layout import Inputs
 from gnn_lse.solvers.results import generators
 from gnn_lse.solvers.results.flows import flow_gradients
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.setup.prepared import prepare
 
 ARGUMENTS = ("pd", "qd", "pg", "vg")
@@ -23,15 +23,15 @@ def _case_inputs(grid: Grid) -> Inputs:
 
 
 class Gradients:
-    """Weights on what is NaN in the result are ignored, whatever they are."""
+    """Weights on what is NaN in the solution are ignored, whatever they are."""
 
-    def __init__(self, result: Result) -> None:
-        self._result, self._grid = result, result._grid
-        self._voltages, self._threads = result._voltages, result._threads
+    def __init__(self, solution: Solution) -> None:
+        self._solution, self._grid = solution, solution.grid
+        self._voltages, self._threads = solution.voltages, solution.threads
 
     def of_voltages(self, d_vm: Array, d_va: Array, wanted: Collection[str]) -> dict[str, Array]:
         """The gradient of sum(d_vm * vm + d_va * va) over each wanted argument, a row per scenario."""
-        grid, count, all_solved = self._grid, len(self._result), self._result._converged.all()
+        grid, count, all_solved = self._grid, len(self._solution), self._solution.converged.all()
         found = {
             name: (np.empty if all_solved and name in ("pd", "qd") else np.zeros)(
                 (count, len(getattr(grid, name)))
@@ -60,11 +60,11 @@ class Gradients:
         return *flow_gradients(self._grid, self._voltages, weights, self._threads), direct
 
     def _of_generators(self, d_pg: Array, d_qg: Array) -> dict[str, Array]:
-        result, network = self._result, network_of(self._grid)
-        running = network.gen_on & ~np.isnan(result._vm[:, network.gen_bus])
+        solution, network = self._solution, network_of(self._grid)
+        running = solution.running
         d_pg = np.where(running, d_pg, 0.0)
-        d_pd = np.zeros(result._vm.shape)
+        d_pd = np.zeros(solution.vm.shape)
         d_pd[:, network.slack] = d_pg[:, network.balancing]
-        slope = generators.reactive_slope(self._grid, result._reactive_supply)
+        slope = generators.reactive_slope(self._grid, solution.supply)
         d_qd = np.where(running, d_qg * slope, 0.0) @ network.gen_to_bus
         return {"pd": d_pd, "qd": d_qd, "pg": d_pg - d_pd[:, network.gen_bus] * running}

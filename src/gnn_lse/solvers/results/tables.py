@@ -10,7 +10,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.limits import outside_band, overloaded
-from gnn_lse.solvers.results.result import Result
+from gnn_lse.solvers.results.solution import Solution
 
 ELEMENT_TABLES = ("bus", "branch", "gen")
 
@@ -39,20 +39,21 @@ def _names(grid: Grid) -> pa.Array | None:
     return pa.array(grid.bus_names.tolist(), pa.string()) if any(grid.bus_names) else None
 
 
-def summary_columns(grid: Grid, result: Result, counts: tuple[Array, Array] | None = None) -> dict[str, Any]:
+def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = None) -> dict[str, Any]:
     """`counts` are each scenario's voltage violations and overloads, if already known."""
-    result._compute_together()
-    counts = counts or (outside_band(grid, result._vm).sum(axis=1), overloaded(result.loading).sum(axis=1))
-    (low, low_bus), (high, high_bus) = (_extreme(better, result._vm, 1) for better in (np.fmin, np.fmax))
-    loading, branch = highest(result.loading, 1)
-    unsolved = ~result.converged
+    grid = solution.grid
+    solution.compute_together()
+    counts = counts or (outside_band(grid, solution.vm).sum(axis=1), overloaded(solution.loading).sum(axis=1))
+    (low, low_bus), (high, high_bus) = (_extreme(better, solution.vm, 1) for better in (np.fmin, np.fmax))
+    loading, branch = highest(solution.loading, 1)
+    unsolved = ~solution.converged
     return {
-        "converged": result.converged,
-        "status": result.status,
-        "mismatch": result.mismatch,
-        "iterations": result.iterations,
-        "unserved_mw": result.unserved_mw,
-        "losses_mw": result.losses,
+        "converged": solution.converged,
+        "status": solution.status,
+        "mismatch": solution.mismatch,
+        "iterations": solution.iterations,
+        "unserved_mw": solution.unserved_mw,
+        "losses_mw": solution.losses,
         "vm_min_pu": low,
         "vm_min_bus": pa.array(grid.bus_ids[low_bus], mask=np.isnan(low)),
         "vm_max_pu": high,
@@ -61,48 +62,48 @@ def summary_columns(grid: Grid, result: Result, counts: tuple[Array, Array] | No
         "loading_max_branch": pa.array(branch + 1, mask=np.isnan(loading)),
         "voltage_violations": pa.array(counts[0], mask=unsolved),
         "overloads": pa.array(counts[1], mask=unsolved),
-        "q_violations": pa.array(result.q_violations.sum(axis=1), mask=unsolved),
-        "p_violations": pa.array(result.p_violations.sum(axis=1), mask=unsolved),
-        "lost_generation_mw": result.lost_generation_mw,
+        "q_violations": pa.array(solution.q_violations.sum(axis=1), mask=unsolved),
+        "p_violations": pa.array(solution.p_violations.sum(axis=1), mask=unsolved),
+        "lost_generation_mw": solution.lost_generation_mw,
         **name_columns(grid, np.isnan(low), vm_min_bus_name=low_bus, vm_max_bus_name=high_bus),
     }
 
 
-def element_columns(result: Result, table: str, pd: Array, qd: Array) -> tuple[Array, dict[str, Any]]:
+def element_columns(solution: Solution, table: str, pd: Array, qd: Array) -> tuple[Array, dict[str, Any]]:
     """Each row's scenario, and the columns of the bus, branch or gen table."""
-    grid, network = result._grid, network_of(result._grid)
+    grid, network, vm, va = solution.grid, network_of(solution.grid), solution.vm, solution.va
     if table == "bus":
-        columns = {"bus": grid.bus_ids, "vm_pu": result._vm, "va_deg": result._va, "pd_mw": pd, "qd_mvar": qd}
+        columns = {"bus": grid.bus_ids, "vm_pu": vm, "va_deg": va, "pd_mw": pd, "qd_mvar": qd}
         buses = {"bus_name": np.arange(network.n_bus)}
     elif table == "branch":
         columns = {
             "branch": np.arange(network.n_branch) + 1,
             "from_bus": grid.from_bus_ids,
             "to_bus": grid.to_bus_ids,
-            "pf_mw": result.pf,
-            "qf_mvar": result.qf,
-            "pt_mw": result.pt,
-            "qt_mvar": result.qt,
-            "loading_percent": result.loading,
+            "pf_mw": solution.flows.pf,
+            "qf_mvar": solution.flows.qf,
+            "pt_mw": solution.flows.pt,
+            "qt_mvar": solution.flows.qt,
+            "loading_percent": solution.loading,
         }
         buses = {"from_bus_name": network.from_bus, "to_bus_name": network.to_bus}
     else:
         columns = {
             "gen": np.arange(network.n_gen) + 1,
             "bus": grid.gen_bus_ids,
-            "pg_mw": result.pg,
-            "qg_mvar": result.qg,
-            "q_violation": result.q_violations,
-            "p_violation": result.p_violations & result.converged[:, None],
+            "pg_mw": solution.pg,
+            "qg_mvar": solution.qg,
+            "q_violation": solution.q_violations,
+            "p_violation": solution.p_violations & solution.converged[:, None],
         }
         buses = {"bus_name": network.gen_bus}
-    shape = (len(result), len(columns[table]))
+    shape = (len(solution), len(columns[table]))
     flat = {key: np.broadcast_to(values, shape).ravel() for key, values in columns.items()}
     tiled = {key: np.tile(rows, shape[0]) for key, rows in buses.items()} if _names(grid) else {}
     return np.repeat(np.arange(shape[0]), shape[1]), flat | name_columns(grid, None, **tiled)
 
 
-def data_frame(result: Result, table: str) -> Any:
+def data_frame(solution: Solution, table: str, labels: Any) -> Any:
     if table not in ("summary", *ELEMENT_TABLES):
         raise InputError(f'The tables are "summary", "bus", "branch" and "gen", not {table!r}.')
     try:
@@ -110,10 +111,10 @@ def data_frame(result: Result, table: str) -> Any:
     except ImportError:
         raise ImportError("to_pandas needs pandas: pip install pandas") from None
     if table == "summary":
-        which, columns = np.arange(len(result)), summary_columns(result._grid, result)
+        which, columns = np.arange(len(solution)), summary_columns(solution)
     else:
-        which, columns = element_columns(result, table, *result._given_loads())
-    frame, labels = pa.table(columns).to_pandas(), result._labels
-    labelled = labels is not None and len(labels) == len(result)
+        which, columns = element_columns(solution, table, *solution.loads())
+    frame = pa.table(columns).to_pandas()
+    labelled = labels is not None and len(labels) == len(solution)
     frame.insert(0, "scenario", labels.to_flat_index()[which] if labelled else which + 1)
     return frame
