@@ -1,6 +1,6 @@
 """What a program can rely on, read from whichever gnn_lse is imported.
 
-`python tests/released/surface.py FILE` stores it. Do that once for each release, and never again.
+`python tests/released/surface.py FILE` stores what earlier releases lack. Do that once for each release.
 """
 
 import contextlib
@@ -14,19 +14,30 @@ import warnings
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
 import pyarrow.parquet as pq
 import yaml
 
 import gnn_lse
 from gnn_lse.cli.main import main
 from gnn_lse.grid.bundled import BUNDLED_NAMES
-from gnn_lse.grid.grid import fingerprint
+from gnn_lse.grid.grid import fingerprint, full_fingerprint, network_digest
+from gnn_lse.nn import PowerFlow
 
 DATA = Path(__file__).parents[1] / "data"
 CONF = Path(gnn_lse.__file__).parents[2] / "conf"
 # Beyond `__all__`: what stored configs and the manual name.
 CLASSES = ("gnn.EdgeGNN", "mlp.MLP", "unrolled.UnrolledGNN", "scaled.ScaledModel", "base.VoltageModel")
+CLASSES += ("pyg.PyGNetwork", "dispatch.DispatchGNN", "dispatch.DispatchMLP")
 OVERRIDDEN = ("forward", "prepare", "predict", "regress")
+STUDIES = {
+    "solve": "solve ieee30",
+    "contingency": "contingency ieee30",
+    "dispatch": "dispatch ieee9",
+    "pairs": "contingency ieee9 --elements branch,gen --depth 2",
+    "named solve": "solve NAMED",
+    "named contingency": "contingency NAMED",
+}
 
 
 def printed(*arguments):
@@ -37,6 +48,9 @@ def printed(*arguments):
 
 def signatures():
     callables = {name: getattr(gnn_lse, name) for name in ("load_case", "Grid", "Solver")}
+    callables |= {"contingency": gnn_lse.contingency, "Result.to_pandas": gnn_lse.Result.to_pandas}
+    callables |= {"Dispatcher": gnn_lse.Dispatcher, "Dispatcher.solve": gnn_lse.Dispatcher.solve}
+    callables |= {"PowerFlow": PowerFlow, "PowerFlow.forward": PowerFlow.forward}
     callables |= {"Solver.solve": gnn_lse.Solver.solve, "Grid.to_ppc": gnn_lse.Grid.to_ppc}
     for path in CLASSES:
         module, name = path.split(".")
@@ -54,13 +68,32 @@ def signatures():
 def names():
     grid = gnn_lse.load_case("ieee9")
     objects = {"gnn_lse": gnn_lse, "Grid": grid, "Result": gnn_lse.Solver(grid).solve()}
+    objects |= {"Dispatcher": (dispatcher := gnn_lse.Dispatcher(grid)), "Dispatch": dispatcher.solve()}
+    objects |= {"Contingencies": gnn_lse.contingency(grid), "Flow": PowerFlow(grid)()}
     found = {key: [name for name in dir(value) if name[0] != "_"] for key, value in objects.items()}
     found["Status"] = [f"{status.name}={status.value}" for status in gnn_lse.Status]
+    found["Dispatch.status"] = dispatch_statuses(grid)
     found["Batch"] = list(import_module("gnn_lse.data.batch").Batch._fields)
     found["commands"] = re.findall(r"^  ([a-z]+)  ", printed("--help"), re.MULTILINE)
-    for command in ("solve", "contingency", "report"):
-        found[command] = sorted(set(re.findall(r"--[a-z-]+", printed(command, "--help"))))
+    for command in ("solve", "contingency", "dispatch", "report"):
+        found[command] = sorted(set(re.findall(r"--[a-z-]+", text := printed(command, "--help"))))
+        choices = dict(re.findall(r"(--[a-z-]+) \{(.+?)\}", text))
+        found[f"{command} choices"] = [
+            f"{flag} {one}" for flag in choices for one in choices[flag].split(",")
+        ]
     return found
+
+
+def dispatch_statuses(grid):
+    """Those of loads from light to impossible, with a model and without."""
+    levels = np.array([*np.linspace(0.5, 2.2, 18), 10, np.nan])[:, None]
+    found = set()
+    for model in (DATA / "release-0.2/gnn_dispatch.safetensors", None):
+        with warnings.catch_warnings(action="ignore"):
+            found |= set(
+                gnn_lse.Dispatcher(grid, model).solve(levels * grid.pd, levels * grid.qd).status.tolist()
+            )
+    return sorted(found)
 
 
 def config_choices():
@@ -79,17 +112,32 @@ def config(choice):
 
 def columns():
     found = {}
-    for command in ("solve", "contingency"):
+    for study, command in STUDIES.items():
+        arguments = [str(DATA / "cases/commas_and_names.m") if w == "NAMED" else w for w in command.split()]
         with tempfile.TemporaryDirectory() as folder:
-            printed(command, "ieee30", "--out", folder, "--format", "parquet")
+            printed(*arguments, "--out", folder, "--format", "parquet")
             for path in sorted(Path(folder).iterdir()):
-                found[f"{command} {path.stem}"] = [f"{c.name}: {c.type}" for c in pq.read_schema(path)]
+                found[f"{study} {path.stem}"] = [f"{c.name}: {c.type}" for c in pq.read_schema(path)]
+    grid = gnn_lse.load_case("ieee9")
+    for table, values in vars(gnn_lse.contingency(grid)).items():
+        found[f"Contingencies.{table}"] = [f"{c.name}: {c.type}" for c in values.schema]
+    for table in ("summary", "bus", "branch", "gen"):
+        found[f"to_pandas {table}"] = list(gnn_lse.Solver(grid).solve().to_pandas(table))
     return found
 
 
-def numbering(name):
+def loaded(name):
     with warnings.catch_warnings(action="ignore"):
-        grid = gnn_lse.load_case(name if name in BUNDLED_NAMES else DATA / name)
+        return gnn_lse.load_case(name if name in BUNDLED_NAMES else DATA / name)
+
+
+def digests(name):
+    """What runs and models know a grid by, devices included."""
+    return [digest(loaded(name))[:12] for digest in (full_fingerprint, network_digest)]
+
+
+def numbering(name):
+    grid = loaded(name)
     found = {"fingerprint": fingerprint(grid)}
     if name.startswith("formats/"):
         for key in ("bus_ids", "gen_bus_ids", "from_bus_ids", "to_bus_ids"):
@@ -98,7 +146,7 @@ def numbering(name):
 
 
 if __name__ == "__main__":
-    files = [path for path in sorted(DATA.glob("formats/*")) if path.suffix != ".md"]
+    files = [path for path in sorted(DATA.glob("formats/*")) if path.suffixes[0] not in (".md", ".expected")]
     grids = [*BUNDLED_NAMES, "cases/plain.m", *(f"formats/{path.name}" for path in files)]
     configs = {choice: config(choice) for choice in config_choices()}
     for choice in config_choices()[2:]:  # kept as changes to the default
@@ -109,7 +157,11 @@ if __name__ == "__main__":
         "configs": configs,
         "columns": columns(),
         "grids": {name: numbering(name) for name in grids},
+        "digests": {name: digests(name) for name in grids},
     }
+    for path in DATA.glob("release-*/surface.json"):
+        for part, known in json.loads(path.read_text()).items():
+            surface[part] = {key: value for key, value in surface[part].items() if known.get(key) != value}
     lines = [
         f'"{part}": {{\n' + ",\n".join(f" {json.dumps(k)}: {json.dumps(v)}" for k, v in items.items()) + "\n}"
         for part, items in surface.items()

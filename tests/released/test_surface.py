@@ -1,4 +1,4 @@
-"""What release 0.1 promised is still there. Additions are free, where they break no caller."""
+"""What the releases promised is still there. Additions are free, where they break no caller."""
 
 import json
 
@@ -10,12 +10,25 @@ from gnn_lse.data.batch import Batch
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 
-RELEASED = json.loads((surface.DATA / "release-0.1/surface.json").read_text())
+RELEASES = {
+    path.parent.name: json.loads(path.read_text()) for path in sorted(surface.DATA.glob("*/surface.json"))
+}
+
+
+def promises(part):
+    """(name, what was promised of it), from every release."""
+    return [item for release in RELEASES.values() for item in release.get(part, {}).items()]
+
+
+def each_promise(part):
+    return pytest.mark.parametrize(
+        ("name", "promised"), promises(part), ids=[name for name, _ in promises(part)]
+    )
 
 
 def test_arguments_keep_their_names_order_and_defaults():
     now = surface.signatures()
-    for name, promised in RELEASED["signatures"].items():
+    for name, promised in promises("signatures"):
         positional = [each for each in promised if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert now[name][: len(positional)] == positional, name
         assert all(each in now[name] for each in promised), name
@@ -24,30 +37,35 @@ def test_arguments_keep_their_names_order_and_defaults():
 
 def test_names_commands_and_flags():
     now = surface.names()
-    missing = {key: set(promised) - set(now[key]) for key, promised in RELEASED["names"].items()}
-    assert not any(missing.values()), missing
+    missing = [(key, name) for key, promised in promises("names") for name in set(promised) - set(now[key])]
+    assert not missing
 
 
-@pytest.mark.parametrize("choice", RELEASED["configs"])
-def test_config_keys_and_their_values(choice):
-    now = surface.config(choice)
-    assert {key: now[key] for key in RELEASED["configs"][choice]} == RELEASED["configs"][choice]
+@each_promise("configs")
+def test_config_keys_and_their_values(name, promised):
+    now = surface.config(name)
+    assert {key: now[key] for key in promised} == promised
 
 
 def test_result_tables_keep_their_columns_and_add_new_ones_last():
     now = surface.columns()
-    for table, promised in RELEASED["columns"].items():
+    for table, promised in promises("columns"):
         assert now[table][: len(promised)] == promised, table
 
 
-@pytest.mark.parametrize("name", RELEASED["grids"])
-def test_grids_keep_their_numbering_and_fingerprint(name):
-    assert surface.numbering(name) == RELEASED["grids"][name]
+@each_promise("grids")
+def test_grids_keep_their_numbering_and_fingerprint(name, promised):
+    assert surface.numbering(name) == promised
+
+
+@each_promise("digests")
+def test_grids_keep_the_digests_that_cover_their_devices(name, promised):
+    assert surface.digests(name) == promised
 
 
 def test_a_batch_of_the_released_options_unpacks_into_its_fields():
     grid = load_case("ieee9")
     batch = Batch.of(network_of(grid), Scenarios.of(grid, outages=[[], [4]])).take(slice(1, 2))
-    assert list(batch._fields) == RELEASED["names"]["Batch"]
+    assert list(batch._fields) == RELEASES["release-0.1"]["names"]["Batch"]
     _, _, _, outages, voltage = batch
     assert outages.tolist() == [[4]] and voltage is None
