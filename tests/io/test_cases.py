@@ -12,7 +12,8 @@ import pytest
 from scipy.io import savemat
 
 from gnn_lse import GridWarning, InputError, Solver, load_case
-from gnn_lse.grid.grid import fingerprint, network_of
+from gnn_lse.grid.first_reading import fingerprint
+from gnn_lse.grid.grid import network_of
 from gnn_lse.io import size_limits
 from gnn_lse.io.cases.matpower import read_mat
 

@@ -21,7 +21,8 @@ import yaml
 import gnn_lse
 from gnn_lse.cli.main import main
 from gnn_lse.grid.bundled import BUNDLED_NAMES
-from gnn_lse.grid.grid import fingerprint, full_fingerprint, network_digest
+from gnn_lse.grid.first_reading import fingerprint, full_fingerprint
+from gnn_lse.grid.grid import network_digest
 from gnn_lse.nn import PowerFlow
 
 DATA = Path(__file__).parents[1] / "data"

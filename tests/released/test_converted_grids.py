@@ -8,7 +8,8 @@ import pytest
 
 from gnn_lse import Solver, load_case
 from gnn_lse.cli.main import main
-from gnn_lse.grid.grid import as_first_read, fingerprint, full_fingerprint, network_digest
+from gnn_lse.grid.first_reading import as_first_read, fingerprint, full_fingerprint
+from gnn_lse.grid.grid import network_digest
 
 DATA = Path(__file__).parents[1] / "data"
 DIGESTS = json.loads((DATA / "release-0.1/digests.json").read_text())

@@ -18,7 +18,7 @@ from solvers.truth import random_loads
 from gnn_lse import GridWarning, Solver, load_case
 from gnn_lse.arrays import read_only
 from gnn_lse.grid.bundled import BUNDLED_NAMES
-from gnn_lse.grid.grid import fingerprint
+from gnn_lse.grid.first_reading import fingerprint
 from gnn_lse.simd.jit import njit
 from gnn_lse.simd.lanes import scatter
 from gnn_lse.simd.wide import WIDTH, double, load, store

@@ -16,7 +16,7 @@ from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.nn import PowerFlow
 from gnn_lse.solvers.conditions.operation import Operation, Options
-from gnn_lse.solvers.kernels.newton import CONTINUATION, PLAIN
+from gnn_lse.solvers.kernels.newton import CONTINUATION, UNDAMPED
 from gnn_lse.solvers.setup.compiled import new_output, start_table
 from gnn_lse.solvers.setup.prepared import prepare
 
@@ -125,7 +125,7 @@ def test_a_newton_step_is_that_of_finite_differences(seed):
     nudges = 1e-6 * np.eye(len(angles) + len(magnitudes) + 1)
     jacobian = np.column_stack([(equations(nudge) - equations(-nudge)) / 2e-6 for nudge in nudges])
     expected = np.linalg.solve(jacobian, -equations(0 * nudges[0]))[:-1]
-    step = np.log(newton(grid, start, 1, PLAIN, **loads) / start)
+    step = np.log(newton(grid, start, 1, UNDAMPED, **loads) / start)
     found = np.concatenate([step.imag[angles], step.real[magnitudes]])
     assert_allclose(found, expected, atol=1e-4 * abs(expected).max())
 

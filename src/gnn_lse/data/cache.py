@@ -15,7 +15,8 @@ from safetensors.numpy import save
 from gnn_lse.data.labels import Labelled
 from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
-from gnn_lse.grid.grid import Grid, full_fingerprint
+from gnn_lse.grid.first_reading import full_fingerprint
+from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 
 FORMAT = 2  # a file with none of the `_LATER` tables is written as version 1

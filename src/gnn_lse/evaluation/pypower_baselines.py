@@ -52,11 +52,9 @@ class Pypower:
     def _solve(self, scenarios: Scenarios, start: Array, decoupled: bool) -> tuple[Array, Array]:
         network = self._network
         solver, options = (fdpf, _DECOUPLED) if decoupled else (newtonpf, _NEWTON)
-        power, impedance, outages = (
-            scenarios.power(network),
-            scenarios.impedance(network),
-            scenarios.outage_rows(),
-        )
+        power = scenarios.power(network)
+        impedance = scenarios.impedance(network)
+        outages = scenarios.outage_rows()
         voltage = np.full(start.shape, np.nan, np.complex128)
         iterations = np.zeros(len(start), int)
         with warnings.catch_warnings():

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import warnings
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields
@@ -14,12 +13,13 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.errors import GridWarning, InputError, require, suggestion
+from gnn_lse.errors import InputError, require, suggestion
 from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
-from gnn_lse.grid.grid import Grid, as_first_read, fingerprint, full_fingerprint, refuse_voltage_devices
+from gnn_lse.grid.first_reading import as_run_knew_it
+from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.models.base import Model
 from gnn_lse.models.gnn import LATER_DEFAULTS, without_later_defaults
@@ -63,12 +63,8 @@ def grid_of(config: Config) -> Grid:
 
 
 def grid_of_run(grid: Grid, stored_fingerprint: object) -> Grid:
-    """The grid to train or evaluate on. A run that was stored on a file's first reading stays on that."""
-    if stored_fingerprint == fingerprint(grid) != full_fingerprint(grid):
-        message = "this run was trained without the file's devices, and goes on without them."
-        warnings.warn(f"{grid.name}: {message}", GridWarning, stacklevel=2)
-        return as_first_read(grid)
-    refuse_voltage_devices(grid, "training")
+    """The grid to train or evaluate on."""
+    refuse_voltage_devices(grid := as_run_knew_it(grid, stored_fingerprint), "training")
     return grid
 
 

@@ -19,7 +19,8 @@ from gnn_lse.evaluation.power_flow import power_flow_scores
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import DISPATCH, POWER_FLOW
-from gnn_lse.grid.grid import Grid, full_fingerprint
+from gnn_lse.grid.first_reading import full_fingerprint
+from gnn_lse.grid.grid import Grid
 from gnn_lse.models.base import Model, VoltageModel
 from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.models.file import load_model

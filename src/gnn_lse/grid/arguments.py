@@ -8,8 +8,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
+from gnn_lse.grid.first_reading import first_generators
 from gnn_lse.grid.frames import by_label, in_row_order, is_pandas
-from gnn_lse.grid.grid import Grid, first_generators
+from gnn_lse.grid.grid import Grid
 
 Outages = Iterable[Iterable[int]] | Array
 

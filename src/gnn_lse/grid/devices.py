@@ -26,14 +26,6 @@ class Devices(NamedTuple):
         return cls(*by_branch, np.zeros((2, 2, n_bus)), *by_gen)
 
 
-class FirstReading(NamedTuple):
-    """The tables that a file gives with no device applied. Stored runs know a grid by these."""
-
-    bus: Array
-    gen: Array
-    branch: Array
-
-
 def names_in(ppc: Mapping[str, Any], n_bus: int) -> Array:
     """Each bus's name, or "". Names that do not fit the buses are no reason to refuse a case."""
     try:

@@ -1,10 +1,10 @@
 """A grid as its file states it: file order, bus numbers, MW and degrees."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import wraps
 from hashlib import sha256
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,7 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.columns import Branch, Bus, Gen
-from gnn_lse.grid.devices import Devices, FirstReading, names_in
+from gnn_lse.grid.devices import Devices, names_in
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import ANGLE_LIMITS, Offers, offers_in
 from gnn_lse.grid.validation import checked_tables
@@ -20,6 +20,14 @@ from gnn_lse.grid.validation import checked_tables
 _PYPOWER_GEN_COLUMNS = 21
 _Made = TypeVar("_Made")
 _IMMUTABLE = "A Grid is immutable: edit grid.to_ppc() and pass that to load_case."
+
+
+class Tables(NamedTuple):
+    """MATPOWER's three."""
+
+    bus: Array
+    gen: Array
+    branch: Array
 
 
 def _frozen(values: Array, dtype: type = np.float64) -> Array:
@@ -39,7 +47,7 @@ class Grid:
             base_mva,
             offers_in(ppc, gen, branch),
             devices if isinstance(devices, Devices) else Devices.none(len(bus), len(gen), len(branch)),
-            first if isinstance(first, FirstReading) else None,
+            first if isinstance(first, Tables) else None,
             names_in(ppc, len(bus)),
             *(bus, gen, branch),
         )
@@ -52,14 +60,14 @@ class Grid:
         base_mva: float,
         offers: Offers,
         devices: Devices,
-        first: FirstReading | None,
+        first: Tables | None,
         names: Array,
         *tables: Array,
     ) -> None:
         self.name, self.base_mva = name, base_mva
-        bus, gen, branch = self._tables = tuple(map(_frozen, tables))
+        bus, gen, branch = self._tables = Tables._make(map(_frozen, tables))
         self._offers = Offers._make([*map(_frozen, offers[:3]), offers.notes])
-        self._first_reading = first and FirstReading._make(map(_frozen, first))
+        self._first_reading = first and Tables._make(map(_frozen, first))
 
         self.bus_ids = _frozen(bus[:, Bus.ID], np.int64)
         self.bus_names = _frozen(names, str)  # "" where the case has none
@@ -150,6 +158,15 @@ def network_of(grid: Grid) -> Network:
     return grid._network
 
 
+def tables_of(grid: Grid) -> Tables:
+    return grid._tables
+
+
+def first_reading_of(grid: Grid) -> Tables | None:
+    """Only carried here; `first_reading.py` says what it is for."""
+    return grid._first_reading
+
+
 def offers_of(grid: Grid) -> Offers:
     return grid._offers
 
@@ -167,44 +184,6 @@ def refuse_voltage_devices(grid: Grid, user: str) -> None:
             f"{grid.name}: {user} does not model {' or '.join(found)}. grid.to_ppc() gives the case "
             "without; load that, or save it as JSON."
         )
-
-
-def _digest(base_mva: float, tables: Sequence[Array]) -> str:
-    digest = sha256(repr((base_mva, [table.shape for table in tables])).encode())
-    for table in tables:
-        digest.update(np.ascontiguousarray(table, dtype="<f8").tobytes())
-    return digest.hexdigest()
-
-
-def fingerprint(grid: Grid) -> str:
-    """A digest of the first reading's three tables. Stored runs hold it, so it never covers more."""
-    return _digest(grid.base_mva, grid._first_reading or grid._tables)
-
-
-def full_fingerprint(grid: Grid) -> str:
-    """Covers the devices too. It is `fingerprint` where the first reading is the same power flow."""
-    if grid._first_reading is None:
-        return fingerprint(grid)
-    devices = grid._network.devices
-    (bus, gen, branch), unrated = grid._tables, grid._tables[2].copy()
-    unrated[:, [Branch.RATE_B, Branch.RATE_C]] = 0
-    plain = not (grid._network.voltage_devices or devices.end_shunts.any())
-    if plain and _digest(grid.base_mva, (bus, gen, unrated)) == fingerprint(grid):
-        return fingerprint(grid)
-    return _digest(grid.base_mva, (bus, gen, branch, devices.end_shunts.imag, *map(np.real, devices)))
-
-
-def first_generators(grid: Grid) -> int:
-    """How many the first reading has; converters and infinite buses follow them."""
-    return len((grid._first_reading or grid._tables)[1])
-
-
-def as_first_read(grid: Grid) -> Grid:
-    """The grid of a run that was stored before its file's devices were applied."""
-    if full_fingerprint(grid) == fingerprint(grid) or grid._first_reading is None:
-        return grid
-    with warnings.catch_warnings(action="ignore"):
-        return Grid({"baseMVA": grid.base_mva, **grid._first_reading._asdict()}, grid.name)
 
 
 def network_digest(grid: Grid) -> str:

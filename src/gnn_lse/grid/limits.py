@@ -8,7 +8,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import Branch, Bus
-from gnn_lse.grid.grid import Grid, ppc_of
+from gnn_lse.grid.grid import Grid, first_reading_of, ppc_of, tables_of
 
 _ROUNDING = 1e-6  # relative; a voltage held exactly at its limit is no violation
 _PLACEHOLDER_FROM = 9000  # MVA
@@ -34,7 +34,7 @@ def after_outage(grid: Grid, rating: Any, band: Any) -> Grid:
         raise InputError(f'rating must be "A", "B" or "C", not {rating!r}.')
     if rating.upper() == "A" and band is None:
         return grid
-    ppc: dict[str, Any] = ppc_of(grid) | {"first_reading": grid._first_reading}
+    ppc: dict[str, Any] = ppc_of(grid) | {"first_reading": first_reading_of(grid)}
     emergency = ppc["branch"][:, Branch[f"RATE_{rating.upper()}"]]
     ppc["branch"][:, Branch.RATE_A] = np.where(emergency > 0, emergency, grid.rating)
     if band is not None:
@@ -60,7 +60,7 @@ def rating_notes(grid: Grid, rating: str = "A") -> list[str]:
             f"{count:,} of {len(grid.rating):,} ratings are {least:,.0f} MVA or more: placeholders, so their "
             "loading says nothing"
         )
-    emergency = grid._tables[2][:, Branch[f"RATE_{rating.upper()}"]]
+    emergency = tables_of(grid).branch[:, Branch[f"RATE_{rating.upper()}"]]
     if lacking := np.count_nonzero((grid.rating > 0) & ~(emergency > 0)):
         notes.append(
             f"{lacking:,} of {len(rated):,} rated branches have no rating {rating.upper()}, and keep A"

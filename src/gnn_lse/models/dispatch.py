@@ -8,8 +8,7 @@ from torch import Tensor, nn
 
 from gnn_lse.data.dispatch import Sampler
 from gnn_lse.dispatch.ipopt.optima import find_anchor
-from gnn_lse.dispatch.learned import features as readings
-from gnn_lse.dispatch.learned import policy
+from gnn_lse.dispatch.learned import features, policy
 from gnn_lse.dispatch.learned.anchored import Anchored
 from gnn_lse.dispatch.learned.kernels.features import Scaling
 from gnn_lse.dispatch.problem.structure import Anchor, problem_of
@@ -82,7 +81,7 @@ class DispatchMLP(DispatchModel):
 
     def forward(self, scenarios: Scenarios) -> Tensor:
         x = np.zeros((len(scenarios), len(self.weights["first"])), np.float32)
-        readings.load_features(self.anchored, scenarios, x)
+        features.load_features(self.anchored, scenarios, x)
         return self._head(self._tensor(x))
 
 
@@ -106,11 +105,11 @@ class DispatchGNN(DispatchModel):
     def prepare(self, sampler: Sampler) -> None:
         super().prepare(sampler)
         intact = sampler.draw(_SCALING_SAMPLES, [sampler.settings.seed, _SCALING_STREAM], [1])
-        self._keep(**readings.fitted_scaling(self.anchored, intact))
+        self._keep(**features.fitted_scaling(self.anchored, intact))
 
     def forward(self, scenarios: Scenarios) -> Tensor:
         anchored, w = self.anchored, self.weights
-        buses, ends = map(self._tensor, readings.element_features(anchored, scenarios, self._scaling()))
+        buses, ends = map(self._tensor, features.element_features(anchored, scenarios, self._scaling()))
         # (elements, scenarios, channels), so that a gather moves whole rows.
         h = (buses.permute(2, 0, 1).contiguous() @ w["bus_in"] + w["bus_embedding"][:, None]).relu()
         lines = (
@@ -121,15 +120,15 @@ class DispatchGNN(DispatchModel):
             messages = messages.add_((h @ far_in).index_select(0, self._far)).add_(lines).relu_()
             gathered = messages.new_zeros(h.shape).index_add_(0, self._near, messages)
             h = h + ((gathered * self._spread[:, None, None]) @ gathered_in + bias)
-        level = self._tensor(readings.LEVEL_GAIN * anchored.level(scenarios))
+        level = self._tensor(features.LEVEL_GAIN * anchored.level(scenarios))
         x = torch.cat([(h @ w["summary"]).transpose(0, 1).flatten(1), level[:, None]], dim=1)
         local = (h.index_select(0, self._control_bus) * w["local"][:, None]).sum(2).T
         return self._head(x) + nn.functional.pad(local, (0, 1))
 
     def _scaling(self) -> Scaling:
         if "scaling" not in self._derived:
-            names = readings.scaling_shapes(self.anchored.network)
-            self._derived["scaling"] = readings.packed(
+            names = features.scaling_shapes(self.anchored.network)
+            self._derived["scaling"] = features.packed(
                 {n: self.get_buffer(n).numpy(force=True) for n in names}
             )
         return self._derived["scaling"]

@@ -1,7 +1,6 @@
 """Saving and loading torch models. A file chooses among imported classes; it never causes an import."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -10,16 +9,12 @@ import torch
 
 from gnn_lse.dispatch.learned import policy
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, as_first_read, full_fingerprint, network_digest
+from gnn_lse.grid.first_reading import as_model_knew_it
+from gnn_lse.grid.grid import Grid, network_digest
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import ARCHITECTURES, Model, VoltageModel
 
-_BUILT_IN = {
-    "edge_gnn": "gnn",
-    "mlp": "mlp",
-    "pyg": "pyg",
-    "gnn_unrolled": "unrolled",
-}  # architecture: module
+_BUILT_IN_MODULES = {"edge_gnn": "gnn", "mlp": "mlp", "pyg": "pyg", "gnn_unrolled": "unrolled"}
 
 
 def save_model(path: Path, model: Model, provenance: Mapping[str, Any] | None = None) -> None:
@@ -33,18 +28,15 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
     stored = ModelFile.read(path)
     if stored.architecture in policy.ARCHITECTURES:
         raise InputError(f"{path}: a dispatch model, which is for `Dispatcher` and `gnn-lse dispatch`.")
-    if stored.architecture in _BUILT_IN:
-        import_module(f"gnn_lse.models.{_BUILT_IN[stored.architecture]}")
+    if stored.architecture in _BUILT_IN_MODULES:
+        import_module(f"gnn_lse.models.{_BUILT_IN_MODULES[stored.architecture]}")
     kind = ARCHITECTURES.get(stored.architecture)
     if kind is None or not issubclass(kind, VoltageModel):
         raise InputError(
             f"{path}: unknown architecture {stored.architecture!r}. If it is a network of your own, "
             "import its module first: a model file never imports code."
         )
-    if kind.tied_to_grid and stored.provenance.get("grid") != full_fingerprint(grid):
-        with suppress(InputError):  # a first reading need not be a valid grid
-            first = as_first_read(grid)
-            grid = first if stored.provenance.get("network") == network_digest(first) else grid
+    grid = as_model_knew_it(grid, stored.provenance) if kind.tied_to_grid else grid
     if kind.tied_to_grid and stored.provenance.get("network") != network_digest(grid):
         raise InputError(
             f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); the buses "

@@ -90,9 +90,8 @@ def in_chunks(
         # Threads would spend this short time handing the GIL back and forth: only the kernel is shared.
         effort = count * n_bus * (_OUTAGE_EFFORT if scenarios.outages.size else 1)
         return work(slice(0, count), worthwhile_threads(effort, threads)) if count else None
-    pieces = threads * -(
-        -count // (threads * max(_CHUNK_BUSES * (_LONG if long else 1) // n_bus, WIDTH))
-    )  # as many for every thread
+    longest = max(_CHUNK_BUSES * (_LONG if long else 1) // n_bus, WIDTH)
+    pieces = threads * -(-count // (threads * longest))  # as many for every thread
     size = WIDTH * -(-count // (WIDTH * pieces))
     chunks = [slice(first, min(first + size, count)) for first in range(0, count, size)]
     in_threads(chunks, threads, lambda rows: work(rows, 1))

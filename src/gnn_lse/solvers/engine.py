@@ -35,10 +35,7 @@ DEFAULT_TOL = 1e-8  # p.u.
 _CHORD: dict[str, Any] = {"iterations": 30, "stall_ratio": 0.5}
 _FEW_SLOTS = 1000  # of the factors; up to here an outage's own are cheaper than a correction
 _LOWEST_TRUSTED_VM = 0.5  # of the base case's magnitude
-_ADAPTED_CHORD: dict[str, Any] = {
-    "iterations": 40,
-    "stall_ratio": 0.8,
-}  # its failures are few, and fill no block
+_ADAPTED_CHORD: dict[str, Any] = {"iterations": 40, "stall_ratio": 0.8}  # its few failures fill no block
 
 
 class Predictor(NamedTuple):
@@ -46,7 +43,7 @@ class Predictor(NamedTuple):
 
     predict: Callable[[Scenarios], Array]  # (scenarios, buses) phasors
     rough: bool  # chord steps need an lse pass first
-    units: int | None = None  # the generators that it knows; a first reading lacks the converters
+    units: int | None = None  # how many generators it knows, if it was trained without the converters
 
 
 class Engine:

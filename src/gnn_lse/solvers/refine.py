@@ -9,10 +9,9 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_chunks, thread_count
-from gnn_lse.solvers.conditions.operation import PLAIN as PLAIN_OPTIONS
-from gnn_lse.solvers.conditions.operation import Operation
+from gnn_lse.solvers.conditions.operation import PLAIN, Operation
 from gnn_lse.solvers.kernels.layout import Inputs, Output
-from gnn_lse.solvers.kernels.newton import PLAIN
+from gnn_lse.solvers.kernels.newton import UNDAMPED
 from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare
@@ -82,7 +81,7 @@ class Refiner:
 
         def method(inputs: Inputs, start: Array, out: Output) -> None:
             rows = np.arange(len(out.outcome))
-            self._compiled.newton(inputs, rows, start, out, tol=stop, iterations=iterations, mode=PLAIN)
+            self._compiled.newton(inputs, rows, start, out, tol=stop, iterations=iterations, mode=UNDAMPED)
 
         return self._run(scenarios, start, method)
 
@@ -99,7 +98,7 @@ class Refiner:
 
         def work(rows: slice, _: int) -> None:
             method(
-                Operation(self._grid, self._compiled, scenarios[rows], PLAIN_OPTIONS).inputs,
+                Operation(self._grid, self._compiled, scenarios[rows], PLAIN).inputs,
                 table[rows] if len(table) > 1 else table,
                 output_rows(out, rows),
             )

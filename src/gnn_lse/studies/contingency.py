@@ -100,10 +100,8 @@ class Screening(Study):
         weight, texts = found.excess.sum(), []
         if not solution.converged[0]:
             self.unsolved_bases += 1
-            weight, texts = (
-                np.inf,
-                [f"not solved ({WHY_NOT[why_not(solution, 0)]}), so all violations count as new"],
-            )
+            weight = np.inf
+            texts = [f"not solved ({WHY_NOT[why_not(solution, 0)]}), so all violations count as new"]
         else:
             if len(found.row):
                 worst = found.described(int(found.excess.argmax()))

@@ -46,10 +46,8 @@ class Excesses:
         grid, count = solution.grid, len(solution)
         solution.compute_together()
         self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
-        (row, bus), (line_row, line) = (
-            _places(outside_band(grid, solution.vm)),
-            _places(overloaded(solution.loading)),
-        )
+        row, bus = _places(outside_band(grid, solution.vm))
+        line_row, line = _places(overloaded(solution.loading))
         vm, loading = solution.vm[row, bus], solution.loading[line_row, line]
         self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)
         order = np.argsort(np.concatenate([row, line_row]), kind="stable")

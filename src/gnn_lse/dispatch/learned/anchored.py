@@ -12,7 +12,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.layout import Inputs
-from gnn_lse.solvers.results.flows import wiring_of
+from gnn_lse.solvers.results.flows import flow_terms
 from gnn_lse.solvers.setup.compiled import blocks_of
 from gnn_lse.solvers.setup.prepared import prepare
 
@@ -27,7 +27,7 @@ class Anchored:
     def __init__(self, problem: Problem, anchor: Anchor) -> None:
         self.problem, self.anchor, self.network = problem, anchor, problem.network
         self.grid = problem.anchored(anchor)
-        self.wiring, self.limits = wiring_of(self.grid), _limits(problem)
+        self.terms, self.limits = flow_terms(self.grid), _limits(problem)
         units, held, network = problem.units, problem.held, problem.network
         self.unit_scale = problem.unit_scale(anchor)
         self.unit_limits = problem.pmin[units], problem.pmax[units]
@@ -90,7 +90,7 @@ class Anchored:
         return Watch(np.full(count, np.inf), np.zeros(count, np.int64), *lists, broken)
 
     def check(self, inputs: Inputs, voltages: Voltages, rows: Array, tol: float, watch: Watch) -> None:
-        limits.check(self.wiring, self.limits, inputs, voltages, rows, tol, watch)
+        limits.check(self.terms, self.limits, inputs, voltages, rows, tol, watch)
 
     def repair(
         self,
@@ -112,7 +112,7 @@ class Anchored:
         job = repair.Round(blocks_of(alike), phasors, margin, pull, prices, scenarios.pg, scenarios.vg)
         with compiled.workspace() as space:
             work = repair.Work(space.topology(np.float32), space.rows("v"), space.rows("step", np.float32))
-            repair.repair(compiled.system, self.wiring, self.limits, self._controls, inputs, watch, job, work)
+            repair.repair(compiled.system, self.terms, self.limits, self._controls, inputs, watch, job, work)
 
 
 def _limits(problem: Problem) -> Limits:

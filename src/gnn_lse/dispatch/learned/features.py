@@ -55,7 +55,7 @@ def grid_features(
     out = np.empty((min(count, at_once), *scaling.centre.shape), np.float32)
     for first in range(0, count, at_once):
         table = out[: count - first]
-        features.features(anchored.wiring, anchored.limits, inputs, stepped.phasors, first, scaling, table)
+        features.features(anchored.terms, anchored.limits, inputs, stepped.phasors, first, scaling, table)
         yield slice(first, first + len(table)), table
 
 

@@ -8,7 +8,8 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, Branch, Bus, BusType, Gen
-from gnn_lse.grid.devices import Devices, FirstReading
+from gnn_lse.grid.devices import Devices
+from gnn_lse.grid.grid import Tables
 from gnn_lse.io.cases.elements import Link, Node, Source
 
 _TIE_REACTANCE = 1e-5  # p.u.; a tie carries no current, so its value does not touch the voltages
@@ -41,7 +42,7 @@ class Assembly:
     def at(self, number: int) -> int:
         return self.home.get(number, number)
 
-    def first_reading(self, generators: Sequence[Source], branches: Sequence[Link]) -> FirstReading:
+    def first_reading(self, generators: Sequence[Source], branches: Sequence[Link]) -> Tables:
         """End shunts are bus shunts here. Stored runs hold a digest of these tables, so they never change."""
         bus, row_of = self._bus_table(), self._rows()
         rows = []
@@ -54,7 +55,7 @@ class Assembly:
                     bus[row_of[self.at(end)], [Bus.GS, Bus.BS]] += shunt.real, shunt.imag
         branch = _table(rows + [self._tie_row(number) for number in self.home], len(Branch))
         branch[:, [Branch.RATE_B, Branch.RATE_C]] = 0
-        return FirstReading(bus, self._gen_table(generators), branch)
+        return Tables(bus, self._gen_table(generators), branch)
 
     def tables(
         self, generators: Sequence[Source], branches: Sequence[Link | int]

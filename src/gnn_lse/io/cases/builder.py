@@ -9,7 +9,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, listed
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, BusType
-from gnn_lse.grid.devices import FirstReading
+from gnn_lse.grid.grid import Tables
 from gnn_lse.grid.offers import GEN_LIMITS, POLYNOMIAL, Offers, cost_table
 from gnn_lse.io.cases.assembly import Assembly
 from gnn_lse.io.cases.elements import Link, Node, Source
@@ -27,7 +27,7 @@ class CaseBuilder:
         self.generators: list[Source] = []
         self.branches: list[Link] = []
         self.dispatch_notes: list[str] = []
-        self.first_reading: FirstReading | None = None
+        self.first_reading: Tables | None = None
         self.buses: dict[int, Node] = {}
         self._highest = 0
         self._switches: list[Link] = []

@@ -10,7 +10,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, listed, suggestion
 from gnn_lse.grid.columns import Bus
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, tables_of
 from gnn_lse.io.tables import names
 from gnn_lse.io.tables.names import QUANTITIES, SINGLE, Elements, UnknownName, key_of, split_unit, unit_alone
 
@@ -86,9 +86,7 @@ class Header:
             return "label" if key else "index", column
         digits = "".join(re.findall(r"[0-9]+", name)[:1])
         near = [f"{quantity}_{digits}" for quantity in QUANTITIES] if digits else SINGLE
-        extra = (
-            re.sub(r"^[a-z_]*[0-9]+", "", name) if digits else ""
-        )  # may be a unit, which a hint would drop
+        extra = re.sub(r"^[a-z_]*[0-9]+", "", name) if digits else ""  # perhaps a unit, which a hint drops
         hint = "" if extra else suggestion(name[:40], near).replace("'?", f" ({unit})'?" if unit else "'?")
         raise UnknownName(f"unknown column; the columns are {_COLUMNS}.{hint}")
 
@@ -159,7 +157,7 @@ class Header:
     def factors(self) -> Array:
         """What each numeric column is multiplied by. Read it once all units are taken."""
         grid, found = self.elements.grid, []
-        base_kv = grid._tables[0][self.elements.network.held_bus, Bus.BASE_KV]
+        base_kv = tables_of(grid).bus[self.elements.network.held_bus, Bus.BASE_KV]
         for column, quantity, element in zip(self.numeric, self.quantity, self.element, strict=True):
             kv = base_kv[element] if quantity == "vg" and element >= 0 else 0.0
             if (factor := names.unit_factor(quantity, self._units[column], grid.base_mva, kv)) is None:

@@ -131,10 +131,8 @@ def exchange(
             for side in range(2):
                 source = x[ends[side, branch]][first:last]
                 source = spare if _while_closed(source, closed, branch, first, spare) else source
-                target, ahead = (
-                    out[ends[1 - side, branch]][first:last],
-                    _next_end(x, out, ends, branch, side, first, last),
-                )
+                target = out[ends[1 - side, branch]][first:last]
+                ahead = _next_end(x, out, ends, branch, side, first, last)
                 _apply(target, source, matrices[branch - group], halves, side == 1, ahead)
 
 
@@ -180,10 +178,8 @@ def exchange_gradients(
             for side in range(2):
                 source = x[ends[side, branch]][first:last]
                 source = spare if _while_closed(source, closed, branch, first, spare) else source
-                given, ahead = (
-                    d_out[ends[1 - side, branch]][first:last],
-                    _next_end(x, d_out, ends, branch, side, first, last),
-                )
+                given = d_out[ends[1 - side, branch]][first:last]
+                ahead = _next_end(x, d_out, ends, branch, side, first, last)
                 _outer(d_matrices[branch - group], source, given, halves, side == 1, ahead)
         flat = d_matrices.reshape(len(d_matrices), -1)[: end - group]
         product(d_basis.reshape(len(d_basis), -1), mix[group:end].T, flat, True)

@@ -58,11 +58,9 @@ def activate(x: Array, gate: Gate, out: Array, first: int, last: int) -> None:
     scale, shift, seed, dropped = gate
     for bus in range(len(x)):
         for row in range(first, last):
-            values, results, counter = (
-                x[bus, row],
-                out[bus, row],
-                seed + (bus * x.shape[1] + row) * x.shape[2],
-            )
+            values = x[bus, row]
+            results = out[bus, row]
+            counter = seed + (bus * x.shape[1] + row) * x.shape[2]
             for k in range(len(values)):
                 value = values[k] * scale[k] + shift[k]
                 results[k] = (

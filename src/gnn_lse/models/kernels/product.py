@@ -39,7 +39,7 @@ _LINE = 64  # bytes
 Ahead = tuple[int, int, int, int]  # two addresses, each with its bytes
 
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
-_VECTOR, _MASK = ir.VectorType(ir.FloatType(), _FLOATS), ir.VectorType(ir.IntType(1), _FLOATS)
+_VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
 _ZERO = ir.Constant(_VECTOR, None)
 
 

@@ -3,7 +3,7 @@
 from functools import cache
 
 from gnn_lse.grid.bundled import bundled_grid
-from gnn_lse.grid.grid import fingerprint
+from gnn_lse.grid.first_reading import fingerprint
 from gnn_lse.report.runs.groups import Group
 
 SOURCE = (

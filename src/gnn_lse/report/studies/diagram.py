@@ -58,7 +58,7 @@ def _colour(scale: Any, share: Any) -> str:
     return to_hex(scale(share))
 
 
-def one_line(grid: Grid, envelope: Envelope) -> Diagram:
+def draw(grid: Grid, envelope: Envelope) -> Diagram:
     """Each element at its worst: the highest loading, and the voltage furthest out."""
     network, at = network_of(grid), positions(grid)
     at -= at.min(axis=0)

@@ -12,7 +12,7 @@ import numpy as np
 from gnn_lse import __version__
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
-from gnn_lse.report.studies import diagram as one_line
+from gnn_lse.report.studies import diagram
 from gnn_lse.report.studies.figures import save_figures, save_series
 from gnn_lse.report.templates import rendered
 from gnn_lse.studies.contingency import Screening
@@ -43,7 +43,7 @@ def study_page(study: Study, digest: Digest, summary: list[str], options: dict[s
     if digest.count > 1 and study.envelope.solved:
         save_series(digest, "outage, by scenario and rank" if screening else "scenario", series)
         pictures["Voltage and loading over the " + ("outages" if screening else "scenarios")] = series
-    drawable = study.envelope.solved and len(grid.pd) <= one_line.MOST_BUSES
+    drawable = study.envelope.solved and len(grid.pd) <= diagram.MOST_BUSES
     violations = {"Voltages": _voltages(study), "Branches": _branches(study), "Generators": _units(study)}
     return rendered(
         "studies/page.html.jinja",
@@ -57,8 +57,8 @@ def study_page(study: Study, digest: Digest, summary: list[str], options: dict[s
             kind: (sorted(rows)[::-1][:_MOST_ELEMENTS], len(rows)) for kind, rows in violations.items()
         },
         pictures={caption: file.getvalue() for caption, file in pictures.items()},
-        diagram=one_line.one_line(grid, study.envelope) if drawable else None,
-        style=one_line,
+        diagram=diagram.draw(grid, study.envelope) if drawable else None,
+        style=diagram,
     )
 
 

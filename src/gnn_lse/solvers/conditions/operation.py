@@ -142,10 +142,8 @@ class Operation:
 
     def turn_angles(self, va: Array) -> None:
         """A bus that stands in for a slack holds its own stored angle, as it would in a case edited so."""
-        network, buses = (
-            self._network,
-            np.broadcast_to(self._slack_buses, (self.count, self._slack_buses.shape[1])),
-        )
+        network = self._network
+        buses = np.broadcast_to(self._slack_buses, (self.count, self._slack_buses.shape[1]))
         for row, column in np.argwhere((buses >= 0) & (network.kind[buses] != BusType.SLACK)):
             part = (
                 network.islands(self.scenarios.outage_rows()[row])
@@ -174,9 +172,7 @@ class Operation:
             side = conditions.side.take(
                 np.searchsorted(self._regulated, network.gen_bus), axis=1, mode="clip"
             )
-            held, limit = (
-                self.on & network.gen_regulates & (side != 0),
-                np.where(side > 0, grid.qmax, grid.qmin),
-            )
+            held = self.on & network.gen_regulates & (side != 0)
+            limit = np.where(side > 0, grid.qmax, grid.qmin)
             units = units._replace(fixed_qg=np.where(held, limit, self.fixed_qg))
         return units

@@ -10,39 +10,16 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, negate, where
-from gnn_lse.simd.wide import WIDTH, double, load, single, store
-from gnn_lse.solvers.kernels.block import load_admittance, load_power, load_roles, load_start, save
-from gnn_lse.solvers.kernels.chord import GRACE, next_relaxation
-from gnn_lse.solvers.kernels.conditions import (
-    count_rows,
-    hold_as_reference,
-    load_controls,
-    save_controls,
-    share_out,
-    switch,
-)
-from gnn_lse.solvers.kernels.devices import (
-    DeviceTerms,
-    add_device_slopes,
-    follow_voltages,
-    hold_targets,
-    load_devices,
-)
-from gnn_lse.solvers.kernels.layout import (
-    FAILED,
-    INVALID,
-    SOLVED,
-    Inputs,
-    Job,
-    Output,
-    Reference,
-    State,
-    System,
-    Topology,
-)
-from gnn_lse.solvers.kernels.lu import factorise
-from gnn_lse.solvers.kernels.physics import advance, jacobian, mismatch
-from gnn_lse.solvers.kernels.ports import (
+from gnn_lse.solvers.kernels import layout
+from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, State, System, Topology
+
+from .block import load_admittance, load_power, load_roles, load_start, save
+from .chord import GRACE, next_relaxation
+from .conditions import count_rows, hold_as_reference, load_controls, save_controls, share_out, switch
+from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
+from .lu import factorise
+from .physics import advance, jacobian, mismatch
+from .ports import (
     Adaptation,
     add_changed_roles,
     add_port,
@@ -52,6 +29,7 @@ from gnn_lse.solvers.kernels.ports import (
     solve_columns,
     substitute_with_ports,
 )
+from .width import WIDTH, double, load, single, store
 
 _ISOLATED = 4
 _STEEPNESS = 300.0  # of a remote control's droop, in float32 factors
@@ -256,6 +234,6 @@ def adapted_chord(
             share_out(system, places, conditions, controls, double(fraction), power)
             iterations, age = iterations + where(active, 1.0, 0.0), age + 1.0
             before_last, last = last, worst
-        outcome = where(valid, where(solved & (worst <= tol), SOLVED, FAILED), INVALID)
+        outcome = where(valid, where(solved & (worst <= tol), layout.SOLVED, layout.FAILED), layout.INVALID)
         save(system, inputs, rows, v, where(valid, worst, np.nan), iterations, outcome, out)
         save_controls(conditions, rows, controls)

@@ -5,18 +5,8 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, maximum, minimum, scatter, where
-from gnn_lse.solvers.kernels.layout import (
-    FAILED,
-    INVALID,
-    SOLVED,
-    Inputs,
-    Job,
-    Output,
-    Reference,
-    State,
-    System,
-    Topology,
-)
+from gnn_lse.solvers.kernels import layout
+from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, State, System, Topology
 
 from .block import load_power, load_start, load_topology, save
 from .lu import factorise, substitute, substitute_transposed
@@ -105,7 +95,7 @@ def chord(
             advance(system, v, step, where(active, relaxation, 0.0), v)
             iterations += where(active, 1.0, 0.0)
             before_last, last = last, worst
-        outcome = where(valid, where(worst <= tol, SOLVED, FAILED), INVALID)
+        outcome = where(valid, where(worst <= tol, layout.SOLVED, layout.FAILED), layout.INVALID)
         save(system, inputs, rows, v, where(valid, worst, np.nan), iterations, outcome, out)
 
 

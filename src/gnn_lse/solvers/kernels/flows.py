@@ -19,7 +19,7 @@ from gnn_lse.simd.wide import WIDTH, load, store
 PF, QF, PT, QT, C_REAL, C_IMAGINARY, FROM_SQUARE, TO_SQUARE = range(8)
 
 
-class Wiring(NamedTuple):
+class FlowTerms(NamedTuple):
     """A grid's constants in file order. Branches are padded to whole blocks."""
 
     base_mva: float
@@ -74,29 +74,27 @@ def _copy(source: Array, scale: float, target: Array, length: int) -> None:
 
 
 @inner
-def load_solved(wiring: Wiring, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
+def load_solved(terms: FlowTerms, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
     """buses: two planes for the phasors, zero where unsupplied. Then `load_lines`."""
     real, imaginary, phasor, outages = buses[0], buses[1], as_planes(buses), voltages.outages
-    _copy(voltages.vm[row], 1.0, phasor[0], len(wiring.shunt))
-    _copy(voltages.va[row], 1.0, phasor[1], len(wiring.shunt))
+    _copy(voltages.vm[row], 1.0, phasor[0], len(terms.shunt))
+    _copy(voltages.va[row], 1.0, phasor[1], len(terms.shunt))
     for block in range(len(real)):
         vm = load(real, block)
         cos, sin = cos_sin(load(imaginary, block))
         store(real, block, where(vm > 0.0, vm * cos, 0.0))
         store(imaginary, block, where(vm > 0.0, vm * sin, 0.0))
-    load_lines(wiring, buses, outages[row if len(outages) > 1 else 0], lines)
+    load_lines(terms, buses, outages[row if len(outages) > 1 else 0], lines)
 
 
 @inner
-def load_lines(wiring: Wiring, buses: Array, opened: Array, lines: Array) -> None:
+def load_lines(terms: FlowTerms, buses: Array, opened: Array, lines: Array) -> None:
     """An open branch's lines are zero."""
-    from_bus, to_bus, stamp, phasor, line = (
-        wiring.from_bus,
-        wiring.to_bus,
-        wiring.stamp,
-        as_planes(buses),
-        as_planes(lines),
-    )
+    from_bus = terms.from_bus
+    to_bus = terms.to_bus
+    stamp = terms.stamp
+    phasor = as_planes(buses)
+    line = as_planes(lines)
     e, f, pf, qf, pt, qt = phasor[0], phasor[1], line[PF], line[QF], line[PT], line[QT]
     for branch in range(len(from_bus)):  # the flows' planes hold the end voltages at first
         start, end = from_bus[branch], to_bus[branch]
@@ -131,15 +129,13 @@ def _across(stamp: Array, row: int, real: Lanes, imaginary: Lanes) -> tuple[Lane
 
 
 @inner
-def inject(wiring: Wiring, buses: Array, lines: Array, p: Array, q: Array) -> None:
+def inject(terms: FlowTerms, buses: Array, lines: Array, p: Array, q: Array) -> None:
     """p and q: each bus's injection in p.u., after `load_lines`."""
-    from_bus, to_bus, shunt, phasor, line = (
-        wiring.from_bus,
-        wiring.to_bus,
-        wiring.shunt,
-        as_planes(buses),
-        as_planes(lines),
-    )
+    from_bus = terms.from_bus
+    to_bus = terms.to_bus
+    shunt = terms.shunt
+    phasor = as_planes(buses)
+    line = as_planes(lines)
     for bus in range(len(shunt)):
         square = phasor[0, bus] ** 2 + phasor[1, bus] ** 2
         p[bus], q[bus] = shunt[bus].real * square, -shunt[bus].imag * square
@@ -159,20 +155,18 @@ def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
-    n_bus, n_branch, base, percent = len(wiring.shunt), len(wiring.from_bus), wiring.base_mva, wiring.percent
+def flows(terms: FlowTerms, voltages: Voltages, out: Flows) -> None:
+    n_bus, n_branch, base, percent = len(terms.shunt), len(terms.from_bus), terms.base_mva, terms.percent
     buses, lines = new_planes(2, n_bus), new_planes(8, n_branch)
     line, rows, n = as_planes(lines), as_rows(lines), lines.shape[1]
-    stamps, stamp = (
-        voltages.stamps,
-        new_planes(1, wiring.stamp.size)[0] if len(voltages.stamps) else wiring.stamp,
-    )
-    wiring = Wiring(base, wiring.from_bus, wiring.to_bus, stamp, percent, wiring.shunt)
+    stamps = voltages.stamps
+    stamp = new_planes(1, terms.stamp.size)[0] if len(voltages.stamps) else terms.stamp
+    terms = FlowTerms(base, terms.from_bus, terms.to_bus, stamp, percent, terms.shunt)
     for row in range(len(voltages.solved)):
         for branch in range(n_branch if row < len(stamps) else 0):
             for part in range(8):
                 stamp[8 * (branch // WIDTH) + part, branch % WIDTH] = stamps[row, 8 * branch + part]
-        load_solved(wiring, voltages, row, buses, lines)
+        load_solved(terms, voltages, row, buses, lines)
         known = 1.0 if voltages.solved[row] else np.nan
         if len(out.pf):
             for plane, table in enumerate((out.pf, out.qf, out.pt, out.qt)):
@@ -181,7 +175,7 @@ def flows(wiring: Wiring, voltages: Voltages, out: Flows) -> None:
             out.losses[row, 0] = _total(line[PF], line[PT]) * base * known
         if len(out.p):
             p, q = out.p[row], out.q[row]
-            inject(wiring, buses, lines, p, q)
+            inject(terms, buses, lines, p, q)
             for bus in range(n_bus):
                 p[bus], q[bus] = p[bus] * base * known, q[bus] * base * known
         if len(out.loading):
@@ -200,20 +194,20 @@ def _total(first: Array, second: Array) -> float:
 
 
 @kernel
-def flow_gradients(wiring: Wiring, voltages: Voltages, weights: Flows, d_vm: Array, d_va: Array) -> None:
+def flow_gradients(terms: FlowTerms, voltages: Voltages, weights: Flows, d_vm: Array, d_va: Array) -> None:
     """Add the gradient of sum(weights * flows) to d_vm and d_va, in the scenarios that are solved.
 
     A term T = V_i conj(y V_k) with weight w = w_P + j w_Q adds Re(conj(w) T) at both log|V|, and
     -Im(conj(w) T) at the angle of i and its negative at that of k.
     """
-    from_bus, to_bus, shunt, base = wiring.from_bus, wiring.to_bus, wiring.shunt, wiring.base_mva
+    from_bus, to_bus, shunt, base = terms.from_bus, terms.to_bus, terms.shunt, terms.base_mva
     buses, lines = new_planes(2, len(shunt)), new_planes(8, len(from_bus))
-    line, percent, stamp = as_planes(lines), wiring.percent.ravel(), wiring.stamp
+    line, percent, stamp = as_planes(lines), terms.percent.ravel(), terms.stamp
     pf, qf, pt, qt, loading, losses, p, q = weights
     for row in range(len(voltages.solved)):
         if not voltages.solved[row]:
             continue
-        load_solved(wiring, voltages, row, buses, lines)
+        load_solved(terms, voltages, row, buses, lines)
         vm, magnitude, angle = voltages.vm[row], d_vm[row], d_va[row]
         for branch in range(len(from_bus)):
             if line[FROM_SQUARE, branch] + line[TO_SQUARE, branch] == 0.0:  # open or unsupplied

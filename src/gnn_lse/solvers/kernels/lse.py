@@ -10,18 +10,9 @@ from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import any_lane, maximum, minimum, sqrt, where
 from gnn_lse.simd.wide import double, load, store
+from gnn_lse.solvers.kernels import layout
 from gnn_lse.solvers.kernels.block import load_power, load_start, load_topology, save
-from gnn_lse.solvers.kernels.layout import (
-    FAILED,
-    INVALID,
-    SOLVED,
-    Inputs,
-    Job,
-    Output,
-    State,
-    System,
-    Topology,
-)
+from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, State, System, Topology
 from gnn_lse.solvers.kernels.lu import factorise, substitute
 from gnn_lse.solvers.kernels.physics import mismatch
 
@@ -98,5 +89,5 @@ def lse(system: System, inputs: Inputs, job: Job, topology: Topology, state: Sta
             for row in range(2 * system.n_unknown):
                 store(v, row, load(v, row) + where(active, load(change, row), 0.0))
             iterations += where(active, 1.0, 0.0)
-        outcome = where(valid, where(worst <= tol, SOLVED, FAILED), INVALID)
+        outcome = where(valid, where(worst <= tol, layout.SOLVED, layout.FAILED), layout.INVALID)
         save(system, inputs, rows, v, worst, iterations, outcome, out)

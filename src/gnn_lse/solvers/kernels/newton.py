@@ -7,41 +7,18 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, minimum, negate, peak, where
-from gnn_lse.solvers.kernels.layout import (
-    AT_PRECISION_LIMIT,
-    CYCLING,
-    FAILED,
-    INVALID,
-    SOLVED,
-    Inputs,
-    Job,
-    Output,
-    System,
-    Topology,
-)
+from gnn_lse.solvers.kernels import layout
+from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, System, Topology
 
 from .block import load_power, load_start, load_topology, save
-from .conditions import (
-    count_rows,
-    hold_as_reference,
-    load_controls,
-    save_controls,
-    share_out,
-    switch,
-)
+from .conditions import count_rows, hold_as_reference, load_controls, save_controls, share_out, switch
 from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
 from .lu import factorise, substitute
 from .physics import advance, jacobian, mismatch
-from .ports import (
-    Adaptation,
-    factorise_ports,
-    open_ports,
-    solve_columns,
-    substitute_with_ports,
-)
+from .ports import Adaptation, factorise_ports, open_ports, solve_columns, substitute_with_ports
 from .width import double, load, store
 
-PLAIN, DAMPED, CONTINUATION = range(3)
+UNDAMPED, DAMPED, CONTINUATION = range(3)
 
 _LARGEST_ANGLE_STEP = 1.5  # radians, when damped
 _LARGEST_MAGNITUDE_STEP = 0.3  # relative
@@ -129,7 +106,7 @@ def _iterate(
         if devices is not None:
             hold_targets(devices, step)
         share = double(1.0)
-        if mode != PLAIN:
+        if mode != UNDAMPED:
             angle = magnitude = double(0.0)
             for i in range(system.n_unknown):
                 angle, magnitude = peak(angle, load(step, 2 * i)), peak(magnitude, load(step, 2 * i + 1))
@@ -155,14 +132,14 @@ def _iterate(
             )
         iterations += where(active, 1.0, 0.0)
 
-    outcome = where(worst <= tol, SOLVED, where(rounding, AT_PRECISION_LIMIT, FAILED))
+    outcome = where(worst <= tol, layout.SOLVED, where(rounding, layout.AT_PRECISION_LIMIT, layout.FAILED))
     # Crossing to a low-voltage root passes a singular Jacobian, which flips the sign of a pivot.
     # Two flips may cancel or be harmless: damped Newton leaves those to continuation's short strides.
     flips = absolute(signs - first_signs)
     if mode == DAMPED:
-        outcome = where(flips == 0.0, outcome, FAILED)
+        outcome = where(flips == 0.0, outcome, layout.FAILED)
     elif mode == CONTINUATION:
-        outcome = where((flips == 0.0) | (flips == 2.0), outcome, FAILED)
+        outcome = where((flips == 0.0) | (flips == 2.0), outcome, layout.FAILED)
     return iterations, outcome
 
 
@@ -179,7 +156,7 @@ def _settle(
     mode: int,
 ) -> tuple[Lanes, Lanes]:
     """Solve and switch buses in turn, until none switches. Returns the iterations taken and the outcome."""
-    total, outcome = double(0.0), double(FAILED)
+    total, outcome = double(0.0), double(layout.FAILED)
     for switches in range(_MOST_SWITCHES if mode == DAMPED else _MOST_SWITCHES_A_STRIDE):
         iterations, reached = _iterate(
             system, work, adaptation, devices, rows, active, tol, max_iterations, mode
@@ -189,13 +166,13 @@ def _settle(
             break
         if not len(adaptation.conditions.q_low):
             break
-        solved, state = active & (reached == SOLVED), (work.y, work.free, work.v, work.power)
+        solved, state = active & (reached == layout.SOLVED), (work.y, work.free, work.v, work.power)
         eager = solved & (double(switches) < _EAGER_SWITCHES)
         active = switch(system, adaptation.places, adaptation.controls, *state, solved, eager)
         late = solved & negate(eager | active)
         if any_lane(late):
             active |= switch(system, adaptation.places, adaptation.controls, *state, late, late)
-        outcome = where(active, CYCLING, outcome)
+        outcome = where(active, layout.CYCLING, outcome)
         if not any_lane(active):
             break
     return total, outcome
@@ -249,7 +226,7 @@ def _follow(
     _mismatch(system, work, adaptation, devices, work.first_residual)
     _shift_power(system, work, double(-1.0))
     _exchange(work, adaptation, devices, active, negate(active) & active)
-    remaining, stride, total, outcome = double(1.0), double(0.5), double(0.0), double(FAILED)
+    remaining, stride, total, outcome = double(1.0), double(0.5), double(0.0), double(layout.FAILED)
     for _ in range(_MOST_STRIDES):
         if not any_lane(active):
             break
@@ -261,10 +238,10 @@ def _follow(
             system, work, adaptation, devices, rows, active, goal_tol, max_iterations, CONTINUATION
         )
         total += iterations
-        refused = active & ((reached == FAILED) | (reached == CYCLING))
+        refused = active & ((reached == layout.FAILED) | (reached == layout.CYCLING))
         accepted = active & negate(refused)
         _exchange(work, adaptation, devices, accepted, refused)
-        outcome = where(refused | (accepted & last), reached, where(accepted, FAILED, outcome))
+        outcome = where(refused | (accepted & last), reached, where(accepted, layout.FAILED, outcome))
         stride = where(accepted, 1.5 * stride, 0.25 * minimum(stride, remaining))
         remaining = where(accepted, goal, remaining)
         active = (accepted & negate(last)) | (refused & (stride > _SHORTEST_STRIDE))
@@ -284,7 +261,7 @@ def newton(
     start_side: Array,
     out: Output,
 ) -> None:
-    """PLAIN is the textbook method. The other modes stay on the start's branch of solutions."""
+    """UNDAMPED is the textbook method. The other modes stay on the start's branch of solutions."""
     blocks, start, tol, max_iterations = job
     for block in range(len(blocks)):
         rows = load(blocks, block)
@@ -308,7 +285,7 @@ def newton(
                 system, work, adaptation, devices, blocks[block], valid, double(tol), max_iterations, mode
             )
         worst = where(valid, _mismatch(system, work, adaptation, devices, work.step), np.nan)
-        save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, INVALID), out)
+        save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, layout.INVALID), out)
         if adaptation is not None:
             save_controls(adaptation.conditions, rows, adaptation.controls)
 

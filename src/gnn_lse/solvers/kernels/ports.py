@@ -175,10 +175,8 @@ def factorise_ports(
     size, lu, pivot = ports.size[lane], ports.lu[lane], ports.pivot[lane]
     for port in range(size):
         _write_equation(system, adaptation, topology, v, opened, lane, port)
-        i, balance = (
-            ports.row[lane, port] // 2,
-            ports.length[lane, port] > 1 and ports.row[lane, port] % 2 == 0,
-        )
+        i = ports.row[lane, port] // 2
+        balance = ports.length[lane, port] > 1 and ports.row[lane, port] % 2 == 0
         for other in range(size):
             lu[port, other] = _left_side(ports, lane, port, ports.columns[ports.column[lane, other]])
             if balance and ports.island[lane, other] == island[i]:

@@ -9,7 +9,7 @@ from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.solvers.chunks import in_slices
 from gnn_lse.solvers.kernels import flows
-from gnn_lse.solvers.kernels.flows import Flows, Voltages, Wiring
+from gnn_lse.solvers.kernels.flows import Flows, FlowTerms, Voltages
 from gnn_lse.solvers.setup.system import interleaved
 
 
@@ -20,12 +20,12 @@ def in_blocks(table: Array) -> Array:
 
 
 @per_grid
-def wiring_of(grid: Grid) -> Wiring:
+def flow_terms(grid: Grid) -> FlowTerms:
     network = network_of(grid)
     percent = 100 * grid.base_mva / np.where(grid.rating > 0, grid.rating, np.nan)
     start, end = (end.astype(np.uint32) for end in (network.from_bus, network.to_bus))
     stamp = in_blocks(interleaved(network.stamps))
-    return Wiring(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
+    return FlowTerms(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
 
 
 def solved_voltages(
@@ -42,12 +42,12 @@ def voltage_rows(voltages: Voltages, rows: slice | Array) -> Voltages:
 
 def branch_flows(grid: Grid, voltages: Voltages, wanted: Collection[str], threads: int) -> Flows:
     """The four flows come together, and so do `p` and `q`."""
-    wiring, (count, n_bus) = wiring_of(grid), voltages.vm.shape
+    terms, (count, n_bus) = flow_terms(grid), voltages.vm.shape
     widths = dict.fromkeys(Flows._fields, len(grid.rating)) | {"losses": 1, "p": n_bus, "q": n_bus}
     out = Flows._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
     def work(rows: slice) -> None:
-        flows.flows(wiring, voltage_rows(voltages, rows), Flows._make(table[rows] for table in out))
+        flows.flows(terms, voltage_rows(voltages, rows), Flows._make(table[rows] for table in out))
 
     in_slices(count, n_bus, threads, work)
     return out
@@ -57,12 +57,12 @@ def flow_gradients(
     grid: Grid, voltages: Voltages, weights: dict[str, Array], threads: int
 ) -> tuple[Array, Array]:
     """The gradient of sum(weights * flows) over `vm` and `va`. `weights` is keyed as `Flows`."""
-    wiring, (d_vm, d_va) = wiring_of(grid), np.zeros((2, *voltages.vm.shape))
+    terms, (d_vm, d_va) = flow_terms(grid), np.zeros((2, *voltages.vm.shape))
     given = [read_only(weights.get(name, NO_TABLE)) for name in Flows._fields]
 
     def work(rows: slice) -> None:
         part = Flows._make(table[rows] for table in given)
-        flows.flow_gradients(wiring, voltage_rows(voltages, rows), part, d_vm[rows], d_va[rows])
+        flows.flow_gradients(terms, voltage_rows(voltages, rows), part, d_vm[rows], d_va[rows])
 
     in_slices(len(d_vm), d_vm.shape[1], threads, work)
     return d_vm, d_va

@@ -8,7 +8,7 @@ from gnn_lse.simd.jit import inlined, kernel, summing
 from gnn_lse.simd.lanes import Lanes, maximum, sqrt, where
 from gnn_lse.simd.views import as_planes, as_rows
 from gnn_lse.simd.wide import WIDTH, load, single, store
-from gnn_lse.solvers.kernels.flows import PF, PT, Wiring, load_lines, new_planes
+from gnn_lse.solvers.kernels.flows import PF, PT, FlowTerms, load_lines, new_planes
 from gnn_lse.solvers.kernels.layout import Inputs
 
 BUS_FEATURES = 5  # P and Q load, |V|, the balancing unit's P, the units' Q
@@ -34,7 +34,7 @@ def _put(scaling: Scaling, out: Array, k: int, value: Lanes) -> None:
 
 @kernel
 def features(
-    wiring: Wiring,
+    terms: FlowTerms,
     limits: Limits,
     inputs: Inputs,
     phasors: Array,
@@ -43,8 +43,8 @@ def features(
     out: Array,
 ) -> None:
     """out: (scenarios, rows, WIDTH) float32 from `first_row` on, of phasors that need not be a solution."""
-    n_bus, first, high, outages = len(wiring.shunt), limits.first, limits.high, inputs.outages
-    buses, lines, loads = new_planes(2, n_bus), new_planes(8, len(wiring.from_bus)), new_planes(2, n_bus)
+    n_bus, first, high, outages = len(terms.shunt), limits.first, limits.high, inputs.outages
+    buses, lines, loads = new_planes(2, n_bus), new_planes(8, len(terms.from_bus)), new_planes(2, n_bus)
     quantities, phasor, demand = new_planes(1, high.size)[0], as_planes(buses), as_planes(loads)
     m, n, line_rows, load_rows = (
         buses.shape[1],
@@ -58,8 +58,8 @@ def features(
         for bus in range(n_bus):
             phasor[0, bus], phasor[1, bus] = phasors[row, 2 * bus], phasors[row, 2 * bus + 1]
             demand[0, bus], demand[1, bus] = pd[bus], qd[bus]
-        load_lines(wiring, buses, opened, lines)
-        measure(wiring, limits, inputs, row, buses, lines, quantities)
+        load_lines(terms, buses, opened, lines)
+        measure(terms, limits, inputs, row, buses, lines, quantities)
         for k in range(2 * m):
             _put(scaling, table, k, load(load_rows, k))
         for plane, kind in enumerate((VM, P, Q)):

@@ -17,8 +17,8 @@ from gnn_lse.simd.wide import WIDTH, double, load, store
 from gnn_lse.solvers.kernels.flows import (
     C_IMAGINARY,
     C_REAL,
+    FlowTerms,
     Voltages,
-    Wiring,
     end_squares,
     inject,
     load_solved,
@@ -52,14 +52,14 @@ class Watch(NamedTuple):
 
 @inner
 def measure(
-    wiring: Wiring, limits: Limits, inputs: Inputs, row: int, buses: Array, lines: Array, quantities: Array
+    terms: FlowTerms, limits: Limits, inputs: Inputs, row: int, buses: Array, lines: Array, quantities: Array
 ) -> None:
     """After `load_lines`. What has no supply or is open is NaN or zero, and so within its limits."""
-    first, gen_bus, per_unit = limits.first, limits.gen_bus, 1.0 / wiring.base_mva
+    first, gen_bus, per_unit = limits.first, limits.gen_bus, 1.0 / terms.base_mva
     pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
     pg = inputs.pg[row if len(inputs.pg) > 1 else 0]
     p, q = flat(quantities[first[P] :]), flat(quantities[first[Q] :])
-    inject(wiring, buses, lines, p, q)
+    inject(terms, buses, lines, p, q)
     for bus in range(len(pd)):
         p[bus] += pd[bus] * per_unit
         q[bus] += qd[bus] * per_unit
@@ -82,19 +82,25 @@ def measure(
 
 @kernel
 def check(
-    wiring: Wiring, limits: Limits, inputs: Inputs, voltages: Voltages, rows: Array, tol: float, watch: Watch
+    terms: FlowTerms,
+    limits: Limits,
+    inputs: Inputs,
+    voltages: Voltages,
+    rows: Array,
+    tol: float,
+    watch: Watch,
 ) -> None:
     low, high, share, band = limits.low, limits.high, limits.share, limits.band
-    buses, lines = new_planes(2, len(wiring.shunt)), new_planes(8, len(wiring.from_bus))
+    buses, lines = new_planes(2, len(terms.shunt)), new_planes(8, len(terms.from_bus))
     planes, lanes = new_planes(2, low.size), np.zeros((1, WIDTH))
     quantities, excess = planes[0], planes[1]
-    gen_bus, pmin, pmax, per_unit = limits.gen_bus, limits.pmin, limits.pmax, 1.0 / wiring.base_mva
+    gen_bus, pmin, pmax, per_unit = limits.gen_bus, limits.pmin, limits.pmax, 1.0 / terms.base_mva
     for row in rows:
         watch.violation[row] = np.inf
         if not voltages.solved[row]:
             continue
-        load_solved(wiring, voltages, row, buses, lines)
-        measure(wiring, limits, inputs, row, buses, lines, quantities)
+        load_solved(terms, voltages, row, buses, lines)
+        measure(terms, limits, inputs, row, buses, lines, quantities)
         worst = double(0.0)
         for k in range(len(low)):
             over = maximum(load(quantities, k) - load(high, k), load(low, k) - load(quantities, k))

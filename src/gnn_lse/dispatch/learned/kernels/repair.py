@@ -18,7 +18,7 @@ from gnn_lse.simd.lanes import gather
 from gnn_lse.simd.views import flat
 from gnn_lse.simd.wide import WIDTH, load, store
 from gnn_lse.solvers.kernels.chord import factorise_own
-from gnn_lse.solvers.kernels.flows import Wiring
+from gnn_lse.solvers.kernels.flows import FlowTerms
 from gnn_lse.solvers.kernels.layout import Inputs, System, Topology
 from gnn_lse.solvers.kernels.lu import substitute_transposed
 from gnn_lse.solvers.kernels.ports import lane_value
@@ -71,7 +71,7 @@ def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex,
 
 @inlined
 def _seed(
-    system: System, wiring: Wiring, y: Array, v: Array, kind: int, element: int, x: Array, lane: int
+    system: System, terms: FlowTerms, y: Array, v: Array, kind: int, element: int, x: Array, lane: int
 ) -> None:
     if kind == VM:
         i = system.position[element]
@@ -79,7 +79,7 @@ def _seed(
     elif kind <= Q:
         _seed_injection(system, y, v, system.position[element], 1.0 + 0j if kind == P else -1j, x, lane)
     else:
-        i, k = system.position[wiring.from_bus[element]], system.position[wiring.to_bus[element]]
+        i, k = system.position[terms.from_bus[element]], system.position[terms.to_bus[element]]
         if kind == ANGLE:
             x[2 * i, lane], x[2 * k, lane] = 1.0, -1.0
             return
@@ -117,7 +117,7 @@ class Work(NamedTuple):
 
 @inner
 def _sensitivities(
-    system: System, wiring: Wiring, first: Array, watch: Watch, rows: Array, work: Work, slot: int
+    system: System, terms: FlowTerms, first: Array, watch: Watch, rows: Array, work: Work, slot: int
 ) -> None:
     """work.x: for the quantity in this slot of each scenario's list."""
     topology, v, x = work
@@ -128,7 +128,7 @@ def _sensitivities(
             index, kind = watch.quantity[rows[lane], slot], 0
             while index >= first[kind + 1] * WIDTH:
                 kind += 1
-            _seed(system, wiring, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
+            _seed(system, terms, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
     _back_substitute(system, topology, x)
     for lane in range(WIDTH):  # the balancing unit gives way to the others on its bus
         bus = watch.quantity[rows[lane], slot] - first[P] * WIDTH
@@ -181,7 +181,7 @@ def _linearise(
 @kernel
 def repair(
     system: System,
-    wiring: Wiring,
+    terms: FlowTerms,
     limits: Limits,
     controls: Controls,
     inputs: Inputs,
@@ -212,7 +212,7 @@ def repair(
         if pull:
             _cost_slopes(system, controls, prices, rows, work, costs)
         for slot in range(max([watch.length[row] for row in rows])):
-            _sensitivities(system, wiring, limits.first, watch, rows, work, slot)
+            _sensitivities(system, terms, limits.first, watch, rows, work, slot)
             for lane in range(WIDTH):
                 for c in range(n if slot < watch.length[rows[lane]] else 0):
                     matrices[lane, slot, c] = x[control_row[c], lane]

@@ -132,10 +132,8 @@ class _Reader:
         external = unit.table == "ext_grid"
         power = 0.0 if external else unit.number("p_mw") * unit.number("scaling", 1)
         generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"))
-        generator.qmin, generator.qmax = (
-            unit.number("min_q_mvar", -math.inf),
-            unit.number("max_q_mvar", math.inf),
-        )
+        generator.qmin = unit.number("min_q_mvar", -math.inf)
+        generator.qmax = unit.number("max_q_mvar", math.inf)
         generator.pmin, generator.pmax = unit.number("min_p_mw", -math.inf), unit.number("max_p_mw", math.inf)
         self._regulate(unit, generator, BusType.SLACK if external or unit.fields.get("slack") else BusType.PV)
         self._units[unit.label] = unit, generator
@@ -167,11 +165,9 @@ class _Reader:
 
     def _line(self, line: Element) -> None:
         ends, kv = (line.bus("from_bus"), line.bus("to_bus")), self._node(line, "from_bus").kv
-        base_ohm, km, parallel = (
-            kv**2 / self.case.base_mva,
-            line.number("length_km"),
-            line.positive("parallel", 1),
-        )
+        base_ohm = kv**2 / self.case.base_mva
+        km = line.number("length_km")
+        parallel = line.positive("parallel", 1)
         z = line.pair("r_ohm_per_km", "x_ohm_per_km") * km / parallel / base_ohm
         susceptance = 2 * math.pi * self._hertz * line.number("c_nf_per_km", 0) * 1e-9
         y = complex(line.number("g_us_per_km", 0) * 1e-6, susceptance) * km * parallel * base_ohm / 2

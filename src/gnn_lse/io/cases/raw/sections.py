@@ -121,10 +121,8 @@ class RawFile:
         if self.revision == 30:
             rewrite("BRANCH", 14, "1")  # MET
             for k, record in enumerate(self.sections["BUS"]):
-                fields, shunt = (
-                    [*record.fields, *[""] * 11],
-                    record.numbers(self.source, gl=(4, 0), bl=(5, 0)),
-                )
+                fields = [*record.fields, *[""] * 11]
+                shunt = record.numbers(self.source, gl=(4, 0), bl=(5, 0))
                 moved = (*fields[:4], *fields[6:8], fields[10], *fields[8:10])
                 self.sections["BUS"][k] = Record(record.line, ",".join(moved).rstrip(","))
                 if any(shunt.values()):
