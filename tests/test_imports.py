@@ -1,7 +1,11 @@
-"""Imports run one way, and the heavy frameworks stay in their layers."""
+"""Imports run one way, modules keep to their own private names, and frameworks stay in their layers."""
 
 import ast
+import re
+from graphlib import TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
 LAYERS = [
@@ -19,6 +23,33 @@ LAYERS = [
     "nn",
 ]
 LAYERS += ["studies", "training", "evaluation", "report", "experiments", "cli"]
+# Within a package, a room imports only from those before it. Every sub-package has a place here.
+ROOMS = {
+    "io": ["size_limits", "text", "cases", "tables", "results", "model_file"],
+    "io.cases": [
+        *("elements", "assembly", "builder", "from_powerio", "matlab"),
+        *("matpower", "pandapower", "powermodels", "raw", "datakit", "load"),
+    ],
+    "solvers": [
+        *("status", "chunks", "kernels", "one_lane", "setup"),
+        *("fallback", "results", "conditions", "single", "engine", "refine"),
+    ],
+    "dispatch": ["problem", "ipopt", "learned", "exact"],
+    "report": ["drawing", "templates", "runs", "studies"],
+}
+# A base case with voltage devices is solved as any scenario with them is.
+BACKWARDS = {("solvers.setup.base_case", "solvers.conditions.operation")}
+# Of NamedTuple, torch, Numba and openpyxl.
+FOREIGN_PRIVATE = {
+    "_asdict",
+    "_fields",
+    "_make",
+    "_replace",
+    "_C",
+    "_version",
+    "_getvalue",
+    "_worksheet_path",
+}
 FRAMEWORK_HOMES = {
     "argparse": {"cli"},
     "casadi": {"dispatch"},
@@ -29,17 +60,41 @@ FRAMEWORK_HOMES = {
 }
 
 
+PATHS = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in sorted(PACKAGE.rglob("*.py"))
+}
+NODES = {name: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for name, path in PATHS.items()}
+
+
+def imported(module):
+    """(full name, whether it is relative) of all that a module imports, inside functions too."""
+    package = ["gnn_lse", *PATHS[module].relative_to(PACKAGE).parent.parts]
+    for node in NODES[module]:
+        if isinstance(node, ast.Import):
+            yield from ((alias.name, False) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = package[: len(package) + 1 - node.level] if node.level else []
+            source += [node.module] if node.module else []
+            yield from ((".".join([*source, alias.name]), node.level > 0) for alias in node.names)
+
+
+def home(name):
+    """The module of ours that holds a full name, or None."""
+    if not name.startswith("gnn_lse."):
+        return None
+    name = name.removeprefix("gnn_lse.")
+    return next((each for each in (name, name.rpartition(".")[0]) if each in PATHS), None)
+
+
+USES = {module: {home(name) for name, _ in imported(module)} - {None, module} for module in PATHS}
+
+
 def imports():
-    """(file, its layer, imported module) for every import below the package's top level."""
-    for path in PACKAGE.rglob("*.py"):
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        if layer.startswith("__"):
-            continue
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import):
-                yield from ((path, layer, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ((path, layer, f"{node.module}.{alias.name}") for alias in node.names)
+    """(file, its layer, imported name) for every import below the package's top level."""
+    for module, path in PATHS.items():
+        if not module.startswith("__"):
+            yield from ((path, module.split(".")[0], name) for name, _ in imported(module))
 
 
 def test_a_layer_imports_only_from_those_before_it():
@@ -49,6 +104,65 @@ def test_a_layer_imports_only_from_those_before_it():
     assert len(own) > 100
     allowed = {layer: {*LAYERS[: rank + 1], "__version__"} for rank, layer in enumerate(LAYERS)}
     assert [(path, target) for path, layer, target in own if target not in allowed[layer]] == []
+
+
+@pytest.mark.parametrize("package", ROOMS)
+def test_a_room_imports_only_from_those_before_it(package):
+    inside = [module for module in PATHS if module.startswith(f"{package}.")]
+    rooms = {module: module.removeprefix(f"{package}.").split(".")[0] for module in inside}
+    assert set(rooms.values()) <= set(ROOMS[package]), "give the new room a place in ROOMS"
+    rank = {module: ROOMS[package].index(room) for module, room in rooms.items()}
+    backwards = {
+        (module, used) for module in rank for used in USES[module] if rank.get(used, 0) > rank[module]
+    }
+    assert backwards <= BACKWARDS
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    assert sum(map(len, USES.values())) > 500
+    TopologicalSorter(USES).prepare()
+
+
+def is_private(name):
+    return name.startswith("_") and not name.startswith("__") and not name.endswith("_")
+
+
+def test_no_module_uses_anothers_private_names():
+    """Beyond `self`, a private attribute must be one that a class of the same module defines."""
+    strays = []
+    for module, nodes in NODES.items():
+        attributes = [node for node in nodes if isinstance(node, ast.Attribute) and is_private(node.attr)]
+        outer = [node for node in attributes if ast.unparse(node.value) not in ("self", "cls", "super()")]
+        own = {node.attr for node in attributes if node not in outer and isinstance(node.ctx, ast.Store)}
+        for kind in (node for node in nodes if isinstance(node, ast.ClassDef)):
+            own |= {node.name for node in kind.body if isinstance(node, ast.FunctionDef)}
+        strays += [(module, ast.unparse(node)) for node in outer if node.attr not in own | FOREIGN_PRIVATE]
+        strays += [
+            (module, name) for name, _ in imported(module) if home(name) and is_private(name.split(".")[-1])
+        ]
+    assert strays == []
+
+
+def test_what_is_compiled_one_lane_wide_takes_its_width_relatively():
+    """An absolute import would bring code that is 16 lanes wide, which would write beyond its arrays."""
+    sources = "".join(path.read_text(encoding="utf-8") for path in PATHS.values())
+    pending = [f"solvers.kernels.{name}" for name in re.findall(r'\bnarrow\("(\w+)"\)', sources)]
+    assert pending
+
+    def has_a_width(module):
+        return module in ("simd.wide", "solvers.kernels", "solvers.kernels.width") or any(
+            map(has_a_width, USES[module])
+        )
+
+    narrow = set()
+    while pending:
+        narrow.add(module := pending.pop())
+        for name, relative in imported(module):
+            if relative:
+                pending += {home(name)} - narrow
+            elif used := home(name):
+                assert not has_a_width(used), f"{module} takes the wide {name}"
+    assert "solvers.kernels.width" in narrow
 
 
 def test_frameworks_stay_in_their_layers():
