@@ -12,6 +12,7 @@ LAYERS = [
     "errors",
     "arrays",
     "files",
+    "workers",
     "grid",
     "io",
     "simd",
@@ -34,18 +35,19 @@ ROOMS = {
         *("status", "chunks", "kernels", "one_lane", "setup"),
         *("fallback", "results", "conditions", "single", "engine", "refine"),
     ],
-    "dispatch": ["problem", "ipopt", "learned", "exact"],
+    "dispatch": ["problem", "ipopt", "dispatched", "learned", "exact", "tables", "opf"],
     "report": ["drawing", "templates", "runs", "studies"],
 }
 # A base case with voltage devices is solved as any scenario with them is.
 BACKWARDS = {("solvers.setup.base_case", "solvers.conditions.operation")}
-# Of NamedTuple, torch, Numba and openpyxl.
+# Of NamedTuple, os, torch, Numba and openpyxl.
 FOREIGN_PRIVATE = {
     "_asdict",
     "_fields",
     "_make",
     "_replace",
     "_C",
+    "_exit",
     "_version",
     "_getvalue",
     "_worksheet_path",

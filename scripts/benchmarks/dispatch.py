@@ -19,6 +19,7 @@ from common import best_times, load, pglib_file, phasors, print_header, print_ro
 
 import gnn_lse
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
+from gnn_lse.dispatch.learned.answer import Dispatch
 from gnn_lse.dispatch.learned.pipeline import Pipeline
 from gnn_lse.dispatch.learned.policy import Policy
 from gnn_lse.evaluation.table import number, percent
@@ -101,14 +102,15 @@ def _race(case: str, suite: str, count: int) -> None:
     sampler = Sampler(grid, DispatchDataSettings(**origins[MODELS[0]]["config"]["data"] | {"workers": None}))
     reference = sampler.references(f"{case}, {suite}", count, STREAM, *SUITES[suite])
     scenarios, policy = reference.scenarios, Policy.read(files[MODELS[0]], grid)
-    optimum = policy.anchored.problem.costs.total(scenarios.pg)
+    optimum = policy.linearised.problem.costs.total(scenarios.pg)
     given = scenarios.pd, scenarios.qd, scenarios.opened() * (1 if SUITES[suite][0] else len(scenarios))
 
     calls = {
         model: partial(_read, gnn_lse.Dispatcher(grid, path, 1).solve, *given)
         for model, path in files.items()
     }
-    calls["no learning"] = partial(_read, Pipeline(policy.anchored, 1).solve, scenarios, lambda _: None, 1e-4)
+    unlearned = Pipeline(policy.linearised, 1)
+    calls["no learning"] = partial(_read, lambda: Dispatch(unlearned.solve(scenarios, lambda _: None, 1e-4)))
     calls["IPOPT"] = partial(
         _read, gnn_lse.Dispatcher(grid, threads=1).solve, *(part[:IPOPT_TIMED] for part in given)
     )

@@ -8,6 +8,7 @@ from gnn_lse.errors import GridWarning, InputError
 if TYPE_CHECKING:
     from gnn_lse.api import Solver
     from gnn_lse.dispatch.learned.dispatcher import Dispatcher
+    from gnn_lse.dispatch.opf import OPF
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases.load import load_case
     from gnn_lse.solvers.results.result import Result
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 __all__ = [
+    "OPF",
     "Dispatcher",
     "Grid",
     "GridWarning",
@@ -31,6 +33,7 @@ __all__ = [
 _HOMES = {
     "Dispatcher": "dispatch.learned.dispatcher",
     "Grid": "grid.grid",
+    "OPF": "dispatch.opf",
     "Result": "solvers.results.result",
     "Solver": "api",
     "Status": "solvers.status",

@@ -24,6 +24,11 @@ def read_only(table: Array) -> Array:
     return table
 
 
+def row_sums(table: Array) -> Array:
+    """Rounded alike whatever the other rows: NumPy's order of summing depends on the layout."""
+    return np.ascontiguousarray(table).sum(axis=1)
+
+
 class Recycler:
     """Large arrays whose memory serves again once no view of it is left: fresh pages are slow."""
 

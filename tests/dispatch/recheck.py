@@ -18,7 +18,7 @@ def worst_excess(ppc, answer, row, pd, qd, opened=()):
     base, bus, gen, branch = ppc["baseMVA"], *(ppc[name].copy() for name in ("bus", "gen", "branch"))
     index = {number: k for k, number in enumerate(bus[:, 0])}
     for table, columns in ((bus, [0]), (gen, [0]), (branch, [0, 1])):
-        table[:, columns] = np.vectorize(index.get)(table[:, columns])
+        table[:, columns] = np.vectorize(index.get, [int])(table[:, columns])
     live = np.isfinite(answer.flow.vm[row])
     start, end, at = (column.astype(int) for column in (branch[:, 0], branch[:, 1], gen[:, 0]))
     branch[list(opened), 10] = 0

@@ -28,11 +28,12 @@ def test_training_beats_no_learning(runs, name):
     found = suites(runs[name])
     assert list(found) == ["test", "n1", "n1_unseen"]
     for rows in found.values():
-        assert list(rows) == ["model", "model+repair", "base+repair", "ipopt"]
-        for method in ("model+repair", "base+repair", "ipopt"):
+        assert list(rows) == ["model", "model+repair", "base+repair", "opf", "ipopt"]
+        for method in ("model+repair", "base+repair", "opf", "ipopt"):
             assert rows[method]["feasible"] == 1 and rows[method]["violation"] <= 1e-4
     rows = found["test"]
     assert 0 < rows["model+repair"]["gap_percent"] < 0.6 * rows["base+repair"]["gap_percent"]
+    assert abs(rows["opf"]["gap_max_percent"]) < 1e-3 and rows["opf"]["without_ipopt"] == 1
     assert rows["ipopt"]["gap_max_percent"] == 0 and rows["model+repair"]["without_ipopt"] == 1
 
 

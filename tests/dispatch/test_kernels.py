@@ -89,9 +89,9 @@ def test_rows_in_conflict_meet_halfway():
 
 def test_the_losss_gradient_where_no_control_is_at_a_bound(grid):
     model = prepared(DispatchMLP, grid).double()
-    anchored, batch = model.anchored, Loads.of(some_scenarios(grid, 4))
-    anchored.unit_limits = anchored.unit_limits[0] - 9, anchored.unit_limits[1] + 9
-    anchored.held_limits = anchored.held_limits[0] - 0.5, anchored.held_limits[1] + 0.5
+    linearised, batch = model.linearised, Loads.of(some_scenarios(grid, 4))
+    linearised.unit_limits = linearised.unit_limits[0] - 9, linearised.unit_limits[1] + 9
+    linearised.held_limits = linearised.held_limits[0] - 0.5, linearised.held_limits[1] + 0.5
     loss, bias = DispatchLoss(PenaltySettings(3.0, 10.0, 0.01), model), model.weights["last_bias"]
     bias.data += torch.randn_like(bias) * 0.5
 

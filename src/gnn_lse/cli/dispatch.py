@@ -9,7 +9,7 @@ def main(argv: list[str]) -> int:
     options = dispatch_options(argv)
     from gnn_lse.cli.session import open_session, print_report
     from gnn_lse.dispatch.learned.dispatcher import DispatchEngine
-    from gnn_lse.report.studies.summaries import dispatch_summary
+    from gnn_lse.report.studies.dispatch import dispatch_summary
     from gnn_lse.studies.dispatch import DispatchStudy
 
     with open_session(options) as session:

@@ -16,7 +16,8 @@ from gnn_lse.errors import GridWarning, InputError, suggestion
 _COMMANDS = {
     "solve": "solve a grid, as it stands or for a table of scenarios",
     "contingency": "solve every single-branch outage and rank the violations",
-    "dispatch": "find a low-cost dispatch within every limit, by a trained model or IPOPT",
+    "opf": "find the least-cost dispatch and its prices, or why there is none",
+    "dispatch": "find a low-cost dispatch within every limit, by a trained model",
     "train": "train and evaluate a model, or a sweep of them",
     "evaluate": "evaluate a trained model again",
     "report": "compare runs in an HTML page",

@@ -55,18 +55,31 @@ def _add_outage_options(parser: argparse.ArgumentParser) -> None:
 def dispatch_options(argv: list[str]) -> argparse.Namespace:
     about = "Find a low-cost dispatch within every limit, for the case or each row of a scenario table."
     parser = _parser("dispatch", about, "feasible", "scenario, load_scale, pd_<bus>, qd_<bus> and outages")
+    model = "a dispatch model trained for this grid; without one IPOPT solves all, and `opf` is far faster"
+    parser.add_argument("--model", metavar="FILE", help=model)
+    return _audited(parser, argv)
+
+
+def opf_options(argv: list[str]) -> argparse.Namespace:
+    about = "Find the least-cost dispatch and its prices, for the case or each row of a scenario table."
+    parser = _parser(
+        "opf", about, "optimal", "scenario, load_scale, pd_<bus>, qd_<bus>, outages and gen_outages"
+    )
     add = parser.add_argument
     add(
         "--model",
         metavar="FILE",
-        help="a dispatch model trained for this grid; without one, IPOPT solves all",
+        type=Path,
+        help="start from the prediction of a model trained for this grid",
     )
-    add(
-        "--audit",
-        metavar="N",
-        type=_count,
-        help="solve N random scenarios again with IPOPT, and print the gap",
-    )
+    add("--shed-price", metavar="X", type=_price, help="let load be shed at this price per MWh")
+    add("--no-pmin", action="store_true", help="let every unit go down to 0 MW")
+    return _audited(parser, argv)
+
+
+def _audited(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
+    audit = "solve N random scenarios again with IPOPT, and print the gap"
+    parser.add_argument("--audit", metavar="N", type=_count, help=audit)
     parser.set_defaults(plot=False, report=False)
     return _parsed(parser, argv)
 
@@ -99,12 +112,22 @@ def _parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namesp
 
 
 def _tolerance(text: str) -> float:
-    try:
-        if 0 < float(text) < math.inf:
-            return float(text)
-    except ValueError:
-        pass
+    if 0 < _number(text) < math.inf:
+        return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a positive number")
+
+
+def _price(text: str) -> float:
+    if 0 <= _number(text) < math.inf:
+        return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number, 0 or more")
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def _band(text: str) -> tuple[float, float]:

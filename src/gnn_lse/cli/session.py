@@ -5,7 +5,7 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
@@ -93,15 +93,22 @@ class Session:
 
 
 @contextmanager
-def open_session(options: Namespace) -> Iterator[Session]:
-    """Results and figures appear when the block ends without error."""
+def open_session(options: Namespace, optimum: bool = False) -> Iterator[Session]:
+    """Results and figures appear when the block ends without error. An `optimum` has two more tables."""
     grid = load_case(options.case)
     folder = options.out or Path()
     names = [*(f"{table}.{options.format}" for table in _TABLES if options.out), *_FIGURES]
     if options.report or (options.out and _is_study_page(folder / _REPORT)):
         names.append(_REPORT)
-    for table in (options.scenarios, getattr(options, "list", None)):
-        if table and os.path.realpath(table) in [os.path.realpath(folder / name) for name in names]:
+    read = {
+        os.path.realpath(table): table
+        for table in (options.scenarios, getattr(options, "list", None))
+        if table
+    }
+    if options.out:
+        names += _optimum_tables(folder, options.format, optimum, read)
+    for name in names:
+        if table := read.get(os.path.realpath(folder / name)):
             raise InputError(f"{table}: the results would replace this table; choose another --out.")
     with ExitStack() as stack:
         stack.enter_context(_termination_as_interrupt())
@@ -113,6 +120,24 @@ def open_session(options: Namespace) -> Iterator[Session]:
             closing(tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None))
         )
         yield Session(options, grid, writer, bar)
+
+
+def _optimum_tables(folder: Path, form: str, written: bool, read: Container[str]) -> list[str]:
+    """Those of `opf` that are to be replaced. Users call their own tables so too, but not both at once."""
+    names = [f"causes.{form}", f"scenarios.{form}"]
+    present = [folder / name for name in names if os.path.lexists(folder / name)]
+    if written and len(present) == 1:
+        raise InputError(f"{present[0]}: the results would replace this table; choose another --out.")
+    stale = (
+        len(present) == len(names) and os.path.realpath(present[-1]) not in read and _is_causes(present[0])
+    )
+    return names if written or stale else []
+
+
+def _is_causes(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(30).startswith((b"scenario,kind,element,amount\n", b"PAR1"))
+    return False
 
 
 def _is_study_page(path: Path) -> bool:

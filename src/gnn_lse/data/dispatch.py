@@ -13,6 +13,7 @@ from gnn_lse.data.labels import Labelled
 from gnn_lse.data.sampling import sample_scenarios, sparable_branches
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.dispatch.ipopt.optima import optima
+from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid, network_of
@@ -70,7 +71,8 @@ class Sampler:
 
         def make() -> Labelled:
             scenarios = self.draw(count, stream, [0] * depth + [1], among)
-            found, _ = optima(problem, scenarios, settings.workers or available_cores(), f"IPOPT on {name}")
+            workers = settings.workers or available_cores()
+            found = optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")[0].optimum
             scenarios, solved = found.applied(scenarios, network_of(self.grid)), found.solved
             return Labelled(scenarios[solved], found.voltage[solved], count - len(solved))
 

@@ -4,7 +4,6 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import Parallel, delayed
 from pypower.newtonpf import newtonpf
 from pypower.ppoption import ppoption
 from scipy import sparse
@@ -16,6 +15,7 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios, each_network, mismatch
 from gnn_lse.solvers.engine import Engine
+from gnn_lse.workers import in_processes
 
 _TOLERANCE = 1e-8
 _OPTIONS = ppoption(PF_TOL=_TOLERANCE, PF_MAX_IT=10, VERBOSE=0)
@@ -44,13 +44,11 @@ def label(grid: Grid, scenarios: Scenarios, workers: int | None = None, title: s
         start = base
 
     count, step = len(scenarios), -(-_BUSES_A_CALL // network.n_bus)
-    workers = max(1, min(workers or available_cores(), count * network.n_bus // _BUSES_A_WORKER))
-    chunks = Parallel(workers, backend="loky", return_as="generator", max_nbytes=None)(
-        delayed(_solve)(network, scenarios[first : first + step], start) for first in range(0, count, step)
-    )
+    workers = min(workers or available_cores(), count * network.n_bus // _BUSES_A_WORKER)
+    calls = ((network, scenarios[first : first + step], start) for first in range(0, count, step))
     solved = [np.empty((0, network.n_bus), complex)]
     with tqdm(total=count, desc=title, unit=" scenarios", disable=None if title else True) as bar:
-        for chunk in chunks:
+        for chunk in in_processes(_solve, calls, workers):
             solved.append(chunk)
             bar.update(len(chunk))
     voltage = np.concatenate(solved)

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gnn_lse.arrays import available_cores
+from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LABELLERS, Labelled
 from gnn_lse.data.sampling import sample_scenarios
-from gnn_lse.dispatch.ipopt.optima import optima
+from gnn_lse.dispatch.exact.engine import Optimiser
+from gnn_lse.dispatch.problem.data import Data, data_of
 from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -20,31 +21,33 @@ from gnn_lse.grid.scenarios import Scenarios
 Recipe = dict[str, Any]
 
 
-def drawn(grid: Grid, recipe: Recipe, workers: int | None = None, title: str | None = None) -> Scenarios:
+def drawn(grid: Grid, recipe: Recipe, workers: int | None = None) -> Scenarios:
     options = {key: value for key, value in recipe.items() if key not in ("stream", "labeller", "dispatch")}
     rng = np.random.default_rng(recipe["stream"])
     scenarios = sample_scenarios(grid, rng=rng, **options)
-    return _dispatched(grid, scenarios, rng, workers, title) if "dispatch" in recipe else scenarios
+    return _dispatched(grid, scenarios, rng, workers) if "dispatch" in recipe else scenarios
 
 
 def made(grid: Grid, recipe: Recipe, workers: int | None = None, name: str | None = None) -> Labelled:
     """Those of the drawn scenarios that have a solution. A `name` shows progress bars."""
-    scenarios = drawn(grid, recipe, workers, name and f"Dispatching {name}")
+    scenarios = drawn(grid, recipe, workers)
     labelled = LABELLERS[recipe.get("labeller", "pypower")](
         grid, scenarios, workers, name and f"Labelling {name}"
     )
     return replace(labelled, unsolved=recipe["count"] - len(labelled))
 
 
-def _dispatched(
-    grid: Grid, scenarios: Scenarios, rng: np.random.Generator, workers: int | None, title: str | None
-) -> Scenarios:
+def _dispatched(grid: Grid, scenarios: Scenarios, rng: np.random.Generator, workers: int | None) -> Scenarios:
     """Those whose loads have an optimum on the case's own network, with the units' costs shuffled."""
-    problem, polynomials = problem_of(grid), []
-    for _ in range(len(scenarios)):
-        polynomial = problem.convex_costs.polynomial.copy()
-        polynomial[:, problem.units] = polynomial[:, rng.permutation(problem.units)]
-        polynomials.append(polynomial)
+    problem = problem_of(grid)
+    orders = np.array([rng.permutation(problem.units) for _ in range(len(scenarios))])
     loads = Scenarios.of(grid, scenarios.pd, scenarios.qd)
-    found, _ = optima(problem, loads, workers or available_cores(), title, polynomials)
+
+    def shuffled(rows: slice | Array) -> Data:
+        data = data_of(problem, loads[rows])
+        polynomial = np.repeat(data.polynomial, len(data), axis=0)
+        polynomial[..., problem.units] = problem.convex_costs.polynomial[:, orders[rows]].swapaxes(0, 1)
+        return replace(data, polynomial=polynomial)
+
+    found = Optimiser(problem, workers).optimise(len(scenarios), shuffled).optimum
     return found.applied(scenarios, network_of(grid))[found.solved]

@@ -1,1 +1,1 @@
-"""Optimal dispatch: costs and limits, IPOPT, the compiled policy and the repair. Nothing here needs torch."""
+"""Optimal dispatch: the problem, IPOPT, learned dispatch and the exact optimiser. None needs torch."""

@@ -90,7 +90,7 @@ def printed(metrics: Document) -> str:
     if task_in(metrics) == DISPATCH:
         lines += [
             "",
-            "Only the `model` rows use learning, and optimality is not guaranteed. Gaps are to IPOPT.",
+            "Only the `model` rows use learning; only `opf` and `ipopt` are optimal. Gaps are to IPOPT.",
             f"{times} and include repairs and fallbacks to IPOPT.",
             f"IPOPT itself is timed on one thread, on {few}.",
         ]

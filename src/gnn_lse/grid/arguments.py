@@ -17,7 +17,8 @@ Outages = Iterable[Iterable[int]] | Array
 
 def number_table(name: str, values: Any, grid: Grid, element: str, rows: Any = None) -> Array:
     """(rows, elements), with NaN for what is masked. `rows` is the index that DataFrames follow."""
-    default = grid.rating if element == "branch" else getattr(grid, name)
+    default = grid.rating if element == "branch" else getattr(grid, name, None)
+    default = np.ones(len(grid.pg)) if default is None else default  # a factor
     if values is None:
         return default[None]
     if type(values) is np.ndarray and values.dtype == np.float64 and values.shape == default.shape:

@@ -170,6 +170,13 @@ class Network:
         near = np.concatenate([self.from_bus[closed], self.to_bus[closed]])
         return near, np.roll(near, len(closed)), np.tile(closed, 2)
 
+    @cached_property
+    def links(self) -> tuple[Array, Array, Array]:
+        """`closed_ends` by bus: where each bus's begin, their far buses and their branches."""
+        near, far, branch = self.closed_ends()
+        by_bus = np.argsort(near, kind="stable")
+        return np.searchsorted(near[by_bus], np.arange(self.n_bus + 1)), far[by_bus], branch[by_bus]
+
     def stamp_positions(self) -> tuple[Array, Array]:
         """Row and column in the admittance matrix of each entry of `stamps`."""
         f, t = self.from_bus, self.to_bus

@@ -1,6 +1,6 @@
 """A batch of operating points on one grid, and the power balance they must meet."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,8 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
+
+_OF_UNITS = ("pmin", "pmax", "cost_scale")
 
 
 @dataclass  # a frozen one is slow to make
@@ -30,6 +32,10 @@ class Scenarios:
     x: Array | None = None
     tap: Array | None = None  # 0 means 1
     shift: Array | None = None  # degrees
+    pmin: Array | None = None  # (rows, generators), MW. A power flow uses none of these four.
+    pmax: Array | None = None
+    cost_scale: Array | None = None
+    rating: Array | None = None  # (rows, branches), MVA; 0 is unrated
 
     @classmethod
     def of(
@@ -41,10 +47,10 @@ class Scenarios:
         vg: ArrayLike | None = None,
         outages: Outages | None = None,
         gen_outages: Outages | None = None,
-        **branches: ArrayLike | None,
+        **others: ArrayLike | None,
     ) -> "Scenarios":
         """Check users' arrays; what is left out keeps the case's value."""
-        rows = row_labels(pd, qd, pg, vg, *branches.values())
+        rows = row_labels(pd, qd, pg, vg, *others.values())
         tables = {
             "pd": number_table("pd", pd, grid, "bus", rows),
             "qd": number_table("qd", qd, grid, "bus", rows),
@@ -54,14 +60,31 @@ class Scenarios:
         }
         if gen_outages is not None:
             tables["gen_outages"] = outage_table("gen_outages", gen_outages, len(grid.pg), "generator", rows)
-        for name, values in branches.items():
+        for name, values in others.items():
             if values is not None:
-                tables[name] = number_table(name, values, grid, "branch", rows)
+                tables[name] = number_table(
+                    name, values, grid, "generator" if name in _OF_UNITS else "branch", rows
+                )
         if len({1, *map(len, tables.values())}) > 2:
             counts = {name: len(table) for name, table in tables.items() if len(table) != 1}
             listed = ", ".join(f"{name} has {count}" for name, count in counts.items())
             raise InputError(f"The arguments disagree on the number of scenarios: {listed}.")
         return cls(**tables)
+
+    @classmethod
+    def stacked(cls, singles: Sequence["Scenarios"]) -> "Scenarios":
+        """One after the other. Each has one row, and all have the same tables."""
+        tables = {
+            name: [getattr(each, name) for each in singles]
+            for name, first in vars(singles[0]).items()
+            if first is not None
+        }
+        for name in tables.keys() & {"outages", "gen_outages"}:
+            most = max(rows.shape[1] for rows in tables[name])
+            tables[name] = [
+                np.pad(rows, ((0, 0), (0, most - rows.shape[1])), constant_values=-1) for rows in tables[name]
+            ]
+        return cls(**{name: np.vstack(rows) for name, rows in tables.items()})
 
     def __len__(self) -> int:
         for table in vars(self).values():

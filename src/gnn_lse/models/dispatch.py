@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from gnn_lse.data.dispatch import Sampler
-from gnn_lse.dispatch.ipopt.optima import find_anchor
 from gnn_lse.dispatch.learned import features, policy
-from gnn_lse.dispatch.learned.anchored import Anchored
+from gnn_lse.dispatch.learned.anchor import Anchor, find_anchor
 from gnn_lse.dispatch.learned.kernels.features import Scaling
-from gnn_lse.dispatch.problem.structure import Anchor, problem_of
+from gnn_lse.dispatch.learned.linearised import Linearised
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
@@ -23,7 +23,7 @@ _SCALING_STREAM = 4  # after those of the three parts and of the outages held ou
 
 
 class DispatchModel(Model):
-    """Its output is (scenarios, changes), as `Anchored.controlled` takes them. Untrained, it is near zero."""
+    """It gives (scenarios, changes), as `Linearised.controlled` takes them: untrained, near zero."""
 
     def __init__(self, grid: Grid, **settings: int) -> None:
         for key, value in settings.items():
@@ -44,11 +44,11 @@ class DispatchModel(Model):
         return problem_of(self.grid).digest
 
     @property
-    def anchored(self) -> Anchored:
-        if "anchored" not in self._derived:
+    def linearised(self) -> Linearised:
+        if "linearised" not in self._derived:
             anchor = Anchor._make(self.get_buffer(name).numpy(force=True).copy() for name in Anchor._fields)
-            self._derived["anchored"] = Anchored(problem_of(self.grid), anchor)
-        return self._derived["anchored"]
+            self._derived["linearised"] = Linearised(problem_of(self.grid), anchor)
+        return self._derived["linearised"]
 
     def prepare(self, sampler: Sampler) -> None:
         """Called once before training."""
@@ -81,7 +81,7 @@ class DispatchMLP(DispatchModel):
 
     def forward(self, scenarios: Scenarios) -> Tensor:
         x = np.zeros((len(scenarios), len(self.weights["first"])), np.float32)
-        features.load_features(self.anchored, scenarios, x)
+        features.load_features(self.linearised, scenarios, x)
         return self._head(self._tensor(x))
 
 
@@ -105,11 +105,11 @@ class DispatchGNN(DispatchModel):
     def prepare(self, sampler: Sampler) -> None:
         super().prepare(sampler)
         intact = sampler.draw(_SCALING_SAMPLES, [sampler.settings.seed, _SCALING_STREAM], [1])
-        self._keep(**features.fitted_scaling(self.anchored, intact))
+        self._keep(**features.fitted_scaling(self.linearised, intact))
 
     def forward(self, scenarios: Scenarios) -> Tensor:
-        anchored, w = self.anchored, self.weights
-        buses, ends = map(self._tensor, features.element_features(anchored, scenarios, self._scaling()))
+        linearised, w = self.linearised, self.weights
+        buses, ends = map(self._tensor, features.element_features(linearised, scenarios, self._scaling()))
         # (elements, scenarios, channels), so that a gather moves whole rows.
         h = (buses.permute(2, 0, 1).contiguous() @ w["bus_in"] + w["bus_embedding"][:, None]).relu()
         lines = (
@@ -120,14 +120,14 @@ class DispatchGNN(DispatchModel):
             messages = messages.add_((h @ far_in).index_select(0, self._far)).add_(lines).relu_()
             gathered = messages.new_zeros(h.shape).index_add_(0, self._near, messages)
             h = h + ((gathered * self._spread[:, None, None]) @ gathered_in + bias)
-        level = self._tensor(features.LEVEL_GAIN * anchored.level(scenarios))
+        level = self._tensor(features.LEVEL_GAIN * linearised.level(scenarios))
         x = torch.cat([(h @ w["summary"]).transpose(0, 1).flatten(1), level[:, None]], dim=1)
         local = (h.index_select(0, self._control_bus) * w["local"][:, None]).sum(2).T
         return self._head(x) + nn.functional.pad(local, (0, 1))
 
     def _scaling(self) -> Scaling:
         if "scaling" not in self._derived:
-            names = features.scaling_shapes(self.anchored.network)
+            names = features.scaling_shapes(self.linearised.network)
             self._derived["scaling"] = features.packed(
                 {n: self.get_buffer(n).numpy(force=True) for n in names}
             )

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
 from gnn_lse.data.batch import Loads
-from gnn_lse.dispatch.learned.anchored import LOSS_SCALE, Anchored
+from gnn_lse.dispatch.learned.linearised import LOSS_SCALE, VOLTAGE_SCALE, Linearised
 from gnn_lse.dispatch.problem.costs import Costs
-from gnn_lse.dispatch.problem.structure import VOLTAGE_SCALE
 from gnn_lse.errors import require
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchModel
@@ -20,7 +19,7 @@ from gnn_lse.nn import Flow, PowerFlow
 from gnn_lse.training.losses import Objective
 
 _UNSOLVED_VIOLATION = 1.0  # p.u.; it has no gradient, but counts against an epoch
-_PRICE_ROUNDS = 5
+_COMMON_ROUNDS = 5
 
 
 @dataclass
@@ -47,22 +46,22 @@ class DispatchLoss(Objective):
 
     def __init__(self, settings: PenaltySettings, model: DispatchModel) -> None:
         super().__init__()
-        anchored, problem = model.anchored, model.anchored.problem
-        self.settings, self._base_load = settings, anchored.base_load
-        self._power_flow = PowerFlow(anchored.grid, threads=1)
+        linearised, problem = model.linearised, model.linearised.problem
+        self.settings, self._base_load = settings, linearised.base_load
+        self._power_flow = PowerFlow(linearised.grid, threads=1)
         self._costs = Costs._make(map(torch.tensor, problem.costs))
-        outputs = np.resize(anchored.anchor.pg, problem.costs.polynomial.shape[1])
-        outputs[len(anchored.anchor.pg) :] = 0
+        outputs = np.resize(linearised.anchor.pg, problem.costs.polynomial.shape[1])
+        outputs[len(linearised.anchor.pg) :] = 0
         self._base_cost = abs(float(problem.costs.total(outputs[None])[0])) or 1.0
 
     def measure(self, model: DispatchModel, batch: Loads) -> dict[str, Tensor]:
-        scenarios, anchored = batch.scenarios(model.grid), model.anchored
+        scenarios, linearised = batch.scenarios(model.grid), model.linearised
         change = model(scenarios)
-        pg, vg = controls(anchored, scenarios, change.cpu().double())
+        pg, vg = controls(linearised, scenarios, change.cpu().double())
         flow = self._power_flow(scenarios.pd, scenarios.qd, pg, vg, scenarios.opened())
         outputs = torch.cat([flow.pg, flow.qg], dim=1)[:, : self._costs.polynomial.shape[1]]
         cost = self._costs.total(outputs.nan_to_num()) / self._base_cost
-        excess = self._excess(anchored, flow).nan_to_num(0.0, neginf=0.0).relu()
+        excess = self._excess(linearised, scenarios, flow).nan_to_num(0.0, neginf=0.0).relu()
         violation = smooth_l1_loss(
             excess, torch.zeros_like(excess), reduction="none", beta=self.settings.huber_delta
         ).sum(dim=1)
@@ -76,9 +75,9 @@ class DispatchLoss(Objective):
     def total(self, terms: dict[str, Tensor]) -> Tensor:
         return terms["cost"] + self.settings.weight / self._base_load * terms["violation"]
 
-    def _excess(self, anchored: Anchored, flow: Flow) -> Tensor:
+    def _excess(self, linearised: Linearised, scenarios: Scenarios, flow: Flow) -> Tensor:
         """(scenarios, limits) in p.u., for all that the controls' own bounds do not keep."""
-        problem, network = anchored.problem, anchored.network
+        problem, network = linearised.problem, linearised.network
 
         def beyond(value: Tensor, low: np.ndarray, high: np.ndarray, columns: np.ndarray) -> Tensor:
             value = value.index_select(1, torch.from_numpy(columns))
@@ -100,47 +99,53 @@ class DispatchLoss(Objective):
                 flow.va.index_select(1, torch.from_numpy(bus)) for bus in (network.from_bus, network.to_bus)
             )
             across = ((start - end + 180) % 360 - 180).deg2rad()
-            parts.append(beyond(across, problem.angmin, problem.angmax, angled))
+            opened = torch.from_numpy((scenarios.outage_rows()[..., None] == angled).any(axis=1))
+            parts.append(beyond(across, problem.angmin, problem.angmax, angled).masked_fill(opened, 0))
         return torch.cat(parts, dim=1)
 
 
-def controls(anchored: Anchored, scenarios: Scenarios, change: Tensor) -> tuple[Tensor, Tensor]:
-    """`pg` and `vg` of `Anchored.controlled`, with gradients."""
-    return _Controls.apply(change, anchored, scenarios)
+def controls(linearised: Linearised, scenarios: Scenarios, change: Tensor) -> tuple[Tensor, Tensor]:
+    """`pg` and `vg` of `Linearised.controlled`, with gradients."""
+    return _Controls.apply(change, linearised, scenarios)
 
 
 class _Controls(torch.autograd.Function):
     """A control at a bound passes a gradient only where that points back inside.
 
-    The units' total is fixed, so what counts for each is its marginal loss less the others': the price.
+    The units' total is fixed, so what counts for each is its marginal loss less the part common to all.
     """
 
     @staticmethod
-    def forward(ctx: Any, change: Tensor, anchored: Anchored, scenarios: Scenarios) -> tuple[Tensor, Tensor]:
-        ctx.anchored, ctx.controlled = anchored, anchored.controlled(scenarios, change.numpy(force=True))
+    def forward(
+        ctx: Any, change: Tensor, linearised: Linearised, scenarios: Scenarios
+    ) -> tuple[Tensor, Tensor]:
+        ctx.linearised, ctx.controlled = (
+            linearised,
+            linearised.controlled(scenarios, change.numpy(force=True)),
+        )
         return torch.from_numpy(ctx.controlled.pg), torch.from_numpy(ctx.controlled.vg)
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        anchored: Anchored = ctx.anchored
-        base, units, scale = anchored.network.base_mva, anchored.problem.units, anchored.unit_scale
-        regulators = anchored.network.regulator[anchored.problem.held]
+        linearised: Linearised = ctx.linearised
+        base, units, scale = linearised.network.base_mva, linearised.problem.units, linearised.unit_scale
+        regulators = linearised.network.regulator[linearised.problem.held]
         d_pg, d_vg = gradients[0].numpy()[:, units] * base, gradients[1].numpy()[:, regulators]
         pg, vg = ctx.controlled.pg[:, units], ctx.controlled.vg[:, regulators]
 
         def passes(slope: np.ndarray, value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
             return ((value < high) | (slope > 0)) & ((value > low) | (slope < 0))
 
-        low, high = (limit * base for limit in anchored.unit_limits)
+        low, high = (limit * base for limit in linearised.unit_limits)
         moving = (pg > low) & (pg < high)
-        for attempt in range(_PRICE_ROUNDS):
+        for attempt in range(_COMMON_ROUNDS):
             weight = moving * scale
-            price = (d_pg * weight).sum(1, keepdims=True) / np.maximum(weight.sum(1, keepdims=True), 1e-12)
+            common = (d_pg * weight).sum(1, keepdims=True) / np.maximum(weight.sum(1, keepdims=True), 1e-12)
             # The last weights stay: if their gradients did not sum to zero, all outputs would drift together.
-            moving = passes(d_pg - price, pg, low, high) if attempt < _PRICE_ROUNDS - 1 else moving
+            moving = passes(d_pg - common, pg, low, high) if attempt < _COMMON_ROUNDS - 1 else moving
         parts = (
-            (d_pg - price) * weight,
-            d_vg * passes(d_vg, vg, *anchored.held_limits) * VOLTAGE_SCALE,
-            price * (LOSS_SCALE * anchored.base_load),
+            (d_pg - common) * weight,
+            d_vg * passes(d_vg, vg, *linearised.held_limits) * VOLTAGE_SCALE,
+            common * (LOSS_SCALE * linearised.base_load),
         )
         return torch.from_numpy(np.hstack(parts)), None, None

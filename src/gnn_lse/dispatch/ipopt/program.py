@@ -1,6 +1,9 @@
 """The optimal power flow in polar form, solved by IPOPT through CasADi."""
 
+import signal
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import casadi
@@ -8,12 +11,15 @@ import numpy as np
 from scipy import sparse
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.problem.structure import Optimum, Problem
-from gnn_lse.grid.columns import BusType
+from gnn_lse.dispatch.problem.data import Data
+from gnn_lse.dispatch.problem.optimum import Stationary
+from gnn_lse.dispatch.problem.start import quiet_voltages
+from gnn_lse.dispatch.problem.structure import Problem
 
 _OPTIONS = {
     "print_level": 0,
     "sb": "yes",
+    "option_file_name": "",  # else it obeys an ipopt.opt in the working folder
     "max_iter": 300,
     "tol": 1e-6,
     "expect_infeasible_problem": "yes",
@@ -23,19 +29,38 @@ _OPTIONS = {
     "acceptable_constr_viol_tol": 1e-7,
     "bound_relax_factor": 1e-10,
 }
+_MODES: dict[str, dict[str, Any]] = {
+    "cold": {},
+    "tight": {
+        "tol": 1e-9,
+        "max_iter": 500,
+        "expect_infeasible_problem": "no",
+    },  # to pass the optimiser's check
+    # From the primal and dual values of the first optimum that it finds.
+    "warm": {"warm_start_init_point": "yes", "mu_strategy": "adaptive", "mu_init": 1e-2}
+    | {f"warm_start_{what}_push": 1e-2 for what in ("bound", "mult_bound", "slack_bound")},
+}
 _one_at_a_time = threading.Lock()  # MUMPS, its linear solver, keeps global state
 
 
 class Ipopt:
-    """Built once for a grid; loads, outages and prices are parameters. It finds a local optimum."""
+    """Built once for a grid, its `rated` branches and whether load may be shed. It finds a local optimum."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, network = problem, problem.network
-        n_bus, n_gen = network.n_bus, network.n_gen
-        sizes = {"va": n_bus, "vm": n_bus, "pg": n_gen, "qg": n_gen, "hinge": len(problem.convex_costs.unit)}
-        x = va, vm, pg, qg, hinge = [casadi.SX.sym(name, size) for name, size in sizes.items()]
-        pd, qd = (casadi.SX.sym(name, n_bus) for name in ("pd", "qd"))
-        closed = casadi.SX.sym("closed", network.n_branch)
+    def __init__(self, problem: Problem, rated: Array, sheds: bool, mode: str) -> None:
+        self._problem, self._rated, network, costs = problem, rated, problem.network, problem.convex_costs
+        n_bus, n_gen, n_hinge = network.n_bus, network.n_gen, len(costs.unit)
+        self._sizes = {
+            "va": n_bus,
+            "vm": n_bus,
+            "pg": n_gen,
+            "qg": n_gen,
+            "hinge": n_hinge,
+            "shed": n_bus * sheds,
+        }
+        x = va, vm, pg, qg, hinge, shed = [casadi.SX.sym(*named) for named in self._sizes.items()]
+        sizes = {"pd": n_bus, "qd": n_bus, "closed": network.n_branch, "bend": n_hinge, "shed_price": 1}
+        given = pd, qd, closed, bend, shed_price = [casadi.SX.sym(*named) for named in sizes.items()]
+        polynomial = [casadi.SX.sym(f"c{k}", len(row)) for k, row in enumerate(costs.polynomial)]
 
         at_from, at_to = (_picker(end, n_bus) for end in (network.from_bus, network.to_bus))
         v_from, v_to, angle = at_from @ vm, at_to @ vm, (at_from - at_to) @ va
@@ -43,90 +68,132 @@ class Ipopt:
         yff, yft, ytf, ytt = network.stamps.T
         pf, qf = (closed * flow for flow in _end_flow(yff, yft, v_from, real, imaginary))
         pt, qt = (closed * flow for flow in _end_flow(ytt, ytf, v_to, real, -imaginary))
-        to_bus = _picker(network.gen_bus, n_bus).T
-        self._rated = np.flatnonzero(np.isfinite(problem.rating))
+        to_bus, served = _picker(network.gen_bus, n_bus).T, 1 - shed if sheds else 1
         self._angled = np.flatnonzero(np.isfinite(problem.angmin) | np.isfinite(problem.angmax))
-        rated = _picker(self._rated, network.n_branch)
-
-        costs = problem.convex_costs
         output = casadi.vertcat(pg, qg)[: costs.polynomial.shape[1]]
-        cost: Any = 0
-        prices = [casadi.SX.sym(f"price{k}", output.shape[0]) for k in range(len(costs.polynomial))]
-        for coefficient in prices:
-            cost = cost * output * network.base_mva + coefficient
         constraints = (
-            at_from.T @ pf + at_to.T @ pt + vm**2 * network.shunt.real - to_bus @ pg + pd,
-            at_from.T @ qf + at_to.T @ qt - vm**2 * network.shunt.imag - to_bus @ qg + qd,
-            rated @ (pf**2 + qf**2),
-            rated @ (pt**2 + qt**2),
+            at_from.T @ pf + at_to.T @ pt + vm**2 * network.shunt.real - to_bus @ pg + pd * served,
+            at_from.T @ qf + at_to.T @ qt - vm**2 * network.shunt.imag - to_bus @ qg + qd * served,
+            _picker(rated, network.n_branch) @ (pf**2 + qf**2),
+            _picker(rated, network.n_branch) @ (pt**2 + qt**2),
             _picker(self._angled, network.n_branch) @ angle,
             _picker(costs.unit, output.shape[0]) @ output - hinge,
         )
-        hinge_cost = casadi.dot(hinge, casadi.SX(casadi.DM(costs.bend * network.base_mva)))
+
+        cost: Any = 0
+        for coefficient in polynomial:
+            cost = cost * output * network.base_mva + coefficient
+        per_unit_cost = casadi.dot(hinge, bend) + (shed_price * casadi.dot(shed, pd) if sheds else 0)
         program = {
             "x": casadi.vertcat(*x),
-            "p": casadi.vertcat(pd, qd, closed, *prices),
-            "f": casadi.sum1(cost) + hinge_cost,
+            "p": casadi.vertcat(*given, *polynomial),
+            "f": casadi.sum1(cost) + per_unit_cost * network.base_mva,
             "g": casadi.densify(casadi.vertcat(*constraints)),
         }
-        flat = np.full(n_bus, network.stored_va[network.slack[0]]), np.ones(n_bus)
-        rest = np.zeros(n_gen + len(costs.unit))
-        self._start = np.concatenate([*flat, problem.grid.pg / network.base_mva, rest])
-        options: Any = {"ipopt": _OPTIONS, "print_time": False, "show_eval_warnings": False}
+        angles, log_vm = quiet_voltages(problem)
+        rest = np.zeros(n_gen + n_hinge + n_bus * sheds)
+        self._start = {
+            "x0": np.concatenate([angles, np.exp(log_vm), problem.grid.pg / network.base_mva, rest])
+        }
+        self._learns_start = mode == "warm"
+        options: Any = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False}
         with _one_at_a_time:
-            self._solver = casadi.nlpsol("opf", "ipopt", program, options | {"calc_lam_p": False})
+            self._solver = casadi.nlpsol(
+                "opf", "ipopt", program, options | {"ipopt": _OPTIONS | _MODES[mode]}
+            )
 
-    def solve(self, pd: Array, qd: Array, opened: Array, polynomial: Array | None = None) -> Optimum | None:
-        """One scenario, from flat voltages; None if it has no optimum. What `opened` cuts off is left out.
-
-        `polynomial` takes the place of that of the problem's costs.
-        """
-        problem, network = self._problem, self._problem.network
-        live, closed = network.supplied, network.branch_on | network.hanging
-        if len(opened := opened[opened >= 0]):
-            island = network.islands(opened)
-            live = np.isin(island, island[network.slack])
-            closed[opened] = False
-            closed &= live[network.from_bus] | network.hanging
-        bounds = self._bounds(live, closed)
-        prices = problem.convex_costs.polynomial if polynomial is None else polynomial
-        parameters = np.concatenate(
-            [pd * live / network.base_mva, qd * live / network.base_mva, closed, *prices]
-        )
-        with _one_at_a_time:
-            x = self._solver(x0=self._start, p=parameters, **bounds)["x"].full().ravel()
-            stats = self._solver.stats()
-        if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi ends on Ctrl-C
-            raise KeyboardInterrupt
-        if not stats["success"]:
+    def solve(self, data: Data) -> Stationary | None:
+        """One scenario; None if it has no optimum. What is not `live` is left out."""
+        loads = data.pd * data.live, data.qd * data.live
+        given = *loads, data.closed, data.bend, data.shed_price or 0, data.polynomial
+        with _one_at_a_time, _handlers_heard():
+            answer = self._solver(**self._start, p=np.concatenate(given, axis=None), **self._bounds(data))
+            solved = self._solver.stats()["success"]
+        if not solved:
             return None
-        va, vm, pg, _ = np.split(x, np.cumsum([network.n_bus, network.n_bus, network.n_gen]))
-        pg = np.clip(pg, problem.pmin, problem.pmax) * live[network.gen_bus]
-        return Optimum(pg * network.base_mva, vm, np.rad2deg(va))
+        if self._learns_start:
+            self._start, self._learns_start = {f"{k}0": answer[k] for k in ("x", "lam_x", "lam_g")}, False
+        return self._stationary(data, *(answer[name].full().ravel() for name in ("x", "lam_g")))
 
-    def _bounds(self, live: Array, closed: Array) -> dict[str, Array]:
-        problem, network = self._problem, self._problem.network
-        knee, running = problem.convex_costs.knee / network.base_mva, live[network.gen_bus]
-        free, endless = live & (network.kind != BusType.SLACK), np.array([[-np.inf], [np.inf]])
+    def _bounds(self, data: Data) -> dict[str, Array]:
+        problem, network, live = self._problem, self._problem.network, data.live[0]
+        knee, endless = problem.convex_costs.knee / network.base_mva, np.array([[-np.inf], [np.inf]])
+        held = np.where(live, self._angles_held(data), 0)
         variables = np.hstack(
             [
-                np.where(free, endless, np.where(live, network.stored_va, 0)),
+                np.where(live & ~data.reference[0], endless, held),
                 np.where(live, [np.maximum(problem.vmin, 0), problem.vmax], 1),
-                np.where(running, [problem.pmin, problem.pmax], 0),
-                np.where(running, [problem.qmin, problem.qmax], 0),
+                np.vstack([data.pmin, data.pmax]),
+                np.vstack([data.qmin, data.qmax]),
                 np.repeat([[0], [np.inf]], len(knee), axis=1),
+                np.outer([0, 1], live & (data.pd[0] > 0))[:, : self._sizes["shed"]],
             ]
         )
-        flow = np.stack([np.full(len(self._rated), -np.inf), problem.rating[self._rated] ** 2])
+        flow = np.stack([np.full(len(self._rated), -np.inf), data.rating[0, self._rated] ** 2])
         constraints = np.hstack(
             [
                 *[np.where(live, 0, endless)] * 2,
                 *[flow] * 2,
-                np.where(closed, [problem.angmin, problem.angmax], endless)[:, self._angled],
+                np.where(data.closed, [problem.angmin, problem.angmax], endless)[:, self._angled],
                 np.stack([np.full(len(knee), -np.inf), knee]),
             ]
         )
         return {"lbx": variables[0], "ubx": variables[1], "lbg": constraints[0], "ubg": constraints[1]}
+
+    def _angles_held(self, data: Data) -> Array:
+        """A bus that stands in for a slack keeps its start."""
+        start = np.array(self._start["x0"]).ravel()[: data.live.shape[1]]
+        network = self._problem.network
+        start[network.slack] = network.stored_va[network.slack]
+        return start
+
+    def _stationary(self, data: Data, x: Array, multipliers: Array) -> Stationary:
+        network, rated, base = self._problem.network, self._rated, self._problem.network.base_mva
+        va, vm, pg, qg, _, shed, _ = np.split(x, np.cumsum(list(self._sizes.values())))
+        counts = network.n_bus, network.n_bus, len(rated), len(rated), len(self._angled)
+        price, price_q, at_from, at_to, turn, _ = np.split(multipliers / base, np.cumsum(counts))
+        limit_price, rating = np.zeros((network.n_branch, 4)), np.nan_to_num(data.rating[0, rated], posinf=0)
+        limit_price[rated, :2] = 2 * rating[:, None] * np.column_stack([at_from, at_to])  # it bounds |S|^2
+        limit_price[self._angled, 2:] = np.column_stack([-turn, turn])
+        pg, qg = np.clip(pg, data.pmin[0], data.pmax[0]), np.clip(qg, data.qmin[0], data.qmax[0])
+        shed = data.pd[0] * (shed.clip(0, 1) if len(shed) else 0)
+        return Stationary(
+            pg * base,
+            vm,
+            np.rad2deg(va),
+            qg * base,
+            shed * base,
+            price,
+            price_q,
+            limit_price.clip(min=0).ravel(),
+        )
+
+
+@contextmanager
+def _handlers_heard() -> Iterator[None]:
+    """CasADi stops on an exception from a signal's handler, and swallows it. This raises it again."""
+    raised: list[BaseException] = []
+
+    def heard(handler: Any) -> Any:
+        def call(*arguments: Any) -> None:
+            try:
+                handler(*arguments)
+            except BaseException as error:
+                raised.append(error)
+                raise
+
+        return call
+
+    with ExitStack() as stack:
+        for number in signal.valid_signals() if threading.current_thread() is threading.main_thread() else ():
+            if callable(handler := signal.getsignal(number)):
+                stack.callback(signal.signal, number, handler)
+                signal.signal(number, heard(handler))
+        try:
+            yield
+        finally:
+            if raised:
+                raise raised[0] from None
 
 
 def _picker(indices: Array, length: int) -> Any:

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gnn_lse.dispatch.learned.anchored import Anchored
+from gnn_lse.dispatch.dispatched import Dispatched
+from gnn_lse.dispatch.learned.anchor import Anchor
 from gnn_lse.dispatch.learned.answer import Dispatch
+from gnn_lse.dispatch.learned.linearised import Linearised
 from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL, Pipeline
 from gnn_lse.dispatch.learned.policy import Policy
-from gnn_lse.dispatch.problem.structure import Anchor, problem_of
+from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import GridWarning, InputError, checked_tol
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid
@@ -52,7 +54,7 @@ class Dispatcher:
             )
         scenarios = Scenarios.of(self.grid, pd, qd, outages=outages)
         self._engine.warn_of_unfamiliar(self._engine.unfamiliar(scenarios), len(scenarios))
-        return self._engine.solve(scenarios, float(tol))
+        return Dispatch(self._engine.solve(scenarios, float(tol)))
 
 
 class DispatchEngine:
@@ -71,13 +73,13 @@ class DispatchEngine:
         vm = np.where(problem.network.regulator >= 0, np.clip(1, problem.vmin, problem.vmax), 1)
         unoptimised = Anchor(grid.pd, grid.qd, grid.pg, vm, np.zeros(len(vm)))
         self.pipeline = Pipeline(
-            self.policy.anchored if self.policy else Anchored(problem, unoptimised), threads
+            self.policy.linearised if self.policy else Linearised(problem, unoptimised), threads
         )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return DispatchEngine, self._arguments
 
-    def solve(self, scenarios: Scenarios, tol: float = DEFAULT_TOL) -> Dispatch:
+    def solve(self, scenarios: Scenarios, tol: float = DEFAULT_TOL) -> Dispatched:
         return self.pipeline.solve(scenarios, self.policy.predict if self.policy else None, tol)
 
     def unfamiliar(self, scenarios: Scenarios) -> int:

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned, read_only
-from gnn_lse.dispatch.learned.anchored import Anchored
 from gnn_lse.dispatch.learned.kernels import features
 from gnn_lse.dispatch.learned.kernels.features import BUS_FEATURES, END_FEATURES, Scaling
+from gnn_lse.dispatch.learned.linearised import Linearised
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.simd.wide import WIDTH
@@ -42,27 +42,27 @@ def packed(stored: Mapping[str, Array], squash: float = 1.0) -> Scaling:
 
 
 def grid_features(
-    anchored: Anchored, scenarios: Scenarios, scaling: Scaling, at_once: int
+    linearised: Linearised, scenarios: Scenarios, scaling: Scaling, at_once: int
 ) -> Iterator[tuple[slice, Array]]:
     """What moved, two chord steps on from the scaled anchor, on each scenario's own topology.
 
     Yields some rows and their table, whose memory the next ones reuse.
     """
-    prepared, count = prepare(anchored.grid), len(scenarios)
-    inputs, reference = prepared.compiled.inputs(anchored.controlled(scenarios)), prepared.reference
-    stepped = new_output(count, anchored.network.n_bus, phasors=True, polar=False)
+    prepared, count = prepare(linearised.grid), len(scenarios)
+    inputs, reference = prepared.compiled.inputs(linearised.controlled(scenarios)), prepared.reference
+    stepped = new_output(count, linearised.network.n_bus, phasors=True, polar=False)
     prepared.compiled.chord(inputs, reference.start, reference, stepped, tol=-1.0, iterations=_STEPS)
     out = np.empty((min(count, at_once), *scaling.centre.shape), np.float32)
     for first in range(0, count, at_once):
         table = out[: count - first]
-        features.features(anchored.terms, anchored.limits, inputs, stepped.phasors, first, scaling, table)
+        features.features(linearised.terms, linearised.limits, inputs, stepped.phasors, first, scaling, table)
         yield slice(first, first + len(table)), table
 
 
-def element_features(anchored: Anchored, scenarios: Scenarios, scaling: Scaling) -> tuple[Array, Array]:
+def element_features(linearised: Linearised, scenarios: Scenarios, scaling: Scaling) -> tuple[Array, Array]:
     """`grid_features` as (scenarios, features, buses) and (scenarios, features, 2, branches)."""
-    network, count = anchored.network, len(scenarios)
-    ((_, table),) = grid_features(anchored, scenarios, scaling, count)
+    network, count = linearised.network, len(scenarios)
+    ((_, table),) = grid_features(linearised, scenarios, scaling, count)
     buses, ends = np.split(table.reshape(count, -1), [BUS_FEATURES * whole_blocks(network.n_bus)], 1)
     return (
         buses.reshape(count, BUS_FEATURES, -1)[..., : network.n_bus],
@@ -70,13 +70,13 @@ def element_features(anchored: Anchored, scenarios: Scenarios, scaling: Scaling)
     )
 
 
-def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
+def fitted_scaling(linearised: Linearised, intact: Scenarios) -> dict[str, Array]:
     """A bus feature has one scale on all buses, since they share weights. A flow's is the branch's size."""
-    network, shapes = anchored.network, scaling_shapes(anchored.network)
+    network, shapes = linearised.network, scaling_shapes(linearised.network)
     plain = packed(
         {name: np.full(shape, float("gain" in name)) for name, shape in shapes.items()}, squash=0.0
     )
-    buses, ends = (part.astype(np.float64) for part in element_features(anchored, intact, plain))
+    buses, ends = (part.astype(np.float64) for part in element_features(linearised, intact, plain))
     spread, bus_gain = buses.std(axis=0), np.zeros(shapes["bus_gain"])
     for feature in range(BUS_FEATURES):
         read = network.slack if feature == _BALANCING_P else np.flatnonzero(network.supplied)
@@ -85,7 +85,7 @@ def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
     end_centre = ends.mean(axis=0)
     end_centre[2:] = 0
     # A placeholder rating, or none, gives way to the flows that the grid carries.
-    size = np.minimum(anchored.problem.rating, np.maximum(3 * end_centre[1, 0], anchored.base_load / 10))
+    size = np.minimum(linearised.problem.rating, np.maximum(3 * end_centre[1, 0], linearised.base_load / 10))
     end_gain = np.broadcast_to(_FLOW_GAIN / size, end_centre.shape).copy()
     return {
         "bus_centre": buses.mean(axis=0),
@@ -95,9 +95,9 @@ def fitted_scaling(anchored: Anchored, intact: Scenarios) -> dict[str, Array]:
     }
 
 
-def load_features(anchored: Anchored, scenarios: Scenarios, out: Array) -> None:
+def load_features(linearised: Linearised, scenarios: Scenarios, out: Array) -> None:
     """Into a zeroed table: the loads' departure from the scaled anchor's, one-hot outages, the level."""
-    anchor, n_bus, level = anchored.anchor, anchored.network.n_bus, anchored.level(scenarios)[:, None]
+    anchor, n_bus, level = linearised.anchor, linearised.network.n_bus, linearised.level(scenarios)[:, None]
     for first, load, base in ((0, scenarios.pd, anchor.pd), (n_bus, scenarios.qd, anchor.qd)):
         typical = np.sqrt(np.mean(base[base != 0] ** 2)) if base.any() else 1.0
         out[:, first : first + n_bus] = (load - base * (1 + level)) * (_SPREAD_GAIN / typical)

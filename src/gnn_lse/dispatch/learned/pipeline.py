@@ -7,18 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
+from gnn_lse.dispatch.dispatched import Dispatched
 from gnn_lse.dispatch.ipopt.optima import optima
-from gnn_lse.dispatch.learned.anchored import Anchored
-from gnn_lse.dispatch.learned.answer import INFEASIBLE, INVALID_INPUT, IPOPT, LEARNED, REPAIRED, Dispatch
+from gnn_lse.dispatch.learned.answer import INFEASIBLE, INVALID_INPUT, IPOPT, LEARNED, REPAIRED, STATUSES
 from gnn_lse.dispatch.learned.kernels.limits import Watch
-from gnn_lse.dispatch.problem.structure import Optimum
+from gnn_lse.dispatch.learned.linearised import Linearised
+from gnn_lse.dispatch.problem.data import data_of
+from gnn_lse.dispatch.problem.optimum import Optimum
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_threads, thread_count
 from gnn_lse.solvers.engine import Engine
 from gnn_lse.solvers.kernels.layout import SOLVED, Inputs, Output
 from gnn_lse.solvers.results.flows import solved_voltages
-from gnn_lse.solvers.results.result import Result
 from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare
 from gnn_lse.solvers.status import STATUS_CODE, Status
@@ -47,11 +48,11 @@ class Attempts(NamedTuple):
 class Pipeline:
     """`learn` and `optimise` each improve the `Attempts`; `answer` closes them."""
 
-    def __init__(self, anchored: Anchored, threads: int | None) -> None:
-        self._anchored, self._network, self._threads = anchored, anchored.network, thread_count(threads)
-        self._engine, self._prepared = Engine(anchored.grid, threads), prepare(anchored.grid)
+    def __init__(self, linearised: Linearised, threads: int | None) -> None:
+        self._linearised, self._network, self._threads = linearised, linearised.network, thread_count(threads)
+        self._engine, self._prepared = Engine(linearised.grid, threads), prepare(linearised.grid)
 
-    def solve(self, scenarios: Scenarios, predict: Predict | None, tol: float) -> Dispatch:
+    def solve(self, scenarios: Scenarios, predict: Predict | None, tol: float) -> Dispatched:
         """With nothing to predict, every scenario goes to IPOPT."""
         attempts = self.begin(scenarios)
         if predict is not None:
@@ -80,10 +81,10 @@ class Pipeline:
         in_threads(chunks, self._threads, lambda rows: self._learn(attempts, rows, predict, tol, repair))
 
     def _learn(self, attempts: Attempts, chunk: slice, predict: Predict, tol: float, repair: bool) -> None:
-        given, codes, anchored = attempts.scenarios[chunk], attempts.codes[chunk], self._anchored
+        given, codes, linearised = attempts.scenarios[chunk], attempts.codes[chunk], self._linearised
         with np.errstate(all="ignore"):  # absurd loads end as scenarios without a power flow
-            scenarios = anchored.controlled(given, predict(given))
-        inputs, watch = self._prepared.compiled.inputs(scenarios), anchored.new_watch(len(codes))
+            scenarios = linearised.controlled(given, predict(given))
+        inputs, watch = self._prepared.compiled.inputs(scenarios), linearised.new_watch(len(codes))
         phasors = np.empty((len(codes), 2 * self._network.n_bus))
         out = output_rows(attempts.out, chunk)._replace(phasors=phasors)
 
@@ -97,7 +98,7 @@ class Pipeline:
             if not len(rows := rows[(watch.violation[rows] > tol) & (watch.violation[rows] < np.inf)]):
                 break
             before = [(table, table[rows]) for table in (scenarios.pg, scenarios.vg)]
-            anchored.repair(scenarios, inputs, phasors, rows, watch, margin, pull)
+            linearised.repair(scenarios, inputs, phasors, rows, watch, margin, pull)
             judge(rows, read_only(phasors))
             for _ in range(_RETREATS):  # from a step too long to have a power flow
                 if (lost := np.isinf(watch.violation[rows])).any():
@@ -117,14 +118,15 @@ class Pipeline:
                 ~np.broadcast_to((cut_off & ((left.pd != 0) | (left.qd != 0))).any(axis=1), len(rows))
             ]
         if len(rows):
-            found, _ = optima(self._anchored.problem, attempts.scenarios[rows], self._threads)
-            self.adopt(attempts, rows, found, tol)
+            problem = self._linearised.problem
+            found, _ = optima(problem, data_of(problem, attempts.scenarios[rows]), self._threads)
+            self.adopt(attempts, rows, found.optimum, tol)
 
     def adopt(self, attempts: Attempts, rows: Array, found: Optimum, tol: float) -> None:
         """IPOPT's answers pass the same power flow and the same check as any other."""
         scenarios = found.applied(attempts.scenarios[rows], self._network)
         out = new_output(len(rows), self._network.n_bus, phasors=False, polar=True)
-        flow_codes, watch = np.empty(len(rows), np.int8), self._anchored.new_watch(len(rows))
+        flow_codes, watch = np.empty(len(rows), np.int8), self._linearised.new_watch(len(rows))
         inputs = self._prepared.compiled.inputs(scenarios)
         self._judge(inputs, found.solved, start_table(found.voltage), out, flow_codes, tol, watch)
         passed = watch.violation <= tol
@@ -134,15 +136,15 @@ class Pipeline:
         attempts.scenarios.pg[rows], attempts.violation[rows] = found.pg[passed], watch.violation[passed]
         attempts.flow_codes[rows], attempts.codes[rows] = flow_codes[passed], IPOPT
 
-    def answer(self, attempts: Attempts, keep_infeasible: bool = False) -> Dispatch:
+    def answer(self, attempts: Attempts, keep_infeasible: bool = False) -> Dispatched:
         """An evaluation keeps the power flows that break a limit, to measure by how much."""
         scenarios, out, flow_codes, violation, codes = attempts
         failed = np.isinf(violation) if keep_infeasible else codes >= INFEASIBLE
         out.vm[failed] = out.va[failed] = out.mismatch[failed] = violation[failed] = np.nan
         flow_codes[failed] = STATUS_CODE[Status.NO_SOLUTION]
         flow_codes[codes == INVALID_INPUT] = STATUS_CODE[Status.INVALID_INPUT]
-        flow = Result(self._engine.solution(scenarios, out, flow_codes))
-        return Dispatch(self._anchored.problem, flow, violation, codes)
+        solution = self._engine.solution(scenarios, out, flow_codes)
+        return Dispatched(self._linearised.problem, solution, violation, codes <= IPOPT, STATUSES[codes])
 
     def _judge(
         self,
@@ -157,4 +159,4 @@ class Pipeline:
         if len(rows):
             self._engine.solve_rows(inputs, rows, start, out, flow_codes)
             voltages = solved_voltages(out.vm, out.va, out.outcome[:, 0] == SOLVED, inputs.outages)
-            self._anchored.check(inputs, voltages, rows, tol, watch)
+            self._linearised.check(inputs, voltages, rows, tol, watch)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned
-from gnn_lse.dispatch.learned.anchored import Anchored
+from gnn_lse.dispatch.learned.anchor import Anchor
 from gnn_lse.dispatch.learned.features import (
     LEVEL_GAIN,
     grid_features,
@@ -18,7 +18,8 @@ from gnn_lse.dispatch.learned.features import (
 )
 from gnn_lse.dispatch.learned.kernels import layers
 from gnn_lse.dispatch.learned.kernels.features import BUS_FEATURES, END_FEATURES
-from gnn_lse.dispatch.problem.structure import Anchor, Problem, problem_of
+from gnn_lse.dispatch.learned.linearised import Linearised
+from gnn_lse.dispatch.problem.structure import Problem, problem_of
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
@@ -77,7 +78,7 @@ def graph_of(problem: Problem) -> tuple[Array, Array, Array, Array]:
 
 class Policy:
     def __init__(self, problem: Problem, constants: dict[str, Array], weights: dict[str, Array]) -> None:
-        self.anchored = Anchored(problem, Anchor._make(constants[name] for name in Anchor._fields))
+        self.linearised = Linearised(problem, Anchor._make(constants[name] for name in Anchor._fields))
         self._inputs = len(weights["first"])
         names = ("first", "second", "last")
         most = whole_blocks(max(len(weights[f"{name}_bias"]) for name in names))
@@ -135,20 +136,20 @@ class Policy:
         raise InputError(f"{path}: its contents do not fit {architecture} with {settings}.")
 
     def predict(self, scenarios: Scenarios) -> Array:
-        """(scenarios, changes), as `Anchored.controlled` takes them."""
-        count, anchored = len(scenarios), self.anchored
+        """(scenarios, changes), as `Linearised.controlled` takes them."""
+        count, linearised = len(scenarios), self.linearised
         x = np.zeros((count + -count % layers.ROWS, self._inputs), np.float32)
-        local = np.zeros((count, anchored.changes), np.float32)
+        local = np.zeros((count, linearised.changes), np.float32)
         if self._trunk is None or self._scaling is None:
-            load_features(anchored, scenarios, x[:count])
+            load_features(linearised, scenarios, x[:count])
         else:
             at_once = max(1, _FEATURES_AT_ONCE // self._scaling.centre.size)
-            for rows, table in grid_features(anchored, scenarios, self._scaling, at_once):
-                layers.trunk(self._trunk, table, anchored.network.n_bus, x[rows], local[rows])
-            x[:count, -1] = LEVEL_GAIN * anchored.level(scenarios)
-        out = np.empty((len(x), whole_blocks(anchored.changes)), np.float32)
+            for rows, table in grid_features(linearised, scenarios, self._scaling, at_once):
+                layers.trunk(self._trunk, table, linearised.network.n_bus, x[rows], local[rows])
+            x[:count, -1] = LEVEL_GAIN * linearised.level(scenarios)
+        out = np.empty((len(x), whole_blocks(linearised.changes)), np.float32)
         layers.head(self._head, x, out)
-        return out[:count, : anchored.changes] + local
+        return out[:count, : linearised.changes] + local
 
     def unfamiliar(self, scenarios: Scenarios) -> Array:
         """(scenarios,): a bus's load, or the total, is outside what training drew."""

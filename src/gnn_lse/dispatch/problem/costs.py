@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, row_sums
 from gnn_lse.errors import InputError
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL
 
@@ -12,7 +12,7 @@ _FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, val
 
 
 class Costs(NamedTuple):
-    """Per hour, of outputs in MW: each generator's P and then, if the case prices it, each one's Q.
+    """Per hour, of outputs in MW: each generator's P and then, if it has a cost, each one's Q.
 
     cost = sum_k polynomial[k] x^(degree - k) + sum bend max(x[unit] - knee, 0). NumPy arrays or tensors.
     """
@@ -30,6 +30,8 @@ class Costs(NamedTuple):
         hinges = (output[:, self.unit] - self.knee).clip(min=0) * self.bend
         if not isinstance(running, int):
             value, hinges = value * running, hinges * running[:, self.unit]
+        if isinstance(value, np.ndarray):
+            return row_sums(value) + row_sums(hinges)
         return value.sum(1) + hinges.sum(1)
 
     def marginal(self, output: Array) -> Array:

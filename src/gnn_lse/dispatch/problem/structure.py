@@ -1,11 +1,8 @@
-"""A grid's AC optimal power flow, as PGLib-OPF states it: least cost within limits on P, Q, |V|, the
-apparent power at both ends of each rated branch, and angle differences."""
+"""What all scenarios of a grid's optimal power flow share: its network, and the case's costs and limits."""
 
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from hashlib import sha256
-from typing import NamedTuple
 from uuid import uuid4
 
 import numpy as np
@@ -23,42 +20,7 @@ from gnn_lse.grid.grid import (
     ppc_of,
     refuse_voltage_devices,
 )
-from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import GEN_LIMITS
-from gnn_lse.grid.scenarios import Scenarios
-
-VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
-
-
-class Optimum(NamedTuple):
-    """Of one scenario, or with a row for each, NaN where there is none."""
-
-    pg: Array  # MW
-    vm: Array  # 1 where unsupplied
-    va: Array  # degrees
-
-    @property
-    def solved(self) -> Array:
-        """The rows that have an optimum."""
-        return np.flatnonzero(np.isfinite(self.pg).all(axis=1))
-
-    @property
-    def voltage(self) -> Array:
-        return self.vm * np.exp(1j * np.deg2rad(self.va))
-
-    def applied(self, scenarios: Scenarios, network: Network) -> Scenarios:
-        """The scenarios with these outputs and set-points."""
-        return replace(scenarios, pg=self.pg, vg=self.vm[:, network.gen_bus])
-
-
-class Anchor(NamedTuple):
-    """The optimum of the base case, from which every scenario's dispatch is a change."""
-
-    pd: Array  # MW
-    qd: Array
-    pg: Array  # as in `Optimum`
-    vm: Array
-    va: Array
 
 
 class Problem:
@@ -99,24 +61,8 @@ class Problem:
         values = np.concatenate([np.ravel(part) for part in parts]).astype("<f4") + np.float32(0)
         return sha256(network_digest(self.grid).encode() + values.tobytes()).hexdigest()
 
-    def anchored(self, anchor: Anchor) -> Grid:
-        """`grid` with the anchor as its base case, so that power flows are linearised there."""
-        ppc = ppc_of(self.grid)
-        ppc["bus"][:, [Bus.PD, Bus.QD, Bus.VM]] = np.column_stack([anchor.pd, anchor.qd, anchor.vm])
-        # The case may since have been given another slack angle.
-        turn = (np.rad2deg(self.network.stored_va) - anchor.va)[self.network.slack[0]]
-        ppc["bus"][:, Bus.VA] = np.where(
-            self.network.kind == BusType.SLACK, ppc["bus"][:, Bus.VA], anchor.va + turn
-        )
-        ppc["gen"][:, Gen.PG], ppc["gen"][:, Gen.VG] = anchor.pg, anchor.vm[self.network.gen_bus]
-        return Grid(ppc, self.grid.name)
-
-    def unit_scale(self, anchor: Anchor) -> Array:
-        """(units,) half of each range in p.u. An endless range counts as the whole load."""
-        load = max(np.abs(anchor.pd).sum() / self.grid.base_mva, 1e-3)
-        return np.minimum((self.pmax - self.pmin)[self.units], load) / 2
-
     def cost(self, pg: Array, qg: Array, running: Array) -> Array:
+        """(scenarios,) per hour, from MW and MVAr. `running` is a factor on each unit's cost."""
         if self.costs.polynomial.shape[1] == self.network.n_gen:
             return self.costs.total(pg, running)
         return self.costs.total(np.hstack([pg, qg]), np.tile(running, 2))
@@ -145,7 +91,7 @@ class Problem:
         slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
         if len(bent := np.unique(self.costs.unit[self.costs.bend < -1e-3 * slope])):
             notes.append(
-                f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so IPOPT takes its hull"
+                f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
             )
         if notes:
             warnings.warn(f"{case.name}: in dispatch, {listed(notes, 6)}.", GridWarning, stacklevel=2)

@@ -1,11 +1,7 @@
 """The few lines in which a study's findings are printed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from gnn_lse.arrays import Array
-from gnn_lse.dispatch.learned.answer import STATUSES
 from gnn_lse.grid.grid import Grid
 from gnn_lse.studies.batch import BatchStudy
 from gnn_lse.studies.contingency import Screening
@@ -14,14 +10,7 @@ from gnn_lse.studies.ranking import Finding
 from gnn_lse.studies.study import WHY_NOT
 from gnn_lse.studies.violations import branch_name, bus_name
 
-if TYPE_CHECKING:  # `solve` need not load the kernels of dispatch
-    from gnn_lse.studies.dispatch import DispatchStudy
-
 _BRANCHES_SHOWN = 3
-_WHY_INFEASIBLE = {
-    "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load",
-    "invalid_input": "a value is out of range",
-}
 _COUNTED = {
     "voltage_violations": "a voltage outside its limits",
     "overloads": "an overloaded branch",
@@ -36,12 +25,12 @@ def batch_summary(study: BatchStudy) -> list[str]:
     counts = study.counts
     lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
     for (status, cause), labels in study.unsolved.items():
-        lines.append(f"Not solved       {_named(counts[status, cause], status, labels)}: {WHY_NOT[cause]}")
+        lines.append(f"Not solved       {named(counts[status, cause], status, labels)}: {WHY_NOT[cause]}")
     if study.envelope.solved:
         lines += _extremes(study.grid, study.envelope, several=study.total > 1)
         found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
-        lines += _titled("Violations", found or ["none"])
-    return lines + _titled("Note", study.remarks())
+        lines += titled("Violations", found or ["none"])
+    return lines + titled("Note", study.remarks())
 
 
 def contingency_summary(screening: Screening) -> list[str]:
@@ -73,45 +62,7 @@ def contingency_summary(screening: Screening) -> list[str]:
     return lines + [f"Note: {remark}" for remark in screening.remarks() + unrated]
 
 
-def dispatch_summary(study: "DispatchStudy", gaps: Array) -> list[str]:
-    """`gaps` is the audit's."""
-    counts, cost = study.counts, study.cost
-    feasible = study.total - sum(counts[status] for status in study.failed)
-    lines = [
-        f"{study.grid.name}: {feasible:,} of {study.total:,} scenario{'s' * (study.total != 1)} feasible"
-    ]
-    if feasible:
-        lines[0] += (
-            f", worst violation {study.worst_violation:.1e} and mismatch {study.worst_mismatch:.1e} p.u."
-        )
-        found = [
-            f"{counts[status]:,} {status}"
-            for status in STATUSES
-            if counts[status] and status not in study.failed
-        ]
-        spread = f" on average, {cost.low[0]:,.2f} to {cost.high[0]:,.2f}" if feasible > 1 else ""
-        lines += _titled("Found", [", ".join(found)]) + _titled(
-            "Cost", [f"{cost.mean[0]:,.2f} per hour{spread}"]
-        )
-    for status, labels in study.failed.items():
-        lines += _titled(
-            "Not feasible", [f"{_named(counts[status], status, labels)}: {_WHY_INFEASIBLE[status]}"]
-        )
-    if len(compared := gaps[np.isfinite(gaps)]):
-        audit = f"{compared.mean():.3f}% above IPOPT's cost on average and {compared.max():.3f}% at most"
-        lines += _titled(
-            "Audit", [f"{audit}, over {len(compared):,} random scenario{'s' * (len(compared) > 1)}"]
-        )
-    if missed := len(gaps) - len(compared):
-        lines += _titled("Audit", [f"IPOPT found no dispatch for {missed:,} of the {len(gaps):,} sampled"])
-    if study.learned:
-        lines.append(
-            "Limits are checked; optimality is not guaranteed." + " --audit N measures it." * (not len(gaps))
-        )
-    return lines
-
-
-def _named(count: int, status: str, labels: list[str]) -> str:
+def named(count: int, status: str, labels: list[str]) -> str:
     return f"{count:,} {status} ({', '.join(labels)}{', ...' * (count > len(labels))})"
 
 
@@ -120,7 +71,7 @@ def _headline(grid: Grid, envelope: Envelope, total: int, noun: str) -> str:
     return f"{grid.name}: {envelope.solved:,} of {total:,} {noun}{'s' * (total != 1)} solved{worst}"
 
 
-def _titled(title: str, lines: list[str]) -> list[str]:
+def titled(title: str, lines: list[str]) -> list[str]:
     return [f"{'' if index else title:<17}{line}" for index, line in enumerate(lines)]
 
 
@@ -139,6 +90,6 @@ def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
     return [
         f"Lowest voltage   {vm.low[low]:.4f} p.u. at {bus_name(grid, low)}{when(vm.low_label[low])}",
         f"Highest voltage  {vm.high[high]:.4f} p.u. at {bus_name(grid, high)}{when(vm.high_label[high])}",
-        *_titled("Most loaded", loaded),
+        *titled("Most loaded", loaded),
         f"Losses           {losses.mean[0]:.5g} MW{spread}",
     ]

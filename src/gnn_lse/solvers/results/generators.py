@@ -34,7 +34,8 @@ def scheduled_units(grid: Grid, scenarios: Scenarios) -> Units:
 def given_units(grid: Grid, scenarios: Scenarios, pg: Array, qg: Array) -> Units:
     """Units whose whole output an optimiser has chosen, so that none balances or regulates."""
     units = scheduled_units(grid, scenarios)
-    return units._replace(scheduled=pg, pg=pg, fixed_qg=qg, balancing=units.balancing[:, :0])
+    on = scenarios.running(network_of(grid))
+    return units._replace(on=on, scheduled=pg, pg=pg, fixed_qg=qg, balancing=units.balancing[:, :0])
 
 
 def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array | float:

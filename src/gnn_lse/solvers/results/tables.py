@@ -1,5 +1,6 @@
 """The columns of the result tables."""
 
+from collections.abc import Callable
 from importlib import import_module
 from typing import Any
 
@@ -104,17 +105,35 @@ def element_columns(solution: Solution, table: str, pd: Array, qd: Array) -> tup
 
 
 def data_frame(solution: Solution, table: str, labels: Any) -> Any:
-    if table not in ("summary", *ELEMENT_TABLES):
-        raise InputError(f'The tables are "summary", "bus", "branch" and "gen", not {table!r}.')
+    def rows() -> tuple[Array, dict[str, Any]]:
+        if table == "summary":
+            return np.arange(len(solution)), summary_columns(solution)
+        return element_columns(solution, table, *solution.loads())
+
+    return as_frame(table, rows, labels, len(solution))
+
+
+def as_frame(
+    table: str,
+    rows: Callable[[], tuple[Array, dict[str, Any]]],
+    labels: Any,
+    count: int,
+    more: tuple[str, ...] = (),
+) -> Any:
+    """`rows` gives each row's scenario and the columns. `more` names tables beyond the usual four."""
+    *others, last = known = ("summary", *ELEMENT_TABLES, *more)
+    if table not in known:
+        raise InputError(f"""The tables are "{'", "'.join(others)}" and "{last}", not {table!r}.""")
     try:
         import_module("pandas")
     except ImportError:
         raise ImportError("to_pandas needs pandas: pip install pandas") from None
-    if table == "summary":
-        which, columns = np.arange(len(solution)), summary_columns(solution)
-    else:
-        which, columns = element_columns(solution, table, *solution.loads())
+    which, columns = rows()
     frame = pa.table(columns).to_pandas()
-    labelled = labels is not None and len(labels) == len(solution)
-    frame.insert(0, "scenario", labels.to_flat_index()[which] if labelled else which + 1)
+    frame.insert(0, "scenario", scenario_column(which, labels, count))
     return frame
+
+
+def scenario_column(which: Array, labels: Any, count: int) -> Any:
+    """A DataFrame's row `labels`, if they are those of the `count` scenarios; else numbers from 1."""
+    return labels.to_flat_index()[which] if labels is not None and len(labels) == count else which + 1

@@ -12,13 +12,14 @@ from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.solvers.chunks import in_threads, try_pop, worthwhile_threads
-from gnn_lse.solvers.kernels import adjoint, chord, lse, newton, supply
+from gnn_lse.solvers.kernels import adjoint, chord, lse, newton
 from gnn_lse.solvers.kernels.adapted import Spares, adapted_chord
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
 from gnn_lse.solvers.one_lane import narrow
+from gnn_lse.solvers.setup.supply import roles_after
 from gnn_lse.solvers.setup.system import build_places, build_sites, build_system, interleaved
 from gnn_lse.solvers.setup.workspace import Workspace
 
@@ -94,25 +95,13 @@ class CompiledGrid:
     def inputs(self, scenarios: Scenarios) -> Inputs:
         """Of loads, set-points and branch outages. `Operation` adds the rest."""
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
-        kind = self._intact
-        if outages.size:
-            kind = np.empty((len(outages), self.network.n_bus), np.int8)
-            supply.roles_after_outages(
-                self.network.kind, *self._adjacency, self.network.n_branch, outages, kind
-            )
-            kind = read_only(kind)
+        kind = roles_after(self.network, outages) if outages.size else self._intact
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
         return Inputs._make((*map(read_only, tables), outages, kind, NOT_GIVEN))
 
     def intact(self, inputs: Inputs) -> Inputs:
         """For the rows that have no outage."""
         return inputs._replace(outages=inputs.outages[:1, :0], kind=self._intact)
-
-    @cached_property
-    def _adjacency(self) -> tuple[Array, Array, Array]:
-        near, far, branch = self.network.closed_ends()
-        by_bus = np.argsort(near, kind="stable")
-        return np.searchsorted(near[by_bus], np.arange(self.network.n_bus + 1)), far[by_bus], branch[by_bus]
 
     def by_topology(self, inputs: Inputs, rows: Array) -> Iterator[tuple[Array, bool]]:
         """Blocks of the rows that share the intact grid's factors (True), and of the rest."""

@@ -44,7 +44,7 @@ class Round(NamedTuple):
     phasors: Array  # (scenarios, 2 buses): their solutions
     margin: float  # p.u. to keep from each limit
     pull: float  # of the cost on the step; 0 leaves it the shortest
-    prices: Array  # (scenarios, generators) marginal costs, about 1 for a step of 1
+    marginal: Array  # (scenarios, generators) costs, about 1 for a step of 1
     pg: Array  # (scenarios, generators): changed in place
     vg: Array
 
@@ -138,7 +138,7 @@ def _sensitivities(
 
 @inner
 def _cost_slopes(
-    system: System, controls: Controls, prices: Array, rows: Array, work: Work, out: Array
+    system: System, controls: Controls, marginal: Array, rows: Array, work: Work, out: Array
 ) -> None:
     """out[lane]: what a unit of each control costs, in its own generator and in those that balance."""
     topology, v, x = work
@@ -146,13 +146,15 @@ def _cost_slopes(
         store(x, k, 0.0)
     for lane in range(WIDTH):
         for gen in controls.balancing:
-            _seed_injection(system, topology.y, v, system.gen_position[gen], prices[rows[lane], gen], x, lane)
+            _seed_injection(
+                system, topology.y, v, system.gen_position[gen], marginal[rows[lane], gen], x, lane
+            )
     _back_substitute(system, topology, x)
     for lane in range(WIDTH):
         for gen in controls.balancing:
-            x[2 * system.gen_position[gen], lane] = -prices[rows[lane], gen]
+            x[2 * system.gen_position[gen], lane] = -marginal[rows[lane], gen]
         for c in range(len(controls.gen)):
-            own = prices[rows[lane], controls.gen[c]] if c < controls.n_power else 0.0
+            own = marginal[rows[lane], controls.gen[c]] if c < controls.n_power else 0.0
             out[lane, c] = x[controls.row[c], lane] + own
 
 
@@ -189,7 +191,7 @@ def repair(
     job: Round,
     work: Work,
 ) -> None:
-    blocks, phasors, margin, pull, prices, pg, vg = job
+    blocks, phasors, margin, pull, marginal, pg, vg = job
     n_power, gen, control_row, scale, low, high, _ = controls
     position, v, x, n, base = system.position, work.v, work.x, len(gen), system.base_mva
     most = max([watch.length[row] for row in flat(blocks)])
@@ -210,7 +212,7 @@ def repair(
             store(v, 2 * position[bus] + 1, gather(phasors, lanes, 2 * bus + 1))
         factorise_own(system, inputs, blocks, block, v, work.topology, work.topology.y)
         if pull:
-            _cost_slopes(system, controls, prices, rows, work, costs)
+            _cost_slopes(system, controls, marginal, rows, work, costs)
         for slot in range(max([watch.length[row] for row in rows])):
             _sensitivities(system, terms, limits.first, watch, rows, work, slot)
             for lane in range(WIDTH):

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned
+from gnn_lse.dispatch.learned.anchor import Anchor, grid_at
 from gnn_lse.dispatch.learned.kernels import features, limits, repair
 from gnn_lse.dispatch.learned.kernels.limits import Limits, Watch
-from gnn_lse.dispatch.problem.structure import VOLTAGE_SCALE, Anchor, Problem
+from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.solvers.kernels.flows import Voltages
@@ -16,20 +17,22 @@ from gnn_lse.solvers.results.flows import flow_terms
 from gnn_lse.solvers.setup.compiled import blocks_of
 from gnn_lse.solvers.setup.prepared import prepare
 
+VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
 LOSS_SCALE = 0.005  # of the base load: what an output of 1 adds to the generation scheduled
 _MOST_WATCHED = 256
 _BANDS = (0.001, 0.02, 0.01, 0.01, 0.01, 0.005)  # p.u., for each kind of quantity
 
 
-class Anchored:
+class Linearised:
     """A *change* is a model's output: for each unit, for each held bus, and one for the losses."""
 
     def __init__(self, problem: Problem, anchor: Anchor) -> None:
         self.problem, self.anchor, self.network = problem, anchor, problem.network
-        self.grid = problem.anchored(anchor)
+        self.grid = grid_at(problem, anchor)
         self.terms, self.limits = flow_terms(self.grid), _limits(problem)
         units, held, network = problem.units, problem.held, problem.network
-        self.unit_scale = problem.unit_scale(anchor)
+        whole_load = max(np.abs(anchor.pd).sum() / network.base_mva, 1e-3)  # stands in for an endless range
+        self.unit_scale = np.minimum((problem.pmax - problem.pmin)[units], whole_load) / 2
         self.unit_limits = problem.pmin[units], problem.pmax[units]
         self.held_limits = np.maximum(problem.vmin[held], VOLTAGE_SCALE), problem.vmax[held]
         self.changes = len(units) + len(held) + 1
@@ -49,9 +52,9 @@ class Anchored:
             high,
             network.balancing,
         )
-        prices = np.abs(problem.costs.marginal(anchor.pg[None])[0, units])
+        marginal = np.abs(problem.costs.marginal(anchor.pg[None])[0, units])
         weights = np.abs(anchor.pg[units]) + 1e-9
-        self._step_cost = np.average(prices * self.unit_scale, weights=weights) if prices.any() else 1.0
+        self._step_cost = np.average(marginal * self.unit_scale, weights=weights) if marginal.any() else 1.0
 
     def level(self, scenarios: Scenarios) -> Array:
         """(scenarios,): how far the whole load is from the anchor's, as a share of it."""
@@ -107,9 +110,9 @@ class Anchored:
         alike = rows[
             np.argsort(watch.length[rows], kind="stable")
         ]  # a block takes as long as its longest list
-        prices = np.empty(scenarios.pg.shape)
-        prices[rows] = self.problem.costs.marginal(scenarios.pg[rows]) / self._step_cost
-        job = repair.Round(blocks_of(alike), phasors, margin, pull, prices, scenarios.pg, scenarios.vg)
+        marginal = np.empty(scenarios.pg.shape)
+        marginal[rows] = self.problem.costs.marginal(scenarios.pg[rows]) / self._step_cost
+        job = repair.Round(blocks_of(alike), phasors, margin, pull, marginal, scenarios.pg, scenarios.vg)
         with compiled.workspace() as space:
             work = repair.Work(space.topology(np.float32), space.rows("v"), space.rows("step", np.float32))
             repair.repair(compiled.system, self.terms, self.limits, self._controls, inputs, watch, job, work)

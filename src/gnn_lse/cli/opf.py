@@ -1,0 +1,26 @@
+"""`gnn-lse opf`."""
+
+from gnn_lse.cli.options import opf_options
+
+
+def main(argv: list[str]) -> int:
+    options = opf_options(argv)
+    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.dispatch.opf import OPFEngine
+    from gnn_lse.report.studies.dispatch import opf_summary
+    from gnn_lse.studies.opf import OPFStudy
+
+    with open_session(options, optimum=True) as session:
+        engine = OPFEngine(session.grid, options.model, options.threads)
+        study = OPFStudy(
+            engine,
+            bool(options.out),
+            session.elements,
+            options.audit or 0,
+            options.shed_price,
+            options.no_pmin,
+        )
+        session.feed(study.run)
+        gaps = study.audit()
+    print_report(options, opf_summary(study, gaps))
+    return int(bool(study.failed))

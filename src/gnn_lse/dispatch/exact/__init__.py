@@ -1,0 +1,1 @@
+"""`OPF`: the checked optimum, by a compiled interior-point method."""

@@ -1,0 +1,212 @@
+"""Newton's equations for the Lagrangian, with outputs and limits eliminated:
+
+    [ H + sum w dh dh'        J'        ] [ dV     ]     [ grad L + sum w h dh            ]
+    [        J         -sum give d d'   ] [ dprice ] = - [ mismatch + sum d give grad_y L ]
+
+w is a limit's weight, d an output's direction, and give 1 over its curvature and weights. Bus by bus,
+this is a symmetric matrix of 4x4 blocks on the admittance matrix's own pattern.
+
+A flow limit is h = |S|^2 / 2r - r / 2. It is left out until the flow comes near it, and so is an angle limit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.exact.kernels.equations import (
+    FAR,
+    NEAR,
+    Branch,
+    cost_terms,
+    direction,
+    prices,
+    shunt_power,
+    update_phasor,
+)
+from gnn_lse.dispatch.exact.kernels.factors import LOWER, symmetric
+from gnn_lse.dispatch.exact.kernels.limits import (
+    MULTIPLIER,
+    Gap,
+    Limit,
+    branch_limits,
+    output_limits,
+    voltage_limits,
+)
+from gnn_lse.dispatch.exact.kernels.records import (
+    ANGLES,
+    FLOWS,
+    LOG_VM,
+    Layout,
+    Rules,
+    Softness,
+    Tables,
+    Work,
+    double,
+    formula,
+)
+from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
+from gnn_lse.simd.jit import inner
+from gnn_lse.simd.lanes import Lanes, peak
+
+_FIXED_RANGE = 1e-10  # p.u.: an output with no more room than this does not move
+_PIN = 1e20
+_LEAST_GIVE = 1e-10  # keeps the pivot of a bus without supply regular
+_LEAST_CURVATURE = 1e-8
+_NEAR_ANGLE = 0.2  # radians
+
+
+def _bounded(
+    pair: tuple[Limit, Limit], value: Lanes, band: Any, free: Any, barrier: Lanes, gap: Gap
+) -> tuple[Lanes, Lanes, Gap]:
+    """The weight and the force of a variable's two bounds."""
+    weights, forces = [], []
+    for limit, h in zip(pair, (band[0] - value, value - band[1]), strict=True):
+        limit.watch((h > -np.inf) if free is None else (h > -np.inf) & free, h, barrier)
+        weight, force, gap = limit.linearise(h, gap)
+        weights.append(weight)
+        forces.append(force)
+    return weights[0] + weights[1], forces[1] - forces[0], gap
+
+
+@formula
+def _bus(
+    layout: Any, tables: Any, work: Any, soft: Any, bus: int, barrier: Lanes, stiffness: Lanes, gap: Gap
+) -> Gap:
+    log_vm, band = work.state[4 * bus + LOG_VM], layout.log_band.read(bus, 2)
+    weight, force, gap = _bounded(voltage_limits(work, soft, bus), log_vm, band, None, barrier, gap)
+    p, q = shunt = shunt_power(tables, work, bus)
+    drawn = prices(work.state, bus) @ shunt
+    turn, rise = _PIN * tables.pinned[bus] + stiffness, 4 * drawn + weight + stiffness
+    work.pivots.write(bus, [turn, 0, rise, 0, 2 * p, -_LEAST_GIVE, 0, 2 * q, 0, -_LEAST_GIVE])
+    work.side.write(bus, -vector([0, 2 * drawn + force, p + tables.pd[bus], q + tables.qd[bus]]))
+    return gap
+
+
+@formula
+def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, barrier: Lanes, gap: Gap) -> Gap:
+    row, bus, band = (
+        4 * layout.n_bus + output,
+        layout.output_bus[output],
+        (tables.low[output], tables.high[output]),
+    )
+    y, along, free = work.state[row], direction(tables, output), band[1] - band[0] > _FIXED_RANGE
+    weight, force, gap = _bounded(output_limits(layout, work, output), y, band, free, barrier, gap)
+    give = where(free, 1.0 / (maximum(cost[2], 0.0) + weight + _LEAST_CURVATURE), 0.0)
+    step = give * (along @ prices(work.state, bus) - cost[1] - force)  # were the prices to stay
+    work.give[output], work.side[row] = give, step
+    work.side.add(bus, [0, 0, *(along * (y + step))])
+    moved = vector([0, 0, *along])
+    work.pivots.add(bus, np.outer(-give * moved, moved)[LOWER])
+    return gap
+
+
+def _watch_pair(
+    layout: Any, work: Any, soft: Any, pair: Any, entry: Any, limits: Any, barrier: Lanes, gap: Gap
+) -> tuple[Array, Array, Array, Gap]:
+    """`limits` is (near, h, dh) for each of the two. Returns their multipliers, gradient and Hessian."""
+    multipliers, gradient, hessian = [], np.zeros(3, object), np.zeros((3, 3), object)
+    for side, (limit, (near, h, dh)) in enumerate(
+        zip(branch_limits(layout, work, soft, pair), limits, strict=True)
+    ):
+        limit.watch(near, h, barrier)
+        weight, force, gap = limit.linearise(h, gap)
+        multipliers.append(limit[MULTIPLIER])
+        gradient, hessian = gradient + force * dh, hessian + np.outer(weight * dh, dh)
+        work.slopes.write(2 * entry + side, dh)
+    work.watched[entry], work.is_watched[pair] = pair, any_lane(multipliers[0] + multipliers[1] > 0.0)
+    return vector(multipliers), gradient, hessian, gap
+
+
+@formula
+def _branch(
+    layout: Any,
+    tables: Any,
+    rules: Any,
+    work: Any,
+    soft: Any,
+    index: int,
+    entry: int,
+    barrier: Lanes,
+    gap: Gap,
+) -> tuple[int, Gap]:
+    """`entry` is the length of `work.watched` so far."""
+    branch, rating, none = Branch(layout, tables, work, index), tables.rating[index], Gap(0, 0, 0)
+    squares, (low, high) = branch.squares(), layout.angle_band.read(index, 2)
+    loaded = [square > (rules.screen * rating) * (rules.screen * rating) for square in squares]
+    angles = low - branch.angle, branch.angle - high
+    wide = [(h > -_NEAR_ANGLE) & (branch.closed > 0.0) for h in angles]
+
+    def flow_limits() -> list[Any]:
+        inverse, ends = (
+            1.0 / rating,
+            list(zip(branch.flow.reshape(2, 2), branch.jacobian.reshape(2, 2, 3), strict=True)),
+        )
+        limits = [
+            (near, 0.5 * (square * inverse - rating), (flow * inverse) @ jacobian)
+            for near, square, (flow, jacobian) in zip(loaded, squares, ends, strict=True)
+        ]
+        mu, gradient, hessian, own = _watch_pair(
+            layout, work, soft, 2 * index + FLOWS, entry, limits, barrier, none
+        )
+        share = np.repeat(mu * inverse, 2)
+        curved = branch.derivatives(share * branch.flow)[1] + (branch.jacobian.T * share) @ branch.jacobian
+        return [*gradient, *(hessian + curved)[np.tril_indices(3)], *own]
+
+    def angle_limits() -> list[Any]:
+        limits = zip(wide, angles, np.array([[-1, 0, 0], [1, 0, 0]], object), strict=True)
+        _, gradient, hessian, own = _watch_pair(
+            layout, work, soft, 2 * index + ANGLES, entry, limits, barrier, none
+        )
+        return [*gradient, *hessian[np.tril_indices(3)], *own]
+
+    gradient, hessian = branch.derivatives(branch.prices)
+    for kind, near, terms in ((FLOWS, loaded, flow_limits), (ANGLES, wide, angle_limits)):
+        needed = work.is_watched[2 * index + kind] | any_lane(near[0] | near[1])
+        added = only_if(needed, terms)
+        gradient, hessian = gradient + added[:3], hessian + symmetric(added[3:9])
+        entry, gap = entry + needed, Gap(*(vector(gap) + added[9:]))
+
+    at_near, at_far = np.split(branch.jacobian, 2)
+    flows, zeros = branch.flow.reshape(2, 2), np.zeros((2, 2), object)
+    for bus, own, jacobian, flow in (
+        (branch.near, NEAR, at_near, flows[0]),
+        (branch.far, FAR, at_far, flows[1]),
+    ):
+        work.pivots.add(bus, np.block([[own.T @ hessian @ own, zeros], [jacobian @ own, zeros]])[LOWER])
+        work.side.add(bus, -vector([*(gradient @ own), *flow]))
+    across = np.block([[FAR.T @ hessian @ NEAR, (at_near @ FAR).T], [at_far @ NEAR, zeros]])
+    work.blocks.write(layout.slot[index], work.blocks.read(layout.source[index], 16) + across.ravel())
+    return entry, gap
+
+
+class Assembled(NamedTuple):
+    entries: int  # of `work.watched`
+    gap: Gap
+    cost: Lanes  # with that of the excesses
+    dearest: Lanes  # the highest marginal cost, and at least 1
+
+
+@inner
+def assemble(
+    layout: Layout,
+    tables: Tables,
+    rules: Rules,
+    work: Work,
+    soft: Softness | None,
+    barrier: Lanes,
+    stiffness: Lanes,
+) -> Assembled:
+    """Limits that have come near join at `barrier`. `stiffness` is added to H's diagonal."""
+    zero, terms = double(0.0), len(tables.cost) // layout.n_output
+    gap, total, dearest, entries = Gap(zero, zero, zero), zero, double(1.0), 0
+    for bus in range(layout.n_bus):
+        update_phasor(work, bus)
+        gap = _bus(layout, tables, work, soft, bus, barrier, stiffness, gap)
+    for output in range(layout.n_output):
+        cost = cost_terms(layout, tables, work, terms, output)
+        gap = _output(layout, tables, work, output, cost, barrier, gap)
+        total, dearest = total + cost[0], peak(dearest, cost[1])
+    for branch in range(len(layout.near)):
+        entries, gap = _branch(layout, tables, rules, work, soft, branch, entries, barrier, gap)
+    return Assembled(entries, gap, total + gap.excess, dearest)

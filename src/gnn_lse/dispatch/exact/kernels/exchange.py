@@ -1,0 +1,117 @@
+"""Putting one scenario into a lane, and taking its answer out."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.exact.kernels.limits import MULTIPLIER, ROWS, SLACK
+from gnn_lse.dispatch.exact.kernels.records import (
+    ANGLE,
+    PRICE_P,
+    PRICE_Q,
+    Found,
+    Layout,
+    Softness,
+    Start,
+    Tables,
+    Work,
+)
+from gnn_lse.simd.jit import inlined, inner
+
+
+class Batch(NamedTuple):
+    rows: Array  # (scenarios,) where each one's answer goes
+    tables: Tables
+    columns: Tables  # for each row of a row array, its column in the table
+    start: Start
+    typical_price: Array  # (scenarios, 1), or one row for all
+
+
+@inlined
+def _own(table: Array, scenario: int) -> int:
+    return scenario if len(table) > 1 else 0
+
+
+@inlined
+def _forget(work: Work, soft: Softness | None, pair: int, lane: int) -> None:
+    for limit in range(2 * pair, 2 * pair + 2):
+        work.limits[np.uint64(ROWS * limit + SLACK), lane] = 1.0
+        work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = 0.0
+        if soft is not None:
+            soft.rows[2 * limit, lane] = 0.0
+
+
+@inner
+def put(
+    layout: Layout,
+    batch: Batch,
+    scenario: int,
+    barrier: float,
+    tables: Tables,
+    work: Work,
+    soft: Softness | None,
+    lane: int,
+    first_use: bool,
+) -> None:
+    for k in range(len(tables)):
+        table, columns, lanes = batch.tables[k], batch.columns[k], tables[k]
+        if first_use or len(table) > 1:
+            given = table[_own(table, scenario)]
+            for row in range(len(columns)):
+                lanes[row, lane] = given[columns[row]]
+
+    start, first_output = batch.start, 4 * layout.n_bus
+    given = start.state[_own(start.state, scenario)]
+    for row in range(first_output):
+        work.state[row, lane] = given[row]
+    for output in range(layout.n_output):
+        y = max(given[np.uint64(first_output + output)], tables.low[output, lane])
+        work.state[np.uint64(first_output + output), lane] = min(y, tables.high[output, lane])
+
+    bounded = layout.n_bus + layout.n_output
+    for pair in range(bounded + len(work.is_watched)):
+        if first_use or pair < bounded or work.is_watched[np.uint64(pair - bounded)]:
+            _forget(work, soft, pair, lane)
+    for k in range(len(start.limit)):
+        limit, mu = np.int64(start.limit[k]), start.multiplier[_own(start.multiplier, scenario), k]
+        if mu > 0.0:
+            work.limits[ROWS * limit + SLACK, lane] = barrier / mu
+            work.limits[ROWS * limit + MULTIPLIER, lane] = mu
+            if limit >= 2 * bounded:
+                work.is_watched[limit // 2 - bounded] = True
+
+
+@inner
+def take(layout: Layout, batch: Batch, scenario: int, work: Work, lane: int, found: Found) -> None:
+    """After `check`, whose phasors it reads."""
+    row, state, buses, branches = batch.rows[scenario], work.state, batch.columns.pd, batch.columns.closed
+    typical = batch.typical_price[_own(batch.typical_price, scenario), 0]
+    vm, va, price, price_q = found.vm[row], found.va[row], found.price[row], found.price_q[row]
+    for position in range(layout.n_bus):
+        bus, angle = buses[position], state[4 * position + ANGLE, lane] * (180.0 / np.pi)
+        vm[bus] = np.sqrt(work.phasor[2 * position, lane] ** 2 + work.phasor[2 * position + 1, lane] ** 2)
+        va[bus] = angle - 360.0 * np.ceil(angle * (1.0 / 360.0) - 0.5)
+        price[bus] = state[4 * position + PRICE_P, lane] * typical
+        price_q[bus] = state[4 * position + PRICE_Q, lane] * typical
+
+    supply, congestion = found.supply[row], found.congestion_price[row]
+    for column in range(len(supply)):
+        supply[column] = 0.0
+    for output in range(layout.n_output):
+        supply[layout.output_column[output]] += state[4 * layout.n_bus + output, lane] * layout.base_mva
+    for column in range(len(congestion)):
+        congestion[column] = 0.0
+    for branch in range(len(branches)):
+        if work.is_watched[2 * branch]:
+            first = 2 * ROWS * (layout.n_bus + layout.n_output + 2 * branch) + MULTIPLIER
+            congestion[branches[branch]] = (
+                work.limits[first, lane] + work.limits[first + ROWS, lane]
+            ) * typical
+
+    if len(found.state):
+        whole = found.state[row]
+        for k in range(len(state)):
+            whole[k] = state[k, lane]
+        for limit in range(len(whole) - len(state)):
+            whole[len(state) + limit] = work.limits[ROWS * limit + MULTIPLIER, lane]

@@ -1,0 +1,66 @@
+"""The constraints of the optimal power flow, as PGLib-OPF states them.
+
+This is the statement of record. IPOPT, the kernels and the training loss each restate it for speed, and are
+tested against it. Everything is in p.u. and radians, with a row per scenario.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.problem.data import Data
+from gnn_lse.dispatch.problem.structure import Problem
+
+
+class Point(NamedTuple):
+    vm: Array  # any number where there is no supply
+    va: Array
+    pg: Array
+    qg: Array
+    shed: Array | float = 0.0  # the share of each bus's load
+
+
+class Constraint(NamedTuple):
+    """low <= value <= high, for each element of one kind."""
+
+    element: str
+    low: Array | float
+    value: Array
+    high: Array | float
+
+    @property
+    def excess(self) -> Array:
+        """Positive above the range, negative below it."""
+        return self.value - np.clip(self.value, self.low, self.high)
+
+
+def constraints(problem: Problem, data: Data, point: Point) -> dict[str, Constraint]:
+    network = problem.network
+    voltage = np.where(data.live, point.vm * np.exp(1j * point.va), 0)
+    v_from, v_to, (y_ff, y_ft, y_tf, y_tt) = (
+        voltage[:, network.from_bus],
+        voltage[:, network.to_bus],
+        network.stamps.T,
+    )
+    s_from = data.closed * v_from * np.conj(y_ff * v_from + y_ft * v_to)
+    s_to = data.closed * v_to * np.conj(y_tf * v_from + y_tt * v_to)
+
+    lacking = (data.pd + 1j * data.qd) * (1 - point.shed) + np.abs(voltage) ** 2 * network.shunt.conj()
+    lacking = lacking - (point.pg + 1j * point.qg) @ network.gen_to_bus
+    np.add.at(lacking.T, network.from_bus, s_from.T)
+    np.add.at(lacking.T, network.to_bus, s_to.T)
+
+    across = point.va[:, network.from_bus] - point.va[:, network.to_bus]
+    across = np.where(data.closed, across, np.clip(0, problem.angmin, problem.angmax))
+    vm = np.where(data.live, point.vm, np.clip(1, problem.vmin, problem.vmax))
+    return {
+        "p_balance": Constraint("bus", 0, lacking.real, 0),
+        "q_balance": Constraint("bus", 0, lacking.imag, 0),
+        "voltage": Constraint("bus", problem.vmin, vm, problem.vmax),
+        "p_range": Constraint("gen", data.pmin, point.pg, data.pmax),
+        "q_range": Constraint("gen", data.qmin, point.qg, data.qmax),
+        "from_rating": Constraint("branch", 0, np.abs(s_from), data.rating),
+        "to_rating": Constraint("branch", 0, np.abs(s_to), data.rating),
+        "angle": Constraint("branch", problem.angmin, across, problem.angmax),
+    }

@@ -1,0 +1,133 @@
+"""Each scenario's numbers for a problem: loads, statuses, limits and costs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.problem.structure import Problem
+from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.setup.supply import roles_after
+
+
+@dataclass
+class Data:
+    """In p.u. Each table has a row per scenario, or one for all."""
+
+    pd: Array  # (rows, buses); zero where the case itself has no supply
+    qd: Array
+    live: Array  # (rows, buses): supplied after the outages
+    reference: Array  # (rows, buses): holds its stored angle
+    closed: Array  # (rows, branches): carries power
+    running: Array  # (rows, generators)
+    pmin: Array  # zero for a unit that is not running
+    pmax: Array
+    qmin: Array
+    qmax: Array
+    rating: Array  # (rows, branches); infinite where there is none
+    polynomial: Array  # (rows, ...): those of `Problem.convex_costs`, in MW
+    bend: Array
+    valid: Array  # (rows,): every number can be used
+    shed_price: float | None = None  # per MWh
+
+    def __len__(self) -> int:
+        return next((len(table) for table in self._tables().values() if len(table) != 1), 1)
+
+    def __getitem__(self, rows: slice | Array) -> "Data":
+        shared = len(self) != 1
+        picked = {name: t if shared and len(t) == 1 else t[rows] for name, t in self._tables().items()}
+        return replace(self, **picked)  # type: ignore[arg-type]
+
+    def _tables(self) -> dict[str, Array]:
+        return {name: table for name, table in vars(self).items() if name != "shed_price"}
+
+    def strands_load(self) -> Array:
+        """(rows,): an outage cuts off load that may not be shed."""
+        return (~self.live & ((self.pd != 0) | (self.qd != 0))).any(axis=1) & (self.shed_price is None)
+
+
+def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = None) -> Data:
+    network, costs, base = problem.network, problem.convex_costs, problem.network.base_mva
+    per_unit = network.supplied / base
+    with np.errstate(all="ignore"):
+        pd, qd, running = scenarios.pd * per_unit, scenarios.qd * per_unit, scenarios.running(network)
+        valid = np.isfinite(pd.sum(axis=1) + qd.sum(axis=1))
+    live, reference, closed = _topology(network, scenarios.outages, pd, running)
+    running = running & live[:, network.gen_bus]
+
+    pmin, pmax, rating, scale = problem.pmin[None], problem.pmax[None], problem.rating[None], np.ones((1, 1))
+    if scenarios.pmin is not None:
+        pmin = scenarios.pmin / base
+    if scenarios.pmax is not None:
+        pmax = scenarios.pmax / base
+        pmin = np.where(pmin == problem.pmin, np.minimum(pmin, pmax), pmin)
+    pmin, pmax, qmin, qmax = (
+        np.where(running, limit, 0) for limit in (pmin, pmax, problem.qmin, problem.qmax)
+    )
+    valid = valid & ((pmin <= pmax) & (pmin < np.inf) & (pmax > -np.inf)).all(axis=1)
+    if scenarios.rating is not None:
+        valid = valid & ((scenarios.rating >= 0) | ~network.branch_on).all(axis=1)
+        rating = np.where(network.branch_on & (scenarios.rating > 0), scenarios.rating / base, np.inf)
+    if scenarios.cost_scale is not None:
+        usable = (scenarios.cost_scale >= 0) & (scenarios.cost_scale < np.inf)
+        valid = valid & (usable | ~running).all(axis=1)
+        scale = np.tile(np.where(usable, scenarios.cost_scale, 0), costs.polynomial.shape[1] // network.n_gen)
+    bend = costs.bend * (scale[:, costs.unit] if scale.size > 1 else scale)
+    limits = pmin, pmax, qmin, qmax, rating
+    valid = np.broadcast_to(valid, len(scenarios))
+    return Data(
+        pd,
+        qd,
+        live,
+        reference,
+        closed,
+        running,
+        *limits,
+        costs.polynomial * scale[:, None],
+        bend,
+        valid,
+        shed_price,
+    )
+
+
+def _topology(network: Network, outages: Array, pd: Array, running: Array) -> tuple[Array, Array, Array]:
+    """`live`, `reference` and `closed`."""
+    live, reference = network.supplied[None], (network.kind == BusType.SLACK)[None]
+    closed = (network.branch_on | network.hanging)[None]
+    if outages.size:
+        opened = np.zeros((len(outages), network.n_branch + 1), bool)
+        np.put_along_axis(opened, outages, True, axis=1)  # the padding lands on the spare column
+        closed = closed & ~opened[:, :-1]
+    doubtful = np.zeros(1, bool)
+    if outages.size:
+        doubtful = (roles_after(network, outages) != network.kind).any(axis=1)
+    if len(running) > 1 or len(network.slack) > 1 or not running[0, network.balancing].all():
+        has_unit = (running @ network.gen_to_bus)[:, network.slack] > 0
+        doubtful = doubtful | ~has_unit.all(axis=1)
+    if doubtful.any():
+        count = max(len(doubtful), len(pd), len(running))
+        live, reference = np.tile(live, (count, 1)), np.tile(reference, (count, 1))
+        for row in np.flatnonzero(np.broadcast_to(doubtful, count)):
+            opened, load, units = (table[row % len(table)] for table in (outages, pd, running))
+            live[row], reference[row] = _kept_parts(network, network.islands(opened), load, units)
+        closed = closed & (live[:, network.from_bus] | network.hanging)
+    return live, reference, closed
+
+
+def _kept_parts(network: Network, part: Array, pd: Array, running: Array) -> tuple[Array, Array]:
+    """The parts that have a slack and a unit stay supplied, unless another part of their island, with a unit,
+    has more load. Then that one stays, around its first unit's bus."""
+    load, powered = np.bincount(part, np.nan_to_num(np.abs(pd))), part[network.gen_bus[running]]
+    reference = (network.kind == BusType.SLACK) & np.isin(part, powered)
+    for island in range(len(network.first_slacks)):
+        inside = network.island == island
+        held = np.unique(part[reference & inside])
+        others = network.gen_bus[running & inside[network.gen_bus]]
+        if len(others := others[~np.isin(part[others], held)]):
+            best = others[load[part[others]].argmax()]
+            if load[part[best]] > load[held].sum():
+                reference[inside] = False
+                reference[best] = True
+    return np.isin(part, part[reference]), reference

@@ -1,0 +1,102 @@
+"""The columns of dispatch's result tables. An optimum's have more, and two tables of their own."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from gnn_lse.arrays import Array
+from gnn_lse.dispatch.dispatched import Dispatched
+from gnn_lse.dispatch.exact.causes import KINDS
+from gnn_lse.dispatch.exact.optimised import Optimised
+from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.scenarios import unpadded
+from gnn_lse.solvers.results.tables import element_columns, highest
+
+OPTIMUM_TABLES = ("causes", "scenarios")
+
+
+def dispatch_columns(record: Any, table: str) -> tuple[Array, dict[str, Any]]:
+    """Each row's scenario, and the columns."""
+    if table == "summary":
+        return np.arange(len(record)), _summary(record)
+    if table == "causes":
+        causes = record.causes
+        return causes.row, {"kind": KINDS[causes.kind], "element": causes.element, "amount": causes.amount}
+    if table == "scenarios":
+        return _as_scenarios(record)
+    which, columns = element_columns(record.solution, table, *record.solution.loads())
+    added = {"vg_pu": record.vg} if table == "gen" else {}
+    if isinstance(record, Optimised):
+        found = record.answers.found
+        added |= (
+            {"price": found.price, "price_q": found.price_q, "shed_mw": record.shed_mw}
+            if table == "bus"
+            else {}
+        )
+        added |= {"congestion_price": found.congestion_price} if table == "branch" else {}
+    names = {key: columns.pop(key) for key in list(columns) if key.endswith("name")}
+    columns = {key: values for key, values in columns.items() if not key.endswith("_violation")}
+    return which, columns | {key: values.ravel() for key, values in added.items()} | names
+
+
+def _summary(record: Dispatched) -> dict[str, Any]:
+    solution = record.solution
+    solution.compute_together()
+    columns = {
+        "feasible": record.feasible,
+        "status": record.status,
+        "cost": record.cost,
+        "violation": record.violation,
+        "mismatch": solution.mismatch,
+        "unserved_mw": solution.unserved_mw,
+        "losses_mw": solution.losses,
+        "vm_min_pu": -highest(-solution.vm, 1)[0],
+        "vm_max_pu": highest(solution.vm, 1)[0],
+        "loading_max_percent": highest(solution.loading, 1)[0],
+    }
+    if not isinstance(record, Optimised):
+        return columns
+    price = record.answers.found.price
+    return columns | {
+        "optimal": record.feasible,
+        "shed_mw": record.shed_mw.sum(axis=1),
+        "price_min": -highest(-price, 1)[0],
+        "price_max": highest(price, 1)[0],
+        "iterations": solution.iterations,
+        "used_ipopt": record.answers.used_ipopt,
+    }
+
+
+def _as_scenarios(record: Optimised) -> tuple[Array, dict[str, Any]]:
+    """The optimal rows, as a table whose power flows on the case are the optima."""
+    case, network, solution = record.case, network_of(record.case), record.solution
+    rows, given = np.flatnonzero(record.feasible), solution.scenarios
+
+    def picked(table: Array) -> Array:
+        return np.broadcast_to(table, (len(record), table.shape[1]))[rows]
+
+    pd, qd = (np.nan_to_num(picked(load)) for load in solution.loads())
+    # A power flow keeps the Q of a unit that holds no voltage, so its load makes up the difference.
+    moved = (solution.qg - network.qg * case.base_mva) * (solution.running & ~network.gen_holds)
+    qd = qd - moved[rows] @ network.gen_to_bus
+    scheduled = np.setdiff1d(np.flatnonzero(network.gen_on), network.balancing)
+    setters = (
+        network.setter[network.setter >= 0]
+        if given.gen_outages is None
+        else np.flatnonzero(network.gen_holds)
+    )
+    columns: dict[str, Any] = {}
+    for name, table, numbers, chosen in (
+        ("pd", pd, case.bus_ids, range(network.n_bus)),
+        ("qd", qd, case.bus_ids, range(network.n_bus)),
+        ("pg", solution.pg[rows], range(1, network.n_gen + 1), scheduled),
+        ("vg", record.vg[rows], range(1, network.n_gen + 1), np.sort(setters)),
+    ):
+        by_element = np.ascontiguousarray(table.T)
+        columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}
+    for name, outages in (("outages", given.outages), ("gen_outages", given.gen_outages)):
+        if outages is not None:
+            texts = [" ".join(str(row + 1) for row in sorted(each)) for each in unpadded(picked(outages))]
+            columns[name] = pa.array(texts, pa.string())
+    return rows, columns
