@@ -296,8 +296,8 @@ def test_exported_names():
     fields = "converged iterations loading losses lost_generation_mw mismatch p_violations pf pg pt "
     fields += "q_violations qf qg qt status to_pandas unserved_mw va vm"
     assert [name for name in dir(Solver(GRID).solve()) if name[0] != "_"] == fields.split()
-    fields = "base_mva bus_ids bus_names from_bus_ids gen_bus_ids name pd pg pmax pmin qd qmax qmin rating "
-    fields += "to_bus_ids to_ppc vg vmax vmin"
+    fields = "base_mva bus_ids bus_names from_bus_ids gen_bus_ids gen_names name pd pg pmax pmin qd "
+    fields += "qmax qmin rating to_bus_ids to_ppc vg vmax vmin"
     assert [name for name in dir(GRID) if name[0] != "_"] == fields.split()
 
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.columns import Bus
+
+REGIONS = {"bus_area": Bus.AREA, "bus_zone": Bus.ZONE}
 
 
 class Devices(NamedTuple):
@@ -26,11 +29,37 @@ class Devices(NamedTuple):
         return cls(*by_branch, np.zeros((2, 2, n_bus)), *by_gen)
 
 
-def names_in(ppc: Mapping[str, Any], n_bus: int) -> Array:
-    """Each bus's name, or "". Names that do not fit the buses are no reason to refuse a case."""
+class Names(NamedTuple):
+    """What users' tables call things. No digest covers them, and "" stands for none."""
+
+    bus: Array
+    gen: Array
+    area: Array  # (buses,): the one that each lies in, by number or name
+    zone: Array
+
+
+def names_in(ppc: Mapping[str, Any], bus: Array, n_gen: int) -> Names:
+    """Readers whose bus table must stay as first released pass "bus_area" and "bus_zone" beside it."""
+    area, zone = (
+        given if any(given := _texts(ppc.get(key, []), len(bus))) else numbered(bus[:, column])
+        for key, column in REGIONS.items()
+    )
+    return Names(
+        _texts(ppc.get("bus_name", []), len(bus)), _texts(ppc.get("gen_name", []), n_gen), area, zone
+    )
+
+
+def numbered(regions: Array) -> Array:
+    return np.array([f"{number:.15g}" for number in regions.tolist()], str)
+
+
+def _texts(given: Any, count: int) -> Array:
+    """Names that do not fit the elements are no reason to refuse a case. Further columns describe them."""
     try:
-        names = [np.ravel(name) for name in np.ravel(np.array(ppc.get("bus_name", []), object))]
+        cells = np.array(given, object)
+        cells = cells[:, 0] if cells.ndim == 2 and len(cells) == count and cells.size else cells
+        names = [np.ravel(name) for name in np.ravel(cells)]
     except ValueError:
         names = []
     texts = [name[0].strip() if len(name) and isinstance(name[0], str) else "" for name in names]
-    return np.array(texts if len(texts) == n_bus else [""] * n_bus, str)
+    return np.array(texts if len(texts) == count else [""] * count, str)

@@ -12,7 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.columns import Branch, Bus, Gen
-from gnn_lse.grid.devices import Devices, names_in
+from gnn_lse.grid.devices import REGIONS, Devices, Names, names_in, numbered
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import ANGLE_LIMITS, Offers, offers_in
 from gnn_lse.grid.validation import checked_tables
@@ -48,7 +48,7 @@ class Grid:
             offers_in(ppc, gen, branch),
             devices if isinstance(devices, Devices) else Devices.none(len(bus), len(gen), len(branch)),
             first if isinstance(first, Tables) else None,
-            names_in(ppc, len(bus)),
+            names_in(ppc, bus, len(gen)),
             *(bus, gen, branch),
         )
         for note in self._network.notes:
@@ -61,22 +61,26 @@ class Grid:
         offers: Offers,
         devices: Devices,
         first: Tables | None,
-        names: Array,
+        names: Names | Array,
         *tables: Array,
     ) -> None:
         self.name, self.base_mva = name, base_mva
         bus, gen, branch = self._tables = Tables._make(map(_frozen, tables))
         self._offers = Offers._make([*map(_frozen, offers[:3]), offers.notes])
         self._first_reading = first and Tables._make(map(_frozen, first))
+        if not isinstance(names, Names):  # release 0.2 pickled the buses' alone
+            names = names_in({"bus_name": names}, bus, len(gen))
+        self._names = Names._make(_frozen(texts, str) for texts in names)
 
         self.bus_ids = _frozen(bus[:, Bus.ID], np.int64)
-        self.bus_names = _frozen(names, str)  # "" where the case has none
+        self.bus_names = self._names.bus  # "" where the case has none
         self.pd = _frozen(bus[:, Bus.PD])  # MW
         self.qd = _frozen(bus[:, Bus.QD])  # MVAr
         self.vmin = _frozen(bus[:, Bus.VMIN])  # p.u.
         self.vmax = _frozen(bus[:, Bus.VMAX])
 
         self.gen_bus_ids = _frozen(gen[:, Gen.BUS], np.int64)
+        self.gen_names = self._names.gen
         self.pg = _frozen(gen[:, Gen.PG])  # MW
         self.vg = _frozen(gen[:, Gen.VG])  # p.u.
         self.pmin, self.pmax = (_frozen(limit) for limit in offers.gen_limits.T[:2])  # MW
@@ -100,7 +104,7 @@ class Grid:
         raise AttributeError(_IMMUTABLE)
 
     def __getstate__(self) -> tuple[Any, ...]:
-        extras = self._offers, self._network.devices, self._first_reading, self.bus_names
+        extras = self._offers, self._network.devices, self._first_reading, self._names
         return self.name, self.base_mva, *extras, *self._tables
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -112,7 +116,7 @@ class Grid:
         return f"Grid({self.name!r}: {buses} buses, {generators} generators, {branches} branches)"
 
     def to_ppc(self) -> dict[str, Any]:
-        """A PYPOWER case dict, free to be changed, with `gencost` and `bus_name` if the case has them.
+        """A PYPOWER case dict, free to be changed, with `gencost` and names if the case has them.
 
         It warns of what such a dict cannot hold.
         """
@@ -141,6 +145,9 @@ def ppc_of(grid: Grid) -> dict[str, Any]:
     ppc = {"version": "2", "baseMVA": grid.base_mva, "bus": bus, "gen": gen, "branch": branch}
     ppc |= {"gencost": grid._offers.gencost.copy()} if len(grid._offers.gencost) else {}
     ppc |= {"bus_name": grid.bus_names.tolist()} if any(grid.bus_names) else {}
+    ppc |= {"gen_name": grid.gen_names.tolist()} if any(grid.gen_names) else {}
+    for (key, column), regions in zip(REGIONS.items(), (grid._names.area, grid._names.zone), strict=True):
+        ppc |= {key: regions.tolist()} if (regions != numbered(bus[:, column])).any() else {}
     return ppc | {"devices": grid._network.devices}
 
 
@@ -165,6 +172,10 @@ def tables_of(grid: Grid) -> Tables:
 def first_reading_of(grid: Grid) -> Tables | None:
     """Only carried here; `first_reading.py` says what it is for."""
     return grid._first_reading
+
+
+def names_of(grid: Grid) -> Names:
+    return grid._names
 
 
 def offers_of(grid: Grid) -> Offers:

@@ -20,6 +20,8 @@ class Node:
     shunt: complex = 0j  # G + jB, in MVA at 1 p.u.
     _: KW_ONLY
     name: str = ""
+    area: str = ""
+    zone: str = ""
     vm: float = 1.0  # as stored
     current_load: complex = 0j  # the part of `load` that goes with |V|
     impedance_load: complex = 0j  # and with |V|^2
@@ -36,6 +38,7 @@ class Source:
     pmin: float = -np.inf
     pmax: float = np.inf
     _: KW_ONLY
+    name: str = ""
     costs: dict[str, list[float]] = field(default_factory=dict)  # rows of `gencost`, for "p" and "q"
     dispatch_limits: tuple[float | None, ...] = (None,) * 4  # GEN_LIMITS, where they differ from the above
     regulated_bus: int | None = None

@@ -92,6 +92,7 @@ def _add_buses(case: CaseBuilder, parsed: dict[str, Any]) -> None:
         node = Node(
             kv, _BUS_TYPES[bus["kind"]], angle, vmin, vmax, name=bus["name"] or "", vm=float(bus["vm"])
         )
+        node.area, node.zone = str(bus["area"]), str(bus["zone"])
         case.add_bus(node, bus["id"])
     for load in (load for load in parsed["loads"] if load["in_service"]):
         label, parts = f"load at bus {load['bus']}", load["voltage_model"] or {}

@@ -41,6 +41,7 @@ def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
         if current := _in_current_layout(data, case):
             first, case = case.first_reading, _parsed(data | current, source)
             case.first_reading = first
+        _name_units(case, data.get("gen") or {})
         for name, line in sorted(dc_lines.items(), key=lambda item: (len(item[0]), item[0])):
             _add_dc_line(case, f"dcline {name}", line, case.base_mva if data.get("per_unit") else 1.0)
         return case.ppc()
@@ -48,6 +49,16 @@ def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
 
 def _parsed(data: dict[str, Any], source: str) -> CaseBuilder:
     return parsed_case(json.dumps(data), "powermodels-json", source)
+
+
+def _name_units(case: CaseBuilder, units: dict[str, Any]) -> None:
+    """powerio drops the names, and lists the units by index."""
+    indexes = {key: unit.get("index", key) for key, unit in units.items()}
+    if all(str(index).isdecimal() for index in indexes.values()):
+        ordered = [units[key] for key in sorted(units, key=lambda key: int(indexes[key]))]
+        if [unit.get("gen_bus") for unit in ordered] == [source.bus for source in case.generators]:
+            for source, unit in zip(case.generators, ordered, strict=True):
+                source.name = str(unit.get("name") or "")
 
 
 def _is_json(value: Any) -> bool:

@@ -157,9 +157,11 @@ class _Evaluator:
             case "matrix", rows:
                 return self._joined(rows, axis=0)
             case "cell", rows:
-                items = [
-                    self._value(item) if row.kind == "row" else item for row in rows for item in row.parts
+                table = [
+                    [self._value(item) if row.kind == "row" else item for item in row.parts] for row in rows
                 ]
+                # Of several rows, the first column has the names, and the others a type or a fuel.
+                items = table[0] if len(table) == 1 else [item for row in table for item in row[:1]]
                 return Cell(item if isinstance(item, str) else "" for item in items)
             case "sign", (sign, operand):
                 value = numeric(self._value(operand))

@@ -48,6 +48,11 @@ def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
     return case.ppc()
 
 
+def _text(element: Element, key: str) -> str:
+    value = element.fields.get(key)
+    return "" if value is None or value != value else f"{value:.15g}" if type(value) is float else str(value)
+
+
 class _Reader:
     def __init__(self, case: CaseBuilder, hertz: float, tap_table: list[Element] | None) -> None:
         """With no `tap_table`, transformers are read by their steps alone."""
@@ -108,7 +113,7 @@ class _Reader:
     def _bus(self, bus: Element) -> None:
         node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
         node.vmin, node.vmax = bus.number("min_vm_pu", node.vmin), bus.number("max_vm_pu", node.vmax)
-        node.name = "" if bus.fields.get("name") is None else str(bus.fields["name"])
+        node.name, node.area, node.zone = (_text(bus, key) for key in ("name", "area", "zone"))
         self.case.add_bus(node, int(bus.index))
 
     def _switch(self, switch: Element) -> None:
@@ -131,7 +136,7 @@ class _Reader:
     def _generator(self, unit: Element) -> None:
         external = unit.table == "ext_grid"
         power = 0.0 if external else unit.number("p_mw") * unit.number("scaling", 1)
-        generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"))
+        generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"), name=_text(unit, "name"))
         generator.qmin = unit.number("min_q_mvar", -math.inf)
         generator.qmax = unit.number("max_q_mvar", math.inf)
         generator.pmin, generator.pmax = unit.number("min_p_mw", -math.inf), unit.number("max_p_mw", math.inf)
@@ -146,6 +151,7 @@ class _Reader:
         self._node(unit)
         power = _power(unit) if unit.on else 0j
         self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
+        self.case.generators[-1].name = _text(unit, "name")
         self._units[unit.label] = unit, self.case.generators[-1]
 
     def _load(self, load: Element) -> None:

@@ -37,6 +37,8 @@ def read_raw(text: str, source: str) -> dict[str, Any]:
         for link in case.branches[: len(raw.sections["BRANCH"])]:  # a line of no impedance is a bus tie
             link.least = LEAST_IMPEDANCE if abs(link.z) < LEAST_IMPEDANCE else 0.0
         for unit, record in zip(case.generators, raw.sections["GENERATOR"], strict=False):
+            machine = "".join(record.fields[1:2]).strip("'\" ") or "1"
+            unit.name = f"{unit.bus}_{machine}"
             _apply_controls(case, unit, record, raw.revision)
         _settle_bus_types(case)
         add_converters(case, raw)
