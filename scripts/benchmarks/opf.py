@@ -1,8 +1,8 @@
 """The compiled optimal power flow beside IPOPT at its best, on one thread. It needs an idle machine.
 
 python scripts/benchmarks/opf.py speed [CASE ...]   # batches, one scenario a call, infeasible scenarios
-python scripts/benchmarks/opf.py pglib              # every case of up to 3,500 buses against its published cost
-python scripts/benchmarks/opf.py large              # time and memory of the command, and its first compilation
+python scripts/benchmarks/opf.py pglib              # every case of up to 3,500 buses, and its published cost
+python scripts/benchmarks/opf.py large              # time and memory of the command, and its compilation
 """
 
 import argparse
@@ -23,7 +23,12 @@ from gnn_lse.evaluation.table import number
 from gnn_lse.grid.scenarios import Scenarios
 
 # scenarios drawn, and how many of them IPOPT is timed on
-CASES = {"case30_ieee": (2000, 40), "case118_ieee": (2000, 30), "case500_goc": (400, 10), "case2000_goc": (96, 3)}
+CASES = {
+    "case30_ieee": (2000, 40),
+    "case118_ieee": (2000, 30),
+    "case500_goc": (400, 10),
+    "case2000_goc": (96, 3),
+}
 MIXED = ("case118_ieee", "case500_goc")
 
 
@@ -67,7 +72,9 @@ def _race(name: str, mixed: bool) -> None:
     optimal = opf.solve(**scenarios).optimal
     # IPOPT tries what we do not solve, so that a scenario which only it solves is counted against us.
     doubtful = np.flatnonzero(~optimal)[: 2 * timed]
-    missed = doubtful[np.isfinite(by_ipopt(grid, picked(scenarios, doubtful), "cold")[1])] if len(doubtful) else []
+    missed = (
+        doubtful[np.isfinite(by_ipopt(grid, picked(scenarios, doubtful), "cold")[1])] if len(doubtful) else []
+    )
     scenarios = picked(scenarios, np.union1d(np.flatnonzero(optimal), missed).astype(int))
     sample, best = picked(scenarios, slice(timed)), answered(opf, scenarios)
 
@@ -78,7 +85,9 @@ def _race(name: str, mixed: bool) -> None:
             found, cost, seconds = by_ipopt(grid, sample, mode)
             theirs[mode] = min(theirs[mode], seconds[np.isfinite(cost)].mean())
     each, peer = min(ours) / len(best), min(theirs.values())
-    mismatch = recheck(grid, phasors(best.flow), *map(scenarios.get, ("pd", "qd", "outages")), best.pg, best.qg)
+    mismatch = recheck(
+        grid, phasors(best.flow), *map(scenarios.get, ("pd", "qd", "outages")), best.pg, best.qg
+    )
     print_row(
         f"{name}, {'mixed' if mixed else 'loads'}",
         f"{best.optimal.sum()} of {count}; IPOPT solves {len(missed)} of {len(doubtful)} others",
@@ -100,7 +109,10 @@ def _infeasible(name: str) -> None:
     grid, count = load(f"pglib_opf_{name}"), CASES[name][0] // 2
     opf, usual = gnn_lse.OPF(grid, threads=1), varied(grid, count)
     usual = picked(usual, opf.solve(**usual).optimal)
-    for kind, drawn in (("loads at 110-170%", varied(grid, count, level=(1.1, 1.7))), ("mixed", varied(grid, 2 * count, True))):
+    for kind, drawn in (
+        ("loads at 110-170%", varied(grid, count, level=(1.1, 1.7))),
+        ("mixed", varied(grid, 2 * count, True)),
+    ):
         status = opf.solve(**drawn).status
         hard = picked(drawn, np.isin(status, ("infeasible", "unsolved")))
         times = best_times([partial(answered, opf, usual), lambda: opf.solve(**hard).causes], 3)  # noqa: B023
@@ -129,11 +141,14 @@ def pglib(_: list[str]) -> None:
         cells = [cell.strip() for cell in line.split("|")]
         if len(cells) > 5 and cells[1].startswith("pglib_opf_") and int(cells[2]) <= 3500:
             best = gnn_lse.OPF(gnn_lse.load_case(next(folder.rglob(f"{cells[1]}.m"))), threads=1).solve()
-            rows.append((cells[1], abs(best.cost[0] / float(cells[5]) - 1), best.used_ipopt[0], best.iterations[0]))
+            rows.append(
+                (cells[1], abs(best.cost[0] / float(cells[5]) - 1), best.used_ipopt[0], best.iterations[0])
+            )
     names, gap, used, iterations = map(np.array, zip(*rows, strict=True))
     near = gap <= 2e-4
-    print(f"{near.sum()} of {len(rows)} within 0.02% (worst {100 * gap[near].max():.4f}%); the rest: {names[~near]}")
-    print(f"IPOPT asked for {names[used]}. Iterations: median {np.median(iterations):g}, most {iterations.max()}")
+    print(f"{near.sum()} of {len(rows)} within 0.02%, the worst by {100 * gap[near].max():.4f}%.")
+    print(f"The rest: {names[~near]}. IPOPT was asked for {names[used]}.")
+    print(f"Iterations: median {np.median(iterations):g}, most {iterations.max()}.")
 
 
 def large(_: list[str]) -> None:
@@ -150,7 +165,9 @@ def large(_: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("part", choices=("speed", "pglib", "large"))
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
     options = parser.parse_args()

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 @njit
 def assembled(layout, batch, rules, tables, work):
     for lane in range(WIDTH):
-        put(layout, batch, 0, rules.barrier, tables, work, None, lane, np.bool_(True))
+        put(layout, batch, 0, tables, work, None, lane, np.bool_(True))
     assemble(layout, tables, rules, work, None, double(rules.barrier), double(0.0))
 
 

@@ -7,12 +7,13 @@ from typing import Any
 
 from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
+from gnn_lse.io.model_file import IN_A_RUN
 
 FORMAT = 1
 METRICS = "metrics.json"
 DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
-MODEL = "model.safetensors"  # beside them in a training run
+MODEL = IN_A_RUN  # beside them in a training run
 
 POWER_FLOW, DISPATCH = "power_flow", "dispatch"  # tasks
 

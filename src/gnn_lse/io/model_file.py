@@ -14,6 +14,7 @@ from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
 
 FORMAT = 1
+IN_A_RUN = "model.safetensors"
 _KEY = "gnn_lse"
 
 
@@ -37,6 +38,8 @@ class ModelFile:
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
+        """`path` may be a run's folder."""
+        path = path / IN_A_RUN if path.is_dir() else path
         if not path.is_file():
             raise InputError(f"{path}: no such model file.")
         try:

@@ -26,7 +26,7 @@ from gnn_lse.dispatch.problem.start import quiet_voltages
 from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.solvers.chunks import try_pop
 
-_NO_MULTIPLIERS = indices(np.empty(0)), read_only(np.empty((1, 0)))
+_NO_MULTIPLIERS = indices(np.empty(0)), *[read_only(np.empty((1, 0), np.float32))] * 2
 
 
 # What an elastic program pays for each p.u. A flow counts at both ends, and is the plainer cause. Raised
@@ -101,7 +101,11 @@ class Program:
         multiplier = np.where(ordering.turned[:, None, None], pairs[..., ::-1], pairs).reshape(len(pairs), -1)
         limit = np.arange(self.n_limit - multiplier.shape[1], self.n_limit)
         return batch._replace(
-            start=Start(read_only(joined(state)), indices(limit), read_only(multiplier / typical))
+            start=Start(
+                read_only(joined(state)),
+                indices(limit),
+                *[read_only((multiplier / typical).astype(np.float32))] * 2,
+            )
         )
 
     def run(self, batch: Batch, rules: Rules, found: Found) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, row_sums
 from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
@@ -99,20 +99,24 @@ def _topology(network: Network, outages: Array, pd: Array, running: Array) -> tu
     if outages.size:
         opened = np.zeros((len(outages), network.n_branch + 1), bool)
         np.put_along_axis(opened, outages, True, axis=1)  # the padding lands on the spare column
-        closed = closed & ~opened[:, :-1]
-    doubtful = np.zeros(1, bool)
-    if outages.size:
-        doubtful = (roles_after(network, outages) != network.kind).any(axis=1)
-    if len(running) > 1 or len(network.slack) > 1 or not running[0, network.balancing].all():
-        has_unit = (running @ network.gen_to_bus)[:, network.slack] > 0
-        doubtful = doubtful | ~has_unit.all(axis=1)
+        closed, live = closed & ~opened[:, :-1], roles_after(network, outages) != BusType.ISOLATED
+    # Most of the time the slacks' parts are plainly the ones to keep.
+    doubtful = ~(running @ network.gen_to_bus)[:, network.slack].all(axis=1)
+    if len(network.slack) == 1:
+        doubtful = ~(running & live[:, network.gen_bus]).any(axis=1)
+    if (split := live != network.supplied).any():
+        loses_more = row_sums(np.abs(pd) * (2 * split - 1)) > 0
+        doubtful = doubtful | (split.any(axis=1) & (loses_more | (len(network.slack) > 1)))
     if doubtful.any():
-        count = max(len(doubtful), len(pd), len(running))
-        live, reference = np.tile(live, (count, 1)), np.tile(reference, (count, 1))
+        count = max(len(doubtful), len(pd), len(live))
+        live, reference = (np.array(np.broadcast_to(t, (count, network.n_bus))) for t in (live, reference))
         for row in np.flatnonzero(np.broadcast_to(doubtful, count)):
             opened, load, units = (table[row % len(table)] for table in (outages, pd, running))
             live[row], reference[row] = _kept_parts(network, network.islands(opened), load, units)
+    if doubtful.any() or split.any():
         closed = closed & (live[:, network.from_bus] | network.hanging)
+    else:
+        live = live[:1]
     return live, reference, closed
 
 

@@ -27,6 +27,7 @@ from gnn_lse.dispatch.exact.kernels.equations import (
 from gnn_lse.dispatch.exact.kernels.factors import LOWER, symmetric
 from gnn_lse.dispatch.exact.kernels.limits import (
     MULTIPLIER,
+    Entry,
     Gap,
     Limit,
     branch_limits,
@@ -47,22 +48,23 @@ from gnn_lse.dispatch.exact.kernels.records import (
 )
 from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
 from gnn_lse.simd.jit import inner
-from gnn_lse.simd.lanes import Lanes, peak
+from gnn_lse.simd.lanes import Lanes, minimum, peak, sqrt
 
 _FIXED_RANGE = 1e-10  # p.u.: an output with no more room than this does not move
 _PIN = 1e20
 _LEAST_GIVE = 1e-10  # keeps the pivot of a bus without supply regular
 _LEAST_CURVATURE = 1e-8
+_WIDEST_NEW_SLACK = 0.1
 _NEAR_ANGLE = 0.2  # radians
 
 
 def _bounded(
-    pair: tuple[Limit, Limit], value: Lanes, band: Any, free: Any, barrier: Lanes, gap: Gap
+    pair: tuple[Limit, Limit], value: Lanes, band: Any, free: Any, entry: Entry, gap: Gap
 ) -> tuple[Lanes, Lanes, Gap]:
     """The weight and the force of a variable's two bounds."""
     weights, forces = [], []
     for limit, h in zip(pair, (band[0] - value, value - band[1]), strict=True):
-        limit.watch((h > -np.inf) if free is None else (h > -np.inf) & free, h, barrier)
+        limit.watch((h > -np.inf) if free is None else (h > -np.inf) & free, h, entry)
         weight, force, gap = limit.linearise(h, gap)
         weights.append(weight)
         forces.append(force)
@@ -71,10 +73,10 @@ def _bounded(
 
 @formula
 def _bus(
-    layout: Any, tables: Any, work: Any, soft: Any, bus: int, barrier: Lanes, stiffness: Lanes, gap: Gap
+    layout: Any, tables: Any, work: Any, soft: Any, bus: int, entry: Entry, stiffness: Lanes, gap: Gap
 ) -> Gap:
     log_vm, band = work.state[4 * bus + LOG_VM], layout.log_band.read(bus, 2)
-    weight, force, gap = _bounded(voltage_limits(work, soft, bus), log_vm, band, None, barrier, gap)
+    weight, force, gap = _bounded(voltage_limits(work, soft, bus), log_vm, band, None, entry, gap)
     p, q = shunt = shunt_power(tables, work, bus)
     drawn = prices(work.state, bus) @ shunt
     turn, rise = _PIN * tables.pinned[bus] + stiffness, 4 * drawn + weight + stiffness
@@ -84,14 +86,14 @@ def _bus(
 
 
 @formula
-def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, barrier: Lanes, gap: Gap) -> Gap:
+def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, entry: Entry, gap: Gap) -> Gap:
     row, bus, band = (
         4 * layout.n_bus + output,
         layout.output_bus[output],
         (tables.low[output], tables.high[output]),
     )
     y, along, free = work.state[row], direction(tables, output), band[1] - band[0] > _FIXED_RANGE
-    weight, force, gap = _bounded(output_limits(layout, work, output), y, band, free, barrier, gap)
+    weight, force, gap = _bounded(output_limits(layout, work, output), y, band, free, entry, gap)
     give = where(free, 1.0 / (maximum(cost[2], 0.0) + weight + _LEAST_CURVATURE), 0.0)
     step = give * (along @ prices(work.state, bus) - cost[1] - force)  # were the prices to stay
     work.give[output], work.side[row] = give, step
@@ -102,19 +104,19 @@ def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, barrier
 
 
 def _watch_pair(
-    layout: Any, work: Any, soft: Any, pair: Any, entry: Any, limits: Any, barrier: Lanes, gap: Gap
+    layout: Any, work: Any, soft: Any, pair: Any, listed: Any, limits: Any, entry: Entry, gap: Gap
 ) -> tuple[Array, Array, Array, Gap]:
     """`limits` is (near, h, dh) for each of the two. Returns their multipliers, gradient and Hessian."""
     multipliers, gradient, hessian = [], np.zeros(3, object), np.zeros((3, 3), object)
     for side, (limit, (near, h, dh)) in enumerate(
         zip(branch_limits(layout, work, soft, pair), limits, strict=True)
     ):
-        limit.watch(near, h, barrier)
+        limit.watch(near, h, entry)
         weight, force, gap = limit.linearise(h, gap)
         multipliers.append(limit[MULTIPLIER])
         gradient, hessian = gradient + force * dh, hessian + np.outer(weight * dh, dh)
-        work.slopes.write(2 * entry + side, dh)
-    work.watched[entry], work.is_watched[pair] = pair, any_lane(multipliers[0] + multipliers[1] > 0.0)
+        work.slopes.write(2 * listed + side, dh)
+    work.watched[listed], work.is_watched[pair] = pair, any_lane(multipliers[0] + multipliers[1] > 0.0)
     return vector(multipliers), gradient, hessian, gap
 
 
@@ -126,11 +128,11 @@ def _branch(
     work: Any,
     soft: Any,
     index: int,
-    entry: int,
-    barrier: Lanes,
+    listed: int,
+    entry: Entry,
     gap: Gap,
 ) -> tuple[int, Gap]:
-    """`entry` is the length of `work.watched` so far."""
+    """`listed` is the length of `work.watched` so far."""
     branch, rating, none = Branch(layout, tables, work, index), tables.rating[index], Gap(0, 0, 0)
     squares, (low, high) = branch.squares(), layout.angle_band.read(index, 2)
     loaded = [square > (rules.screen * rating) * (rules.screen * rating) for square in squares]
@@ -147,7 +149,7 @@ def _branch(
             for near, square, (flow, jacobian) in zip(loaded, squares, ends, strict=True)
         ]
         mu, gradient, hessian, own = _watch_pair(
-            layout, work, soft, 2 * index + FLOWS, entry, limits, barrier, none
+            layout, work, soft, 2 * index + FLOWS, listed, limits, entry, none
         )
         share = np.repeat(mu * inverse, 2)
         curved = branch.derivatives(share * branch.flow)[1] + (branch.jacobian.T * share) @ branch.jacobian
@@ -156,7 +158,7 @@ def _branch(
     def angle_limits() -> list[Any]:
         limits = zip(wide, angles, np.array([[-1, 0, 0], [1, 0, 0]], object), strict=True)
         _, gradient, hessian, own = _watch_pair(
-            layout, work, soft, 2 * index + ANGLES, entry, limits, barrier, none
+            layout, work, soft, 2 * index + ANGLES, listed, limits, entry, none
         )
         return [*gradient, *hessian[np.tril_indices(3)], *own]
 
@@ -165,7 +167,7 @@ def _branch(
         needed = work.is_watched[2 * index + kind] | any_lane(near[0] | near[1])
         added = only_if(needed, terms)
         gradient, hessian = gradient + added[:3], hessian + symmetric(added[3:9])
-        entry, gap = entry + needed, Gap(*(vector(gap) + added[9:]))
+        listed, gap = listed + needed, Gap(*(vector(gap) + added[9:]))
 
     at_near, at_far = np.split(branch.jacobian, 2)
     flows, zeros = branch.flow.reshape(2, 2), np.zeros((2, 2), object)
@@ -177,7 +179,7 @@ def _branch(
         work.side.add(bus, -vector([*(gradient @ own), *flow]))
     across = np.block([[FAR.T @ hessian @ NEAR, (at_near @ FAR).T], [at_far @ NEAR, zeros]])
     work.blocks.write(layout.slot[index], work.blocks.read(layout.source[index], 16) + across.ravel())
-    return entry, gap
+    return listed, gap
 
 
 class Assembled(NamedTuple):
@@ -200,13 +202,14 @@ def assemble(
     """Limits that have come near join at `barrier`. `stiffness` is added to H's diagonal."""
     zero, terms = double(0.0), len(tables.cost) // layout.n_output
     gap, total, dearest, entries = Gap(zero, zero, zero), zero, double(1.0), 0
+    entry = Entry(barrier, minimum(sqrt(barrier), _WIDEST_NEW_SLACK))
     for bus in range(layout.n_bus):
         update_phasor(work, bus)
-        gap = _bus(layout, tables, work, soft, bus, barrier, stiffness, gap)
+        gap = _bus(layout, tables, work, soft, bus, entry, stiffness, gap)
     for output in range(layout.n_output):
         cost = cost_terms(layout, tables, work, terms, output)
-        gap = _output(layout, tables, work, output, cost, barrier, gap)
+        gap = _output(layout, tables, work, output, cost, entry, gap)
         total, dearest = total + cost[0], peak(dearest, cost[1])
     for branch in range(len(layout.near)):
-        entries, gap = _branch(layout, tables, rules, work, soft, branch, entries, barrier, gap)
+        entries, gap = _branch(layout, tables, rules, work, soft, branch, entries, entry, gap)
     return Assembled(entries, gap, total + gap.excess, dearest)

@@ -47,7 +47,6 @@ def put(
     layout: Layout,
     batch: Batch,
     scenario: int,
-    barrier: float,
     tables: Tables,
     work: Work,
     soft: Softness | None,
@@ -76,7 +75,7 @@ def put(
     for k in range(len(start.limit)):
         limit, mu = np.int64(start.limit[k]), start.multiplier[_own(start.multiplier, scenario), k]
         if mu > 0.0:
-            work.limits[ROWS * limit + SLACK, lane] = barrier / mu
+            work.limits[ROWS * limit + SLACK, lane] = start.slack[_own(start.slack, scenario), k]
             work.limits[ROWS * limit + MULTIPLIER, lane] = mu
             if limit >= 2 * bounded:
                 work.is_watched[limit // 2 - bounded] = True
@@ -113,5 +112,6 @@ def take(layout: Layout, batch: Batch, scenario: int, work: Work, lane: int, fou
         whole = found.state[row]
         for k in range(len(state)):
             whole[k] = state[k, lane]
-        for limit in range(len(whole) - len(state)):
-            whole[len(state) + limit] = work.limits[ROWS * limit + MULTIPLIER, lane]
+        for limit in range((len(whole) - len(state)) // 2):
+            whole[len(state) + 2 * limit] = work.limits[ROWS * limit + SLACK, lane]
+            whole[len(state) + 2 * limit + 1] = work.limits[ROWS * limit + MULTIPLIER, lane]

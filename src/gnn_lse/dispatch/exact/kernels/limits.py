@@ -10,12 +10,18 @@ A limit whose mu is 0 is not *watched*, and adds exact zeros: a lane never notic
 
 from typing import Any, NamedTuple
 
-from gnn_lse.simd.formulas import any_lane, maximum, minimum, only_if, sqrt, where
+from gnn_lse.simd.formulas import any_lane, maximum, minimum, only_if, where
 from gnn_lse.simd.lanes import Lanes
 
 SLACK, MULTIPLIER, VALUE, INVERSE, SLACK_STEP, MULTIPLIER_STEP = range(ROWS := 6)
 _REGULARISATION = 1e-6
-_WIDEST_FLOOR = 0.1  # of a new slack
+
+
+class Entry(NamedTuple):
+    """Where a limit joins the central path."""
+
+    barrier: Lanes  # z mu
+    least_slack: Lanes
 
 
 class Aim(NamedTuple):
@@ -55,16 +61,16 @@ class Limit:
     def __setitem__(self, field: int, value: Lanes) -> None:
         self._rows[self._first + field] = value
 
-    def watch(self, near: Lanes, h: Lanes, barrier: Lanes) -> None:
+    def watch(self, near: Lanes, h: Lanes, entry: Entry) -> None:
         """Where it is near and not yet watched, put it on the central path."""
         fresh = near & (self[MULTIPLIER] <= 0.0)
 
         def begin() -> None:
-            z = maximum(abs(h), minimum(sqrt(barrier), _WIDEST_FLOOR))
-            mu = barrier / z
+            z = maximum(abs(h), entry.least_slack)
+            mu = entry.barrier / z
             if self._cost is not None:
                 mu = minimum(mu, 0.5 * self._cost)
-                s = maximum(h + z, barrier / (self._cost - mu))
+                s = maximum(h + z, entry.barrier / (self._cost - mu))
                 self._soft_rows[2 * self._index] = where(fresh, s, self._soft_rows[2 * self._index])
             self[SLACK], self[MULTIPLIER] = where(fresh, z, self[SLACK]), where(fresh, mu, self[MULTIPLIER])
 

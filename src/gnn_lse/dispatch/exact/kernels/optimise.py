@@ -33,7 +33,7 @@ _SCENARIO, _STEPS, _BARRIER, _STIFFNESS, _OUTCOME, _MISMATCH, _VIOLATION = range
 def _passes(rules: Rules, verdict: Verdict) -> Lanes:
     holds = (verdict.mismatch <= rules.mismatch) & (verdict.violation <= rules.violation)
     closed = verdict.gap <= rules.gap + rules.relative_gap * absolute(verdict.cost)
-    return holds & (verdict.gradient <= rules.gradient) & (closed | (double(rules.last_barrier) > 0.0))
+    return holds & (verdict.gradient <= rules.gradient) & closed
 
 
 @inlined
@@ -57,7 +57,7 @@ def optimise(
     for pair in range(len(work.is_watched)):
         work.is_watched[pair] = False
     for lane in range(WIDTH):  # a spare lane holds a copy, and stands still
-        put(layout, batch, min(lane, count - 1), rules.barrier, tables, work, soft, lane, np.bool_(True))
+        put(layout, batch, min(lane, count - 1), tables, work, soft, lane, np.bool_(True))
         _begin(lanes, lane, lane if lane < count else -1, rules)
     while any_lane(load(lanes, _SCENARIO) > -1.0):
         busy = settled = load(lanes, _SCENARIO) > -1.0
@@ -92,6 +92,6 @@ def optimise(
                 found.mismatch[row], found.violation[row] = lanes[_MISMATCH, lane], lanes[_VIOLATION, lane]
                 take(layout, batch, scenario, work, lane, found)
             if waiting < count:
-                put(layout, batch, waiting, rules.barrier, tables, work, soft, lane, np.bool_(False))
+                put(layout, batch, waiting, tables, work, soft, lane, np.bool_(False))
             _begin(lanes, lane, waiting if waiting < count else -1, rules)
             waiting += 1

@@ -74,7 +74,8 @@ class Start(NamedTuple):
 
     state: Array
     limit: Array  # (given,) the limits that have a multiplier here
-    multiplier: Array  # (rows, given); 0 leaves a limit to the usual rule
+    slack: Array  # (rows, given) float32
+    multiplier: Array  # the same; 0 leaves a limit to the usual rule
 
 
 class Rules(NamedTuple):
@@ -84,7 +85,6 @@ class Rules(NamedTuple):
     barrier: float = 0.1  # z mu at the start
     screen: float = 0.7  # a flow limit is watched from this share of the rating on
     highest_price: float = 500.0  # times the dearest output's; beyond it, give up
-    last_barrier: float = 0.0  # above 0, stop at that point of the central path
     mismatch: float = 0.9e-8  # p.u.; a little under the promise, for the rounding in anyone's re-check
     violation: float = 0.9e-6  # p.u. or radians
     gradient: float = 1.0  # in the tolerances of `check`
@@ -131,4 +131,4 @@ class Found(NamedTuple):
     price_q: Array
     congestion_price: Array
     supply: Array  # each unit's P, then Q, a column for the sources, and perhaps each bus's shed load
-    state: Array  # with the multipliers of all limits after it
+    state: Array  # then each limit's slack and multiplier

@@ -156,14 +156,14 @@ def _lengths(reach: Reach, gap: Lanes) -> tuple[Lanes, Lanes, Lanes]:
 
 
 @inlined
-def _aim(rules: Rules, gap: Gap, enough: Lanes, predicted: tuple[Lanes, Lanes, Lanes]) -> Aim:
+def _aim(gap: Gap, enough: Lanes, predicted: tuple[Lanes, Lanes, Lanes]) -> Aim:
     primal, dual, left = predicted
     centring = minimum(left * left / (gap.total * gap.total), _MOST_CENTRING)
     target = maximum(centring * gap.total, 0.1 * enough) / maximum(gap.count, 1.0)
-    damping = where(target < rules.last_barrier, 0.0, minimum(3.0 * minimum(primal, dual), 1.0))
+    damping = minimum(3.0 * minimum(primal, dual), 1.0)
     # Once the gap is closed, centring would only stir the mismatch up again.
     closed = where(gap.total < enough, 1.0, 0.0)
-    return Aim((1.0 - closed) * maximum(target, rules.last_barrier), closed, (1.0 - closed) * damping)
+    return Aim((1.0 - closed) * target, closed, (1.0 - closed) * damping)
 
 
 @inner
@@ -185,7 +185,6 @@ def iterate(
     backward(pattern, work, work.trial)
     enough = rules.gap + rules.relative_gap * absolute(cost)
     aim = _aim(
-        rules,
         gap,
         enough,
         _lengths(_follow(layout, tables, work, soft, entries, work.trial, None), gap.total),
@@ -210,10 +209,9 @@ def iterate(
     for entry in range(entries):
         _advance_branch(layout, work, soft, entry, primal, dual)
     barrier = maximum(left / maximum(gap.count, 1.0), _LEAST_BARRIER)
-    closed = (left < enough) | ((barrier < 1.1 * rules.last_barrier) & (minimum(primal, dual) > 0.99))
     return Progress(
         barrier,
         where(convex, 0.2 * stiffness, maximum(10.0 * stiffness, _FIRST_STIFFNESS)),
-        closed & (peaks[0] < _SHORT_MOVE),
+        (left < enough) & (peaks[0] < _SHORT_MOVE),
         negate(peaks[1] < rules.highest_price * dearest),
     )
