@@ -61,7 +61,7 @@ def by_ipopt(grid: gnn_lse.Grid, scenarios: dict[str, Any], mode: str) -> tuple[
     """Its answers, their cost, and the seconds of each. Building its program is not counted."""
     problem = problem_of(grid)
     data = data_of(problem, Scenarios.of(grid, **scenarios))
-    found, seconds = optima(problem, data, mode=mode)
+    found, (seconds, _) = optima(problem, data, mode=mode)
     cost = problem.cost(found.pg, found.qg, data.running * scenarios.get("cost_scale", 1))
     return found, np.where(data.strands_load(), np.nan, cost), seconds
 

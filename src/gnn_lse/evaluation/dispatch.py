@@ -68,7 +68,7 @@ def compared(policy: Policy, suite: Labelled, threads: int, ipopt_timed: int) ->
     found = Optimum(scenarios.pg, np.abs(suite.voltage), np.angle(suite.voltage, deg=True))
     pipeline.adopt(attempts, np.arange(len(suite)), found, DEFAULT_TOL)
     reference = pipeline.answer(attempts)
-    ipopt_seconds = optima(problem, data_of(problem, scenarios[:ipopt_timed]))[1].mean()
+    ipopt_seconds = optima(problem, data_of(problem, scenarios[:ipopt_timed]))[1].seconds.mean()
 
     def raw(part: Scenarios) -> Dispatched:
         attempts = pipeline.begin(part)

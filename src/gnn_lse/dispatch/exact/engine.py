@@ -10,7 +10,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.exact.causes import Causes, causes_at
-from gnn_lse.dispatch.exact.kernels.records import CONVERGED, DIVERGED, GAVE_UP, WIDTH, Found, Rules
+from gnn_lse.dispatch.exact.kernels.exchange import Batch
+from gnn_lse.dispatch.exact.kernels.records import CONVERGED, DIVERGED, GAVE_UP, WIDTH, Found, Rules, Start
 from gnn_lse.dispatch.exact.layout import Ordering
 from gnn_lse.dispatch.exact.program import GENERATION_COST, Program
 from gnn_lse.dispatch.ipopt.optima import optima
@@ -26,6 +27,7 @@ STATUSES = np.array(["optimal", "infeasible", "unsolved", "invalid_input"])
 OPTIMAL, INFEASIBLE, UNSOLVED, INVALID_INPUT = range(len(STATUSES))
 
 _USUAL = Rules()
+_PREDICTED = Rules(iterations=16, barrier=1e-5)  # a start that needs more is dropped for a cold one
 _PATIENT = (
     Rules(iterations=150, barrier=0.03, screen=0.5, highest_price=1e5),
     Rules(iterations=150, barrier=1.0, screen=0.0, highest_price=1e5),
@@ -69,6 +71,7 @@ def new_answers(network: Network, count: int, sheds: bool) -> Answers:
 
 class Optimiser:
     def __init__(self, problem: Problem, threads: int | None) -> None:
+        self.predict: Callable[[Batch], Start] | None = None  # a model's, for `program()`
         self.problem, self.threads, self._ordering = problem, thread_count(threads), Ordering(problem)
         self._programs: dict[tuple[bool, bool], Program] = {}
 
@@ -108,14 +111,18 @@ class Optimiser:
             data.strands_load(),
         )
 
-        def run(chosen: Array, rules: Rules) -> Array:
+        def run(chosen: Array, rules: Rules, predict: Callable[[Batch], Start] | None = None) -> Array:
             """Returns those that are left."""
             if chosen.any():
-                program.run(program.batch(data if chosen.all() else data[chosen], rows[chosen]), rules, found)
+                batch = program.batch(data if chosen.all() else data[chosen], rows[chosen])
+                program.run(batch if predict is None else batch._replace(start=predict(batch)), rules, found)
             return chosen & (found.outcome[rows] != CONVERGED)
 
         answers.codes[rows[~data.valid]] = INVALID_INPUT
-        left = run(data.valid & ~stranded, _USUAL)
+        left = data.valid & ~stranded
+        if self.predict is not None and data.shed_price is None:
+            left = run(left, _PREDICTED, self.predict)
+        left = run(left, _USUAL)
         if (suspect := left | (data.valid & stranded)).any():
             causes = self._least_violation(data[suspect], rows[suspect], found.iterations)
             violation = np.bincount(causes.row - rows[0], causes.size, len(rows))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import lru_cache
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -17,6 +17,11 @@ from gnn_lse.workers import in_processes
 
 _BUSES_A_CALL = 500
 _BUSES_A_WORKER = 6000  # less work than this does not repay starting a process
+
+
+class Effort(NamedTuple):
+    seconds: Array  # on one core
+    iterations: Array
 
 
 @dataclass(frozen=True)
@@ -46,33 +51,33 @@ def _widths(problem: Problem) -> list[int]:
 
 
 def _solve(problem: Problem, data: Data, mode: str) -> Array:
-    """A row for each scenario: its `Stationary` end to end, then the seconds spent."""
-    table = np.full((len(data), sum(_widths(problem)) + 1), np.nan)
+    """A row for each scenario: its `Stationary` end to end, then its `Effort`."""
+    table = np.full((len(data), sum(_widths(problem)) + 2), np.nan)
     for index, row in enumerate(table):
         own = data[index : index + 1]
         rated = np.isfinite(problem.rating) | np.isfinite(own.rating[0])
         ipopt = _ipopt(_Key(problem, problem.token, rated.tobytes(), own.shed_price is not None, mode))
         began = perf_counter()
         if (found := ipopt.solve(own)) is not None:
-            row[:-1] = np.concatenate(found)
-        row[-1] = perf_counter() - began
+            row[:-2] = np.concatenate(found)
+        row[-2:] = perf_counter() - began, ipopt.iterations
     return table
 
 
 def optima(
     problem: Problem, data: Data, workers: int = 1, title: str | None = None, mode: str = "cold"
-) -> tuple[Stationary, Array]:
-    """Each scenario's optimum, and the seconds that it took on one core. A `title` shows a progress bar.
+) -> tuple[Stationary, Effort]:
+    """Each scenario's optimum, and what it took. A `title` shows a progress bar.
 
     `mode` is "cold", "warm" for a start from the base case's optimum, or "tight".
     """
     n_bus, count, widths = problem.network.n_bus, len(data), _widths(problem)
     step, workers = -(-_BUSES_A_CALL // n_bus), min(workers, count * n_bus // _BUSES_A_WORKER)
     calls = ((problem, data[first : first + step], mode) for first in range(0, count, step))
-    solved = [np.empty((0, sum(widths) + 1))]
+    solved = [np.empty((0, sum(widths) + 2))]
     with tqdm(total=count, desc=title, unit=" scenarios", disable=None if title else True) as bar:
         for table in in_processes(_solve, calls, workers):
             solved.append(table)
             bar.update(len(table))
-    *found, seconds = np.split(np.concatenate(solved), np.cumsum(widths), 1)
-    return Stationary(*found), seconds[:, 0]
+    *found, effort = np.split(np.concatenate(solved), np.cumsum(widths), 1)
+    return Stationary(*found), Effort(*effort.T)

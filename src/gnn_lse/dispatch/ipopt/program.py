@@ -108,8 +108,9 @@ class Ipopt:
         given = *loads, data.closed, data.bend, data.shed_price or 0, data.polynomial
         with _one_at_a_time, _handlers_heard():
             answer = self._solver(**self._start, p=np.concatenate(given, axis=None), **self._bounds(data))
-            solved = self._solver.stats()["success"]
-        if not solved:
+            stats = self._solver.stats()
+        self.iterations = stats["iter_count"]
+        if not stats["success"]:
             return None
         if self._learns_start:
             self._start, self._learns_start = {f"{k}0": answer[k] for k in ("x", "lam_x", "lam_g")}, False
