@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 from gnn_lse import GridWarning, InputError, load_case
 from gnn_lse.grid.scenarios import unpadded
-from gnn_lse.io.tables.reader import read_scenarios
+from gnn_lse.io.tables.scenarios import read_scenarios
 
 NAMES = ["Grid", "Mill", "Ring-East", "Hydro", "Steel works", "Six", "Town", "Town"]
 TOWN = load_case(load_case(Path(__file__).parents[2] / "examples/town.m").to_ppc() | {"bus_name": NAMES})

@@ -11,7 +11,7 @@ import pytest
 
 from gnn_lse import GridWarning, InputError, load_case
 from gnn_lse.io import size_limits
-from gnn_lse.io.tables.reader import read_scenarios
+from gnn_lse.io.tables.scenarios import read_scenarios
 
 GRID = load_case(Path(__file__).parents[1] / "data" / "cases" / "plain.m")
 NAMES = ["scenario", "load_scale", "pd_3", "qd_4", "pg_2", "vg_3", "outages"]

@@ -6,14 +6,14 @@ from gnn_lse.cli.options import solver_options
 def main(argv: list[str]) -> int:
     about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
-    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.cli.session import list_sheet, open_session, print_report
     from gnn_lse.report.studies.summaries import contingency_summary
     from gnn_lse.studies.api import screening_of
     from gnn_lse.studies.outages import every_outage, read_outages
 
     with open_session(options) as session:
         if options.list:
-            outages = read_outages(options.list, session.grid, options.encoding)
+            outages = read_outages(options.list, session.grid, options.encoding, list_sheet(options))
         else:
             outages = every_outage(
                 session.grid, options.elements or "branch", options.depth or 1, session.elements

@@ -12,7 +12,7 @@ def main(argv: list[str]) -> int:
     from gnn_lse.report.studies.dispatch import dispatch_summary
     from gnn_lse.studies.dispatch import DispatchStudy
 
-    with open_session(options) as session:
+    with open_session(options, "dispatch") as session:
         engine = DispatchEngine(
             session.grid, None if options.model is None else Path(options.model), options.threads
         )

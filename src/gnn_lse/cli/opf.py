@@ -10,7 +10,7 @@ def main(argv: list[str]) -> int:
     from gnn_lse.report.studies.dispatch import opf_summary
     from gnn_lse.studies.opf import OPFStudy
 
-    with open_session(options, optimum=True) as session:
+    with open_session(options, "opf") as session:
         engine = OPFEngine(session.grid, options.model, options.threads)
         study = OPFStudy(
             engine,

@@ -2,11 +2,15 @@
 
 import argparse
 import math
+import os
 from pathlib import Path
+
+_LOADS = "scenario, load_scale, pd_<bus>, qd_<bus>, pd_area_<n>, pd_zone_<n>"
+_LIMITS = "pmin_<gen>, pmax_<gen>, rating_<branch>"
 
 
 def solver_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
-    columns = "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n>, outages and gen_outages"
+    columns = f"{_LOADS}, pg_<gen>, vg_<gen>, {_LIMITS}, outages and gen_outages"
     parser = _parser(command, description, "solved", columns)
     add = parser.add_argument
     add(
@@ -54,7 +58,7 @@ def _add_outage_options(parser: argparse.ArgumentParser) -> None:
 
 def dispatch_options(argv: list[str]) -> argparse.Namespace:
     about = "Find a low-cost dispatch within every limit, for the case or each row of a scenario table."
-    parser = _parser("dispatch", about, "feasible", "scenario, load_scale, pd_<bus>, qd_<bus> and outages")
+    parser = _parser("dispatch", about, "feasible", f"{_LOADS} and outages")
     model = "a dispatch model trained for this grid; without one IPOPT solves all, and `opf` is far faster"
     parser.add_argument("--model", metavar="FILE", help=model)
     return _audited(parser, argv)
@@ -63,7 +67,7 @@ def dispatch_options(argv: list[str]) -> argparse.Namespace:
 def opf_options(argv: list[str]) -> argparse.Namespace:
     about = "Find the least-cost dispatch and its prices, for the case or each row of a scenario table."
     parser = _parser(
-        "opf", about, "optimal", "scenario, load_scale, pd_<bus>, qd_<bus>, outages and gen_outages"
+        "opf", about, "optimal", f"{_LOADS}, {_LIMITS}, cost_scale_<gen>, outages and gen_outages"
     )
     add = parser.add_argument
     add(
@@ -95,6 +99,16 @@ def _parser(command: str, description: str, success: str, columns: str) -> argpa
     add("case", metavar="CASE", help="a bundled grid such as ieee118, or a .m, .mat, .raw or .json file")
     table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}"
     add("--scenarios", metavar="FILE", type=Path, help=table)
+    add(
+        "--profile",
+        metavar="QUANTITY=FILE",
+        type=_profile,
+        action="append",
+        default=[],
+        help="a table of labels and a column for each element, by number or name; repeat it for more. "
+        "QUANTITY is pd, qd, area_pd, zone_pd, pg, vg, pmin, pmax, cost_scale or rating",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook (default: the first that holds a table)")
     add("--encoding", metavar="NAME", help="of a CSV table, such as cp1251 (default: detected)")
     add("--threads", metavar="N", type=_count, help="solver threads (default: every core)")
     add("--out", metavar="DIR", type=Path, help="write result tables here, replacing an earlier result")
@@ -109,6 +123,14 @@ def _parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namesp
         parser.error("--format needs --out DIR")
     options.format = options.format or "csv"
     return options
+
+
+def _profile(text: str) -> tuple[str, Path]:
+    quantity, _, file = text.partition("=")
+    if not file:
+        raise argparse.ArgumentTypeError(f"{text!r} is not QUANTITY=FILE, such as pmax=wind.csv")
+    # A shell leaves a tilde alone after the equals sign.
+    return quantity.strip().lower(), Path(os.path.expanduser(file))
 
 
 def _tolerance(text: str) -> float:

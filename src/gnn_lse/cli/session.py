@@ -20,7 +20,8 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
-from gnn_lse.io.tables.reader import Chunk, read_scenarios
+from gnn_lse.io.tables.reader import is_workbook
+from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.study import Rows, Study, chunk_rows
@@ -34,8 +35,10 @@ _Study = TypeVar("_Study", bound=Study)
 class Session:
     """Get one from `open_session`."""
 
-    def __init__(self, options: Namespace, grid: Grid, writer: ResultWriter | None, bar: tqdm) -> None:
-        self.grid = grid
+    def __init__(
+        self, options: Namespace, grid: Grid, chunks: Iterator[Chunk], writer: ResultWriter | None, bar: tqdm
+    ) -> None:
+        self.grid, self._chunks = grid, chunks
         self.elements = bool(options.out) and not options.summary_only
         self._options, self._bar, self._writer = options, bar, writer
         self._digest = Digest()
@@ -55,7 +58,7 @@ class Session:
     def feed(self, run: Callable[[list[str], Scenarios], Iterator[Rows]]) -> None:
         """Give a study the table chunk by chunk, and write its rows."""
         before = 0.0
-        for chunk in self._chunks():
+        for chunk in self._chunks:
             for rows in run(chunk.labels, chunk.scenarios):
                 if self._writer and self._options.out:
                     labels = self._writer.labels(rows.labels)
@@ -83,33 +86,32 @@ class Session:
     def progress(self, share: float) -> None:
         self._bar.update(min(share, 1.0) - self._bar.n)
 
-    def _chunks(self) -> Iterator[Chunk]:
-        if self._options.scenarios is None:
-            yield Chunk(["base"], Scenarios.of(self.grid), 1.0)
-        else:
-            yield from read_scenarios(
-                self._options.scenarios, self.grid, chunk_rows(self.grid), self._options.encoding
-            )
-
 
 @contextmanager
-def open_session(options: Namespace, optimum: bool = False) -> Iterator[Session]:
-    """Results and figures appear when the block ends without error. An `optimum` has two more tables."""
+def open_session(options: Namespace, use: str = "flow") -> Iterator[Session]:
+    """Results and figures appear when the block ends without error. `use` is as for `open_scenarios`."""
     grid = load_case(options.case)
     folder = options.out or Path()
     names = [*(f"{table}.{options.format}" for table in _TABLES if options.out), *_FIGURES]
     if options.report or (options.out and _is_study_page(folder / _REPORT)):
         names.append(_REPORT)
-    read = {
-        os.path.realpath(table): table
-        for table in (options.scenarios, getattr(options, "list", None))
-        if table
-    }
+    tables = [table for table in (options.scenarios, *(path for _, path in options.profile)) if table]
+    read = {os.path.realpath(table): table for table in (*tables, getattr(options, "list", None)) if table}
     if options.out:
-        names += _optimum_tables(folder, options.format, optimum, read)
+        names += _optimum_tables(folder, options.format, use == "opf", read)
     for name in names:
         if table := read.get(os.path.realpath(folder / name)):
             raise InputError(f"{table}: the results would replace this table; choose another --out.")
+    sheet = None if list_sheet(options) else options.sheet
+    grid, chunks = open_scenarios(
+        grid,
+        chunk_rows(grid),
+        options.scenarios,
+        options.profile,
+        encoding=options.encoding,
+        sheet=sheet,
+        use=use,
+    )
     with ExitStack() as stack:
         stack.enter_context(_termination_as_interrupt())
         writer = None
@@ -119,7 +121,14 @@ def open_session(options: Namespace, optimum: bool = False) -> Iterator[Session]
         bar = stack.enter_context(
             closing(tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None))
         )
-        yield Session(options, grid, writer, bar)
+        yield Session(options, grid, chunks, writer, bar)
+
+
+def list_sheet(options: Namespace) -> str | None:
+    """`--sheet` is of the list of outages, where that is the only workbook."""
+    others = (options.scenarios, *(path for _, path in options.profile))
+    listed = options.sheet is not None and getattr(options, "list", None) and is_workbook(options.list)
+    return options.sheet if listed and not any(path and is_workbook(path) for path in others) else None
 
 
 def _optimum_tables(folder: Path, form: str, written: bool, read: Container[str]) -> list[str]:

@@ -18,7 +18,7 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import after_outage, rating_notes
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.reader import Chunk, read_scenarios
+from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.studies.contingency import Screening
 from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
 from gnn_lse.studies.study import chunk_rows
@@ -67,6 +67,7 @@ def contingency(
     to try instead. They are tried in the case, in each row of the table at `scenarios`, or in each row of
     `pd`, `qd`, `pg` and `vg`. Those arrays and the other arguments are as for `Solver`.
     """
+    grid, chunks = _chunks(grid, scenarios, (pd, qd, pg, vg))
     solver = Solver(grid, model, threads)
     if outages is None and gen_outages is None:
         tried = every_outage(grid, elements, depth)
@@ -76,7 +77,7 @@ def contingency(
         tried = listed_outages(grid, outages, gen_outages)
     study = screening_of(solver, False, tried, rating, voltage_band, slack=slack, q_limits=q_limits, tol=tol)
     tables = defaultdict(list)
-    for chunk in _chunks(grid, scenarios, (pd, qd, pg, vg)):
+    for chunk in chunks:
         for rows in study.run(chunk.labels, chunk.scenarios):
             tables[rows.table].append(rows.labelled())
     if not tables["summary"]:
@@ -88,14 +89,15 @@ def contingency(
     )
 
 
-def _chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> Iterator[Chunk]:
+def _chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Iterator[Chunk]]:
+    if not isinstance(grid, Grid):
+        raise InputError(f"contingency needs a Grid from load_case(...), not a {type(grid).__name__}.")
     given = any(array is not None for array in arrays)
     if path is not None:
         if given or not isinstance(path, str | PathLike):
             raise InputError("`scenarios` is the path of a table, which replaces pd, qd, pg and vg.")
-        yield from read_scenarios(Path(path), grid, chunk_rows(grid))
-        return
+        return open_scenarios(grid, chunk_rows(grid), Path(path), use="flow")
     scenarios, labels = Scenarios.of(grid, *arrays), row_labels(*arrays)
     if labels is None or len(labels) != len(scenarios):
         labels = range(1, len(scenarios) + 1) if given else ["base"]
-    yield Chunk(list(map(str, labels)), scenarios, 1.0)
+    return grid, iter([Chunk(list(map(str, labels)), scenarios, 1.0)])

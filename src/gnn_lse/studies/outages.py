@@ -13,7 +13,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, unpadded
-from gnn_lse.io.tables.reader import read_scenarios
+from gnn_lse.io.tables.scenarios import read_scenarios
 from gnn_lse.studies.violations import branch_name, gen_name
 
 _MOST_PAIRS = 10_000_000  # their summary rows are ranked in memory
@@ -118,9 +118,9 @@ def listed_outages(
     return OutageList(tables[0], tables[1], list(labels or map(str, range(1, len(given) + 1))))
 
 
-def read_outages(path: Path, grid: Grid, encoding: str | None) -> OutageList:
+def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None = None) -> OutageList:
     labels, branches, gens = [], [], []
-    for chunk in read_scenarios(path, grid, 256, encoding, outages_only=True):
+    for chunk in read_scenarios(path, grid, 256, encoding, outages_only=True, sheet=sheet):
         scenarios = chunk.scenarios
         labels += chunk.labels
         branches += unpadded(scenarios.outage_rows())

@@ -8,13 +8,28 @@ from functools import cached_property
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, InputError, listed, suggestion
+from gnn_lse.errors import GridWarning, InputError, suggestion
 from gnn_lse.grid.columns import Bus
-from gnn_lse.grid.grid import Grid, tables_of
+from gnn_lse.grid.grid import tables_of
 from gnn_lse.io.tables import names
-from gnn_lse.io.tables.names import QUANTITIES, SINGLE, Elements, UnknownName, key_of, split_unit, unit_alone
+from gnn_lse.io.tables.names import (
+    ELEMENT_OF,
+    FACTORS,
+    QUANTITIES,
+    SINGLE,
+    Elements,
+    UnknownName,
+    key_of,
+    split_unit,
+    unit_alone,
+)
 
-_COLUMNS = "scenario, load_scale, pd_<bus>, qd_<bus>, pg_<n>, vg_<n>, outages and gen_outages"
+_LABELS = "labels (scenario, date, time, year, month, day, hour, period and the like)"
+_COLUMNS = (
+    f"{_LABELS}, load_scale, pd_<bus>, qd_<bus>, pd_area_<n>, pd_zone_<n>, pg_<gen>, vg_<gen>, pmin_<gen>, "
+    "pmax_<gen>, cost_scale_<gen>, rating_<branch>, outages and gen_outages"
+)
+_KEYS = ("bus", "gen", "branch", "area", "zone")
 _OTHER_UNIT = re.compile(r"(?<![0-9.\w])(?<![0-9] )(?:[kg]w|[kg]var)\b|\bin[ _](?:w|var|kv|p\.?u)\b", re.I)
 
 
@@ -22,14 +37,22 @@ class Header:
     """The position of each kind of column. `numeric` lists those that hold numbers.
 
     In a *long* table a row gives one element, and `element` is -1. `indexes` are columns known to be labels.
+    In a `profile` of one quantity, a column's name is just its element.
     """
 
     def __init__(
-        self, cells: Sequence[object], grid: Grid, source: str, row: int | None, indexes: Collection[int] = ()
+        self,
+        cells: Sequence[object],
+        elements: Elements,
+        source: str,
+        row: int | None,
+        indexes: Collection[int] = (),
+        profile: str | None = None,
     ) -> None:
         self.names = ["" if cell is None else str(cell).strip() for cell in cells]
         self.unnamed = [k for k, name in enumerate(self.names) if not name and k not in indexes]
-        self.elements, self.source, self._row = Elements(grid), source, row
+        self.elements, self.source, self._row = elements, source, row
+        self.profile = profile
         found: dict[tuple[str, int], int] = {}
         self._units: dict[int, str] = {}
         for column in (column for column in range(len(cells)) if column not in self.unnamed):
@@ -38,22 +61,26 @@ class Header:
             except UnknownName as error:
                 raise self.error(row, column, str(error)) from None
             if (first := found.setdefault(meaning, column)) != column:
-                raise self.error(row, column, f"it repeats column {first + 1}.")
+                named = [key_of(self.names[k]).endswith("_name") for k in (first, column)]
+                if meaning[0] not in _KEYS or named[0] == named[1]:
+                    raise self.error(row, column, f"it repeats column {first + 1}.")
+                found[meaning] = column if named[0] else first  # beside a number, the name only describes
 
         def taken(kind: str) -> list[int]:
             return [found.pop(key) for key in list(found) if key[0] == kind]
 
         scenario, index, _ = taken("scenario"), taken("index"), taken("remark")
         self.labels = sorted(scenario + taken("label")) or index
+        self.indexed = bool(index) and self.labels is index
         self.lists = {kind: column for kind in ("outages", "gen_outages") for column in taken(kind)}
-        self.keys = {kind: column for kind in ("bus", "gen") for column in taken(kind)}
+        self.keys = {kind: column for kind in _KEYS for column in taken(kind)}
+        region = next((kind for kind in _KEYS[3:] if kind in self.keys and "bus" not in self.keys), None)
+        found = {(f"{region}_pd", -1) if region and key == ("pd", -1) else key: k for key, k in found.items()}
         self.textual = [*self.labels, *self.lists.values(), *self.keys.values()]
         self.numeric = list(found.values())
         self.quantity = np.array([quantity for quantity, _ in found], dtype=str)
         self.element = np.array([element for _, element in found], dtype=np.int64)
         self._check_layout()
-        self._warn_of_idle_columns()
-        self._warn_of_bus_numbers()
 
     def error(self, row: int | None, column: int, problem: str) -> InputError:
         name = f" ({self.names[column][:40]})" if column < len(self.names) and self.names[column] else ""
@@ -64,28 +91,49 @@ class Header:
         warnings.warn(f"{self.source}: {message}", GridWarning, stacklevel=2)
 
     def _meaning(self, column: int, is_index: bool) -> tuple[str, int]:
-        """The kind of column, and its zero-based bus or generator."""
-        key = key_of(self.names[column])
+        """The kind of column, and its zero-based element."""
+        key, elements = key_of(self.names[column]), self.elements
         if key == "scenario":
             return key, 0
-        name, unit = (key, "") if self.elements.is_name(key[3:]) else split_unit(key)
-        if name in SINGLE[1:] or name in QUANTITIES:
+        prefixed = names.PREFIXED.fullmatch(key)
+        own = prefixed[2] if prefixed else key if self.profile else ""
+        whole = elements.is_name(own) or elements.is_unit(own)  # a name may end like a unit
+        name, unit = (key, "") if whole else split_unit(key)
+        if is_index and (not key or re.match(r"pmin|pmax|cost_scale|rating|area|zone|branch|unit", name)):
+            return "label" if key else "index", column
+        if self.profile and not whole and names.ELEMENT.fullmatch(name):
+            raise UnknownName("a profile has a column for each element; a long table goes in --scenarios.")
+        if not self.profile and (name in SINGLE[1:] or name in QUANTITIES):
             self._units[column] = unit
             return name, -1
-        if name[:2] in QUANTITIES and name[2:3] == "_":
-            self._units[column], quantity, which = unit, name[:2], name[3:]
-            if quantity in ("pd", "qd"):
-                return quantity, self.elements.bus(which)
-            return quantity, self.elements.gen(which, by_bus=which.startswith("bus"))
+        if prefixed := names.PREFIXED.fullmatch(name):
+            self._units[column], (quantity, which) = unit, prefixed.groups()
+            if quantity == "pd" and not elements.is_name(which) and which.startswith(("area", "zone")):
+                quantity = f"{which[:4]}_pd"
+            if self.profile not in (None, quantity):
+                raise UnknownName(
+                    f"it holds {quantity}, but the file is given as a profile of {self.profile}."
+                )
+            return quantity, elements.row(ELEMENT_OF[quantity], which)
+        if self.profile and (whole or not names.is_label(name)):
+            self._units[column] = unit
+            try:
+                return self.profile, elements.row(ELEMENT_OF[self.profile], name)
+            except UnknownName as error:
+                raise UnknownName(
+                    str(error) + f" Other columns are {_LABELS}." * name[:1].isalpha()
+                ) from None
         if element := names.ELEMENT.fullmatch(name):
-            return element[1], 0
+            return element[1].replace("unit", "gen"), 0
         for kind, pattern in (("label", names.LABEL), ("index", names.INDEX), ("remark", names.REMARK)):
             if pattern.fullmatch(name):
                 return kind, column
         if is_index:
             return "label" if key else "index", column
         digits = "".join(re.findall(r"[0-9]+", name)[:1])
-        near = [f"{quantity}_{digits}" for quantity in QUANTITIES] if digits else SINGLE
+        near = (
+            [f"{quantity}_{digits}" for quantity in QUANTITIES if "_pd" not in quantity] if digits else SINGLE
+        )
         extra = re.sub(r"^[a-z_]*[0-9]+", "", name) if digits else ""  # perhaps a unit, which a hint drops
         hint = "" if extra else suggestion(name[:40], near).replace("'?", f" ({unit})'?" if unit else "'?")
         raise UnknownName(f"unknown column; the columns are {_COLUMNS}.{hint}")
@@ -97,14 +145,28 @@ class Header:
                 raise self.error(
                     self._row, self.numeric[index], "with a bus or gen column, name no element here."
                 )
-            quantity = self.quantity[index]
+            quantity, kind = self.quantity[index], ELEMENT_OF[self.quantity[index]]
+            example = f"pd_{kind}_1" if kind in ("area", "zone") else f"{quantity}_5"
             raise self.error(
-                self._row, self.numeric[index], f"name its element, as {quantity}_5, or add a bus column."
+                self._row, self.numeric[index], f"name its element, as {example}, or add a {kind} column."
             )
         for column in self.keys.values() if not by_element.any() else ():
-            raise self.error(self._row, column, "it needs a column pd, qd, pg or vg beside it.")
-        if "bus" not in self.keys and self.keys and np.isin(self.quantity, ("pd", "qd")).any():
-            raise self.error(self._row, self.keys["gen"], "loads need a bus column.")
+            raise self.error(self._row, column, "it needs a column such as pd, qd, pg or vg beside it.")
+        for index in np.flatnonzero(by_element) if self.keys else ():
+            if self.key_for(quantity := self.quantity[index]) is None:
+                what = "loads need" if quantity in ("pd", "qd") else f"{quantity} needs"
+                raise self.error(
+                    self._row, min(self.keys.values()), f"{what} a {ELEMENT_OF[quantity]} column."
+                )
+        if self.profile and not self.numeric:
+            raise self.error(
+                self._row, 0, f"a profile needs a column for each {ELEMENT_OF[self.profile]} to set."
+            )
+
+    def key_for(self, quantity: str) -> str | None:
+        """Which of a long table's `keys` names the quantity's element. A unit may go by its bus."""
+        kind = ELEMENT_OF[quantity]
+        return next((key for key in (kind, "bus" * (kind == "gen")) if key in self.keys), None)
 
     def take_units(self, number: int, cells: Sequence[object]) -> bool:
         """Apply a row of units, above or below the header. Returns whether it is one."""
@@ -122,9 +184,9 @@ class Header:
                     number, column, f"the unit is {unit} here and {self._units[column]} elsewhere."
                 )
             self._units[column] = unit
-        scaled = [unit for unit in units.values() if re.fullmatch("[kg]?(w|var)", unit)]
+        scaled = [unit for unit in units.values() if re.fullmatch("[kg]?(w|var?)", unit)]
         for column, quantity in zip(self.numeric, self.quantity, strict=True):
-            if scaled and not self._units[column] and quantity in ("pd", "qd", "pg"):
+            if scaled and not self._units[column] and quantity not in FACTORS:
                 raise self.error(number, column, f"it has no unit, while others are in {scaled[0]}.")
         return True
 
@@ -133,7 +195,7 @@ class Header:
         bare = [
             k
             for k, quantity in zip(self.numeric, self.quantity, strict=True)
-            if not self._units[k] and quantity != "load_scale"
+            if not self._units[k] and not quantity.endswith("_scale")
         ]
         for cell in cells if bare else ():
             if isinstance(cell, str) and (unit := _OTHER_UNIT.search(cell)):
@@ -153,49 +215,25 @@ class Header:
                 f"{self.source}, row {number}: this row holds units, but not one for each column."
             )
 
+    def factor(self, index: int, unit: str) -> float | None:
+        """To MW, MVAr or p.u., for the numeric column at `index`. None if it cannot have the unit."""
+        grid, quantity, element = self.elements.grid, self.quantity[index], self.element[index]
+        held = self.elements.network.held_bus[element] if quantity == "vg" and element >= 0 else None
+        kv = 0.0 if held is None else tables_of(grid).bus[held, Bus.BASE_KV]
+        return names.unit_factor(quantity, unit, grid.base_mva, kv)
+
+    def unit(self, index: int) -> str:
+        return self._units[self.numeric[index]]
+
+    def no_unit(self, index: int, unit: str) -> str:
+        return f"{unit!r} is no unit for it; use {names.usual_units(self.quantity[index])}."
+
     @cached_property
     def factors(self) -> Array:
         """What each numeric column is multiplied by. Read it once all units are taken."""
-        grid, found = self.elements.grid, []
-        base_kv = tables_of(grid).bus[self.elements.network.held_bus, Bus.BASE_KV]
-        for column, quantity, element in zip(self.numeric, self.quantity, self.element, strict=True):
-            kv = base_kv[element] if quantity == "vg" and element >= 0 else 0.0
-            if (factor := names.unit_factor(quantity, self._units[column], grid.base_mva, kv)) is None:
-                usual = {"pd": "MW or kW", "pg": "MW or kW", "qd": "MVAr or kvar"}.get(quantity, "p.u. or %")
-                raise self.error(
-                    self._row, column, f"{self._units[column]!r} is no unit for it; use {usual}."
-                )
-            found.append(factor)
+        found = [self.factor(index, self.unit(index)) for index in range(len(self.numeric))]
+        for index in (index for index, factor in enumerate(found) if factor is None):
+            raise self.error(self._row, self.numeric[index], self.no_unit(index, self.unit(index)))
         for column in (column for column in self.lists.values() if self._units[column]):
             raise self.error(self._row, column, "a list of outages has no unit.")
         return np.array(found)
-
-    def _named(self, columns: Array) -> str:
-        return listed([self.names[self.numeric[index]] for index in np.flatnonzero(columns)], 8)
-
-    def _warn_of_idle_columns(self) -> None:
-        network = self.elements.network
-        idle = {
-            "the generator is off or is a slack": (self.quantity == "pg")
-            & np.isin(self.element, [*np.flatnonzero(~network.gen_on), *network.balancing]),
-            "the generator does not set its bus's voltage": (self.quantity == "vg")
-            & ~np.isin(self.element, [*network.setter, -1]),
-        }
-        for reason, columns in idle.items():
-            if columns.any():
-                self.warn(f"no effect from {self._named(columns)}: {reason}.")
-
-    def _warn_of_bus_numbers(self) -> None:
-        """Unless one of these numbers is no generator's bus, which shows that they count generators."""
-        buses = self.elements.grid.gen_bus_ids
-        counted = np.array([split_unit(key_of(self.names[k]))[0][3:].isdigit() for k in self.numeric], bool)
-        units = np.flatnonzero(np.isin(self.quantity, ("pg", "vg")) & counted)
-        numbers = self.element[units] + 1
-        if np.isin(numbers, buses).all() and len(odd := units[buses[numbers - 1] != numbers]):
-            name, number = self.names[self.numeric[odd[0]]], self.element[odd[0]] + 1
-            meant = f"{self.quantity[odd[0]]}_{np.argmax(buses == number) + 1}"
-            self.warn(
-                f"{name} sets generator {number}, at bus {buses[number - 1]}. The generator at bus "
-                f"{number} is {meant}"
-                + (f"; check {len(odd) - 1} more such columns." if len(odd) > 1 else ".")
-            )

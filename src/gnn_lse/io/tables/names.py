@@ -2,29 +2,53 @@
 
 import re
 import unicodedata
+import warnings
 from collections import defaultdict
 from collections.abc import Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning, listed, suggestion
+from gnn_lse.grid.grid import Grid, names_of, network_of
 
-QUANTITIES = ("pd", "qd", "pg", "vg")
+# What each quantity belongs to.
+ELEMENT_OF = {
+    **dict.fromkeys(("pd", "qd"), "bus"),
+    "area_pd": "area",
+    "zone_pd": "zone",
+    **dict.fromkeys(("pg", "vg", "pmin", "pmax", "cost_scale"), "gen"),
+    "rating": "branch",
+}
+QUANTITIES = tuple(ELEMENT_OF)
+FACTORS = ("load_scale", "cost_scale", "vg")  # near 1, and so also given in per cent
 SINGLE = ("scenario", "load_scale", "outages", "gen_outages")
+PREFIXED = re.compile(r"(pd|qd|pg|vg|pmin|pmax|cost_scale|rating)_(.*)", re.DOTALL)
+_TIMES = (
+    r"(date_?)?time(_?stamp)?|date|year|season|month|week(_?day)?|day|hour|minute|snapshot|period|interval"
+    r"|(time_?)?step|datum|(uhr)?zeit(punkt|stempel|raum)?|jahr|monat|tag|(viertel)?stunde|szenario"
+    r"|année|mois|jour|heure|horodate|año|mes|d[ií]a|fecha|hora|data|ora|tijd|uur"
+)
+_EDGES = r"start(ing)?|begin(ning)?|end(ing)?|from|to|von|bis"
 LABEL = re.compile(
-    r"(scenario|(date_?)?time(_?stamp)?|date|year|month|day|hour|minute|snapshot|period|(time_?)?step|label|name"
-    r"|case|id|contingency)(_(utc|local|id|name))?"
+    rf"((local|utc|delivery|operating|settlement|trading|{_EDGES})_?)?({_TIMES})(_?({_EDGES}))?"
+    r"(_(utc|gmt|local|[cemp][sdp]t|[cew]es?t|id|name|of_(day|year)))?"
+    r"|(scenario|label|name|case|id|contingency)(_(utc|local|id|name))?"
+    r"|he|utc|start|end|von|bis|dst(_?flag)?|repeated_hour_flag"
 )
 INDEX = re.compile(r"index|unnamed:_[0-9]+|_?index_level_[0-9]+_?|level_[0-9]+")
 REMARK = re.compile(r"(comment|remark|note)s?|description|info")
-ELEMENT = re.compile(r"(bus|gen)(?:erator)?(?:_(?:id|i|name|number|no))?")
-_PER_BASE = {"pd": "w", "pg": "w", "qd": "var"}
+ELEMENT = re.compile(r"(bus|gen|unit|branch|area|zone)(?:erator)?(?:_(?:id|i|name|number|no))?")
+_PER_BASE = {quantity: "w" for quantity in QUANTITIES if quantity not in FACTORS} | {
+    "qd": "var",
+    "rating": "va",
+}
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNIT = r"[kmg]?(?:wh?|varh?|va)|k?v|p\.?u\.?|%|per_?cent|pct|k?a"
 _WITH_UNIT = re.compile(rf"(.+?)(?:_?[(\[]_?(.*?)_?[)\]]|(?:_in_|_?[/,]_?|_|(?=%))({_UNIT}))")
 _UNIT_ALONE = re.compile(rf"[(\[]?(?:in_)?({_UNIT})[)\]]?")
-_NUMBERED = re.compile(r"(pd|qd|pg|vg)_(?:bus_?|gen_?)?[0-9]+")
+_NUMBERED = re.compile(r"(pd|qd|pg|vg|pmin|pmax|cost_scale|rating)_(?:(?:bus|gen|area|zone|branch)_?)?[0-9]+")
 
 
 class UnknownName(Exception):
@@ -60,22 +84,35 @@ def unit_factor(quantity: str, unit: str, base_mva: float, base_kv: float) -> fl
         in_volts = {"kv": 1 / base_kv, "v": 1e-3 / base_kv} if base_kv > 0 else {}
         return {"": 1.0, "pu": 1.0, "%": 0.01, **in_volts}.get(unit)
     powers = {prefix + _PER_BASE[quantity]: factor for prefix, factor in _PREFIXES.items()}
-    return {"": 1.0, "pu": base_mva, **powers}.get(unit)
+    # A limit in p.u. is as often a share of the unit's own size as of the base.
+    per_unit = {} if quantity in ("pmin", "pmax") else {"pu": base_mva}
+    return {"": 1.0, **per_unit, **powers}.get(unit)
+
+
+def usual_units(quantity: str) -> str:
+    return {"w": "MW or kW", "var": "MVAr or kvar", "va": "MVA or kVA"}.get(
+        _PER_BASE.get(quantity, ""), "p.u. or %"
+    )
 
 
 @lru_cache(maxsize=4096)
-def _column_score(key: str) -> float:
+def column_score(key: str) -> float:
     name = split_unit(key)[0]
-    if name in SINGLE[1:] or _NUMBERED.fullmatch(name) or name in QUANTITIES:
+    if name in SINGLE[1:] or _NUMBERED.fullmatch(name) or name in ("pd", "qd", "pg", "vg"):
         return 1
-    if name[:2] in QUANTITIES and name[2:3] == "_":
+    if name in QUANTITIES or PREFIXED.fullmatch(name):
         return 0.9
     return 0.5 if key == "scenario" else 0.1 * bool(LABEL.fullmatch(name) or ELEMENT.fullmatch(name))
 
 
+def is_label(name: str) -> bool:
+    """Or any other column that holds no values."""
+    return any(pattern.fullmatch(name) for pattern in (LABEL, INDEX, REMARK))
+
+
 def header_score(cells: Sequence[object]) -> float:
     """How much a row looks like the header. Labels count less, since a title may say just `scenario`."""
-    return sum(map(_column_score, {key_of(cell)[:200] for cell in cells if isinstance(cell, str)}))
+    return sum(map(column_score, {key_of(cell)[:200] for cell in cells if isinstance(cell, str)}))
 
 
 class Elements:
@@ -84,13 +121,67 @@ class Elements:
     def __init__(self, grid: Grid) -> None:
         self.grid, self.network = grid, network_of(grid)
         self._numbered = {number: row for row, number in enumerate(grid.bus_ids.tolist())}
-        self._named: dict[str, list[int]] = defaultdict(list)
-        for row, name in enumerate(grid.bus_names.tolist()):
-            self._named[key_of(name)].append(row)
-        self._named.pop("", None)
+        self._named, self._units = _rows_by_name(grid.bus_names), _rows_by_name(grid.gen_names)
 
     def is_name(self, key: str) -> bool:
+        """Of a bus."""
         return key in self._named
+
+    def is_unit(self, key: str) -> bool:
+        return key in self._units
+
+    def row(self, kind: str, key: str) -> int:
+        """Of any kind in `ELEMENT_OF`."""
+        if kind == "gen":
+            return self.gen(key, by_bus=key.startswith("bus"))
+        return (
+            self.bus(key)
+            if kind == "bus"
+            else self.branch(key)
+            if kind == "branch"
+            else self._region(kind, key)
+        )
+
+    def column_name(self, quantity: str, row: int) -> str:
+        """As a wide table would have it."""
+        kind = ELEMENT_OF.get(quantity)
+        if kind in ("area", "zone"):
+            return f"pd_{kind}_{list(self.regions[kind])[row]}"
+        return f"{quantity}_{self.grid.bus_ids[row] if kind == 'bus' else row + 1}" if kind else quantity
+
+    @cached_property
+    def regions(self) -> dict[str, dict[str, list[int]]]:
+        """The bus rows of each area and each zone. Its place here is its own row."""
+        names = names_of(self.grid)
+        return {"area": _rows_by_name(names.area), "zone": _rows_by_name(names.zone)}
+
+    def _region(self, kind: str, key: str) -> int:
+        known, number = list(self.regions[kind]), number_in(key, kind)
+        for name in (key, str(number), key.removeprefix(f"{kind}_")):
+            if name in known:
+                return known.index(name)
+        raise UnknownName(f"unknown {kind} {key[:40]!r}; the case has {listed(sorted(known), 12) or 'none'}.")
+
+    def branch(self, key: str) -> int:
+        """By its number, or by its end buses."""
+        if (number := number_in(key, "branch")) is None:
+            return self.branch_named(key.removeprefix("branch_"), "_")
+        if not 1 <= number <= len(self.grid.rating):
+            raise UnknownName(f"unknown branch {number}; they count from 1 to {len(self.grid.rating)}.")
+        return number - 1
+
+    def branch_named(self, word: str, dash: str) -> int:
+        """Names may hold dashes themselves, so each dash is tried."""
+        found, causes = set(), []
+        for at in list(re.finditer(dash, word))[:20]:
+            try:
+                found.add(self._branch_between(key_of(word[: at.start()]), key_of(word[at.end() :])))
+            except UnknownName as error:
+                causes.append(str(error))
+        if len(found) != 1:
+            cause = "it is ambiguous." if found else [*causes, "give its number, or its ends as in 1-6."][0]
+            raise UnknownName(f"{word[:40]!r} is not a branch: {cause}")
+        return found.pop()
 
     def bus(self, key: str) -> int:
         if (number := number_in(key, "bus")) is not None and (key.isdigit() or key not in self._named):
@@ -105,7 +196,30 @@ class Elements:
         return rows[0]
 
     def gen(self, key: str, by_bus: bool = False) -> int:
-        """A number counts generators, unless `by_bus`; a name is a bus's."""
+        """A number counts generators, unless `by_bus`. A name is its bus's, or else its own."""
+        named = self._units.get(key, [])
+        try:
+            row = self._placed(key, by_bus)
+        except UnknownName as error:
+            if len(named) == 1 and not (by_bus and key.isdigit()):
+                return named[0]
+            if named:
+                numbers = listed([row + 1 for row in named], 8)
+                raise UnknownName(
+                    f"generators {numbers} all have the name {key[:40]!r}; give one's number."
+                ) from None
+            if self._units and key not in self._named and number_in(key, "(?:gen|bus)") is None:
+                hint = suggestion(key[:40], self._units)
+                raise UnknownName(f"no generator and no bus has the name {key[:40]!r}.{hint}") from None
+            raise error
+        if named and row not in named and not (by_bus and key.isdigit()):
+            message = (
+                f"{key[:40]!r} is taken as generator {row + 1}, though it is the name of {named[0] + 1}."
+            )
+            warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
+        return row
+
+    def _placed(self, key: str, by_bus: bool) -> int:
         if not by_bus and (number := number_in(key, "gen")) is not None:
             if not 1 <= number <= len(self.grid.pg):
                 counted = f"they count from 1 to {len(self.grid.pg)} in file order, not by bus."
@@ -120,7 +234,7 @@ class Elements:
             raise UnknownName(f"{key[:40]!r} is no one generator: that bus has {cause}.")
         return int(units[0])
 
-    def branch_between(self, first: str, second: str) -> int:
+    def _branch_between(self, first: str, second: str) -> int:
         network, start, end = self.network, self.bus(first), self.bus(second)
         rows = np.flatnonzero(
             ((network.from_bus == start) & (network.to_bus == end))
@@ -133,6 +247,13 @@ class Elements:
                 raise UnknownName(f"none joins {ends}.")
             raise UnknownName(f"branches {', '.join(map(str, rows + 1))} all join {ends}; give one's number.")
         return int(rows[0])
+
+
+def _rows_by_name(names: Array) -> dict[str, list[int]]:
+    rows = defaultdict(list)
+    for row, name in enumerate(names.tolist()):
+        rows[key_of(name)].append(row)
+    return {name: found for name, found in rows.items() if name}
 
 
 def number_in(key: str, prefix: str) -> int | None:

@@ -12,7 +12,7 @@ _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}\b.*")
 
 
 def listed_rows(cell: str, elements: Elements, generators: bool) -> list[int]:
-    """Numbers count from 1. A branch may be given by its end buses, and a generator by its bus's name."""
+    """Numbers count from 1. A branch may be given by its end buses, and a generator by a name."""
     kind, count = (
         ("generator", len(elements.grid.pg)) if generators else ("branch", len(elements.grid.rating))
     )
@@ -29,27 +29,15 @@ def listed_rows(cell: str, elements: Elements, generators: bool) -> list[int]:
     rows = []
     for part in re.split("[,;]", _DASH.sub("-", cell.strip("[]"))):
         named = elements.is_name(key_of(part)) or any(map(elements.is_name, map(key_of, part.split("-"))))
+        named |= generators and elements.is_unit(key_of(part))
         for word in [part.strip()] if named and not re.fullmatch(r"[-0-9\s]*", part) else part.split():
             if (number := _NUMBER.fullmatch(word)) and 1 <= int(number[1]) <= count:
                 rows.append(int(number[1]) - 1)
-            elif generators and named and not number:
+            elif generators and not number and (named or elements.is_unit(key_of(word))):
                 rows.append(elements.gen(key_of(word), by_bus=True))
             elif not generators and "-" in word.strip("-"):
-                rows.append(_between(word, elements))
+                rows.append(elements.branch_named(word, "-"))
             else:
                 counted = f"they count from 1 to {count}, and an empty cell opens none."
                 raise UnknownName(f"{word[:40]!r} is not a {kind}; {counted}")
     return rows
-
-
-def _between(word: str, elements: Elements) -> int:
-    """Names may hold dashes themselves, so each dash is tried."""
-    found, causes = set(), []
-    for dash in list(re.finditer("-", word))[:20]:
-        try:
-            found.add(elements.branch_between(key_of(word[: dash.start()]), key_of(word[dash.end() :])))
-        except UnknownName as error:
-            causes.append(str(error))
-    if len(found) != 1:
-        raise UnknownName(f"{word[:40]!r} is not a branch: {'it is ambiguous.' if found else causes[0]}")
-    return found.pop()

@@ -1,9 +1,8 @@
-"""A scenario table as a stream of checked chunks."""
+"""A CSV, xlsx or Parquet file as a stream of checked blocks."""
 
 import re
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import AbstractContextManager, closing, suppress
-from datetime import datetime
+from contextlib import AbstractContextManager, suppress
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -15,122 +14,92 @@ import pyarrow.parquet as pq
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid
-from gnn_lse.io.tables.blocks import Block, Chunk, Texts, long_chunks, wide_chunks
+from gnn_lse.io.tables.blocks import Block, Texts
+from gnn_lse.io.tables.cells import Values, cell_text, converted
 from gnn_lse.io.tables.header import Header
-from gnn_lse.io.tables.names import header_score
-from gnn_lse.io.tables.numbers import CellError, NumberReader
-from gnn_lse.io.tables.rows import Row, Sheet, csv_sheet, is_blank
+from gnn_lse.io.tables.layout import header_among, is_blank, profile_finder, stacked
+from gnn_lse.io.tables.names import Elements, header_score, is_label, key_of
+from gnn_lse.io.tables.rows import Row, Sheet, csv_sheet
 from gnn_lse.io.tables.workbook import Unsaved, workbook_sheet
 from gnn_lse.io.text import require_file
 
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_OLD_EXCEL, _WORKBOOK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
 _CAREFUL_ROWS = 1000
 _SECOND_HEADER = "this is a second header. Give each table a file of its own, or join them under one header."
 
 _Cells = tuple[list[int], Array, Texts]  # row numbers, numeric columns and text columns
 
 
-def read_scenarios(
-    path: Path, grid: Grid, chunk_rows: int, encoding: str | None = None, outages_only: bool = False
-) -> Iterator[Chunk]:
-    """The table in order. `encoding` is that of a CSV file."""
+def _magic(path: Path) -> bytes:
     require_file(path)
     with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == _OLD_EXCEL:
+        return file.read(4)
+
+
+def is_workbook(path: Path) -> bool:
+    return _magic(path) == _WORKBOOK
+
+
+def read_blocks(
+    path: Path, elements: Elements, size: int, encoding: str | None, sheet: str | None, profile: str | None
+) -> Generator[Block, None, None]:
+    """Of at most `size` rows. `encoding` is that of a CSV file, and `profile` the quantity of a profile."""
+    if (magic := _magic(path)) == _OLD_EXCEL:
         raise InputError(f"{path}: an .xls or password-protected workbook. Save it as plain .xlsx or CSV.")
     if magic == b"PAR1":
-        blocks = _parquet_blocks(path, grid, chunk_rows)
-    else:
-        opened = workbook_sheet(path) if magic == b"PK\x03\x04" else csv_sheet(path, encoding)
-        blocks = _sheet_blocks(opened, str(path), grid, chunk_rows)
-    with closing(blocks):
-        if (first := next(blocks, None)) is None:
-            raise InputError(f"{path}: the table has no scenarios.")
-        header, every = first.header, chain([first], blocks)
-        if outages_only and (header.numeric or not header.lists):
-            problem = "a list has the columns scenario, outages and gen_outages; loads go in --scenarios."
-            raise header.error(None, [*header.numeric, 0][0], problem)
-        yield from long_chunks(header, every, chunk_rows) if header.keys else wide_chunks(every)
-
-
-def _text(cell: Any) -> str:
-    """A label or a list of outages, as a spreadsheet shows it."""
-    if isinstance(cell, list):
-        return " ".join(map(_text, cell))
-    if isinstance(cell, float):
-        return "" if cell != cell else f"{cell:.15g}"
-    if isinstance(cell, datetime):
-        return cell.isoformat(" ")
-    return "" if cell is None else str(cell).strip()
-
-
-def _number_text(cell: Any) -> str:
-    # With an exponent, a stored number cannot be mistaken for digits grouped in thousands.
-    return f"{cell:.17e}" if isinstance(cell, float) else _text(cell)
-
-
-def _numbers(
-    reader: NumberReader, cells: list[str], header: Header, rows: Sequence[int], indexes: Sequence[int]
-) -> Array:
-    """Of the numeric columns at `indexes`, in their stated units. A factor or a voltage may end in %."""
-    shape, factors = (len(rows), len(indexes)), header.factors[list(indexes)]
-    percent = np.zeros(shape, bool)
-    for place in np.flatnonzero(np.isin(header.quantity[list(indexes)], ("load_scale", "vg"))).tolist():
-        column = [cell.rstrip() for cell in cells[place :: shape[1]]]
-        percent[:, place] = [cell.endswith("%") for cell in column]
-        cells[place :: shape[1]] = [cell.removesuffix("%") for cell in column]
-    try:
-        numbers = reader.read(cells).reshape(shape)
-    except CellError as error:
-        row, place = divmod(error.index, len(indexes))
-        raise header.error(rows[row], header.numeric[indexes[place]], str(error)) from None
-    return np.where(percent, numbers / 100, _converted(numbers, factors))
-
-
-def _converted(numbers: Array, factors: Array) -> Array:
-    """Dividing by 1,000 gives the decimal that was meant more often than multiplying by 0.001 does."""
-    return (
-        numbers if (factors == 1).all() else np.where(factors < 1, numbers / (1 / factors), numbers * factors)
-    )
+        return _parquet_blocks(path, elements, size, profile)
+    find = profile_finder(elements, profile) if profile else header_among
+    opened = workbook_sheet(path, sheet, find) if magic == _WORKBOOK else csv_sheet(path, encoding, find)
+    return _sheet_blocks(opened, str(path), elements, size, profile)
 
 
 def _sheet_blocks(
-    opened: AbstractContextManager[Sheet], source: str, grid: Grid, size: int
+    opened: AbstractContextManager[Sheet], source: str, elements: Elements, size: int, profile: str | None
 ) -> Generator[Block, None, None]:
     with opened as sheet:
         if not (first := next(sheet.rows, None)):
             return
-        header, rest = _header(sheet, first, source, grid)
-        reader = NumberReader(sheet.decimal_mark)
-        # The first rows are always read with care, which settles the decimal mark.
-        block, settled = list(islice(rest, min(size, _CAREFUL_ROWS))), False
+        header, rest = _header(sheet, first, source, elements, profile)
+        values = Values(header, sheet.decimal_mark)
+        # The first rows are always read with care, which mostly settles the decimal mark.
+        block, begun = list(islice(rest, min(size, _CAREFUL_ROWS))), False
         while block:
-            found = _read_quickly(block, sheet, header, reader) if settled else None
-            rows, numbers, texts = found or _read_carefully(block, sheet, header, reader)
+            found = _read_quickly(block, sheet, header, values) if begun else None
+            rows, numbers, texts = found or _read_carefully(block, sheet, header, values)
             if rows:
                 yield Block(header, rows, numbers, texts, sheet.share_read(rows[-1]))
-            block, settled = list(islice(rest, size)), settled or bool(rows)
+            block, begun = list(islice(rest, size)), begun or bool(rows)
+        values.finish()
 
 
-def _header(sheet: Sheet, first: Row, source: str, grid: Grid) -> tuple[Header, Iterator[Row]]:
+def _header(
+    sheet: Sheet, first: Row, source: str, elements: Elements, profile: str | None
+) -> tuple[Header, Iterator[Row]]:
     """With the units around it applied, and the rows that follow."""
     for index, (_, cells) in enumerate(sheet.above):
         below = (cell for _, later in sheet.above[index + 1 :] for cell in later)
-        if header_score(cells) >= 1 and any(re.fullmatch(r"[-0-9.,% ]+", _text(cell)) for cell in below):
+        if header_score(cells) >= 1 and any(re.fullmatch(r"[-0-9.,% ]+", cell_text(cell)) for cell in below):
             raise InputError(f"{source}, row {first[0]}: {_SECOND_HEADER}")
-    names, top = sheet.cells(first), list(islice(sheet.rows, 3))
-    filled = [(row[0], cells) for row in top if not is_blank(cells := sheet.cells(row))]
+    names, top, above = sheet.cells(first), list(islice(sheet.rows, 5)), list(sheet.above)
     for cell in (cell for cell in names if isinstance(cell, Unsaved)):
         raise InputError(f"{source}, row {first[0]}: {_unsaved(cell)}")
-    header = Header(names, grid, source, first[0], _index_columns(names, [cells for _, cells in filled]))
+    if not profile and (
+        both := stacked(names, above[-1][1] if above else (), sheet.cells(top[0]) if top else ())
+    ):
+        names, is_below = both
+        top, above = (top[1:], above) if is_below else (top, above[:-1])
+        # pandas gives the index's name a row of its own.
+        if top and (cells := sheet.cells(top[0])) and is_label(key_of(cells[0])) and is_blank(cells[1:]):
+            names, top = [cells[0], *names[1:]], top[1:]
+    filled = [(row[0], cells) for row in top[:3] if not is_blank(cells := sheet.cells(row))]
+    indexes = _index_columns(names, [cells for _, cells in filled])
+    header = Header(names, elements, source, first[0], indexes, profile)
     if filled and header.take_units(*filled[0]):
         top = [row for row in top if row[0] != filled[0][0]]
-    for row in [row for row in reversed(sheet.above) if not header.take_units(*row)]:
+    for row in [row for row in reversed(above) if not header.take_units(*row)]:
         header.check_title(*row)
     for column in header.labels if filled else ():
-        label = _text(filled[0][1][column]) if column < len(filled[0][1]) else ""
+        label = cell_text(filled[0][1][column]) if column < len(filled[0][1]) else ""
         if not header.names[column] and label.isdigit() and label not in ("0", "1"):
             header.warn(f"column {column + 1} has no name, so its numbers are taken as labels.")
     return header, chain(top, sheet.rows)
@@ -139,7 +108,7 @@ def _header(sheet: Sheet, first: Row, source: str, grid: Grid) -> tuple[Header, 
 def _index_columns(names: Sequence[Any], rows: list[Sequence[Any]]) -> list[int]:
     """The first, with no name, as pandas writes an index; unless they hold nothing, or fractions."""
     leading = next((column for column, name in enumerate(names) if not is_blank([name])), 0)
-    cells = [[_text(row[column]) for row in rows if column < len(row)] for column in range(leading)]
+    cells = [[cell_text(row[column]) for row in rows if column < len(row)] for column in range(leading)]
     fraction = re.compile(r"[-+]?[0-9]*[.,][0-9]+")
     return [k for k, texts in enumerate(cells) if any(texts) and not any(map(fraction.fullmatch, texts))]
 
@@ -148,8 +117,9 @@ def _unsaved(cell: Unsaved) -> str:
     return f"the formula in {cell.cell} has no saved value. Open the workbook in a spreadsheet and save it."
 
 
-def _read_quickly(block: list[Row], sheet: Sheet, header: Header, reader: NumberReader) -> _Cells | None:
+def _read_quickly(block: list[Row], sheet: Sheet, header: Header, values: Values) -> _Cells | None:
     """Regular CSV rows, by pyarrow. None if anything about them needs care."""
+    reader = values.reader
     if not (sheet.delimiter and header.numeric and reader.trusted):
         return None
     names = [str(column) for column in range(len(header.names))]
@@ -165,25 +135,31 @@ def _read_quickly(block: list[Row], sheet: Sheet, header: Header, reader: Number
     except pa.ArrowInvalid:
         return None
     numbers = np.column_stack([table[column].to_numpy() for column in header.numeric])
-    texts: Texts = {column: list(map(_text, table[column].to_pylist())) for column in header.textual}
+    texts: Texts = {column: list(map(cell_text, table[column].to_pylist())) for column in header.textual}
     if (
         len(table) != len(block)
         or not np.isfinite(numbers).all()
+        or (not reader.settled and _has_mark(text, texts, min(reader.trusted)))
         or any('"' in cell for cells in texts.values() for cell in cells)
         or not all(is_blank(table[column].to_pylist()) for column in header.unnamed)
     ):
         return None
-    return [number for number, _ in block], _converted(numbers, header.factors), texts
+    return [number for number, _ in block], converted(numbers, header.factors), texts
 
 
-def _read_carefully(block: list[Row], sheet: Sheet, header: Header, reader: NumberReader) -> _Cells:
+def _has_mark(text: bytes, texts: Texts, mark: str) -> bool:
+    """In a number, and so outside the columns of text."""
+    return text.count(mark.encode()) > sum("".join(cells).count(mark) for cells in texts.values())
+
+
+def _read_carefully(block: list[Row], sheet: Sheet, header: Header, values: Values) -> _Cells:
     records = dict(_filled(block, sheet, header))
     cells = [record[column] for record in records.values() for column in header.numeric]
-    cells = cells if sheet.delimiter else list(map(_number_text, cells))
     texts: Texts = {
-        column: [_text(record[column]) for record in records.values()] for column in header.textual
+        column: [cell_text(record[column]) for record in records.values()] for column in header.textual
     }
-    return list(records), _numbers(reader, cells, header, list(records), range(len(header.numeric))), texts
+    numbers = values.read(cells, list(records), range(len(header.numeric)), typed=bool(sheet.delimiter))
+    return list(records), numbers, texts
 
 
 def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[int, Sequence[Any]]]:
@@ -199,7 +175,7 @@ def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[in
             continue
         if len(cells) < width:
             cells = [*cells, *[""] * (width - len(cells))]
-        if any(_text(cells[column])[:1].isalpha() for column in probed) and header_score(cells) >= 1:
+        if any(cell_text(cells[column])[:1].isalpha() for column in probed) and header_score(cells) >= 1:
             raise InputError(f"{header.source}, row {number}: {_SECOND_HEADER}")
         for column in used if not sheet.delimiter else ():
             if isinstance(cells[column], Unsaved):
@@ -212,29 +188,34 @@ def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[in
                     else "Is a comma in a cell not quoted?"
                 )
                 raise header.error(
-                    number, column, f"{_text(cells[column])[:40]!r} is in a column with no name. {hint}"
+                    number, column, f"{cell_text(cells[column])[:40]!r} is in a column with no name. {hint}"
                 )
         yield number, cells
 
 
-def _parquet_blocks(path: Path, grid: Grid, size: int) -> Generator[Block, None, None]:
+def _parquet_blocks(
+    path: Path, elements: Elements, size: int, profile: str | None
+) -> Generator[Block, None, None]:
     try:
         # Small buffered reads keep memory flat, however large the file's row groups are.
         with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
             names, indexes, counted = _parquet_columns(file)
-            header = Header(names, grid, str(path), None, indexes)
+            header = Header(names, elements, str(path), None, indexes, profile)
             for column in header.unnamed:
                 raise header.error(None, column, "the column has no name.")
-            reader, done = NumberReader(), 0
+            values, done = Values(header), 0
             for batch in file.iter_batches(size, use_threads=False):
                 rows = range(done + 1, done + len(batch) + 1)
                 columns = [*batch.columns, pa.array(counted[done : done + len(batch)])]
                 done += len(batch)
                 numbers = np.empty((len(rows), len(header.numeric)))
                 for index, column in enumerate(header.numeric):
-                    numbers[:, index] = _parquet_numbers(reader, columns[column], header, rows, index)
-                texts = {column: list(map(_text, columns[column].to_pylist())) for column in header.textual}
+                    numbers[:, index] = _parquet_numbers(values, columns[column], header, rows, index)
+                texts = {
+                    column: list(map(cell_text, columns[column].to_pylist())) for column in header.textual
+                }
                 yield Block(header, rows, numbers, texts, done / max(file.metadata.num_rows, done))
+            values.finish()
     except InputError:
         raise
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
@@ -257,11 +238,9 @@ def _parquet_columns(file: pq.ParquetFile) -> tuple[list[str], list[int], range]
     return names, indexes, counted
 
 
-def _parquet_numbers(
-    reader: NumberReader, values: pa.Array, header: Header, rows: range, index: int
-) -> Array:
-    if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
-        numbers: Array = values.to_numpy(zero_copy_only=False)
+def _parquet_numbers(values: Values, column: pa.Array, header: Header, rows: range, index: int) -> Array:
+    if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
+        numbers: Array = column.to_numpy(zero_copy_only=False)
         if np.isfinite(numbers).all():
-            return _converted(numbers.astype(np.float64, copy=False), header.factors[index : index + 1])
-    return _numbers(reader, list(map(_number_text, values.to_pylist())), header, rows, [index])[:, 0]
+            return converted(numbers.astype(np.float64, copy=False), header.factors[index : index + 1])
+    return values.read(column.to_pylist(), rows, [index], typed=False)[:, 0]

@@ -13,7 +13,7 @@ from typing import Any, TextIO
 
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.io import size_limits
-from gnn_lse.io.tables.names import header_score
+from gnn_lse.io.tables.layout import Finder
 from gnn_lse.io.text import WINDOWS_CODE_PAGE, checked_encoding, encoding_of
 
 Row = tuple[int, Any]  # its number, as a spreadsheet shows it, and its cells, or its text in a CSV file
@@ -32,18 +32,8 @@ class Sheet:
     decimal_mark: str = "."  # what the file's form suggests
 
 
-def is_blank(cells: Sequence[Any]) -> bool:
-    return all(cell is None or not str(cell).strip() for cell in cells)
-
-
-def header_among(rows: Iterable[Sequence[Any]]) -> tuple[float, int]:
-    """The score and index of the likeliest header; failing any, of the fullest row."""
-    scores = [header_score(row) + 1e-9 * sum(not is_blank([cell]) for cell in row) for row in rows]
-    return (max(scores), scores.index(max(scores))) if scores else (0.0, 0)
-
-
 @contextmanager
-def csv_sheet(path: Path, stated: str | None) -> Iterator[Sheet]:
+def csv_sheet(path: Path, stated: str | None, find: Finder) -> Iterator[Sheet]:
     """A byte-order mark goes before the `stated` encoding."""
     encoding, errors = encoding_of(path), "replace"
     if stated is not None and encoding not in ("utf-8-sig", "utf-16", "utf-32"):
@@ -54,7 +44,7 @@ def csv_sheet(path: Path, stated: str | None) -> Iterator[Sheet]:
     with path.open("rb") as raw, io.TextIOWrapper(raw, encoding, errors=errors, newline="") as file:
         lines = _lines(file, path)
         top = list(islice(lines, HEADER_WITHIN))
-        found = {mark: header_among(_loosely_split(line, mark) for line in top) for mark in _DELIMITERS}
+        found = {mark: find([_loosely_split(line, mark) for line in top]) for mark in _DELIMITERS}
         delimiter = max(found, key=lambda mark: found[mark][0])
         skipped = found[delimiter][1]
         decimal_mark = "," if delimiter == ";" else "."

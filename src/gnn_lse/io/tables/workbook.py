@@ -5,15 +5,18 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice
 from operator import itemgetter
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.errors import GridWarning, InputError, listed
 from gnn_lse.io import size_limits
-from gnn_lse.io.tables.rows import HEADER_WITHIN, Row, Sheet, header_among, is_blank
+from gnn_lse.io.tables.layout import Finder, is_blank, is_legend
+from gnn_lse.io.tables.names import unit_alone
+from gnn_lse.io.tables.rows import HEADER_WITHIN, Row, Sheet
 
 _FORMULA_OR_MERGE = re.compile(rb"[<:](?:f[ >/]|mergeCell )")
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -25,6 +28,14 @@ class Unsaved(NamedTuple):
     cell: str
 
 
+class Formatted(NamedTuple):
+    """A number whose format shows a unit."""
+
+    value: float
+    unit: str
+    scale: float  # what is shown, over what is stored
+
+
 class _Hidden(NamedTuple):
     """What openpyxl's stream of values leaves out. Rows and columns count from 1."""
 
@@ -33,8 +44,8 @@ class _Hidden(NamedTuple):
 
 
 @contextmanager
-def workbook_sheet(path: Path) -> Iterator[Sheet]:
-    """The first visible sheet that has a header."""
+def workbook_sheet(path: Path, name: str | None, find: Finder) -> Iterator[Sheet]:
+    """The sheet of that name, or else the first visible one that holds a table."""
     import openpyxl
 
     with path.open("rb") as file:
@@ -46,40 +57,55 @@ def workbook_sheet(path: Path) -> Iterator[Sheet]:
                 )
             with warnings.catch_warnings(action="ignore"):  # about styles and other parts that are not read
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            sheets = _candidates(book.worksheets, name, path)
             heights = [sheet.max_row or 0 for sheet in sheets]
             for sheet in sheets:
                 sheet.reset_dimensions()  # some programs state them wrongly, which would cut the table short
             tops = [list(islice(sheet.values, HEADER_WITHIN)) for sheet in sheets]
-            found = [header_among(top) for top in tops]
-            tables = [index for index, (score, _) in enumerate(found) if score >= 1] or [
-                found.index(max(found))
-            ]
+            found = [find(top) for top in tops]
+            headed = [index for index, (score, _) in enumerate(found) if score >= 1]
+            tables = [index for index in headed if not is_legend(tops[index][found[index][1] :])]
+            tables = tables or headed or [found.index(max(found))]
             sheet, skipped = sheets[tables[0]], found[tables[0]][1]
             hidden = _hidden(archive, sheet._worksheet_path)
         if others := [repr(sheets[index].title) for index in tables[1:]]:
             message = f"{path}: only sheet {sheet.title!r} is solved, not {', '.join(others)}."
-            warnings.warn(message, GridWarning, stacklevel=2)
-        # Under a header in per cent, a cell that shows 110% holds 1.1.
-        in_percent = any(
-            re.search("%|cent|pct", str(cell)) for row in tops[tables[0]][: skipped + 2] for cell in row
-        )
+            warnings.warn(f"{message} --sheet NAME chooses one.", GridWarning, stacklevel=2)
 
         def rows() -> Iterator[Row]:
             with _workbook_errors(path):
-                values = (
-                    ([_shown(cell) for cell in row] for row in sheet.rows) if in_percent else sheet.values
-                )
-                yield from _completed(values, hidden)
+                yield from _completed((list(map(_shown, row)) for row in sheet.rows), hidden)
 
         every = rows()
         above = list(islice(every, skipped))
         yield Sheet(every, above, lambda number: number / max(heights[tables[0]], number), itemgetter(1))
 
 
+def _candidates(sheets: list[Any], name: str | None, path: Path) -> list[Any]:
+    if name is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    if named := [sheet for sheet in sheets if sheet.title.strip().casefold() == name.strip().casefold()]:
+        return named[:1]
+    raise InputError(
+        f"{path}: no sheet is called {name!r}; it has {listed([repr(s.title) for s in sheets], 12)}."
+    )
+
+
 def _shown(cell: Any) -> Any:
-    is_percent = type(cell.value) in (int, float) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format)
-    return f"{cell.value * 100:.17e}%" if is_percent else cell.value
+    unit = _unit_in(cell.number_format) if type(cell.value) in (int, float) else None
+    return Formatted(cell.value, *unit) if unit else cell.value
+
+
+@lru_cache(maxsize=256)
+def _unit_in(form: str) -> tuple[str, float] | None:
+    """Of a format such as 0% or #,##0.0 "kW". Each comma after the digits divides by 1,000."""
+    parts = re.findall(r'"([^"]*)"|\\(.)|\[\$([^]-]*)[^]]*]|\[[^]]*]|[_*].|General|(.)', form.split(";")[0])
+    code = "".join(part[3] for part in parts)
+    if "%" in code:
+        return "%", 100.0
+    unit = unit_alone(re.sub(r"[\s#0?,.]", "", "".join(map("".join, parts))))
+    commas = re.search(r"[#0?](,*)[^#0?]*$", code)
+    return (unit, 1000.0 ** -len(commas[1] if commas else "")) if unit else None
 
 
 def _completed(values: Iterator[Sequence[Any]], hidden: _Hidden) -> Iterator[Row]:
@@ -142,5 +168,7 @@ def _has_formula_or_merge(xml: IO[bytes]) -> bool:
 def _workbook_errors(path: Path) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except Exception as error:  # from the zip, XML and spreadsheet layers alike
         raise InputError(f"{path}: not a readable xlsx workbook: {error}.") from None

@@ -1,0 +1,82 @@
+"""Warnings about columns that do nothing, or likely not what was meant."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import listed
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.io.tables.blocks import Source
+from gnn_lse.io.tables.names import key_of, split_unit
+
+# For each use of a table, the quantities that it has no place for, and why.
+UNUSED = {
+    "flow": (("cost_scale",), "a power flow has no costs"),
+    "dispatch": (
+        ("pmin", "pmax", "cost_scale", "rating"),
+        "dispatch keeps the case's limits and costs; `gnn-lse opf` takes these",
+    ),
+}
+
+
+def warn_of_idle_columns(sources: Sequence[Source], grid: Grid, use: str | None) -> None:
+    network, (unused, why) = network_of(grid), UNUSED.get(use or "", ((), ""))
+    pg, vg = (np.concatenate([s.element[s.quantity == q] for s in sources]) for q in ("pg", "vg"))
+    off, holding = np.flatnonzero(~network.gen_on), np.flatnonzero(network.gen_holds)
+    # A whole operating point also states what matters only under a shared slack, or after a unit's outage.
+    whole = np.isin(np.flatnonzero(network.gen_on), pg).all() and np.isin(holding, vg).all()
+    setting = holding if whole else network.setter
+    for source in sources:
+        quantity, element = np.where(np.isin(source.quantity, unused), "", source.quantity), source.element
+        by_name, limit = not source.header.keys, np.isin(quantity, ("pmin", "pmax"))
+        idle = {
+            why: quantity == "",
+            "the generator is off or is a slack": (quantity == "pg")
+            & np.isin(element, off if whole or not by_name else [*off, *network.balancing]),
+            "the generator does not set its bus's voltage": (quantity == "vg")
+            & ~np.isin(element, setting)
+            & by_name,
+            "the generator is off or has no supply": (limit | (quantity == "cost_scale"))
+            & np.isin(element, off),
+            "the branch is out of service": (quantity == "rating")
+            & np.isin(element, np.flatnonzero(~network.branch_on)),
+        }
+        for reason, columns in idle.items():
+            if columns.any():
+                source.header.warn(f"no effect from {_named(source, columns)}: {reason}.")
+        if use == "flow" and (alone := limit & ~np.isin(element, [*pg, *off, *network.balancing])).any():
+            source.header.warn(
+                f"no effect on the flows from {_named(source, alone)}: a power flow only checks limits. "
+                "The output is pg, which `gnn-lse opf` can choose."
+            )
+        if by_name and not whole and not source.header.profile:
+            _warn_of_bus_numbers(source, grid.gen_bus_ids)
+
+
+def warn_of_shares(source: Source, grid: Grid, highest: Array) -> None:
+    """`highest` is each column's, over the whole file."""
+    columns = source.quantity == "pmax"
+    if columns.any() and 0 < highest[columns].max() <= 1 and (grid.pmax[source.element[columns]] >= 10).all():
+        source.header.warn(
+            f"{_named(source, columns)} never passes 1. It is read as MW, not as a share of PMAX."
+        )
+
+
+def _named(source: Source, columns: Array) -> str:
+    names = [source.names[index] for index in np.flatnonzero(columns)]
+    return (f"{source.header.profile} of " if source.header.profile else "") + listed(names, 8)
+
+
+def _warn_of_bus_numbers(source: Source, buses: Array) -> None:
+    """Unless one of these numbers is no generator's bus, which shows that they count generators."""
+    counted = np.array([split_unit(key_of(name))[0][3:].isdigit() for name in source.names], bool)
+    units = np.flatnonzero(np.isin(source.quantity, ("pg", "vg")) & counted)
+    numbers = source.element[units] + 1
+    if np.isin(numbers, buses).all() and len(odd := units[buses[numbers - 1] != numbers]):
+        name, number = source.names[odd[0]], source.element[odd[0]] + 1
+        meant = f"{source.quantity[odd[0]]}_{np.argmax(buses == number) + 1}"
+        source.header.warn(
+            f"{name} sets generator {number}, at bus {buses[number - 1]}. The generator at bus "
+            f"{number} is {meant}" + (f"; check {len(odd) - 1} more such columns." if len(odd) > 1 else ".")
+        )
