@@ -18,7 +18,9 @@ NAMES = [f"Unit {k}" for k in range(UNITS)]
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 
 
-@pytest.mark.parametrize(("cell", "between"), [("'{}'", ";"), ("'{}'", ","), ("'{}' 'CT' 'Oil'", ";\n")])
+@pytest.mark.parametrize(
+    ("cell", "between"), [("'{}'", ";"), ("'{}'", ","), ("'{}' 'CT' 'Oil'", ";\n"), ("'{}', 'CT'", ";\n")]
+)
 def test_an_m_file_names_its_units(tmp_path, cell, between):
     text = f"{PLAIN.read_text()}\nmpc.gen_name = {{\n{between.join(map(cell.format, NAMES))}\n}};\n"
     (tmp_path / "a.m").write_text(text)
@@ -26,6 +28,14 @@ def test_an_m_file_names_its_units(tmp_path, cell, between):
     assert fingerprint(grid) == fingerprint(load_case(PLAIN))
     for copy in (grid, load_case(grid.to_ppc()), pickle.loads(pickle.dumps(grid))):
         assert copy.gen_names.tolist() == NAMES
+
+
+@pytest.mark.parametrize(
+    "names", ["'a'; 'b'; 'c'; 'd'; 'e'; 'f'", "\n'a';\n'b';\n'c'; % c\n'd'\n'e';\n'f'\n"]
+)
+def test_names_may_share_a_line_or_have_comments(tmp_path, names):
+    (tmp_path / "a.m").write_text(f"{PLAIN.read_text()}\nmpc.bus_name = {{{names}}};\n")
+    assert load_case(tmp_path / "a.m").bus_names.tolist() == list("abcdef")
 
 
 def test_a_mat_file_names_its_units_in_the_first_column(tmp_path):

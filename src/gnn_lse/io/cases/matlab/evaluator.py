@@ -157,11 +157,13 @@ class _Evaluator:
             case "matrix", rows:
                 return self._joined(rows, axis=0)
             case "cell", rows:
-                table = [
-                    [self._value(item) if row.kind == "row" else item for item in row.parts] for row in rows
-                ]
+                table = [[self._value(item) for item in row.parts] for row in rows if row.kind == "row"]
                 # Of several rows, the first column has the names, and the others a type or a fuel.
-                items = table[0] if len(table) == 1 else [item for row in table for item in row[:1]]
+                firsts = (values[0] for values in table)
+                items = [
+                    item for row in rows for item in ([next(firsts)] if row.kind == "row" else row.parts)
+                ]
+                items = table[0] if len(table) == len(rows) == 1 else items
                 return Cell(item if isinstance(item, str) else "" for item in items)
             case "sign", (sign, operand):
                 value = numeric(self._value(operand))

@@ -34,7 +34,7 @@ _OUTPUTS = re.compile(r"\[((?:[\w\s,~]|\.\.\.[^\n]*+|%[^\n]*+)*+)\][ \t]*=(?!=)"
 _HEADER = re.compile(r"(?:(\w+)[ \t]*=)?[ \t]*[\w.-]+[ \t]*(?:\([\w \t,~]*\))?")
 # Whole lines that need no parsing; they make up nearly all of a large case.
 _PLAIN_ROW = re.compile(r"((?:[-+.0-9eE \t]++|Inf|,(?![ \t]*,))*+);?[ \t]*(?:%[^\n]*)?\n")
-_NAME_ROWS = re.compile(r"(?:\s*+'(?:[^'\n]|'')*+'[ \t]*[;,\n])*+")
+_NAME_ROWS = re.compile(r"(?:\s*+'(?:[^'\n]|'')*+'[ \t,]*[;\n])*+")
 
 _LEVELS = ("||", "&&", "|", "&", "< <= > >= == ~= !=", ":", "+ -", "* / .* ./", "sign", "^ .^")
 _PRECEDENCE = {operator: level for level, names in enumerate(_LEVELS) for operator in names.split()}
