@@ -18,9 +18,11 @@ def main(argv: list[str]) -> int:
             outages = every_outage(
                 session.grid, options.elements or "branch", options.depth or 1, session.elements
             )
-        study = session.solver_study(screening_of, outages, options.rating, options.voltage_band)
-        session.feed(study.run)
+        study = session.solver_study(
+            screening_of, outages, options.rating, options.voltage_band, session.threads
+        )
+        session.feed(study)
         session.plot(study.envelope)
         session.report(study, lines := contingency_summary(study))
     print_report(options, lines)
-    return int(bool(study.unsolved or study.unsolved_bases))
+    return int(bool(study.found.unsolved or study.found.unsolved_bases))

@@ -17,8 +17,8 @@ def main(argv: list[str]) -> int:
             session.grid, None if options.model is None else Path(options.model), options.threads
         )
         study = DispatchStudy(engine, session.elements, options.audit or 0)
-        session.feed(study.run)
-        engine.warn_of_unfamiliar(study.unfamiliar, study.total)
+        session.feed(study)
+        engine.warn_of_unfamiliar(study.found.unfamiliar, study.found.total)
         gaps = study.audit()
     print_report(options, dispatch_summary(study, gaps))
-    return int(bool(study.failed))
+    return int(bool(study.found.failed))

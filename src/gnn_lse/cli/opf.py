@@ -11,7 +11,7 @@ def main(argv: list[str]) -> int:
     from gnn_lse.studies.opf import OPFStudy
 
     with open_session(options, "opf") as session:
-        engine = OPFEngine(session.grid, options.model, options.threads)
+        engine = OPFEngine(session.grid, options.model and options.model.absolute(), session.threads)
         study = OPFStudy(
             engine,
             bool(options.out),
@@ -20,7 +20,7 @@ def main(argv: list[str]) -> int:
             options.shed_price,
             options.no_pmin,
         )
-        session.feed(study.run)
-        gaps = study.audit()
-    print_report(options, opf_summary(study, gaps))
-    return int(bool(study.failed))
+        session.feed(study)
+        session.report(study, lines := opf_summary(study, study.audit()))
+    print_report(options, lines)
+    return int(bool(study.found.failed))

@@ -36,15 +36,19 @@ def solver_options(command: str, description: str, argv: list[str]) -> argparse.
         help="largest power mismatch, p.u. (default 1e-8)",
     )
     add("--plot", action="store_true", help="save voltage and loading figures in DIR, or else here")
-    add("--report", action="store_true", help="write report.html, one self-contained page, into DIR")
+    _add_study_options(parser)
     if command == "contingency":
         _add_outage_options(parser)
     options = _parsed(parser, argv)
-    if options.report and not options.out:
-        parser.error("--report needs --out DIR")
     if command == "contingency" and options.list and (options.elements or options.depth):
         parser.error("--list replaces --elements and --depth")
     return options
+
+
+def _add_study_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--report", action="store_true", help="write report.html, one self-contained page, into DIR")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, which must be one that you trust")
 
 
 def _add_outage_options(parser: argparse.ArgumentParser) -> None:
@@ -78,13 +82,14 @@ def opf_options(argv: list[str]) -> argparse.Namespace:
     )
     add("--shed-price", metavar="X", type=_price, help="let load be shed at this price per MWh")
     add("--no-pmin", action="store_true", help="let every unit go down to 0 MW")
+    _add_study_options(parser)
     return _audited(parser, argv)
 
 
 def _audited(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
     audit = "solve N random scenarios again with IPOPT, and print the gap"
     parser.add_argument("--audit", metavar="N", type=_count, help=audit)
-    parser.set_defaults(plot=False, report=False)
+    parser.set_defaults(plot=False, report=False, scheduler=None)
     return _parsed(parser, argv)
 
 
@@ -121,6 +126,8 @@ def _parsed(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namesp
     options = parser.parse_args(argv)
     if options.format and not options.out:
         parser.error("--format needs --out DIR")
+    if options.report and not options.out:
+        parser.error("--report needs --out DIR")
     options.format = options.format or "csv"
     return options
 

@@ -17,14 +17,14 @@ from tqdm import tqdm
 from gnn_lse.api import Solver
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
-from gnn_lse.studies.study import Rows, Study, chunk_rows
+from gnn_lse.studies.jobs import Divided, run, solver_threads
+from gnn_lse.studies.study import Study, chunk_rows
 
 _TABLES = ("summary", "violations", "bus", "branch", "gen")
 _FIGURES = ("voltage_profile.png", "branch_loading.png")
@@ -39,13 +39,14 @@ class Session:
         self, options: Namespace, grid: Grid, chunks: Iterator[Chunk], writer: ResultWriter | None, bar: tqdm
     ) -> None:
         self.grid, self._chunks = grid, chunks
+        self.threads = solver_threads(options.threads, options.scheduler)
         self.elements = bool(options.out) and not options.summary_only
         self._options, self._bar, self._writer = options, bar, writer
         self._digest = Digest()
 
     def solver_study(self, kind: Callable[..., _Study], *arguments: Any) -> _Study:
         options = self._options
-        solver = Solver(self.grid, options.model, options.threads)
+        solver = Solver(self.grid, options.model, self.threads)
         return kind(
             solver,
             self.elements,
@@ -55,20 +56,22 @@ class Session:
             slack=options.slack,
         )
 
-    def feed(self, run: Callable[[list[str], Scenarios], Iterator[Rows]]) -> None:
+    def feed(self, study: Divided) -> None:
         """Give a study the table chunk by chunk, and write its rows."""
-        before = 0.0
-        for chunk in self._chunks:
-            for rows in run(chunk.labels, chunk.scenarios):
-                if self._writer and self._options.out:
-                    labels = self._writer.labels(rows.labels)
-                    scenario = pa.DictionaryArray.from_arrays(rows.which.astype(np.int32), labels)
-                    self._writer.append(rows.table, {"scenario": scenario, **rows.columns})
-                if self._options.report and rows.table == "summary":
-                    self._digest.add(rows)
-                if rows.done is not None:
-                    self.progress(before + rows.done * (chunk.share_read - before))
-            before = chunk.share_read
+        digested = self._options.report and isinstance(study, Study)
+        with closing(run(study, self._chunks, self._options.scheduler)) as results:
+            for ready, share in results:
+                for rows in ready:
+                    if self._writer and self._options.out:
+                        labels = self._writer.labels(rows.labels)
+                        scenario = pa.DictionaryArray.from_arrays(rows.which.astype(np.int32), labels)
+                        self._writer.append(rows.table, {"scenario": scenario, **rows.columns})
+                    if digested and rows.table == "summary":
+                        self._digest.add(rows)
+                self.progress(share)
+
+    def progress(self, share: float) -> None:
+        self._bar.update(min(share, 1.0) - self._bar.n)
 
     def plot(self, envelope: Envelope) -> None:
         if self._writer and self._options.plot:
@@ -76,15 +79,17 @@ class Session:
 
             save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
 
-    def report(self, study: Study, lines: list[str]) -> None:
+    def report(self, study: Any, lines: list[str]) -> None:
         if self._writer and self._options.report:
-            from gnn_lse.report.studies.page import study_page
+            if isinstance(study, Study):
+                from gnn_lse.report.studies.page import study_page
 
-            page = study_page(study, self._digest, lines, vars(self._options))
+                page = study_page(study, self._digest, lines, vars(self._options))
+            else:
+                from gnn_lse.report.studies.opf_page import opf_page
+
+                page = opf_page(study, lines, vars(self._options))
             (self._writer.scratch / _REPORT).write_text(page, encoding="utf-8", errors="replace")
-
-    def progress(self, share: float) -> None:
-        self._bar.update(min(share, 1.0) - self._bar.n)
 
 
 @contextmanager

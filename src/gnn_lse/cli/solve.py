@@ -11,8 +11,8 @@ def main(argv: list[str]) -> int:
 
     with open_session(options) as session:
         study = session.solver_study(BatchStudy)
-        session.feed(study.run)
+        session.feed(study)
         session.plot(study.envelope)
         session.report(study, lines := batch_summary(study))
     print_report(options, lines)
-    return int(bool(study.unsolved))
+    return int(bool(study.found.unsolved))

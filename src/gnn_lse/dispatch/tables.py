@@ -1,5 +1,6 @@
 """The columns of dispatch's result tables. An optimum's have more, and two tables of their own."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,28 @@ from gnn_lse.dispatch.exact.causes import KINDS
 from gnn_lse.dispatch.exact.optimised import Optimised
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import unpadded
+from gnn_lse.io.results import gen_name_column
 from gnn_lse.solvers.results.tables import element_columns, highest
 
 OPTIMUM_TABLES = ("causes", "scenarios")
+_ENDLESS = 1e12  # a table holds no infinity
 
 
-def dispatch_columns(record: Any, table: str) -> tuple[Array, dict[str, Any]]:
-    """Each row's scenario, and the columns."""
+def dispatch_columns(
+    record: Any, table: str, stated: Mapping[str, Array] | None = None
+) -> tuple[Array, dict[str, Any]]:
+    """Each row's scenario, and the columns.
+
+    `stated` has the elements whose `pmin`, `pmax` and `rating` go into the scenarios table; by default, those
+    that differ from the case's.
+    """
     if table == "summary":
         return np.arange(len(record)), _summary(record)
     if table == "causes":
         causes = record.causes
         return causes.row, {"kind": KINDS[causes.kind], "element": causes.element, "amount": causes.amount}
     if table == "scenarios":
-        return _as_scenarios(record)
+        return _as_scenarios(record, stated)
     which, columns = element_columns(record.solution, table, *record.solution.loads())
     added = {"vg_pu": record.vg} if table == "gen" else {}
     if isinstance(record, Optimised):
@@ -36,6 +45,7 @@ def dispatch_columns(record: Any, table: str) -> tuple[Array, dict[str, Any]]:
         )
         added |= {"congestion_price": found.congestion_price} if table == "branch" else {}
     names = {key: columns.pop(key) for key in list(columns) if key.endswith("name")}
+    names |= gen_name_column(record.solution.grid, columns)
     columns = {key: values for key, values in columns.items() if not key.endswith("_violation")}
     return which, columns | {key: values.ravel() for key, values in added.items()} | names
 
@@ -68,7 +78,7 @@ def _summary(record: Dispatched) -> dict[str, Any]:
     }
 
 
-def _as_scenarios(record: Optimised) -> tuple[Array, dict[str, Any]]:
+def _as_scenarios(record: Optimised, stated: Mapping[str, Array] | None) -> tuple[Array, dict[str, Any]]:
     """The optimal rows, as a table whose power flows on the case are the optima."""
     case, network, solution = record.case, network_of(record.case), record.solution
     rows, given = np.flatnonzero(record.feasible), solution.scenarios
@@ -80,19 +90,23 @@ def _as_scenarios(record: Optimised) -> tuple[Array, dict[str, Any]]:
     # A power flow keeps the Q of a unit that holds no voltage, so its load makes up the difference.
     moved = (solution.qg - network.qg * case.base_mva) * (solution.running & ~network.gen_holds)
     qd = qd - moved[rows] @ network.gen_to_bus
-    scheduled = np.setdiff1d(np.flatnonzero(network.gen_on), network.balancing)
-    setters = (
-        network.setter[network.setter >= 0]
-        if given.gen_outages is None
-        else np.flatnonzero(network.gen_holds)
-    )
-    columns: dict[str, Any] = {}
-    for name, table, numbers, chosen in (
+    units = range(1, network.n_gen + 1)
+    # The slack's P and every set-point are there too: they count once units share an imbalance, or trip.
+    parts: list[tuple[str, Array, Any, Any]] = [
         ("pd", pd, case.bus_ids, range(network.n_bus)),
         ("qd", qd, case.bus_ids, range(network.n_bus)),
-        ("pg", solution.pg[rows], range(1, network.n_gen + 1), scheduled),
-        ("vg", record.vg[rows], range(1, network.n_gen + 1), np.sort(setters)),
-    ):
+        ("pg", solution.pg[rows], units, np.flatnonzero(network.gen_on)),
+        ("vg", record.vg[rows], units, np.flatnonzero(network.gen_holds)),
+    ]
+    for name, on in (("pmin", network.gen_on), ("pmax", network.gen_on), ("rating", network.branch_on)):
+        if (table := getattr(given, name)) is not None:
+            changed = np.flatnonzero((table != getattr(case, name)).any(axis=0))
+            chosen = np.intersect1d(
+                changed if stated is None else stated.get(name, changed[:0]), np.flatnonzero(on)
+            )
+            parts.append((name, picked(table).clip(-_ENDLESS, _ENDLESS), range(1, len(on) + 1), chosen))
+    columns: dict[str, Any] = {}
+    for name, table, numbers, chosen in parts:
         by_element = np.ascontiguousarray(table.T)
         columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}
     for name, outages in (("outages", given.outages), ("gen_outages", given.gen_outages)):

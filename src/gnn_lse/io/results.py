@@ -16,6 +16,7 @@ import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
 from gnn_lse.errors import InputError
+from gnn_lse.grid.grid import Grid
 from gnn_lse.io.text import spreadsheet_text
 
 _FORMAT = 1
@@ -27,6 +28,13 @@ def _spreadsheet_column(texts: pa.Array) -> pa.Array:
     if not pc.any(pc.match_substring_regex(texts, r"^[-+=@\t\r]")).as_py():
         return texts
     return pa.array([text and spreadsheet_text(text) for text in texts.to_pylist()], pa.string())
+
+
+def gen_name_column(grid: Grid, columns: Mapping[str, Any]) -> dict[str, pa.Array]:
+    """To follow the columns of a gen table, if the case has names."""
+    if "gen" not in columns or not any(grid.gen_names):
+        return {}
+    return {"gen_name": pa.array(grid.gen_names.tolist(), pa.string()).take(columns["gen"] - 1)}
 
 
 class ResultWriter:

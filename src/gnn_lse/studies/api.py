@@ -14,14 +14,19 @@ from numpy.typing import ArrayLike
 from gnn_lse.api import Solver, solver_like
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.arguments import Outages
+from gnn_lse.grid.columns import Branch
 from gnn_lse.grid.frames import row_labels
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, tables_of
 from gnn_lse.grid.limits import after_outage, rating_notes
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
+from gnn_lse.solvers.chunks import thread_count
 from gnn_lse.studies.contingency import Screening
+from gnn_lse.studies.jobs import run, solver_threads
 from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
 from gnn_lse.studies.study import chunk_rows
+
+_MOST_JOBS = 4
 
 
 @dataclass(frozen=True)
@@ -33,10 +38,20 @@ class Contingencies:
 
 
 def screening_of(
-    solver: Solver, elements: bool, outages: OutageList, rating: str, band: Any, **options: Any
+    solver: Solver,
+    elements: bool,
+    outages: OutageList,
+    rating: str,
+    band: Any,
+    threads: int | None,
+    **options: Any,
 ) -> Screening:
     after = solver_like(solver, after_outage(solver.grid, rating, band))
-    study = Screening(after, elements, solver, outages, **options)
+    letter = rating.upper()
+    emergency = (tables_of(solver.grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
+    study = Screening(after, elements, solver, outages, emergency, **options)
+    # Half the time is spent outside the solver's threads, on one core for each job.
+    study.at_once = min(thread_count(threads), _MOST_JOBS)
     study.notes = rating_notes(solver.grid, rating)
     return study
 
@@ -60,25 +75,29 @@ def contingency(
     tol: float = 1e-8,
     model: str | PathLike[str] | None = None,
     threads: int | None = None,
+    scheduler: str | None = None,
 ) -> Contingencies:
     """Take out each of the `elements` ("branch", "gen"), or with `depth=2` each pair, and rank the outages.
 
     `rating` and `voltage_band` are the limits after an outage. `outages` and `gen_outages` list other outages
     to try instead. They are tried in the case, in each row of the table at `scenarios`, or in each row of
     `pd`, `qd`, `pg` and `vg`. Those arrays and the other arguments are as for `Solver`.
+    `scheduler` is the address of a Dask cluster to run on, which must be one that you trust.
     """
     grid, chunks = _chunks(grid, scenarios, (pd, qd, pg, vg))
-    solver = Solver(grid, model, threads)
+    solver = Solver(grid, model, solver_threads(threads, scheduler))
     if outages is None and gen_outages is None:
         tried = every_outage(grid, elements, depth)
     elif depth != 1 or elements != ("branch",):
         raise InputError("A list of outages replaces `elements` and `depth`; give one or the other.")
     else:
         tried = listed_outages(grid, outages, gen_outages)
-    study = screening_of(solver, False, tried, rating, voltage_band, slack=slack, q_limits=q_limits, tol=tol)
+    study = screening_of(
+        solver, False, tried, rating, voltage_band, threads, slack=slack, q_limits=q_limits, tol=tol
+    )
     tables = defaultdict(list)
-    for chunk in chunks:
-        for rows in study.run(chunk.labels, chunk.scenarios):
+    for ready, _ in run(study, chunks, scheduler):
+        for rows in ready:
             tables[rows.table].append(rows.labelled())
     if not tables["summary"]:
         raise InputError(f"{grid.name}: there is no scenario, or each has all of these elements out already.")

@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.api import Solver
-from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.grid.grid import Grid
+from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.solvers.results.tables import summary_columns
-from gnn_lse.studies.study import Rows, Study, element_rows, why_not
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.jobs import Job, Rows
+from gnn_lse.studies.ranking import Failures
+from gnn_lse.studies.study import Study, element_rows, why_not
 
-_NAMED = 3
 _COUNTED = (
     "voltage_violations",
     "overloads",
@@ -22,25 +25,34 @@ _COUNTED = (
 )
 
 
+class BatchFindings:
+    def __init__(self, grid: Grid) -> None:
+        self.envelope, self.total = Envelope(grid), 0
+        self.counts: Counter[str] = Counter()  # scenarios, by summary column
+        self.unsolved = Failures()  # by status and cause
+
+    def merge(self, later: "BatchFindings") -> None:
+        self.envelope.merge(later.envelope)
+        self.total += later.total
+        self.counts.update(later.counts)
+        self.unsolved.merge(later.unsolved)
+
+
 class BatchStudy(Study):
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
-        self.total = 0
-        self.counts: Counter[object] = Counter()  # scenarios, by summary column or by why they are unsolved
-        self.unsolved: dict[tuple[str, str], list[str]] = {}  # the first few labels of each status and cause
+        self.found: BatchFindings = BatchFindings(self.grid)
 
-    def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
-        self._check_units(scenarios)
-        solution = self._solve(scenarios)
+    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+        return self._groups(chunk, len(chunk.labels))
+
+    def work(self, job: Job) -> tuple[BatchFindings, list[Rows]]:
+        found, labels, solution = BatchFindings(self.grid), job.labels, self._solve(job.scenarios)
         summary = summary_columns(solution)
-        self.envelope.add(solution, labels)
-        self.total += len(solution)
-        self.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
+        found.envelope.add(solution, labels.__getitem__)
+        found.total = len(solution)
+        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
         for row in np.flatnonzero(~solution.converged).tolist():
-            cause = str(solution.status[row]), why_not(solution, row)
-            self.counts[cause] += 1
-            if self.counts[cause] <= _NAMED:
-                self.unsolved.setdefault(cause, []).append(labels[row])
-        if self._elements:
-            yield from element_rows(labels, solution)
-        yield Rows("summary", labels, np.arange(len(solution)), summary, done=1.0)
+            found.unsolved.add((str(solution.status[row]), why_not(solution, row)), [labels[row]])
+        rows = list(element_rows(labels, solution)) if self._elements else []
+        return found, [*rows, Rows("summary", labels, np.arange(len(solution)), summary)]

@@ -1,6 +1,6 @@
 """Every outage of every scenario, judged against that scenario's base case and ranked."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,169 +9,231 @@ import pyarrow as pa
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.results.tables import name_columns, summary_columns
+from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.jobs import Job, Rows
 from gnn_lse.studies.outages import OutageList
 from gnn_lse.studies.ranking import Finding, Ranking
-from gnn_lse.studies.study import WHY_NOT, Rows, Study, chunk_rows, element_rows, why_not
-from gnn_lse.studies.violations import Excesses, gen_name
+from gnn_lse.studies.study import WHY_NOT, Study, chunk_rows, element_rows, why_not
+from gnn_lse.studies.violations import Excesses, counted, gen_name
 
 _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchanged
-_WORST_FIRST = [("converged", "ascending")] + [
+_WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
     (key, "descending") for key in ("unserved_mw", "severity", "buses_cut_off")
 ]
+_CHANGES = pa.array(["worse", "new", "base"])
+_IN_CACHE = 3  # a third of a step, of a small grid, stays in the cache and is quicker for it
+_SOLVES_IN_A_JOB = 16  # of a scenario whose outages are too many for one
 
 
 class _Base(NamedTuple):
-    """A base case under the limits that hold after an outage. Buses and branches stand side by side."""
+    """Each base case, under the limits that hold after an outage. Buses and branches stand side by side."""
 
     value: Array
     excess: Array
-    dead: int  # buses with no supply
-    beyond: Array  # (generators,): outside their P or Q limits
+    dead: Array  # how many buses have no supply
+    beyond: Array  # (scenarios, generators): outside their P or Q limits
+    lost: Array  # MW of the scenario's own generator outages
 
 
-def _counted(count: int, noun: str, plural: str = "s") -> str:
-    return f"{count} {noun}{plural * int(count != 1)}"
+class _Part(NamedTuple):
+    """A job's share of its scenarios' outages."""
+
+    at: Array  # for each solve, its scenario
+    which: Array  # and its outage
+    first: bool
+    last: bool
+
+
+class Screened:
+    """These findings keep each outage's worst scenario only; the rows hold them all."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.envelope = Envelope(grid)
+        self.scenarios = self.outages = self.unsolved_bases = self.violating_bases = 0
+        self.worst_base: Finding | None = None
+        self.rankings = tuple(Ranking() for _ in range(5))
+        self.unsolved, self.islanding, self.violating, self.losing, self.straining = self.rankings
+
+    def merge(self, later: "Screened") -> None:
+        self.envelope.merge(later.envelope)
+        self.scenarios += later.scenarios
+        self.outages += later.outages
+        self.unsolved_bases += later.unsolved_bases
+        self.violating_bases += later.violating_bases
+        if later.worst_base and (not self.worst_base or later.worst_base.weight > self.worst_base.weight):
+            self.worst_base = later.worst_base
+        for own, other in zip(self.rankings, later.rankings, strict=True):
+            own.merge(other)
 
 
 class Screening(Study):
-    """Its findings keep each outage's worst scenario only; the rows hold them all.
+    """`solver` has the limits that hold after an outage, and `normal` those before.
 
-    `solver` has the limits that hold after an outage, and `normal` those before.
+    `emergency` marks the branches whose rating after an outage is the case's, whatever a scenario's is.
     """
 
     def __init__(
-        self, solver: Solver, elements: bool, normal: Solver, outages: OutageList, **options: Any
+        self,
+        solver: Solver,
+        elements: bool,
+        normal: Solver,
+        outages: OutageList,
+        emergency: Array,
+        **options: Any,
     ) -> None:
         super().__init__(solver, elements, **options)
-        self._normal, self.list = normal, outages
-        self.scenarios = self.outages = self.unsolved_bases = 0
-        self.worst_base: Finding | None = None
-        self.unsolved, self.islanding, self.violating, self.losing, self.straining = (
-            Ranking(len(outages)) for _ in range(5)
-        )
+        self._normal, self.list, self._emergency = normal, outages, emergency
+        self._step = chunk_rows(self.grid, elements)
+        self._unranked: list[pa.Table] = []
+        self.found: Screened = Screened(self.grid)
 
-    def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
-        self._check_units(scenarios)
-        for position, label in enumerate(labels):
-            for rows in self._screen(label, scenarios[position : position + 1]):
-                yield rows if rows.done is None else rows._replace(done=(position + rows.done) / len(labels))
+    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+        """Few outages are solved for several scenarios at once, and many in several jobs."""
+        size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
+        for group in self._groups(chunk, self._step // _IN_CACHE // len(self.list)):
+            scenarios, count = group.scenarios, len(group.labels)
+            if scenarios.outages.size or scenarios.gen_outages is not None:
+                possible = [self.list.possible_in(scenarios[k : k + 1]) for k in range(count)]
+            else:
+                possible = [self.list.possible_in(scenarios[:1])] * count
+            at, which = np.repeat(np.arange(count), list(map(len, possible))), np.concatenate(possible)
+            for first in range(0, max(len(at), 1), size):
+                left, rows = max(len(at) - first - size, 0), slice(first, first + size)
+                done = group.done - left / max(len(at), 1) / len(chunk.labels)
+                yield group._replace(done=done, detail=_Part(at[rows], which[rows], not first, not left))
 
-    def _screen(self, label: str, scenario: Scenarios) -> Iterator[Rows]:
-        base = yield from self._base_case(label, scenario)
-        chosen, step = self.list.possible_in(scenario), chunk_rows(self.grid, self._elements)
-        parts = []
-        for first in range(0, len(chosen), step):
-            which = chosen[first : first + step]
-            done = (first + len(which)) / len(chosen)
-            parts.append(pa.table((yield from self._take_out(label, scenario, which, base, done))))
-        if parts:
-            table = pa.concat_tables(parts).sort_by(_WORST_FIRST)
-            columns = dict(zip(table.column_names, table.columns, strict=True))
-            yield Rows(
-                "summary", [label], np.zeros(len(chosen)), {"rank": np.arange(len(chosen)) + 1, **columns}
-            )
-        self.scenarios += 1
-        self.outages += len(chosen)
-
-    def _base_case(self, label: str, scenario: Scenarios) -> Generator[Rows, None, _Base]:
-        solution = self._solve(scenario, self._normal)
-        found = Excesses(solution)
-        self._note_base(label, solution, found)
-        every, ids = np.arange(len(found.row)), self.list.columns(np.empty(0, int))
-        keys = {"outage": np.zeros(len(every), np.int64), "change": np.full(len(every), "base")}
-        blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
-        yield self._violation_rows(label, keys, found, every, found.value, blank)
-
+    def work(self, job: Job) -> tuple[Screened, list[Rows]]:
+        found, rows, part = Screened(self.grid), list[Rows](), job.detail
+        after, before = job.scenarios, self._solve(job.scenarios, self._normal)
+        state = Excesses(before)
+        if part.first:
+            self._note_bases(found, job.labels, before, state)
+            every, ids = np.arange(len(state.row)), self.list.columns(np.empty(0, int))
+            keys = {"outage": np.zeros(len(every), np.int64), "change": _CHANGES.take(np.full(len(every), 2))}
+            blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
+            rows.append(self._violation_rows(job.labels, state.row, keys, state, every, state.value, blank))
         if self._normal is not self._solver:
-            solution = self._solve(scenario)
-            found = Excesses(solution)
-        value = np.concatenate([solution.vm[0], solution.loading[0]])
-        excess, solved = np.zeros(len(value)), solution.converged[0]
-        excess[found.column] = found.excess
-        dead = np.isnan(solution.vm) if solved else ~network_of(self.grid).supplied
-        beyond = (solution.p_violations | solution.q_violations)[0] & solved
-        return _Base(value, excess, int(dead.sum()), beyond)
+            if after.rating is not None:
+                after = replace(after, rating=np.where(self._emergency, self.grid.rating, after.rating))
+            state = Excesses(before := self._solve(after))
+        base = self._base(after, before, state)
+        for first in range(0, len(part.at), self._step):
+            at, which = (table[first : first + self._step] for table in part[:2])
+            rows += self._take_out(found, job.labels, after, at, which, base)
+        return found, rows
 
-    def _note_base(self, label: str, solution: Solution, found: Excesses) -> None:
-        weight, texts = found.excess.sum(), []
-        if not solution.converged[0]:
-            self.unsolved_bases += 1
-            weight = np.inf
-            texts = [f"not solved ({WHY_NOT[why_not(solution, 0)]}), so all violations count as new"]
-        else:
-            if len(found.row):
-                worst = found.described(int(found.excess.argmax()))
-                texts.append(f"{_counted(len(found.row), 'violation')}, the worst {worst}")
-            for power, marked in (("P", solution.p_violations), ("Q", solution.q_violations)):
-                if count := int(marked.sum()):
-                    weight += 1e-9 * count
-                    texts.append(f"{_counted(count, 'generator')} outside {power} limits")
-        if texts and (self.worst_base is None or weight > self.worst_base.weight):
-            self.worst_base = Finding(weight, label, "; ".join(texts))
+    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+        """Each scenario's violations stay together, and its summary waits until it can be ranked."""
+        self.found.merge(found)
+        self._unranked += [_table(each) for each in rows if each.table == "summary"]
+        ready = [each for each in rows if each.table not in ("summary", "violations")]
+        if violations := [_table(each) for each in rows if each.table == "violations"]:
+            table = pa.concat_tables(violations)
+            ready.append(
+                _rows("violations", job.labels, table.sort_by("at") if len(job.labels) > 1 else table)
+            )
+        if job.detail.last and self._unranked:
+            table, self._unranked = pa.concat_tables(self._unranked).sort_by(_WORST_FIRST), []
+            at = table["at"].to_numpy()
+            rank = pa.array(np.arange(len(at)) - np.searchsorted(at, at) + 1)
+            ready.append(_rows("summary", job.labels, table.add_column(0, "rank", rank)))
+        return ready
+
+    def _base(self, scenarios: Scenarios, solution: Solution, state: Excesses) -> _Base:
+        value, solved = np.hstack([solution.vm, solution.loading]), solution.converged[:, None]
+        excess = np.zeros(value.shape)
+        excess[state.row, state.column] = state.excess
+        network = network_of(self.grid)
+        dead = np.where(solved, np.isnan(solution.vm), ~network.supplied).sum(axis=1)
+        lost = np.where(network.gen_on & ~scenarios.running(network), scenarios.pg, 0).sum(axis=1)
+        beyond = (solution.p_violations | solution.q_violations) & solved
+        return _Base(value, excess, dead, beyond, np.broadcast_to(lost, len(value)))
+
+    def _note_bases(self, found: Screened, labels: list[str], solution: Solution, state: Excesses) -> None:
+        solved, count = solution.converged, len(labels)
+        units = {"P": solution.p_violations.sum(axis=1), "Q": solution.q_violations.sum(axis=1)}
+        weights = np.bincount(state.row, state.excess, count) + 1e-9 * (units["P"] + units["Q"])
+        found.scenarios, found.unsolved_bases = count, int((~solved).sum())
+        found.violating_bases = len(np.unique(state.row))
+        if not solved[row := int(np.where(solved, weights, np.inf).argmax())]:
+            text = f"not solved ({WHY_NOT[why_not(solution, row)]}), so all violations count as new"
+            found.worst_base = Finding(np.inf, labels[row], text)
+        elif weights[row] > 0:
+            texts, own = [], state.row == row
+            if own.any():
+                worst = state.described(int(np.where(own, state.excess, -1).argmax()))
+                texts.append(f"{counted(int(own.sum()), 'violation')}, the worst {worst}")
+            texts += [
+                f"{counted(n[row], 'generator')} outside {power} limits"
+                for power, n in units.items()
+                if n[row]
+            ]
+            found.worst_base = Finding(weights[row], labels[row], "; ".join(texts))
 
     def _take_out(
-        self, label: str, scenario: Scenarios, which: Array, base: _Base, done: float
-    ) -> Generator[Rows, None, dict[str, Any]]:
-        """Solve these outages, yield their details and return their summary rows."""
-        grid, count = self.grid, len(which)
-        gens = _on_top(scenario.gen_outages, self.list.gens[which])
-        outages = _on_top(scenario.outages, self.list.branches[which])
-        scenarios = replace(scenario, outages=outages, gen_outages=gens if (gens >= 0).any() else None)
-        solution = self._solve(scenarios)
+        self, found: Screened, labels: list[str], bases: Scenarios, at: Array, which: Array, base: _Base
+    ) -> Iterator[Rows]:
+        """Solve each of these outages in its scenario."""
+        grid, count, own = self.grid, len(which), bases if len(labels) == 1 else bases[at]
+        gens = _on_top(own.gen_outages, self.list.gens[which])
+        outages = _on_top(own.outages, self.list.branches[which])
+        solution = self._solve(replace(own, outages=outages, gen_outages=gens if (gens >= 0).any() else None))
         state, unsolved, unserved = Excesses(solution), ~solution.converged, solution.unserved_mw
         summary = summary_columns(solution, state.counts)
-        before = base.excess[state.column]
+        before = base.excess[at[state.row], state.column]
         new, worse = before == 0, (before > 0) & (state.excess - before > _WORSE_BY)
         added = np.where(new | worse, state.excess - before, 0.0)
         severity = np.bincount(state.row, added, count).astype(float)
         news, worses = (np.bincount(state.row[kind], minlength=count) for kind in (new, worse))
-        cut_off = np.where(unsolved, 0, np.isnan(solution.vm).sum(axis=1) - base.dead)
-        pushed = (solution.p_violations | solution.q_violations) & ~base.beyond & ~unsolved[:, None]
-        strained = pushed.sum(axis=1)
+        cut_off = np.where(unsolved, 0, np.count_nonzero(np.isnan(solution.vm), axis=1) - base.dead[at])
+        pushed = (solution.p_violations | solution.q_violations) & ~base.beyond[at] & ~unsolved[:, None]
+        strained, lost = np.count_nonzero(pushed, axis=1), solution.lost_generation_mw
 
         def violation(row: int) -> str:
             worst = state.described(int(np.where(state.row == row, added, -1).argmax()))
             return f"severity {severity[row]:.2f}, {news[row]} new, {worses[row]} worse; {worst}"
 
         def islanding(row: int) -> str:
-            return f"{_counted(cut_off[row], 'bus', 'es')} cut off, {unserved[row]:.5g} MW unserved"
+            return f"{counted(cut_off[row], 'bus', 'es')} cut off, {unserved[row]:.5g} MW unserved"
 
         def straining(row: int) -> str:
             return f"{strained[row]} more, such as {gen_name(grid, int(pushed[row].argmax()))}"
 
-        lost = solution.lost_generation_mw
-        lost_before = (
-            0
-            if scenario.gen_outages is None
-            else scenario.pg[0, scenario.gen_outages[scenario.gen_outages >= 0]].sum()
-        )
-        self.unsolved.add(label, which, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(solution, k)])
-        self.islanding.add(label, which, cut_off > 0, unserved, islanding)
-        self.violating.add(label, which, severity > 0, severity, violation)
-        self.losing.add(label, which, lost > lost_before + 1e-9, lost, lambda k: f"{lost[k]:.5g} MW")
-        self.straining.add(label, which, strained > 0, strained, straining)
-        self.envelope.add(solution, [(label, k) for k in which.tolist()])
+        def rank(ranking: Ranking, marked: Array, weights: Array, text: Callable[[int], str]) -> None:
+            ranking.add(which, marked, weights, lambda row: (labels[at[row]], text(row)))
+
+        rank(found.unsolved, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(solution, k)])
+        rank(found.islanding, cut_off > 0, unserved, islanding)
+        rank(found.violating, severity > 0, severity, violation)
+        rank(found.losing, lost > base.lost[at] + 1e-9, lost, lambda k: f"{lost[k]:.5g} MW")
+        rank(found.straining, strained > 0, strained, straining)
+        found.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
+        found.outages += count
 
         branch, ids = self.list.first_branch(which), self.list.columns(which)
         outage = pa.array(branch.astype(np.int64) + 1, mask=branch < 0)
-        if self._elements:
-            for rows in element_rows([label] * count, solution):
-                last = {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
-                yield rows._replace(columns={"outage": outage.take(rows.which), **rows.columns, **last})
+        for rows in element_rows(labels, solution) if self._elements else ():
+            columns = {"outage": outage.take(rows.which), **rows.columns}
+            columns |= {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
+            columns |= (
+                {"gen_name": columns.pop("gen_name")} if "gen_name" in columns else {}
+            )  # new ones go last
+            yield Rows(rows.table, labels, at[rows.which], columns)
         entries = np.flatnonzero(new | worse)
-        at = state.row[entries]
-        keys = {"outage": outage.take(at), "change": np.where(new[entries], "new", "worse")}
-        last = {key: values.take(at) for key, values in ids.items()}
-        values = base.value[state.column[entries]]
-        yield self._violation_rows(label, keys, state, entries, values, last)._replace(done=done)
+        row = state.row[entries]
+        keys = {"outage": outage.take(row), "change": _CHANGES.take(new[entries].astype(np.int8))}
+        last = {key: values.take(row) for key, values in ids.items()}
+        values = base.value[at[row], state.column[entries]]
+        yield self._violation_rows(labels, at[row], keys, state, entries, values, last)
 
         network = network_of(grid)
         start, end = (np.append(ends, 0)[branch] for ends in (network.from_bus, network.to_bus))
-        return {
+        columns = {
             "outage": outage,
             "from_bus": pa.array(grid.bus_ids[start], mask=branch < 0),
             "to_bus": pa.array(grid.bus_ids[end], mask=branch < 0),
@@ -183,10 +245,12 @@ class Screening(Study):
             **ids,
             **name_columns(grid, branch < 0, from_bus_name=start, to_bus_name=end),
         }
+        yield Rows("summary", labels, at, columns)
 
     def _violation_rows(
         self,
-        label: str,
+        labels: list[str],
+        at: Array,
         first: dict[str, Any],
         found: Excesses,
         entries: Array,
@@ -196,11 +260,21 @@ class Screening(Study):
         column = found.column[entries]
         names = name_columns(self.grid, column >= len(self.grid.bus_ids), bus_name=column)
         columns = {**first, **found.violations(entries), "base_value": before, **last, **names}
-        return Rows("violations", [label], np.zeros(len(entries)), columns)
+        return Rows("violations", labels, at, columns)
+
+
+def _table(rows: Rows) -> pa.Table:
+    return pa.table({**rows.columns, "at": rows.which.astype(np.int64)})
+
+
+def _rows(name: str, labels: list[str], table: pa.Table) -> Rows:
+    columns = dict(zip(table.column_names, table.columns, strict=True))
+    return Rows(name, labels, columns.pop("at").to_numpy(), columns)
 
 
 def _on_top(own: Array | None, more: Array) -> Array:
-    """A scenario's own outages with each row of further ones; one that is in both counts once."""
+    """Each row's own outages with further ones; one that is in both counts once."""
     if own is None or not own.size:
         return more
-    return np.hstack([np.tile(own, (len(more), 1)), np.where(np.isin(more, own), -1, more)])
+    twice = (more[:, :, None] == own[:, None]).any(axis=2)
+    return np.hstack([np.broadcast_to(own, (len(more), own.shape[1])), np.where(twice, -1, more)])

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from gnn_lse.studies.study import Rows
+from gnn_lse.studies.jobs import Rows
 
 _MOST_POINTS, _MOST_ROWS = 1000, 50
 _WORST_FIRST = ("unserved_mw", "severity", "buses_cut_off", "violations", "loading_max_percent")
@@ -34,6 +35,9 @@ class Digest:
         table = table.append_column("violations", pa.array(sum(counts)))
         both = table if self.worst is None else pa.concat_tables([self.worst, table])
         keys = [(key, "descending") for key in _WORST_FIRST if key in both.column_names]
-        self.worst = both.sort_by([("converged", "ascending"), *keys]).take(
-            np.arange(min(len(both), _MOST_ROWS))
-        )
+        order = pc.sort_indices(both, [("converged", "ascending"), *keys]).to_numpy()
+        if names := [both[key] for key in ("outages", "gen_outages", "name") if key in both.column_names]:
+            # An outage appears once, in its worst scenario.
+            outage = pc.binary_join_element_wise(*names, "|").combine_chunks().dictionary_encode().indices
+            order = order[np.sort(np.unique(outage.to_numpy()[order], return_index=True)[1])]
+        self.worst = both.take(order[:_MOST_ROWS])

@@ -2,9 +2,9 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,98 +15,137 @@ from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL
 from gnn_lse.dispatch.problem.optimum import cost_gap
 from gnn_lse.dispatch.tables import dispatch_columns
 from gnn_lse.errors import GridWarning, InputError
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.solvers.results.tables import ELEMENT_TABLES
-from gnn_lse.studies.envelope import Extremes
-from gnn_lse.studies.study import Rows
+from gnn_lse.studies.envelope import Extremes, power_limits
+from gnn_lse.studies.jobs import Divided, Job, Rows
+from gnn_lse.studies.ranking import Failures
 
-_NAMED = 3
 _IPOPT_ROWS = 256  # between two signs of progress
 
 
-class CostStudy:
+class Imbalance(NamedTuple):
+    """An infeasible scenario whose load lies outside what its units can give together. MW."""
+
+    label: str
+    load: float
+    limit: float
+
+
+class CostFindings:
+    def __init__(self, audited: int) -> None:
+        self.total = self.unfamiliar = 0
+        self.counts: Counter[str] = Counter()  # scenarios, by status
+        self.failed = Failures()  # by status
+        self.cost = Extremes(1)
+        self.worst_violation = self.worst_mismatch = 0.0
+        self.imbalance_counts: Counter[str] = Counter()  # by the limit: PMIN or PMAX
+        self.imbalances: dict[str, Imbalance] = {}  # the largest
+        # The feasible scenarios with the least random keys: (key, scenario, cost).
+        self.sample: list[tuple[float, Scenarios, float]] = []
+        self._audited = audited
+
+    def merge(self, later: Any) -> None:
+        self.total += later.total
+        self.unfamiliar += later.unfamiliar
+        self.counts.update(later.counts)
+        self.failed.merge(later.failed)
+        self.cost.merge(later.cost)
+        self.worst_violation = max(self.worst_violation, later.worst_violation)
+        self.worst_mismatch = max(self.worst_mismatch, later.worst_mismatch)
+        self.imbalance_counts.update(later.imbalance_counts)
+        for limit, other in later.imbalances.items():
+            both = self.imbalances.get(limit, other), other
+            self.imbalances[limit] = max(both, key=lambda each: abs(each.load - each.limit))
+        self.sample = sorted(self.sample + later.sample, key=lambda entry: entry[0])[: self._audited]
+
+
+class CostStudy(Divided):
     """What the studies of `dispatch` and `opf` share. `tables` are those beside the summary, and `audited` is
     the size of the sample."""
+
+    found: CostFindings
 
     def __init__(
         self, grid: Grid, tables: tuple[str, ...], audited: int, rows_at_once: int | None = None
     ) -> None:
-        self.grid, self.total = grid, 0
-        self.counts: Counter[str] = Counter()  # scenarios, by status
-        self.failed: dict[str, list[str]] = {}  # the first few labels of each status
-        self.cost = Extremes(1)
-        self.worst_violation = self.worst_mismatch = 0.0
+        self.grid, self._begun = grid, False
         self._tables, self._audited, self._rows_at_once = tables, audited, rows_at_once
         self._rng = np.random.default_rng(0)
-        # The feasible scenarios with the least random keys so far: (key, scenario, cost).
-        self._sample: list[tuple[float, Scenarios, float]] = []
 
-    def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
-        if not self.total and ((scenarios.pg != self.grid.pg).any() or (scenarios.vg != self.grid.vg).any()):
+    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+        if not self._begun and chunk.stated.keys() & {"pg", "vg"}:
             message = "no effect from the table's pg and vg columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
-        step = self._rows_at_once or len(labels)
-        for first in range(0, len(labels), step):
-            names, part = labels[first : first + step], scenarios[first : first + step]
-            record = self._solve(part)
-            self._record(names, part, record)
-            for table in self._tables:
-                yield Rows(table, names, *dispatch_columns(record, table))
-            yield Rows(
-                "summary", names, *dispatch_columns(record, "summary"), (first + len(names)) / len(labels)
+        self._begun, count = True, len(chunk.labels)
+        for first in range(0, count, step := self._rows_at_once or count):
+            labels, part = chunk.labels[first : first + step], chunk.scenarios[first : first + step]
+            yield Job(
+                labels, part, (first + len(labels)) / count, (self._rng.random(len(labels)), chunk.stated)
             )
 
     def audit(self) -> Array:
         """Each sampled scenario's cost above IPOPT's in percent; NaN where IPOPT finds no dispatch."""
-        if not self._sample:
+        if not self.found.sample:
             return np.empty(0)
-        _, singles, costs = zip(*self._sample, strict=True)
+        _, singles, costs = zip(*self.found.sample, strict=True)
         return cost_gap(np.array(costs), self._ipopt_cost(Scenarios.stacked(singles)))
-
-    def _solve(self, scenarios: Scenarios) -> Dispatched:
-        raise NotImplementedError
 
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
         raise NotImplementedError
 
-    def _audited_cost(self, record: Any) -> Array:
-        return record.cost
+    def _rows(self, labels: list[str], record: Dispatched, stated: Mapping[str, Array]) -> list[Rows]:
+        return [
+            Rows(table, labels, *dispatch_columns(record, table, stated))
+            for table in (*self._tables, "summary")
+        ]
 
-    def _record(self, labels: list[str], scenarios: Scenarios, record: Any) -> None:
-        self.total += len(record)
-        self.counts.update(record.status.tolist())
-        self.cost.add(record.cost[:, None], labels)
-        self.worst_violation = record.violation[record.feasible].max(initial=self.worst_violation)
-        self.worst_mismatch = record.solution.mismatch[record.feasible].max(initial=self.worst_mismatch)
+    def _record(self, found: CostFindings, job: Job, record: Dispatched, audited_cost: Array) -> None:
+        labels, scenarios, keys = job.labels, job.scenarios, job.detail[0]
+        found.total = len(record)
+        found.counts.update(record.status.tolist())
+        found.cost.add(record.cost[:, None], labels.__getitem__)
+        found.worst_violation = record.violation[record.feasible].max(initial=0)
+        found.worst_mismatch = record.solution.mismatch[record.feasible].max(initial=0)
         for row in np.flatnonzero(~record.feasible):
-            if len(named := self.failed.setdefault(str(record.status[row]), [])) < _NAMED:
-                named.append(labels[row])
-
-        keys, rows, cost = (
-            self._rng.random(len(record)),
-            np.flatnonzero(record.feasible),
-            self._audited_cost(record),
-        )
+            found.failed.add(str(record.status[row]), [labels[row]])
+        if (infeasible := record.status == "infeasible").any():
+            self._note_imbalances(found, job, infeasible)
+        rows = np.flatnonzero(record.feasible)
         for row in rows[np.argsort(keys[rows])[: self._audited]]:
-            self._sample.append((keys[row], scenarios[np.array([row])], cost[row]))
-        self._sample = sorted(self._sample, key=lambda entry: entry[0])[: self._audited]
+            found.sample.append((keys[row], scenarios[np.array([row])], audited_cost[row]))
+
+    def _note_imbalances(self, found: CostFindings, job: Job, infeasible: Array) -> None:
+        network = network_of(self.grid)
+        running, load = job.scenarios.running(network), job.scenarios.pd @ network.supplied
+        for name, side, limits in zip(
+            ("PMIN", "PMAX"), (-1, 1), power_limits(self.grid, job.scenarios), strict=True
+        ):
+            loads, limit, _ = np.broadcast_arrays(load, np.where(running, limits, 0).sum(axis=1), infeasible)
+            if (gap := np.where(infeasible, np.fmax(side * (loads - limit), 0), 0)).any():
+                row, found.imbalance_counts[name] = int(gap.argmax()), int(np.count_nonzero(gap))
+                found.imbalances[name] = Imbalance(job.labels[row], loads[row], limit[row])
 
 
 class DispatchStudy(CostStudy):
     """`elements` asks for the bus, branch and gen tables."""
 
     def __init__(self, engine: DispatchEngine, elements: bool, audited: int) -> None:
-        self.learned, self.unfamiliar, self._engine = engine.policy is not None, 0, engine
+        self.learned, self._engine, self.found = engine.policy is not None, engine, CostFindings(audited)
         super().__init__(
             engine.grid, ELEMENT_TABLES * elements, audited, None if self.learned else _IPOPT_ROWS
         )
 
-    def _solve(self, scenarios: Scenarios) -> Dispatched:
+    def work(self, job: Job) -> tuple[CostFindings, list[Rows]]:
+        found, scenarios = CostFindings(self._audited), job.scenarios
         if scenarios.gen_outages is not None and (scenarios.gen_outages >= 0).any():
             raise InputError(f"{self.grid.name}: dispatch takes no gen_outages; `gnn-lse opf` does.")
-        self.unfamiliar += self._engine.unfamiliar(scenarios)
-        return self._engine.solve(replace(scenarios, gen_outages=None))
+        found.unfamiliar = self._engine.unfamiliar(scenarios)
+        record = self._engine.solve(replace(scenarios, gen_outages=None))
+        self._record(found, job, record, record.cost)
+        return found, self._rows(job.labels, record, {})
 
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
         return self._engine.pipeline.solve(replace(scenarios, gen_outages=None), None, DEFAULT_TOL).cost

@@ -1,13 +1,29 @@
-"""Each bus's and branch's range over the solved scenarios, in memory that does not grow with them."""
+"""Each element's range over the solved scenarios, in memory that does not grow with them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.results.solution import Solution
+
+Labels = Callable[[int], Any]  # of a row
+
+
+def _stated_limits(grid: Grid, scenarios: Scenarios) -> tuple[Array, Array]:
+    low, high = scenarios.pmin, scenarios.pmax
+    return grid.pmin[None] if low is None else low, grid.pmax[None] if high is None else high
+
+
+def power_limits(grid: Grid, scenarios: Scenarios) -> tuple[Array, Array]:
+    """(rows, generators) PMIN and PMAX. As in `OPF`, a `pmax` under the case's PMIN lowers that too."""
+    low, high = _stated_limits(grid, scenarios)
+    if scenarios.pmax is None:
+        return low, high
+    return np.where(low == grid.pmin, np.minimum(low, high), low), high
 
 
 class Extremes:
@@ -16,30 +32,43 @@ class Extremes:
     def __init__(self, elements: int) -> None:
         self.low, self.high = np.full((2, elements), np.nan)
         self.low_label, self.high_label = np.full((2, elements), "", dtype=object)
-        self._sum, self._count = np.zeros((2, elements))
+        self.sum, self._count = np.zeros((2, elements))
 
     @property
     def mean(self) -> Array:
-        return self._sum / np.where(self._count > 0, self._count, np.nan)
+        return self.sum / np.where(self._count > 0, self._count, np.nan)
 
-    def add(self, values: Array, labels: Sequence[Any]) -> None:
+    def add(self, values: Array, label: Labels) -> None:
         if not values.size:
             return
-        for better, record, named in (
-            (np.fmax, self.high, self.high_label),
-            (np.fmin, self.low, self.low_label),
-        ):
+        for better, record, named in self._ends():
             best = better(record, better.reduce(values, axis=0))
             beaten = np.flatnonzero((best != record) & ~np.isnan(best))
-            rows = (values[:, beaten] == best[beaten]).argmax(axis=0)
-            record[beaten], named[beaten] = best[beaten], np.fromiter(labels, object, len(labels))[rows]
-        total, seen = values.sum(axis=0), ~np.isnan(self.high)
-        gaps = np.flatnonzero(np.isnan(total) & seen)
-        known = ~np.isnan(patchy := values[:, gaps])
-        total[gaps] = np.where(known, patchy, 0).sum(axis=0)
-        self._sum += np.where(seen, total, 0)
-        self._count += len(values) * seen
-        self._count[gaps] -= len(values) - known.sum(axis=0)
+            rows, which = np.unique((values == best).argmax(axis=0)[beaten], return_inverse=True)
+            record[beaten] = best[beaten]
+            named[beaten] = np.fromiter(map(label, rows.tolist()), object, len(rows))[which]
+        known = ~np.isnan(values)
+        self.sum += values.sum(axis=0, where=known)
+        self._count += np.count_nonzero(known, axis=0)
+
+    def merge(self, later: "Extremes") -> None:
+        for (better, record, named), (_, values, labels) in zip(self._ends(), later._ends(), strict=True):
+            beaten = (better(record, values) != record) & ~np.isnan(values)
+            record[beaten], named[beaten] = values[beaten], labels[beaten]
+        self.sum += later.sum
+        self._count += later._count
+
+    def _ends(self) -> tuple[tuple[np.ufunc, Array, Array], ...]:
+        return (np.fmax, self.high, self.high_label), (np.fmin, self.low, self.low_label)
+
+
+class Breach(NamedTuple):
+    """A generator's furthest step beyond one of its limits."""
+
+    excess: float
+    value: float
+    limit: float
+    label: Any
 
 
 class Envelope:
@@ -50,28 +79,55 @@ class Envelope:
         self.losses = Extremes(1)
         # A grid with no ratings at all has its branches compared by MVA.
         self.rated = bool((grid.rating > 0).any())
+        self.own_ratings = False  # the table gives some
         self.flow = Extremes(len(grid.rating))
-        self.pg, self.qg = Extremes(len(grid.pg)), Extremes(len(grid.pg))  # where outside their limits
+        self.breaches: dict[tuple[int, str, int], Breach] = {}  # by generator, MW or MVAr, and side
 
-    def add(self, solution: Solution, labels: Sequence[Any]) -> None:
-        solved = solution.converged
+    def add(self, solution: Solution, label: Labels) -> None:
+        grid, solved = solution.grid, solution.converged
         self.solved += int(solved.sum())
         self.worst_mismatch = solution.mismatch[solved].max(initial=self.worst_mismatch)
+        self.own_ratings = solution.scenarios.rating is not None
+        self.rated |= self.own_ratings
         if self.rated:
             flow = solution.loading
         else:
             pf, qf, pt, qt = solution.flows[:4]
             flow = np.sqrt(np.maximum(pf**2 + qf**2, pt**2 + qt**2))
-        rows = slice(None) if solved.all() else solved
-        labels = [label for label, kept in zip(labels, solved, strict=True) if kept]
         for extremes, values in (
             (self.vm, solution.vm),
             (self.losses, solution.losses[:, None]),
             (self.flow, flow),
-            (self.pg, np.where(solution.p_violations, solution.pg, np.nan)),
-            (self.qg, np.where(solution.q_violations, solution.qg, np.nan)),
         ):
-            extremes.add(values[rows], labels)
+            extremes.add(values if solved.all() else np.where(solved[:, None], values, np.nan), label)
+        for unit, marked, output, limits in (
+            ("MW", solution.p_violations, solution.pg, _stated_limits(grid, solution.scenarios)),
+            ("MVAr", solution.q_violations, solution.qg, (grid.qmin[None], grid.qmax[None])),
+        ):
+            rows, gens = np.divmod(np.flatnonzero(marked & solved[:, None]), marked.shape[1])
+            values = output[rows, gens]
+            for side, table in zip((-1, 1), limits, strict=True):
+                limit, largest = table[rows % len(table), gens], np.zeros(marked.shape[1])
+                np.fmax.at(largest, gens, excess := side * (values - limit))
+                worst = np.flatnonzero((excess == largest[gens]) & (excess > 0))
+                for k in worst[np.unique(gens[worst], return_index=True)[1]].tolist():
+                    self._note(
+                        (int(gens[k]), unit, side), Breach(excess[k], values[k], limit[k], label(rows[k]))
+                    )
+
+    def merge(self, later: "Envelope") -> None:
+        self.solved += later.solved
+        self.worst_mismatch = max(self.worst_mismatch, later.worst_mismatch)
+        self.rated |= later.rated
+        self.own_ratings |= later.own_ratings
+        for own, other in ((self.vm, later.vm), (self.losses, later.losses), (self.flow, later.flow)):
+            own.merge(other)
+        for key, breach in later.breaches.items():
+            self._note(key, breach)
+
+    def _note(self, key: tuple[int, str, int], breach: Breach) -> None:
+        if key not in self.breaches or breach.excess > self.breaches[key].excess:
+            self.breaches[key] = breach
 
     def most_loaded(self, count: int) -> Array:
         """Branch rows, the most loaded first."""

@@ -1,7 +1,9 @@
-"""Every scenario's optimum, with the range of its prices and the causes of what is infeasible."""
+"""Every scenario's optimum, with its energies, prices and congestion, or the causes of its having none."""
 
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,14 +14,50 @@ from gnn_lse.dispatch.ipopt.optima import optima
 from gnn_lse.dispatch.opf import OPFEngine
 from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.dispatch.tables import OPTIMUM_TABLES
+from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.results.tables import ELEMENT_TABLES
-from gnn_lse.studies.dispatch import CostStudy
-from gnn_lse.studies.envelope import Extremes
+from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.solvers.results.tables import ELEMENT_TABLES, highest
+from gnn_lse.studies.dispatch import CostFindings, CostStudy
+from gnn_lse.studies.envelope import Envelope, Extremes
+from gnn_lse.studies.jobs import Job, Rows
+from gnn_lse.studies.period import Period
+
+# An interior point leaves every limit a trace of a price.
+_BINDS_FROM_PERCENT, _BINDS_FROM_PRICE = 99.9, 1e-3
+_NEARLY_FREE = 0.1  # of the median cost per MWh
+_UNITS_AT_ONCE = 256
+
+
+class OPFFindings(CostFindings):
+    def __init__(self, grid: Grid, audited: int) -> None:
+        super().__init__(audited)
+        self.envelope, self.price, self.shed = Envelope(grid), Extremes(len(grid.pd)), Extremes(1)
+        self.used_ipopt = 0
+        # Sums over the optimal scenarios, for each unit and each branch.
+        self.output, self.unused = np.zeros((2, len(grid.pg)))
+        self.binding, self.congestion = np.zeros((2, len(grid.rating)))
+        # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
+        self.cause_counts: Counter[tuple[str, int]] = Counter()
+        self.cause_amounts: dict[tuple[str, int], float] = {}
+        self.course: tuple[Array, Array] | None = None  # of one job, for `Period.add`
+
+    def merge(self, later: "OPFFindings") -> None:
+        super().merge(later)
+        self.envelope.merge(later.envelope)
+        self.price.merge(later.price)
+        self.shed.merge(later.shed)
+        for name in ("used_ipopt", "output", "unused", "binding", "congestion"):
+            setattr(self, name, getattr(self, name) + getattr(later, name))
+        self.cause_counts.update(later.cause_counts)
+        for cause, amount in later.cause_amounts.items():
+            self.cause_amounts[cause] = max(amount, self.cause_amounts.get(cause, 0))
 
 
 class OPFStudy(CostStudy):
     """`elements` asks for the bus, branch and gen tables, and `written` for the other two."""
+
+    found: OPFFindings
 
     def __init__(
         self,
@@ -31,41 +69,88 @@ class OPFStudy(CostStudy):
         no_pmin: bool,
     ) -> None:
         super().__init__(engine.grid, ELEMENT_TABLES * elements + OPTIMUM_TABLES * written, audited)
-        self.price, self.shed, self.used_ipopt = Extremes(len(self.grid.pd)), Extremes(1), 0
-        # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
-        self.cause_counts: Counter[tuple[str, int]] = Counter()
-        self.cause_amounts: dict[tuple[str, int], float] = {}
-        self._engine, self._shed_price, self._no_pmin = engine, shed_price, no_pmin
+        self._engine, self.shed_price, self.no_pmin = engine, shed_price, no_pmin
+        self.found, self.period = OPFFindings(self.grid, audited), Period()
+        self.profiled = np.zeros(len(self.grid.pg), bool)  # the units that have a pmax column
+        self._cheap = self._nearly_free()
 
-    def _limited(self, scenarios: Scenarios) -> Scenarios:
-        if not self._no_pmin:
-            return scenarios
-        return replace(
-            scenarios, pmin=np.minimum(self.grid.pmin[None] if scenarios.pmin is None else scenarios.pmin, 0)
-        )
+    @property
+    def curtailable(self) -> Array:
+        """What such a unit leaves unused is curtailed; a costly one is just not needed."""
+        return self.profiled & self._cheap
 
-    def _solve(self, scenarios: Scenarios) -> Optimised:
-        return self._engine.solve(self._limited(scenarios), self._shed_price)
+    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+        self.profiled[chunk.stated.get("pmax", [])] = True
+        for job in super().jobs(chunk):
+            if self.no_pmin:
+                pmin = self.grid.pmin[None] if job.scenarios.pmin is None else job.scenarios.pmin
+                lowered = np.union1d(np.flatnonzero(self.grid.pmin > 0), chunk.stated.get("pmin", [])).astype(
+                    int
+                )
+                detail = job.detail[0], {**chunk.stated, "pmin": lowered}
+                job = job._replace(scenarios=replace(job.scenarios, pmin=np.minimum(pmin, 0)), detail=detail)
+            yield job
 
-    def _audited_cost(self, record: Optimised) -> Array:
-        return record.cost + (self._shed_price * record.shed_mw.sum(axis=1) if self._shed_price else 0)
-
-    def _ipopt_cost(self, scenarios: Scenarios) -> Array:
-        problem, scale = self._engine.problem, 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
-        data = data_of(problem, self._limited(scenarios), self._shed_price)
-        found, _ = optima(problem, data, self._engine.threads)
-        shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
-        cost = problem.cost(found.pg, found.qg, np.where(data.running, scale, 0))
-        return cost + (self._shed_price or 0) * shed.sum(axis=1)
-
-    def _record(self, labels: list[str], scenarios: Scenarios, record: Optimised) -> None:
-        super()._record(labels, scenarios, record)
-        self.price.add(record.answers.found.price, labels)
-        self.shed.add(record.shed_mw.sum(axis=1, keepdims=True), labels)
-        self.used_ipopt += int(record.answers.used_ipopt.sum())
+    def work(self, job: Job) -> tuple[OPFFindings, list[Rows]]:
+        found, label = OPFFindings(self.grid, self._audited), job.labels.__getitem__
+        record = self._engine.solve(job.scenarios, self.shed_price)
+        rows, shed = self._rows(job.labels, record, job.detail[1]), record.shed_mw.sum(axis=1)
+        self._record(found, job, record, record.cost + (self.shed_price or 0) * shed)
+        found.envelope.add(record.solution, label)
+        found.price.add(record.answers.found.price, label)
+        found.shed.add(shed[:, None], label)
+        found.used_ipopt = int(record.answers.used_ipopt.sum())
+        self._note_energies(found, job, record)
+        worth = record.answers.found.congestion_price
+        binds = (record.solution.loading > _BINDS_FROM_PERCENT) & (worth > _BINDS_FROM_PRICE)
+        found.binding, found.congestion = binds.sum(axis=0), worth.sum(axis=0, where=binds)
         largest = record.causes.picked(np.unique(record.causes.row, return_index=True)[1])
         for kind, element, amount in zip(
             KINDS[largest.kind].tolist(), largest.element.tolist(), largest.amount, strict=True
         ):
-            self.cause_counts[kind, element] += 1
-            self.cause_amounts[kind, element] = max(amount, self.cause_amounts.get((kind, element), 0))
+            found.cause_counts[kind, element] += 1
+            found.cause_amounts[kind, element] = max(amount, found.cause_amounts.get((kind, element), 0))
+        return found, rows
+
+    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+        self.period.add(job.labels, *found.course)
+        return super().take(job, found, rows)
+
+    def _note_energies(self, found: OPFFindings, job: Job, record: Optimised) -> None:
+        pg, price, optimal = record.solution.pg, record.answers.found.price, record.feasible[:, None]
+        profiled, unused = np.isin(np.arange(pg.shape[1]), job.detail[1].get("pmax", [])), np.zeros(pg.shape)
+        if job.scenarios.pmax is not None:
+            unused = np.where(record.solution.running & profiled, np.maximum(job.scenarios.pmax - pg, 0), 0)
+            unused[np.isinf(unused)] = 0
+        found.output, found.unused = pg.sum(axis=0, where=optimal), unused.sum(axis=0, where=optimal)
+        free, load = (
+            profiled & self._cheap,
+            np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape),
+        )
+        parts = load, pg, pg[:, free], unused[:, free], record.shed_mw
+        weights = np.where(np.isnan(price), 0, np.maximum(load, 1e-9))
+        mean = np.nansum(price * weights, axis=1) / np.where(optimal[:, 0], weights.sum(axis=1), np.nan)
+        prices = -highest(-price, 1)[0], mean, highest(price, 1)[0]
+        found.course = (
+            np.where(optimal, np.column_stack([part.sum(axis=1) for part in parts]), np.nan),
+            np.column_stack(prices),
+        )
+
+    def _nearly_free(self) -> Array:
+        """By each unit's cost per MWh from 0 to its PMAX."""
+        problem, count = self._engine.problem, len(self.grid.pg)
+        size, rates = np.where((self.grid.pmax > 0) & (self.grid.pmax < np.inf), self.grid.pmax, 1.0), []
+        for first in range(0, count, _UNITS_AT_ONCE):
+            alone = np.eye(min(count - first, _UNITS_AT_ONCE), count, first)
+            full, idle = (problem.cost(pg, 0 * alone, alone) for pg in (alone * size, 0 * alone))
+            rates.append((full - idle) / (alone @ size))
+        rate = np.concatenate(rates)
+        return rate <= (_NEARLY_FREE * np.median(rate[rate > 0]) if (rate > 0).any() else 0)
+
+    def _ipopt_cost(self, scenarios: Scenarios) -> Array:
+        problem, scale = self._engine.problem, 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
+        data = data_of(problem, scenarios, self.shed_price)
+        found, _ = optima(problem, data, self._engine.threads)
+        shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
+        cost = problem.cost(found.pg, found.qg, np.where(data.running, scale, 0))
+        return cost + (self.shed_price or 0) * shed.sum(axis=1)

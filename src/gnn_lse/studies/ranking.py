@@ -1,13 +1,15 @@
-"""The outages with one kind of finding: how many, and the worst few in words."""
+"""Findings that are counted, with the worst or the first few kept by name."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections import Counter
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 
 SHOWN = 10
+_NAMED = 3
 
 
 class Finding(NamedTuple):
@@ -17,25 +19,52 @@ class Finding(NamedTuple):
 
 
 class Ranking:
-    """Each outage counts once, in its worst scenario."""
+    """The outages with one kind of finding. Each counts once, in its worst scenario."""
 
-    def __init__(self, outages: int) -> None:
+    def __init__(self) -> None:
         self.worst: dict[int, Finding] = {}  # by outage, the heaviest first
-        self._weights = np.full(outages, -np.inf)
+        self.scenarios: Counter[int] = Counter()  # by outage, how many have the finding
 
     def __len__(self) -> int:
-        return int(np.count_nonzero(self._weights > -np.inf))
+        return len(self.scenarios)
 
     def add(
-        self, label: str, outages: Array, found: Array, weights: Array, text: Callable[[int], str]
+        self, outages: Array, found: Array, weights: Array, told: Callable[[int], tuple[str, str]]
     ) -> None:
-        """`found` marks rows of `outages` and `weights`, and `text` describes one."""
-        rows = np.flatnonzero(found & (weights > self._weights[outages]))
-        self._weights[outages[rows]] = weights[rows]
-        least = (
-            min(finding.weight for finding in self.worst.values()) if len(self.worst) == SHOWN else -np.inf
+        """`found` marks rows of `outages` and `weights`, and `told` gives a row's label and description."""
+        rows = np.flatnonzero(found)
+        rows = rows[np.argsort(-weights[rows], kind="stable")]
+        distinct, first, counts = np.unique(outages[rows], return_index=True, return_counts=True)
+        self.scenarios.update(dict(zip(distinct.tolist(), counts.tolist(), strict=True)))
+        self._keep(
+            {int(outages[row]): Finding(weights[row], *told(row)) for row in rows[np.sort(first)[:SHOWN]]}
         )
-        for row in rows[np.argsort(-weights[rows], kind="stable")[:SHOWN]]:
-            if weights[row] > least:
-                self.worst[int(outages[row])] = Finding(weights[row], label, text(row))
+
+    def merge(self, later: "Ranking") -> None:
+        self.scenarios.update(later.scenarios)
+        self._keep(later.worst)
+
+    def _keep(self, more: dict[int, Finding]) -> None:
+        for outage, finding in more.items():
+            if outage not in self.worst or finding.weight > self.worst[outage].weight:
+                self.worst[outage] = finding
         self.worst = dict(sorted(self.worst.items(), key=lambda entry: -entry[1].weight)[:SHOWN])
+
+
+class Failures:
+    """The scenarios that have no answer: how many for each reason, and the first few labels."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[Any] = Counter()
+        self.labels: dict[Any, list[str]] = {}
+
+    def __len__(self) -> int:
+        return self.counts.total()
+
+    def add(self, reason: Hashable, labels: list[str], count: int = 1) -> None:
+        self.counts[reason] += count
+        self.labels[reason] = (self.labels.get(reason, []) + labels)[:_NAMED]
+
+    def merge(self, later: "Failures") -> None:
+        for reason, labels in later.labels.items():
+            self.add(reason, labels, later.counts[reason])

@@ -1,22 +1,27 @@
 """What every study has: a solver, the range of what it has solved, and rows to hand on."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.io.results import gen_name_column
+from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.simd.wide import WIDTH
+from gnn_lse.solvers.conditions.slack import weights_of
+from gnn_lse.solvers.results.generators import beyond
 from gnn_lse.solvers.results.result import solution_of
 from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.results.tables import ELEMENT_TABLES, element_columns
 from gnn_lse.solvers.status import Status
-from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.envelope import Envelope, power_limits
+from gnn_lse.studies.jobs import Divided, Job, Rows
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
 _LONGER_WITHOUT_TABLES = 8
@@ -38,21 +43,6 @@ def why_not(solution: Solution, row: int) -> str:
     return SLACK_OVERDRIVEN if solution.p_violations[row].any() else str(solution.status[row])
 
 
-class Rows(NamedTuple):
-    """Rows to append to one of a study's tables."""
-
-    table: str
-    labels: list[str]  # of scenarios
-    which: Array  # (rows,) the position of each row's label
-    columns: Mapping[str, Any]
-    done: float | None = None  # the share of the scenarios given that is now finished
-
-    def labelled(self) -> pa.Table:
-        """With the `scenario` column first."""
-        scenario = pa.array(self.labels, pa.string()).take(self.which.astype(np.int64))
-        return pa.table({"scenario": scenario, **self.columns})
-
-
 def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
     """How many scenarios to solve at once, in whole blocks."""
     room = _ELEMENTS_PER_CHUNK * (1 if element_tables else _LONGER_WITHOUT_TABLES)
@@ -63,31 +53,74 @@ def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
 def element_rows(labels: list[str], solution: Solution) -> Iterator[Rows]:
     loads = solution.scenarios.pd, solution.scenarios.qd
     for table in ELEMENT_TABLES:
-        yield Rows(table, labels, *element_columns(solution, table, *loads))
+        which, columns = element_columns(solution, table, *loads)
+        yield Rows(table, labels, which, columns | gen_name_column(solution.grid, columns))
 
 
-class Study:
+def _listed(outages: Array, count: int) -> Any:
+    """As `Solver.solve` takes them. A table is far quicker, if it has no padding and is no mask."""
+    return outages if outages.size and outages.min() >= 0 and outages.shape[1] != count else unpadded(outages)
+
+
+def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
+    """Judged by the scenarios' ratings and P limits, which change no flow."""
+    solution.compute_together()
+    solution.scenarios = replace(solution.scenarios, pmin=given.pmin, pmax=given.pmax, rating=given.rating)
+    if given.rating is not None:
+        pf, qf, pt, qt = solution.flows[:4]
+        larger = np.maximum(np.hypot(pf, qf), np.hypot(pt, qt))
+        solution.loading = 100 * larger / np.where(given.rating > 0, given.rating, np.nan)
+    if given.pmin is not None:  # as `Study._groups` completes it
+        high = solution.grid.pmax if given.pmax is None else given.pmax
+        outside = solution.running & beyond(solution.pg, given.pmin, high)
+        if not solution.converged.all():  # there it marks the slacks that are to blame
+            outside |= solution.p_violations & ~solution.converged[:, None]
+        solution.p_violations = outside
+    return solution
+
+
+class Study(Divided):
     """`elements` asks for the bus, branch and gen tables; `options` are keywords of `Solver.solve`."""
 
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         self.grid = solver.grid
-        self.envelope = Envelope(self.grid)
         self.notes, self._wrong_unit = rating_notes(self.grid), ""
         self._solver, self._elements, self._options = solver, elements, options
 
-    def run(self, labels: list[str], scenarios: Scenarios) -> Iterator[Rows]:
-        """Take in more scenarios. Their findings join the study's as their rows are drawn."""
-        raise NotImplementedError
+    @property
+    def envelope(self) -> Envelope:
+        return self.found.envelope
 
     def remarks(self) -> list[str]:
         """What a reader of the findings should know."""
         return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
 
+    def _groups(self, chunk: Chunk, size: int) -> Iterator[Job]:
+        self._check_units(scenarios := chunk.scenarios)
+        if scenarios.pmin is not None or scenarios.pmax is not None:
+            scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])
+        count, size = len(chunk.labels), 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
+        for first in range(0, count, size):
+            rows = slice(first, first + size)
+            yield Job(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
+
+    def _shares_by_own_pmax(self, scenarios: Scenarios) -> bool:
+        """A solve has one set of weights, so such scenarios go one by one."""
+        slack = self._options.get("slack")
+        return isinstance(slack, str) and slack == "pmax" and scenarios.pmax is not None
+
     def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Solution:
+        solver, options = solver or self._solver, self._options
+        if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
+            weights = weights_of(
+                self.grid, "pg", np.where(network_of(self.grid).gen_on, scenarios.pmax[:1], 0)
+            )[0]
+            options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
-        gens = None if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
-        solve = (solver or self._solver).solve
-        return solution_of(solve(*tables, scenarios.opened(), gen_outages=gens, **self._options))
+        gens = None if scenarios.gen_outages is None else _listed(scenarios.gen_outages, len(self.grid.pg))
+        outages = _listed(scenarios.outages, len(self.grid.rating))
+        solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **options))
+        return _with_own_limits(solution, scenarios)
 
     def _check_units(self, scenarios: Scenarios) -> None:
         """While nothing is solved, see whether the values that differ from the case's are in another unit."""

@@ -1,13 +1,18 @@
 """The voltages and loadings that are outside their limits, as a list; and what to call an element."""
 
 import numpy as np
+import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
 from gnn_lse.solvers.results.solution import Solution
 
-_KINDS = np.array(["low_voltage", "high_voltage", "overload"])
+_KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
+
+
+def counted(count: int, noun: str, plural: str = "s") -> str:
+    return f"{count:,} {noun}{plural * int(count != 1)}"
 
 
 def _name(grid: Grid, row: int) -> str:
@@ -26,7 +31,10 @@ def branch_name(grid: Grid, row: int) -> str:
 
 
 def gen_name(grid: Grid, row: int) -> str:
-    return f"generator {row + 1} at {bus_name(grid, network_of(grid).gen_bus[row])}"
+    name = " ".join(grid.gen_names[row].split())
+    return (
+        f"generator {row + 1}{f' ({name})' * bool(name)} at {bus_name(grid, network_of(grid).gen_bus[row])}"
+    )
 
 
 def element_name(grid: Grid, column: int) -> str:
@@ -67,7 +75,7 @@ class Excesses:
         bus = np.where(is_branch, 0, column)
         kind = np.where(is_branch, 2, value > grid.vmin[bus])
         return {
-            "kind": _KINDS[kind],
+            "kind": _KINDS.take(kind),
             "element": np.where(is_branch, column - len(grid.bus_ids) + 1, grid.bus_ids[bus]),
             "value": value,
             "limit": np.choose(kind, [grid.vmin[bus], grid.vmax[bus], 100.0]),

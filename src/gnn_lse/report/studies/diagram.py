@@ -1,6 +1,6 @@
-"""A one-line diagram: where each bus is drawn, and the colours of its voltage and its branches' loading."""
+"""A one-line diagram: where each bus is drawn, with its voltage or price and its branches' loading."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, to_hex
@@ -10,30 +10,60 @@ from scipy.sparse.csgraph import shortest_path
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import outside_band, overloaded
-from gnn_lse.studies.envelope import Envelope
+from gnn_lse.studies.envelope import Envelope, Extremes
 from gnn_lse.studies.violations import branch_name, bus_name
 
 MOST_BUSES = 500
 VIOLATION, UNKNOWN = "#d7191c", "#b8b8b8"
-LOADING_COLOURS, VOLTAGE_COLOURS = ("#9ecae1", "#3182bd", "#f0a202"), ("#7b3294", "#f7f7f7", "#008837")
-_WIDTH, _MARGIN, _ROUNDS = 1100, 40, 150
+_WIDTH, _MARGIN, _ROUNDS = 1100, 70, 150
+_PRICES_SHOWN = 40  # buses; with more, only the colours tell
+_AROUND = np.array([(1, -1), (1, 1), (-1, -1), (-1, 1), (1, 0), (-1, 0), (0, -1), (0, 1)])
+_FURTHEST = 15  # lines of text
 
 
 class Mark(NamedTuple):
     place: tuple[float, ...]  # a bus's x and y; a branch's start, control point and end
     colour: str
-    violated: bool
+    marked: bool
     text: str
-    label: str = ""
+    radius: float = 0.0
     source: bool = False
+
+
+class Label(NamedTuple):
+    x: float  # of its centre
+    y: float
+    text: str
+    marked: bool
+    leader: tuple[float, ...] | None  # a line from its bus, if it had to move away
+
+
+class Scale(NamedTuple):
+    low: str
+    colours: tuple[str, ...]
+    high: str
+
+    def colour(self, shares: Array) -> list[str]:
+        colours = LinearSegmentedColormap.from_list("", self.colours)(np.nan_to_num(shares).clip(0, 1))
+        return [
+            to_hex(rgba) if known else UNKNOWN
+            for rgba, known in zip(colours, np.isfinite(shares), strict=True)
+        ]
 
 
 class Diagram(NamedTuple):
     width: float
     height: float
-    radius: float
+    font: int
     branches: list[Mark]
     buses: list[Mark]
+    labels: list[Label]
+    scales: list[Scale]
+
+
+_LOADING = Scale("Loading 0%", ("#9ecae1", "#3182bd", "#f0a202"), "100%")
+_VOLTAGE = Scale("Voltage 0.9", ("#7b3294", "#f7f7f7", "#008837"), "1.1 p.u")
+_PRICE_COLOURS = ("#1b9e77", "#ffffcc", "#7b3294")
 
 
 def positions(grid: Grid) -> Array:
@@ -54,43 +84,93 @@ def positions(grid: Grid) -> Array:
     return at
 
 
-def _colour(scale: Any, share: Any) -> str:
-    return to_hex(scale(share))
-
-
-def draw(grid: Grid, envelope: Envelope) -> Diagram:
+def of_violations(grid: Grid, envelope: Envelope) -> Diagram:
     """Each element at its worst: the highest loading, and the voltage furthest out."""
+    low: Array = envelope.vm.low
+    high: Array = envelope.vm.high
+    outside = outside_band(grid, low) | outside_band(grid, high)
+    colours = _VOLTAGE.colour((np.where(1 - low > high - 1, low, high) - 0.9) / 0.2)
+    colours = [VIOLATION if out else colour for out, colour in zip(outside, colours, strict=True)]
+    states = [f"{a:.4f} to {b:.4f} p.u." if a == a else "no supply" for a, b in zip(low, high, strict=True)]
+    over = overloaded(envelope.flow.high) & envelope.rated
+    return _drawn(grid, envelope, over, _VOLTAGE, colours, states, outside, list(map(str, grid.bus_ids)))
+
+
+def of_prices(grid: Grid, envelope: Envelope, price: Extremes, binding: Array) -> Diagram:
+    """Each bus's mean price, and the branches that bind."""
+    low, high = np.nanmin(mean := price.mean), np.nanmax(mean)
+    scale = Scale(f"Price {low:z,.2f}", _PRICE_COLOURS, f"{high:z,.2f} per MWh")
+    states = [
+        f"{each:z,.2f} per MWh on average, {least:z,.2f} to {most:z,.2f}" if each == each else "no supply"
+        for each, least, most in zip(mean, price.low, price.high, strict=True)
+    ]
+    texts = [
+        f"{bus}: {each:z,.1f}" if len(mean) <= _PRICES_SHOWN and each == each else str(bus)
+        for bus, each in zip(grid.bus_ids, mean, strict=True)
+    ]
+    colours = scale.colour((mean - low) / max(high - low, 0.01))
+    return _drawn(grid, envelope, binding > 0, scale, colours, states, np.zeros(len(mean), bool), texts)
+
+
+def _drawn(
+    grid: Grid,
+    envelope: Envelope,
+    red: Array,
+    scale: Scale,
+    colours: list[str],
+    states: list[str],
+    marked: Array,
+    texts: list[str],
+) -> Diagram:
+    """`red` marks branches; what follows it is of the buses."""
     network, at = network_of(grid), positions(grid)
     at -= at.min(axis=0)
-    scale = min((_WIDTH - 2 * _MARGIN) / max(at.max(), 1e-9), 130)
-    at = at * scale + _MARGIN
-    loading_scale, voltage_scale = (
-        LinearSegmentedColormap.from_list("", colours) for colours in (LOADING_COLOURS, VOLTAGE_COLOURS)
-    )
+    zoom = min((_WIDTH - 2 * _MARGIN) / max(at.max(), 1e-9), 130)
+    radius = float(np.clip(zoom / 7, 4, 10))
+    at, radii, font = at * zoom + _MARGIN, np.where(marked, 1.4, 1) * radius, round(radius + 4)
+    size = at.max(axis=0) + _MARGIN
 
+    loading = np.where(network.branch_on & envelope.rated, envelope.flow.high, np.nan)
     branches, twins = [], dict[frozenset[int], int]()
-    for row, flow in enumerate(envelope.flow.high):
+    for row, (flow, colour) in enumerate(zip(loading, _LOADING.colour(loading / 100), strict=True)):
         start, end = sorted((int(network.from_bus[row]), int(network.to_bus[row])))
         twin = twins[frozenset((start, end))] = twins.get(frozenset((start, end)), -1) + 1
         bend = (at[end] - at[start])[::-1] * [1, -1] * 0.25 * ((twin + 1) // 2) * (-1) ** twin
         place = *at[start], *((at[start] + at[end]) / 2 + bend), *at[end]
-        known = envelope.rated and np.isfinite(flow) and network.branch_on[row]
-        over = bool(known and overloaded(flow))
-        colour = VIOLATION if over else _colour(loading_scale, flow / 100) if known else UNKNOWN
-        state = f"{flow:.1f}%" if known else "unrated" if network.branch_on[row] else "out of service"
-        branches.append(Mark(place, colour, over, f"{branch_name(grid, row)}: {state}"))
+        state = f"{flow:.1f}%" if flow == flow else "unrated" if network.branch_on[row] else "out of service"
+        branches.append(
+            Mark(place, VIOLATION if red[row] else colour, red[row], f"{branch_name(grid, row)}: {state}")
+        )
 
-    low, high = envelope.vm.low, envelope.vm.high
-    outside = outside_band(grid, low) | outside_band(grid, high)
-    furthest, sources = np.where(1 - low > high - 1, low, high), set(network.gen_bus[network.gen_on])
-    buses = []
-    for row, vm in enumerate(furthest):
-        known = np.isfinite(vm)
-        colour = VIOLATION if outside[row] else _colour(voltage_scale, (vm - 0.9) / 0.2) if known else UNKNOWN
-        state = f"{low[row]:.4f} to {high[row]:.4f} p.u." if known else "no supply"
-        text, label = f"{bus_name(grid, row)}: {state}", str(grid.bus_ids[row])
-        buses.append(Mark(tuple(at[row]), colour, bool(outside[row]), text, label, row in sources))
-    width, height = at.max(axis=0) + _MARGIN
-    return Diagram(
-        width, height, float(np.clip(scale / 7, 4, 10)), sorted(branches, key=lambda m: m.violated), buses
-    )
+    sources = set(network.gen_bus[network.gen_on])
+    buses = [
+        Mark(
+            tuple(at[row]),
+            colours[row],
+            marked[row],
+            f"{bus_name(grid, row)}: {state}",
+            radii[row],
+            row in sources,
+        )
+        for row, state in enumerate(states)
+    ]
+    branches, buses = (sorted(marks, key=lambda mark: mark.marked) for marks in (branches, buses))
+    labels = _labels(at, radii, texts, marked, font, size)
+    return Diagram(size[0], size[1], font, branches, buses, labels, [scale, _LOADING])
+
+
+def _labels(at: Array, radii: Array, texts: list[str], marked: Array, font: int, size: Array) -> list[Label]:
+    """Each in the nearest free place. A marked bus chooses first and goes as far as it must; another's label
+    is left out if there is no room beside it."""
+    centres, halves, labels = at, np.column_stack([radii, radii]), []
+    for row in np.argsort(~marked, kind="stable").tolist():
+        half = np.array([0.36 * font * len(texts[row]), 0.55 * font])
+        gaps = font * np.arange(_FURTHEST if marked[row] else 1)
+        places = (at[row] + (_AROUND * (half + radii[row] + 1 + gaps[:, None, None]))).reshape(-1, 2)
+        clashes = (np.abs(places[:, None] - centres) < half + halves).all(axis=2).sum(axis=1).astype(float)
+        clashes[((places < half) | (places > size - half)).any(axis=1)] = np.inf
+        if not clashes[best := int(clashes.argmin())] or marked[row]:
+            centres, halves = np.vstack([centres, places[best]]), np.vstack([halves, half])
+            leader = (*at[row], *places[best]) if best >= len(_AROUND) else None
+            labels.append(Label(places[best, 0], places[best, 1], texts[row], marked[row], leader))
+    return labels[::-1]

@@ -1,7 +1,5 @@
 """The few lines in which the findings of `dispatch` and `opf` are printed."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from gnn_lse.arrays import Array
@@ -10,15 +8,17 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.report.studies.summaries import named, titled
 from gnn_lse.studies.dispatch import CostStudy, DispatchStudy
 from gnn_lse.studies.opf import OPFStudy
-from gnn_lse.studies.violations import branch_name, bus_name
+from gnn_lse.studies.violations import branch_name, bus_name, counted
 
-_CAUSES_SHOWN = 3
+INDEPENDENT = "hours are independent: there is no unit commitment, and there are no ramps or storage"
+SHED_FROM = 1e-3  # MW
+_CAUSES_SHOWN = _BRANCHES_SHOWN = 3
 _INVALID = {"invalid_input": "a value is out of range"}
 _WHY_INFEASIBLE = _INVALID | {
     "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load"
 }
 _WHY_NOT_OPTIMAL = _INVALID | {
-    "infeasible": "no dispatch keeps every limit; --shed-price X sheds load instead",
+    "infeasible": "no dispatch keeps every limit",
     "unsolved": "the optimiser and IPOPT both gave up, which proves nothing",
 }
 _AT_BUSES = {
@@ -37,9 +37,20 @@ _ON_BRANCHES = {
 
 def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
     """`gaps` is the audit's."""
-    found = [f"{study.counts[s]:,} {s}" for s in STATUSES if study.counts[s] and s not in study.failed]
-    lines = _outcome(study, "feasible", titled("Found", [", ".join(found)]), [], _WHY_INFEASIBLE) + _audit(
-        gaps, ".3f"
+    found, cost = study.found, study.found.cost
+    lines = [_headline(study, "feasible")]
+    if good := found.total - len(found.failed):
+        kinds = [
+            f"{found.counts[s]:,} {s}" for s in STATUSES if found.counts[s] and s not in found.failed.labels
+        ]
+        spread = f" on average, {cost.low[0]:,.2f} to {cost.high[0]:,.2f}" if good > 1 else ""
+        lines += titled("Found", [", ".join(kinds)]) + titled(
+            "Cost", [f"{cost.mean[0]:,.2f} per hour{spread}"]
+        )
+    lines += (
+        _failures(study, "feasible", _WHY_INFEASIBLE)
+        + titled("Cause", imbalances(study))
+        + _audit(gaps, ".3f")
     )
     if not study.learned:
         return [*lines, "With no model, `gnn-lse opf` finds the optimum and its prices, many times faster."]
@@ -50,22 +61,127 @@ def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
 
 
 def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
-    price, shed, found = study.price, study.shed, []
-    if np.isfinite(price.low).any():
-        low, high = int(np.nanargmin(price.low)), int(np.nanargmax(price.high))
-        ends = f"{price.low[low]:,.2f} at {bus_name(study.grid, low)} to {price.high[high]:,.2f}"
-        found += titled("Prices", [f"{ends} at {bus_name(study.grid, high)}, per MWh"])
-    if shed.high[0] > 1e-3:
-        found += titled("Shed", [f"{shed.mean[0]:,.3f} MW on average, and {shed.high[0]:,.3f} at most"])
-    lines = _outcome(study, "optimal", [], found, _WHY_NOT_OPTIMAL)
-    causes = [
-        f"{count:,} with up to {cause_text(study.grid, *cause, study.cause_amounts[cause])}"
-        for cause, count in study.cause_counts.most_common(_CAUSES_SHOWN)
+    found, lines = study.found, [_headline(study, "optimal")]
+    if len(found.failed) < found.total:
+        lines += titled("Cost", [_cost(study)]) + _energies(study) + titled("Prices", [price_range(study)])
+        lines += titled(
+            "Binding", [binding_text(study, row) for row in binding(study)[:_BRANCHES_SHOWN]] or ["no branch"]
+        )
+    lines += _failures(study, "optimal", _WHY_NOT_OPTIMAL) + titled("Cause", imbalances(study))
+    lines += titled("Largest cause", causes(study, _CAUSES_SHOWN)) + titled("Try", remedies(study))
+    if found.used_ipopt:
+        lines += titled("IPOPT", [f"was asked for {found.used_ipopt:,} of them"])
+    return lines + _audit(gaps, ".5f") + titled("Assumed", [duration(study), INDEPENDENT] * (found.total > 1))
+
+
+def row_hours(study: OPFStudy) -> float:
+    return study.period.step_hours() or 1.0
+
+
+def duration(study: OPFStudy) -> str:
+    if (step := study.period.step_hours()) is None:
+        return "each row lasts one hour"
+    length = "one hour" if step == 1 else f"{step:g} hours" if step > 1 else f"{60 * step:g} minutes"
+    return f"each row lasts {length}, the step between its labels"
+
+
+def amount(value: float) -> str:
+    """Of energy or power, to a precision that suits its size."""
+    return f"{value:z,.{0 if abs(value) >= 1000 else 1 if abs(value) >= 1 or abs(value) < 5e-4 else 3}f}"
+
+
+def _cost(study: OPFStudy) -> str:
+    cost, good = study.found.cost, study.found.total - len(study.found.failed)
+    if study.found.total == 1:
+        return f"{cost.mean[0]:,.2f} per hour"
+    hours, which = row_hours(study), " optimal" * bool(study.found.failed)
+    total = f"{cost.sum[0] * hours:,.2f} over {good * hours:,.10g}{which} hour{'s' * (good * hours != 1)}"
+    return f"{total}; {cost.low[0]:,.2f} to {cost.high[0]:,.2f} per hour"
+
+
+def energy_unit(study: OPFStudy) -> str:
+    return "MWh" if study.found.total > 1 else "MW"
+
+
+def _energies(study: OPFStudy) -> list[str]:
+    found, hours, unit = study.found, row_hours(study), energy_unit(study)
+    load, losses = study.period.energy["load"] * hours, found.envelope.losses.sum[0] * hours
+    unused = [curtailment(study)] if study.curtailable.any() else []
+    if (costly := study.profiled & ~study.curtailable).any():
+        units = counted(int(costly.sum()), "costly unit")
+        unused.append(
+            f"{amount(found.unused[costly].sum() * hours)} {unit} not needed from {units} with a pmax"
+        )
+    return [
+        *titled("Load", [f"{amount(load)} {unit}, and {amount(losses)} of losses"]),
+        *titled("Curtailed", unused or ["nothing: no unit has a pmax column"]),
+        *titled("Shed", [shedding(study) or "nothing"]),
     ]
-    lines += titled("Largest cause", causes)
-    if study.used_ipopt:
-        lines += titled("IPOPT", [f"was asked for {study.used_ipopt:,} of them"])
-    return lines + _audit(gaps, ".5f")
+
+
+def curtailment(study: OPFStudy) -> str:
+    used, lost = (study.period.energy[key] * row_hours(study) for key in ("free", "curtailed"))
+    share, units = lost / max(used + lost, lost, 1e-9), counted(int(study.curtailable.sum()), "unit")
+    available = f"{amount(used + lost)} available from {units}"
+    return f"{amount(lost)} {energy_unit(study)}, {share:.1%} of the {available}"
+
+
+def shedding(study: OPFStudy) -> str:
+    """Empty if there is none."""
+    found, shed = study.found, study.period.energy["shed"] * row_hours(study)
+    if not found.shed.high[0] > SHED_FROM:
+        return ""
+    most = f"; at most {amount(found.shed.high[0])} MW, in {found.shed.high_label[0]}" * (found.total > 1)
+    cost = shed * (study.shed_price or 0)
+    return f"{amount(shed)} {energy_unit(study)}, which costs a further {cost:,.2f}{most}"
+
+
+def price_range(study: OPFStudy) -> str:
+    price = study.found.price
+    low, high = int(np.nanargmin(price.low)), int(np.nanargmax(price.high))
+    ends = f"{price.low[low]:z,.2f} at {bus_name(study.grid, low)} to {price.high[high]:z,.2f}"
+    return f"{ends} at {bus_name(study.grid, high)}, per MWh"
+
+
+def binding(study: OPFStudy) -> list[int]:
+    """The branches that bind, the most often first."""
+    found = study.found
+    return np.lexsort((-found.congestion, -found.binding))[: np.count_nonzero(found.binding)].tolist()
+
+
+def binding_text(study: OPFStudy, row: int) -> str:
+    found = study.found
+    often = f" in {counted(int(found.binding[row]), 'scenario')}" * (found.total > 1)
+    worth = f"{found.congestion[row] * row_hours(study):,.2f}" + " per hour" * (found.total == 1)
+    return f"{branch_name(study.grid, row)}{often}; one more MVA would save {worth}"
+
+
+def imbalances(study: CostStudy) -> list[str]:
+    found, lines = study.found, []
+    for limit, (label, load, total) in found.imbalances.items():
+        side = "below" if limit == "PMIN" else "above"
+        text = f"{amount(load)} MW of load is {side} the units' {total:,.6g} MW of {limit}"
+        more = found.imbalance_counts[limit] - 1
+        lines.append(
+            text + f" in {label}" * (found.total > 1) + f", and likewise in {more:,} more" * bool(more)
+        )
+    return lines
+
+
+def causes(study: OPFStudy, most: int) -> list[str]:
+    return [
+        f"{count:,} with up to {cause_text(study.grid, *cause, study.found.cause_amounts[cause])}"
+        for cause, count in study.found.cause_counts.most_common(most)
+    ]
+
+
+def remedies(study: OPFStudy) -> list[str]:
+    kinds, found = {kind for kind, _ in study.found.cause_counts}, []
+    if "surplus_p" in kinds and not study.no_pmin:
+        found.append("--no-pmin, which lets every unit go down to 0 MW")
+    if kinds - {"surplus_p", "surplus_q", "high_voltage"} and study.shed_price is None:
+        found.append("--shed-price X, which sheds load at that price per MWh")
+    return found
 
 
 def cause_text(grid: Grid, kind: str, element: int, amount: float) -> str:
@@ -74,22 +190,17 @@ def cause_text(grid: Grid, kind: str, element: int, amount: float) -> str:
     return f"{_AT_BUSES[kind].format(amount)} {bus_name(grid, int(np.argmax(grid.bus_ids == element)))}"
 
 
-def _outcome(
-    study: CostStudy, word: str, before: Iterable[str], after: Iterable[str], why: dict[str, str]
-) -> list[str]:
-    """The headline, the cost between two findings, and what failed."""
-    counts, cost = study.counts, study.cost
-    good = study.total - sum(counts[status] for status in study.failed)
-    lines = [f"{study.grid.name}: {good:,} of {study.total:,} scenario{'s' * (study.total != 1)} {word}"]
-    if good:
-        lines[0] += (
-            f", worst violation {study.worst_violation:.1e} and mismatch {study.worst_mismatch:.1e} p.u."
-        )
-        spread = f" on average, {cost.low[0]:,.2f} to {cost.high[0]:,.2f}" if good > 1 else ""
-        lines += [*before, *titled("Cost", [f"{cost.mean[0]:,.2f} per hour{spread}"]), *after]
-    for status, labels in study.failed.items():
-        lines += titled(f"Not {word}", [f"{named(counts[status], status, labels)}: {why[status]}"])
-    return lines
+def _headline(study: CostStudy, word: str) -> str:
+    found = study.found
+    good = found.total - len(found.failed)
+    worst = f", worst violation {found.worst_violation:.1e} and mismatch {found.worst_mismatch:.1e} p.u."
+    return f"{study.grid.name}: {good:,} of {counted(found.total, 'scenario')} {word}" + worst * bool(good)
+
+
+def _failures(study: CostStudy, word: str, why: dict[str, str]) -> list[str]:
+    failed = study.found.failed
+    texts = [f"{named(failed.counts[s], s, labels)}: {why[s]}" for s, labels in failed.labels.items()]
+    return titled(f"Not {word}", texts)
 
 
 def _audit(gaps: Array, form: str) -> list[str]:

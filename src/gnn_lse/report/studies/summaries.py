@@ -11,7 +11,7 @@ from gnn_lse.studies.study import WHY_NOT
 from gnn_lse.studies.violations import branch_name, bus_name
 
 _BRANCHES_SHOWN = 3
-_COUNTED = {
+COUNTED = {
     "voltage_violations": "a voltage outside its limits",
     "overloads": "an overloaded branch",
     "q_violations": "a generator outside its reactive limits",
@@ -22,33 +22,36 @@ _COUNTED = {
 
 
 def batch_summary(study: BatchStudy) -> list[str]:
-    counts = study.counts
-    lines = [_headline(study.grid, study.envelope, study.total, "scenario")]
-    for (status, cause), labels in study.unsolved.items():
-        lines.append(f"Not solved       {named(counts[status, cause], status, labels)}: {WHY_NOT[cause]}")
+    counts, total, unsolved = study.found.counts, study.found.total, study.found.unsolved
+    lines = [_headline(study.grid, study.envelope, total, "scenario")]
+    for (status, cause), labels in unsolved.labels.items():
+        lines.append(
+            f"Not solved       {named(unsolved.counts[status, cause], status, labels)}: {WHY_NOT[cause]}"
+        )
     if study.envelope.solved:
-        lines += _extremes(study.grid, study.envelope, several=study.total > 1)
-        found = [f"{counts[key]:,} with {what}" for key, what in _COUNTED.items() if counts[key]]
+        lines += _extremes(study.grid, study.envelope, several=total > 1)
+        found = [f"{counts[key]:,} with {what}" for key, what in COUNTED.items() if counts[key]]
         lines += titled("Violations", found or ["none"])
     return lines + titled("Note", study.remarks())
 
 
 def contingency_summary(screening: Screening) -> list[str]:
-    several = screening.scenarios > 1
+    found = screening.found
+    several = found.scenarios > 1
 
     def told(finding: Finding) -> str:
         return finding.text + (f" (scenario {finding.label})" if several else "")
 
     lines = [
-        _headline(screening.grid, screening.envelope, screening.outages, "outage"),
-        f"Base case: {told(screening.worst_base) if screening.worst_base else 'no violations'}",
+        _headline(screening.grid, screening.envelope, found.outages, "outage"),
+        f"Base case: {told(found.worst_base) if found.worst_base else 'no violations'}",
     ]
     for title, ranking, always in (
-        ("Outages that add or worsen violations", screening.violating, True),
-        ("Outages that cause islanding", screening.islanding, True),
-        ("Outages that lose generation", screening.losing, False),
-        ("Outages that put generators outside their limits", screening.straining, False),
-        ("Outages not solved", screening.unsolved, True),
+        ("Outages that add or worsen violations", found.violating, True),
+        ("Outages that cause islanding", found.islanding, True),
+        ("Outages that lose generation", found.losing, False),
+        ("Outages that put generators outside their limits", found.straining, False),
+        ("Outages not solved", found.unsolved, True),
     ):
         if always or len(ranking):
             lines.append(f"{title}: {len(ranking) or 'none'}")

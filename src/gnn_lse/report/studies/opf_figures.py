@@ -1,0 +1,109 @@
+"""The figures of `opf --report`."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
+from textwrap import shorten
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
+
+from gnn_lse.report.drawing import GREY, PALETTE, STYLE
+from gnn_lse.report.studies.dispatch import SHED_FROM, binding, row_hours
+from gnn_lse.studies.opf import OPFStudy
+from gnn_lse.studies.violations import branch_name
+
+_RED, _BLUE, _GREEN, _, _ORANGE, _SKY, _ = PALETTE
+_MOST_POINTS, _BRANCHES_SHOWN = 800, 15
+_THOUSANDS = "{x:,.10g}"
+
+
+@contextmanager
+def _drawn(png: BytesIO, height: float, panels: int = 1) -> Iterator[list[Axes]]:
+    with rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # of a name that the font lacks
+        figure = Figure(figsize=(9, height), layout="constrained")
+        yield list(figure.subplots(panels, sharex=True, squeeze=False, height_ratios=[2, 1][:panels])[:, 0])
+        if figure.axes[0].get_legend_handles_labels()[0]:
+            figure.legend(loc="outside upper center", ncols=5)
+        figure.savefig(png, dpi=140, format="png")
+
+
+def generation(study: OPFStudy) -> tuple[str, bytes]:
+    """Long periods are averaged over whole days, which would otherwise show as noise."""
+    period, png, hours = study.period, BytesIO(), row_hours(study)
+    points, day = math.ceil(len(period.labels) / _MOST_POINTS), max(round(24 / hours), 1)
+    whole_days = day // math.gcd(day, period.stride)
+    points = points if points == 1 else whole_days * math.ceil(points / whole_days)
+    load, output, free, curtailed, shed = period.means(points).values()
+    labels, edges = period.labels[::points], np.arange(len(load) + 1)
+    lost = [(curtailed, _ORANGE, "curtailed")] * bool(study.curtailable.any())
+    lost += [(shed, _RED, "load shed")] * bool(study.found.shed.high[0] > SHED_FROM)
+    with _drawn(png, 3.4 + 1.5 * bool(lost), 1 + bool(lost)) as panels:
+        layers = [(free, _GREEN, "units that can be curtailed")] * bool(study.curtailable.any())
+        bottom = np.zeros(len(load))
+        for values, colour, name in (
+            (output - free, _SKY, "other units" if layers else "generation"),
+            *layers,
+        ):
+            panels[0].stairs(bottom + values, edges, baseline=bottom, fill=True, color=colour, label=name)
+            bottom = bottom + values
+        panels[0].stairs(load, edges, baseline=None, color="black", linewidth=1, label="load")
+        bottom = np.zeros(len(load))
+        for values, colour, name in lost:
+            panels[1].stairs(bottom + values, edges, baseline=bottom, fill=True, color=colour, label=name)
+            bottom = bottom + values
+        for axes in panels:
+            axes.set(ylabel="MW", xlim=(0, len(load)))
+            axes.yaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
+        panels[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 3, 4, 6, 10]))
+        panels[-1].xaxis.set_major_formatter(
+            FuncFormatter(lambda x, _: labels[int(x)][:19] if 0 <= x < len(labels) else "")
+        )
+    each = points * period.stride * hours
+    caption = "Generation and curtailment over time" + f"; each step is the mean of {each:g} hours" * (
+        each > hours
+    )
+    return caption + "." + " A gap has no optimum." * bool(np.isnan(load).any()), png.getvalue()
+
+
+def price_duration(study: OPFStudy) -> tuple[str, bytes]:
+    prices, png, found = -np.sort(-study.period.prices, axis=0), BytesIO(), study.found
+    edges = np.linspace(0, (found.total - len(found.failed)) * row_hours(study), len(prices) + 1)
+    with _drawn(png, 3.4) as (axes,):
+        for column, colour, name in (
+            (2, _RED, "dearest bus"),
+            (0, _GREEN, "cheapest bus"),
+            (1, _BLUE, "mean, weighted by load"),
+        ):
+            axes.plot(
+                edges,
+                np.append(prices[:, column], prices[-1, column]),
+                drawstyle="steps-post",
+                color=colour,
+                label=name,
+            )
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.set(xlabel="hours at or above this price", ylabel="price per MWh", xlim=(0, edges[-1]))
+        axes.xaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
+    return (
+        "Price duration. Each curve is sorted by itself; where they part, prices differ by place.",
+        png.getvalue(),
+    )
+
+
+def congestion(study: OPFStudy) -> tuple[str, bytes]:
+    rows, png = binding(study)[:_BRANCHES_SHOWN], BytesIO()
+    names = [shorten(branch_name(study.grid, row), 48, placeholder="...") for row in rows]
+    with _drawn(png, 0.8 + 0.24 * len(rows)) as (axes,):
+        axes.barh(names, study.found.binding[rows] * row_hours(study), color=_RED)
+        axes.invert_yaxis()
+        axes.grid(False, axis="y")
+        axes.set_xlabel("hours at its rating")
+        axes.xaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
+    return "The branches that bind most.", png.getvalue()

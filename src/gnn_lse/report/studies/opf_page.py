@@ -1,0 +1,121 @@
+"""The page of `opf --report`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.report.studies import diagram, opf_figures
+from gnn_lse.report.studies import dispatch as told
+from gnn_lse.report.studies.sections import NO_DIAGRAM, Section, Table, page, sentence, share_of
+from gnn_lse.studies.opf import OPFStudy
+from gnn_lse.studies.violations import branch_name, counted, gen_name
+
+_MOST_ROWS = 30
+_FAILED = {
+    "infeasible": "no dispatch keeps every limit",
+    "unsolved": "the optimiser gave up, which does not prove that there is no dispatch",
+    "invalid_input": "a value is out of range",
+}
+
+
+def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> str:
+    found, sections = study.found, []
+    if causes := told.causes(study, _MOST_ROWS):
+        note = "Each scenario counts once, by the largest thing that would have to give."
+        sections.append(
+            Section("Why scenarios fail", note, [Table(["scenarios"], [[text] for text in causes])])
+        )
+    if len(found.failed) < found.total:
+        several = found.total > 1
+        pictures = [opf_figures.generation(study)] if several else []
+        sections += [Section("Generation", "", [_units(study)], pictures), _prices(study), _congestion(study)]
+    return page(study.grid, "least-cost dispatch", list(_findings(study)), sections, summary, options)
+
+
+def _findings(study: OPFStudy) -> Iterator[str]:
+    found, hours = study.found, told.row_hours(study)
+    good, several = found.total - len(found.failed), found.total > 1
+    which = f"{share_of(good, found.total)} scenarios have" if several else "The scenario has"
+    yield f"{which} {'a' if good or several else 'no'} least-cost dispatch within every limit."
+    for status, labels in found.failed.labels.items():
+        count = counted(found.failed.counts[status], "scenario")
+        yield f"In {count}, such as {labels[0]}, {_FAILED[status]}."
+    yield from map(sentence, told.imbalances(study))
+    yield from (f"Try {remedy}." for remedy in told.remedies(study))
+    if good:
+        energy, unit = (
+            {key: value * hours for key, value in study.period.energy.items()},
+            told.energy_unit(study),
+        )
+        over = f"over {good * hours:,.10g} hours" if several else "per hour"
+        yield (
+            f"Serving {told.amount(energy['load'] - energy['shed'])} {unit} costs "
+            f"{found.cost.sum[0] * hours:,.0f} {over}, in the case's currency."
+            + " The scenarios with no dispatch are left out."
+            * bool(found.failed)
+        )
+        if study.curtailable.any():
+            yield f"Curtailed: {told.curtailment(study)}."
+        yield f"Load shed: {told.shedding(study)}." if told.shedding(study) else "No load is shed."
+        yield f"Prices run from {told.price_range(study)}."
+        if rows := told.binding(study):
+            which = "It" if len(rows) == 1 else "The one that binds most"
+            yield (
+                f"{counted(len(rows), 'branch', 'es')} limit{'s' * (len(rows) == 1)} the dispatch. "
+                f"{which} is {told.binding_text(study, rows[0])}."
+            )
+        else:
+            yield "No branch limits the dispatch."
+    if several:
+        yield f"{sentence(told.duration(study))} {sentence(told.INDEPENDENT)}"
+
+
+def _units(study: OPFStudy) -> Table:
+    """Those that are curtailed most, and then those that give most."""
+    found, hours, unit = study.found, told.row_hours(study), told.energy_unit(study)
+    curtailed, any_ = found.unused * study.curtailable * hours, bool(study.curtailable.any())
+    order = np.lexsort((-found.output, -curtailed.round(1)))
+    rows = [
+        [gen_name(study.grid, row), told.amount(found.output[row] * hours)]
+        + [told.amount(curtailed[row]) if study.curtailable[row] else ""] * any_
+        for row in order[: _MOST_ROWS // 2].tolist()
+    ]
+    note = (
+        "Curtailed is what a unit with a pmax column, and next to no cost, could have given and did not. "
+        * any_
+    )
+    note += f"These are {len(rows)} of {len(order):,} units; the gen table has them all." * (
+        len(order) > len(rows)
+    )
+    return Table(["unit", f"output, {unit}"] + [f"curtailed, {unit}"] * any_, rows, note=note)
+
+
+def _prices(study: OPFStudy) -> Section:
+    found, note = study.found, "A bus's price is what one more MWh of load there would cost. "
+    pictures = [opf_figures.price_duration(study)] if found.total > 1 else []
+    if len(study.grid.pd) > diagram.MOST_BUSES:
+        return Section("Prices", f"{note}There is no diagram. {NO_DIAGRAM}", pictures=pictures)
+    note += (
+        "Buses show their mean price, and branches their highest loading; a red branch binds at some time."
+    )
+    drawn = diagram.of_prices(study.grid, found.envelope, found.price, found.binding)
+    return Section("Prices", note, pictures=pictures, diagram=drawn)
+
+
+def _congestion(study: OPFStudy) -> Section:
+    found, hours, rows = study.found, told.row_hours(study), told.binding(study)
+    if not rows:
+        return Section("Congestion", "No branch is at its rating.")
+    cells = [
+        [
+            branch_name(study.grid, row),
+            f"{found.binding[row] * hours:,.10g}",
+            f"{found.congestion[row] * hours:,.2f}",
+        ]
+        for row in rows[:_MOST_ROWS]
+    ]
+    more = f"These are {len(cells)} of {len(rows):,}." * (len(rows) > len(cells))
+    table = Table(["branch", "hours at its rating", "saving from one more MVA"], cells, note=more)
+    note = "A branch binds when it is at its rating, and a higher one would lower the cost."
+    return Section("Congestion", note, [table], [opf_figures.congestion(study)] if found.total > 1 else [])

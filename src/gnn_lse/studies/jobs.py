@@ -1,0 +1,196 @@
+"""A study as independent jobs, which run here or on a Dask cluster and are taken in, in order."""
+
+import pickle
+import threading
+import warnings
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import closing, suppress
+from typing import Any, NamedTuple
+from uuid import uuid4
+
+import numpy as np
+import pyarrow as pa
+
+from gnn_lse import __version__
+from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.tables.scenarios import Chunk
+
+_JOBS_PER_THREAD = 2  # in flight: one runs while the other's result travels
+_CONNECT_SECONDS, _PATIENCE_SECONDS = 10, 15
+_worker = threading.local()
+_hooking = threading.Lock()
+
+
+class Rows(NamedTuple):
+    """Rows to append to one of a study's tables."""
+
+    table: str
+    labels: list[str]  # of scenarios
+    which: Array  # (rows,) the position of each row's label
+    columns: Mapping[str, Any]
+
+    def labelled(self) -> pa.Table:
+        """With the `scenario` column first."""
+        scenario = pa.array(self.labels, pa.string()).take(self.which.astype(np.int64))
+        return pa.table({"scenario": scenario, **self.columns})
+
+
+class Job(NamedTuple):
+    labels: list[str]
+    scenarios: Scenarios
+    done: float = 1.0  # the share of its chunk that is finished with it
+    detail: Any = None  # the study's own
+
+
+class Divided:
+    """`work` changes nothing, so it may run anywhere and twice. `found` has a method `merge`."""
+
+    found: Any
+    at_once = 1  # how many of its jobs may run side by side in one process
+
+    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+        raise NotImplementedError
+
+    def work(self, job: Job) -> tuple[Any, list[Rows]]:
+        """The job's own findings, and its rows."""
+        raise NotImplementedError
+
+    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+        """The rows that are now ready to be written."""
+        self.found.merge(found)
+        return rows
+
+
+def solver_threads(threads: int | None, scheduler: str | None) -> int | None:
+    """A cluster runs a job on each of its threads already."""
+    return 1 if threads is None and scheduler is not None else threads
+
+
+def run(
+    study: Divided, chunks: Iterable[Chunk], scheduler: str | None = None
+) -> Generator[tuple[list[Rows], float], None, None]:
+    """Each job's rows, and the share of the table that is finished."""
+    progress: deque[float] = deque()
+
+    def jobs() -> Iterator[Job]:
+        before = 0.0
+        for chunk in chunks:
+            for job in study.jobs(chunk):
+                progress.append(before + job.done * (chunk.share_read - before))
+                yield job
+            before = chunk.share_read
+
+    with closing(
+        _here(study, jobs()) if scheduler is None else _on_cluster(study, jobs(), scheduler)
+    ) as results:
+        for job, (found, rows) in results:
+            yield study.take(job, found, rows), progress.popleft()
+
+
+def _here(study: Divided, jobs: Iterator[Job]) -> Generator[tuple[Job, Any], None, None]:
+    if study.at_once == 1:
+        yield from ((job, study.work(job)) for job in jobs)
+        return
+    pool, waiting = ThreadPoolExecutor(study.at_once), deque[tuple[Job, Future[Any]]]()
+    try:
+        while True:
+            while len(waiting) <= study.at_once and (job := next(jobs, None)):
+                waiting.append((job, pool.submit(study.work, job)))
+            if not waiting:
+                return
+            job, future = waiting.popleft()
+            yield job, future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(study: Divided, jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Any], None, None]:
+    with _connected(address) as client:
+        import cloudpickle
+
+        # The result of a task, unlike scattered data, is made again when its worker dies.
+        token, waiting = uuid4().hex, deque[tuple[Job, Any]]()
+        stored = client.submit(bytes, cloudpickle.dumps(study), key=f"gnn-lse-study-{token}")
+        while True:
+            room = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1)
+            while len(waiting) < room and (job := next(jobs, None)):
+                key = f"gnn-lse-job-{uuid4().hex}"
+                waiting.append((job, client.submit(_remote_work, __version__, token, stored, job, key=key)))
+            if not waiting:
+                return
+            job, future = waiting.popleft()
+            result, messages = _result(client, future, address)
+            future.release()
+            for message in messages:
+                warnings.warn(message, GridWarning, stacklevel=2)
+            yield job, result
+
+
+def _connected(address: Any) -> Any:
+    if not isinstance(address, str) or not address.strip():
+        raise InputError(f"scheduler is an address such as tcp://127.0.0.1:8786, not {address!r}.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("A scheduler needs Dask: pip install 'gnn-lse[distributed]'") from None
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{address}: no Dask scheduler can be reached there: {error}") from None
+
+
+def _result(client: Any, future: Any, address: str) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        while True:
+            with suppress(TimeoutError):
+                return future.result(_PATIENCE_SECONDS)
+            if future.done():  # the timeout was the job's own, or its result is slow to arrive
+                return future.result()
+            if not client.nthreads():
+                warnings.warn(
+                    f"{address}: the cluster has no worker; waiting for one.", GridWarning, stacklevel=2
+                )
+    except KilledWorker:
+        cause = "one job has ended several workers. Have they enough memory, and gnn-lse installed?"
+    except ImportError as error:
+        cause = f"a worker lacks a package: {error}."
+    except (CancelledError, OSError) as error:
+        cause = f"the cluster was lost: {error}"
+    raise InputError(f"{address}: {cause}")
+
+
+def _remote_work(version: str, token: str, stored: bytes, job: Job) -> tuple[Any, list[str]]:
+    """With the warnings that it gave. Each thread keeps its own copy of the latest study."""
+    if version != __version__:
+        raise InputError(
+            f"A worker has gnn-lse {__version__}, and this is {version}. Install the same on all."
+        )
+    if getattr(_worker, "token", None) != token:
+        _worker.study, _worker.token = pickle.loads(stored), token
+    _collect_warnings()
+    _worker.messages = messages = list[str]()
+    try:
+        return _worker.study.work(job), messages
+    finally:
+        del _worker.messages
+
+
+def _collect_warnings() -> None:
+    """`catch_warnings` would mix up a worker's threads."""
+    with _hooking:
+        warnings.filterwarnings("default", category=GridWarning)  # also forgets which were shown
+        if (usual := warnings.showwarning).__module__ != __name__:
+
+            def show(message: Any, category: Any, *where: Any, **more: Any) -> None:
+                if issubclass(category, GridWarning) and hasattr(_worker, "messages"):
+                    _worker.messages.append(str(message))
+                else:
+                    usual(message, category, *where, **more)
+
+            warnings.showwarning = show
