@@ -163,7 +163,7 @@ class _Evaluator:
                 items = [
                     item for row in rows for item in ([next(firsts)] if row.kind == "row" else row.parts)
                 ]
-                items = table[0] if len(table) == len(rows) == 1 else items
+                items = table[0] if len(table) == len(items) == 1 else items
                 return Cell(item if isinstance(item, str) else "" for item in items)
             case "sign", (sign, operand):
                 value = numeric(self._value(operand))
