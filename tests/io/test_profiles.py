@@ -101,11 +101,12 @@ HYDRO = pandas.DataFrame({"year": 2020, "month": [1, 2], "day": [2, 1], "period"
         HYDRO.to_csv(index=False),
         HYDRO[::-1].to_csv(index=False),
         HYDRO[["Hydro-A", "day", "month", "year", "period"]].to_csv(index=False, sep=";", decimal=","),
+        HYDRO.astype(float).to_csv(index=False),
         HYDRO.to_parquet(),
         "Hydro-A\nYear,Month,Day,Hour,2\n,,,,kW\n2020,01,02,01,1e4\n2020,02,01,01,2e4",
         workbook([["Notes"]], [["Year", "Month", "Day", "Period", 2], *HYDRO.to_numpy().tolist()]),
     ],
-    ids=["plain", "rows reversed", "columns reordered", "parquet", "title and units", "workbook"],
+    ids=["plain", "rows reversed", "columns reordered", "floats", "parquet", "title and units", "workbook"],
 )
 def test_profiles_are_joined_on_their_labels(read, content):
     found = read(None, ("area_pd", LOADS), ("pmax", content))
@@ -164,6 +165,8 @@ def test_refusals_name_the_cause(read, table, profile, cause):
         ("date;pd_5\n1.2.2025;980\n2.2.2025;38,000", None, "row 3, column 2: '38,000' is ambiguous"),
         (workbook([["pd_5"], [0.5], ["38.000"]]), None, "'38.000' is ambiguous"),
         ("name,bus,pd\na,5,1\nb,6,2", None, "as a label, so each element has its own scenario"),
+        ("time,bus,name,pd\n1,5,a,1\n1,6,b,1\n2,5,aa,1", None, "taken to name the row's element"),
+        ("day,hour,pd_5\n1,1,2\nTotal,1,2", None, "row 3: 'Total' is solved"),
         (",bus,pd\n0,5,1\n1,6,2", None, "each is a scenario"),
     ],
     ids=lambda value: str(value)[:24],

@@ -25,6 +25,7 @@ _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchange
 _WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
     (key, "descending") for key in ("unserved_mw", "severity", "buses_cut_off")
 ]
+_LEAST_LOST = 1e-4  # MW; an optimum leaves a trace on a unit that is at rest
 _CHANGES = pa.array(["worse", "new", "base"])
 _IN_CACHE = 3  # a third of a step, of a small grid, stays in the cache and is quicker for it
 _SOLVES_IN_A_JOB = 16  # of a scenario whose outages are too many for one
@@ -37,6 +38,7 @@ class _Base(NamedTuple):
     excess: Array
     dead: Array  # how many buses have no supply
     beyond: Array  # (scenarios, generators): outside their P or Q limits
+    solved: Array
     lost: Array  # MW of the scenario's own generator outages
 
 
@@ -152,7 +154,7 @@ class Screening(Study):
         dead = np.where(solved, np.isnan(solution.vm), ~network.supplied).sum(axis=1)
         lost = np.where(network.gen_on & ~scenarios.running(network), scenarios.pg, 0).sum(axis=1)
         beyond = (solution.p_violations | solution.q_violations) & solved
-        return _Base(value, excess, dead, beyond, np.broadcast_to(lost, len(value)))
+        return _Base(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
     def _note_bases(self, found: Screened, labels: list[str], solution: Solution, state: Excesses) -> None:
         solved, count = solution.converged, len(labels)
@@ -194,23 +196,38 @@ class Screening(Study):
         pushed = (solution.p_violations | solution.q_violations) & ~base.beyond[at] & ~unsolved[:, None]
         strained, lost = np.count_nonzero(pushed, axis=1), solution.lost_generation_mw
 
-        def violation(row: int) -> str:
+        def violation(row: int) -> tuple[str, str]:
             worst = state.described(int(np.where(state.row == row, added, -1).argmax()))
-            return f"severity {severity[row]:.2f}, {news[row]} new, {worses[row]} worse; {worst}"
+            broken = counted(news[row] + worses[row], "limit")
+            return (
+                f"severity {severity[row]:.2f}, {news[row]} new, {worses[row]} worse; {worst}",
+                f"it leaves {worst}, and breaks {broken} in all, for a severity of {severity[row]:.1f}",
+            )
 
-        def islanding(row: int) -> str:
-            return f"{counted(cut_off[row], 'bus', 'es')} cut off, {unserved[row]:.5g} MW unserved"
+        def islanding(row: int) -> tuple[str]:
+            return (f"{counted(cut_off[row], 'bus', 'es')} cut off, {unserved[row]:.5g} MW unserved",)
 
-        def straining(row: int) -> str:
-            return f"{strained[row]} more, such as {gen_name(grid, int(pushed[row].argmax()))}"
+        def straining(row: int) -> tuple[str, str]:
+            unit = gen_name(grid, int(pushed[row].argmax()))
+            return (
+                f"{strained[row]} more, such as {unit}",
+                f"{counted(strained[row], 'generator')}, such as {unit}",
+            )
 
-        def rank(ranking: Ranking, marked: Array, weights: Array, text: Callable[[int], str]) -> None:
-            ranking.add(which, marked, weights, lambda row: (labels[at[row]], text(row)))
+        def failure(row: int) -> tuple[str]:
+            # With the generation of a base case that is solved, the imbalance is not to blame.
+            same = base.solved[at[row]] and not (self.list.gens[which[row]] >= 0).any()
+            return (WHY_NOT[str(solution.status[row]) if same else why_not(solution, row)],)
 
-        rank(found.unsolved, unsolved, np.zeros(count), lambda k: WHY_NOT[why_not(solution, k)])
+        def rank(
+            ranking: Ranking, marked: Array, weights: Array, text: Callable[[int], tuple[str, ...]]
+        ) -> None:
+            ranking.add(which, marked, weights, lambda row: (labels[at[row]], *text(row)))
+
+        rank(found.unsolved, unsolved, np.zeros(count), failure)
         rank(found.islanding, cut_off > 0, unserved, islanding)
         rank(found.violating, severity > 0, severity, violation)
-        rank(found.losing, lost > base.lost[at] + 1e-9, lost, lambda k: f"{lost[k]:.5g} MW")
+        rank(found.losing, lost > base.lost[at] + _LEAST_LOST, lost, lambda k: (f"{lost[k]:.5g} MW",))
         rank(found.straining, strained > 0, strained, straining)
         found.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
         found.outages += count

@@ -16,6 +16,7 @@ class Finding(NamedTuple):
     weight: float
     label: str  # of the scenario
     text: str
+    words: str = ""  # for a sentence, where the text is too terse
 
 
 class Ranking:
@@ -29,9 +30,9 @@ class Ranking:
         return len(self.scenarios)
 
     def add(
-        self, outages: Array, found: Array, weights: Array, told: Callable[[int], tuple[str, str]]
+        self, outages: Array, found: Array, weights: Array, told: Callable[[int], tuple[str, ...]]
     ) -> None:
-        """`found` marks rows of `outages` and `weights`, and `told` gives a row's label and description."""
+        """`found` marks rows of `outages` and `weights`, and `told` gives the rest of a row's `Finding`."""
         rows = np.flatnonzero(found)
         rows = rows[np.argsort(-weights[rows], kind="stable")]
         distinct, first, counts = np.unique(outages[rows], return_index=True, return_counts=True)

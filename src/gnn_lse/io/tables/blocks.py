@@ -53,8 +53,9 @@ class Block(NamedTuple):
         labels = list(map(joined_label, cells))
         if "" in labels:
             raise header.error(self.rows[labels.index("")], header.labels[0], "the cell is empty.")
-        for total in _TOTALS.intersection(labels):
-            row = self.rows[labels.index(total)]
+        firsts = self.texts[header.labels[0]]
+        for total in _TOTALS.intersection(labels) | _TOTALS.intersection(firsts):
+            row = self.rows[(labels if total in labels else firsts).index(total)]
             header.warn(
                 f"row {row}: {total!r} is solved as a scenario. Remove it if it only sums the others."
             )

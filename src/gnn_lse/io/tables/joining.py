@@ -42,8 +42,8 @@ def _key(cells: Sequence[str], order: list[int]) -> str:
         with suppress(ValueError):
             time = datetime.fromisoformat(re.sub(r"(?<=[0-9]) 00:00:00 (?=[0-9]+:)", " ", text))
             return str(time.timestamp() if time.tzinfo else time)
-    text = re.sub(r"(?<=[0-9]:[0-9]{2}):00$|(?<![0-9.])0+(?=[0-9])", "", " ".join(text.casefold().split()))
-    return re.sub(r"^([0-9]+)\.0+$", r"\1", text)
+    padding = r"(?<=[0-9]:[0-9]{2}):00$|(?<![0-9.])0+(?=[0-9])|(?<=[0-9])\.0+(?= |$)"
+    return re.sub(padding, "", " ".join(text.casefold().split()))
 
 
 class _Follower:

@@ -110,13 +110,15 @@ def _describes(
         return False
     texts, text = np.unique([key_of(row[place]) for row in cells], return_inverse=True)
     pairs = np.unique(np.column_stack([element, text[label]]), axis=0)
-    if len(texts) == 1 or len(pairs) > len(np.unique(element)):
+    one_each, own = len(pairs) == len(np.unique(element)), len(pairs) == len(texts)
+    beside, after = len(header.labels) > 1, column > min(header.keys.values())
+    # An element's name may be spelt in two ways, but then no other element shares them.
+    if len(texts) == 1 or not (one_each or (own and beside and after and len(np.unique(element)) > 1)):
         return False
     if all(header.elements.is_name(text) or header.elements.is_unit(text) for text in texts.tolist()):
         return True
-    signs = len(header.labels) > 1, column > min(header.keys.values()), len(pairs) == len(texts)
-    describes = sum(signs) >= 2
-    if not all(signs) and (describes or signs[2]):
+    describes = beside + after + own >= 2
+    if not (beside and after and own and one_each) and (describes or own):
         taken = (
             "to name the row's element" if describes else "as a label, so each element has its own scenario"
         )
@@ -141,7 +143,8 @@ def _with_repeated_hour(
     """When the clocks go back, an element's second row of the hour is in a second scenario."""
     order = np.lexsort((*element.T, scenario))
     again = order[1:][(np.diff(scenario[order]) == 0) & (np.diff(element[order], axis=0) == 0).all(axis=1)]
-    repeated = [k for k in np.unique(scenario[again]).tolist() if _clocks_go_back(joined_label(labels[k]))]
+    twice = np.flatnonzero(2 * np.bincount(scenario[again], minlength=len(labels)) == np.bincount(scenario))
+    repeated = [k for k in twice.tolist() if _clocks_go_back(joined_label(labels[k]))]
     if not repeated:
         return labels, scenario
     again, scenario = again[np.isin(scenario[again], repeated)], scenario.copy()

@@ -59,7 +59,8 @@ def save_series(digest: Digest, along: str, path: BinaryIO) -> None:
         if np.nanmax(loading) > _RATING_FROM:
             panels[1].axhline(100, color=_RED, linestyle="--", linewidth=1)
     panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    panels[-1].set_xlabel(along + (f"; the worst of each {digest.stride}" if digest.stride > 1 else ""))
+    panels[-1].xaxis.set_major_formatter("{x:,.0f}")
+    panels[-1].set_xlabel(along + (f"; the worst of each {digest.stride:,}" if digest.stride > 1 else ""))
     figure.savefig(path, dpi=140, format="png")
 
 

@@ -23,7 +23,9 @@ def when(study: Study, label: str | tuple[str, int]) -> str:
     """The scenario, or the outage, of an extreme."""
     if not isinstance(study, Screening):
         return str(label)
-    return study.list.described(study.grid, int(label[1])) + f" in {label[0]}" * (study.found.scenarios > 1)
+    return study.list.described(study.grid, int(label[1])) + f" in scenario {label[0]}" * (
+        study.found.scenarios > 1
+    )
 
 
 def batch_findings(study: BatchStudy) -> Iterator[str]:
@@ -41,7 +43,7 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
             yield f"{counted(count, 'scenario')} {'has' if count == 1 else 'have'} {what}."
         if not problems:
             yield "No voltage, branch or generator is outside its limits."
-        yield from _extremes(study, " in" * (found.total > 1))
+        yield from _extremes(study, " in scenario" * (found.total > 1))
     yield from map(sentence, study.remarks())
 
 
@@ -66,12 +68,12 @@ def screening_findings(study: Screening) -> Iterator[str]:
         if not len(ranking):
             return f"No outage {verb}s {rest}."
         outage, worst = next(iter(ranking.worst.items()))
-        often = f" It does so in {counted(ranking.scenarios[outage], 'scenario')}." * several
-        name = study.list.described(study.grid, outage) + f" in {worst.label}" * several
+        often = f" That outage counts here in {counted(ranking.scenarios[outage], 'scenario')}." * several
+        name = study.list.described(study.grid, outage) + f" in scenario {worst.label}" * several
         which = "It" if len(ranking) == 1 else "The worst"
         return (
             f"{counted(len(ranking), 'outage')} {verb}{'s' * (len(ranking) == 1)} {rest}. "
-            f"{which} is the loss of {name}: {worst.text}.{often}"
+            f"{which} is the loss of {name}: {worst.words or worst.text}.{often}"
         )
 
     yield told(found.violating, "take", "a voltage or a branch beyond its limits, or further beyond")

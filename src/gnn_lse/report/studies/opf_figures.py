@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from io import BytesIO
-from textwrap import shorten
+from textwrap import fill, shorten
 
 import numpy as np
 from matplotlib import rc_context
@@ -61,9 +61,9 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
         for axes in panels:
             axes.set(ylabel="MW", xlim=(0, len(load)))
             axes.yaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
-        panels[-1].xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 3, 4, 6, 10]))
+        panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 3, 4, 6, 10]))
         panels[-1].xaxis.set_major_formatter(
-            FuncFormatter(lambda x, _: labels[int(x)][:19] if 0 <= x < len(labels) else "")
+            FuncFormatter(lambda x, _: fill(labels[int(x)][:36], 12) if 0 <= x < len(labels) else "")
         )
     each = points * period.stride * hours
     caption = "Generation and curtailment over time" + f"; each step is the mean of {each:g} hours" * (
