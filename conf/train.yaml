@@ -25,8 +25,8 @@ data:
   outage_shares: [1.0, 0.0, 0.0]  # intact, N-1, N-2; in training and validation
   gen_outage_share: 0.0  # of those outages, the share that hits a generator
   impedance_spread: 0.0  # each branch's r and x lie within this fraction of the case's
-  dispatch: fixed  # or opf: IPOPT's optimum, with the costs shuffled among the units
-  path: null  # a gridfm-datakit folder to use in place of sampling
+  dispatch: fixed  # or opf: the optimum, with the costs shuffled among the units
+  path: null  # a scenario table or a gridfm-datakit folder, to use in place of sampling
   labeller: pypower  # or compiled
   labels: true  # false leaves the training part unsolved
   seed: 0  # apart from the run's, so that a sweep shares one dataset

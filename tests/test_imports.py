@@ -35,7 +35,7 @@ ROOMS = {
         *("status", "chunks", "kernels", "one_lane", "setup"),
         *("fallback", "results", "conditions", "single", "engine", "refine"),
     ],
-    "dispatch": ["problem", "ipopt", "dispatched", "learned", "exact", "tables", "opf"],
+    "dispatch": ["problem", "ipopt", "dispatched", "learned", "exact", "warm", "tables", "opf"],
     "report": ["drawing", "templates", "runs", "studies"],
 }
 # A base case with voltage devices is solved as any scenario with them is.

@@ -102,8 +102,8 @@ def test_every_job_of_a_training_command_passes_its_checks(command, tmp_path, mo
     monkeypatch.setattr(train_job, "tracked", lambda *_: nullcontext())
     monkeypatch.setattr(train_job, "is_first_rank", lambda: False)  # which ends the job after its fit
     monkeypatch.setattr(train_job, "fit", lambda *_: None)
-    monkeypatch.setattr(TASKS["power_flow"], "lesson", lambda *_: None)
-    monkeypatch.setattr(TASKS["dispatch"], "lesson", lambda *_: None)
+    for task in TASKS.values():
+        monkeypatch.setattr(task, "lesson", lambda *_: None)
     assert command(*TRAINING[line]) == 0
     assert list(tmp_path.rglob("outputs/**/[!.]*/config.yaml"))
 

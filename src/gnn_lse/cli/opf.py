@@ -21,6 +21,7 @@ def main(argv: list[str]) -> int:
             options.no_pmin,
         )
         session.feed(study)
+        engine.warn_of_unfamiliar(study.found.unfamiliar, study.found.total)
         session.report(study, lines := opf_summary(study, study.audit()))
     print_report(options, lines)
     return int(bool(study.found.failed))

@@ -97,3 +97,20 @@ class Loads(NamedTuple):
     def scenarios(self, grid: Grid) -> Scenarios:
         pd, qd, outages = (field.numpy(force=True) for field in self)
         return Scenarios(pd, qd, grid.pg[None], grid.vg[None], outages)
+
+
+class Examples(NamedTuple):
+    """What a model of the optimum reads, and what it should give."""
+
+    features: Tensor
+    targets: Tensor
+
+    @property
+    def size(self) -> int:
+        return len(self.features)
+
+    def take(self, rows: Tensor | slice) -> "Examples":
+        return Examples._make(field[rows] for field in self)
+
+
+AnyBatch = Batch | Loads | Examples

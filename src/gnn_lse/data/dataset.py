@@ -1,12 +1,16 @@
 """The training, validation and test parts of a run's data."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from gnn_lse.data.cache import cached
 from gnn_lse.data.datakit import stored_parts
-from gnn_lse.data.labels import Labelled, label
+from gnn_lse.data.history import history_parts, is_history
+from gnn_lse.data.labels import Labelled, label, label_compiled
 from gnn_lse.data.recipes import Recipe, drawn, made
 from gnn_lse.data.sampling import deepest_outage
 from gnn_lse.data.settings import DataSettings
@@ -34,11 +38,26 @@ class Dataset:
 
 def build_dataset(grid: Grid, settings: DataSettings) -> Dataset:
     """Read each part from `data.path` or the cache, or generate it."""
+    if is_history(settings.path):
+        return Dataset(
+            grid, *map(partial(_from_history, grid, settings), history_parts(grid, settings), range(3))
+        )
     if settings.path is not None:
         return Dataset(grid, *stored_parts(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
     train = _labelled(grid, settings, 0) if labelled else drawn(grid, _recipe(grid, settings, 0))
     return Dataset(grid, train, _labelled(grid, settings, 1), held_out(grid, settings))
+
+
+def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int) -> Labelled:
+    """Up to the part's share of `data.samples`, at even intervals."""
+    rows = np.linspace(0, len(scenarios) - 1, min(len(scenarios), settings.counts[part])).round().astype(int)
+    flows = replace(scenarios, pmin=None, pmax=None, cost_scale=None, rating=None)
+    if not len(labelled := label_compiled(grid, flows[rows], settings.workers)):
+        raise InputError(
+            f"{settings.path}: no {_PARTS[part]} scenario has a power flow. Try `gnn-lse solve` on it."
+        )
+    return labelled
 
 
 def held_out(grid: Grid, settings: DataSettings) -> Labelled:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -37,7 +38,8 @@ class DispatchDataSettings(DataSettings):
 
 
 class Sampler:
-    def __init__(self, grid: Grid, settings: DispatchDataSettings) -> None:
+    def __init__(self, grid: Grid, settings: Any) -> None:
+        """`settings` are the dispatch task's or the opf task's."""
         self.grid, self.settings = grid, settings
 
     @cached_property
@@ -60,7 +62,8 @@ class Sampler:
             settings.independent_q,
             outage_shares=outage_shares,
             level_range=settings.level_range,
-            among=self.branches[among],
+            among=self.branches[among] if any(outage_shares[1:]) else None,
+            gen_outage_share=settings.gen_outage_share if any(outage_shares[1:]) else 0.0,
         )
 
     def references(

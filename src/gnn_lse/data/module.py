@@ -6,11 +6,18 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, Trainer
 
-from gnn_lse.data.batch import Batch, Loads
+from gnn_lse.data.batch import AnyBatch, Batch, Examples, Loads
 from gnn_lse.data.dataset import Dataset
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.labels import Labelled
+from gnn_lse.data.opf import TRAINING, VALIDATION, Labeller, OPFSampler
+from gnn_lse.dispatch.warm.space import Space
 from gnn_lse.grid.grid import Grid, network_of
+
+# On a grid of up to this many buses, each epoch has new labels and passes over them this often. On a larger
+# one, labels and steps are dear: a draw serves for several epochs, which pass over it once.
+_SMALL_GRID, _PASSES = 250, 3
+_MOST_FEATURES = 2**28  # in memory at once
 
 
 class PowerFlowData(LightningDataModule):
@@ -59,12 +66,51 @@ class DispatchData(LightningDataModule):
         return _Batches(lambda _: val, val.size, settings.batch_size, self.trainer, None)
 
 
+class OPFData(LightningDataModule):
+    """Labels are cheap, so new scenarios are drawn all through training."""
+
+    def __init__(self, space: Space, sampler: OPFSampler, seed: int) -> None:
+        super().__init__()
+        self.sampler, self.seed, self.labeller = sampler, seed, Labeller(space, sampler)
+        self._epochs_a_draw = -(-space.problem.network.n_bus // _SMALL_GRID)
+        self._count = min(sampler.settings.counts[0], _MOST_FEATURES // space.n_feature)
+        self._drawn: dict[int, Examples] = {}
+
+    def _examples(self, part: int, count: int, *stream: int) -> Examples:
+        return Examples._make(
+            map(torch.from_numpy, self.labeller.examples(self.sampler.part(part, count, stream)))
+        )
+
+    def _fresh(self, epoch: int) -> Examples:
+        if (draw := epoch // self._epochs_a_draw) not in self._drawn:
+            self._drawn.clear()
+            self._drawn[draw] = self._examples(TRAINING, self._count, self.seed, draw)
+        return self._drawn[draw]
+
+    def train_dataloader(self) -> "_Batches":
+        assert self.trainer is not None
+        settings, passes = self.sampler.settings, _PASSES if self._epochs_a_draw == 1 else 1
+        return _Batches(
+            self._fresh,
+            passes * settings.counts[0],
+            settings.batch_size,
+            self.trainer,
+            self.seed,
+        )
+
+    def val_dataloader(self) -> "_Batches":
+        assert self.trainer is not None
+        settings = self.sampler.settings
+        val = self._examples(VALIDATION, settings.counts[1])
+        return _Batches(lambda _: val, val.size, settings.batch_size, self.trainer, None)
+
+
 class _Batches:
     """One rank's share of a part. Seed and epoch alone fix its batches, so a resumed run repeats them."""
 
     def __init__(
         self,
-        part: Callable[[int], Batch | Loads],
+        part: Callable[[int], AnyBatch],
         size: int,
         batch_size: int,
         trainer: Trainer,
@@ -77,7 +123,7 @@ class _Batches:
     def __len__(self) -> int:
         return -(-self.share // self.batch_size)
 
-    def __iter__(self) -> Iterator[Batch | Loads]:
+    def __iter__(self) -> Iterator[AnyBatch]:
         whole = self.part(self.trainer.current_epoch)
         order = np.arange(whole.size)
         if self.seed is not None:

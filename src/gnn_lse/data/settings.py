@@ -85,7 +85,7 @@ class DataSettings:
 
     def require_defaults(self, keys: Iterable[str], when: str) -> None:
         for key in keys:
-            value, default = getattr(self, key), getattr(DataSettings, key)
+            value, default = getattr(self, key), getattr(type(self), key)
             require(
                 value == default,
                 f"data.{key}",

@@ -1,6 +1,7 @@
 """`OPF`: the checked optimum and its prices, for many scenarios on one grid."""
 
 import math
+import warnings
 from functools import cached_property
 from numbers import Real
 from os import PathLike
@@ -14,11 +15,14 @@ from gnn_lse.dispatch.exact.engine import Optimiser
 from gnn_lse.dispatch.exact.optimised import Optimised, optimised
 from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.dispatch.problem.structure import problem_of
-from gnn_lse.errors import InputError
+from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.model_file import ModelFile
+
+_FEW = 0.05  # so few unfamiliar scenarios cost little time
 
 
 class OptimalDispatch(Schedule):
@@ -68,8 +72,8 @@ class OptimalDispatch(Schedule):
 class OPF:
     """AC optimal power flow for many scenarios on one grid. Build it once and call `solve` often.
 
-    `model` is the file of a `gnn_opf` or `mlp_opf` model trained for this grid. It gives the optimiser its
-    start, so it changes the time and never the guarantee. `threads` defaults to every available core.
+    `model` is the file or the run folder of a `gnn_opf` or `mlp_opf` model trained for this grid. It gives
+    the optimiser its start, so it changes the time and never the guarantee. `threads` defaults to every core.
     """
 
     def __init__(
@@ -103,6 +107,7 @@ class OPF:
         """
         limits = {"pmin": pmin, "pmax": pmax, "cost_scale": cost_scale, "rating": rating}
         scenarios = Scenarios.of(self.grid, pd, qd, None, None, outages, gen_outages, **limits)
+        self._engine.warn_of_unfamiliar(self._engine.unfamiliar(scenarios), len(scenarios))
         record = self._engine.solve(scenarios, checked_shed_price(shed_price))
         return OptimalDispatch(record, row_labels(pd, qd, *limits.values()))
 
@@ -110,10 +115,19 @@ class OPF:
 class OPFEngine:
     """What `OPF` and the command share."""
 
-    def __init__(self, grid: Grid, model: Path | None, threads: int | None) -> None:
-        self.grid, self.problem, self._arguments = grid, problem_of(grid), (grid, model, threads)
+    def __init__(
+        self, grid: Grid, model: Path | None, threads: int | None, stored: ModelFile | None = None
+    ) -> None:
+        self.grid, self.problem = grid, problem_of(grid)
         self._optimiser = Optimiser(self.problem, threads)
-        self.threads = self._optimiser.threads
+        self.threads, self.predictor = self._optimiser.threads, None
+        if model is not None:
+            from gnn_lse.dispatch.warm.predictor import Predictor  # with its kernels
+
+            stored = stored or ModelFile.read(model)
+            self.predictor = Predictor(stored, model, self.problem, self._optimiser.program())
+            self._optimiser.predict = self.predictor.start
+        self._arguments = (grid, model, threads, stored)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return OPFEngine, self._arguments
@@ -125,6 +139,19 @@ class OPFEngine:
             shed_price is not None,
         )
         return optimised(self.grid, self.problem, scenarios, answers, self.threads)
+
+    def unfamiliar(self, scenarios: Scenarios) -> int:
+        return self.predictor.unfamiliar(scenarios) if self.predictor else 0
+
+    def warn_of_unfamiliar(self, count: int, total: int) -> None:
+        if count > _FEW * total:
+            warnings.warn(
+                f"{self.grid.name}: {count:,} of {total:,} scenarios have loads outside the model's training "
+                "range. They are solved as exactly as ever, but more slowly. Train with a wider "
+                "data.level_range or data.load_range, or on such scenarios with data.path.",
+                GridWarning,
+                stacklevel=3,
+            )
 
 
 def checked_shed_price(price: Any) -> float | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 
 Row = dict[str, float | None]
+Draw = tuple[int, list[int], int, str]  # the count, the stream, the outages in each and among which branches
 # The suites that each of `evaluation.suites` stands for: outages in a scenario, and among which branches.
 _SUITES = {
     "test": {"test": (0, "seen")},
@@ -34,26 +36,31 @@ _SUITES = {
 _ENOUGH_SECONDS, _MOST_RUNS = 0.1, 5
 
 
-def dispatch_scores(protocol: Protocol, policy: Policy, grid: Grid, data: DispatchDataSettings) -> Scores:
-    sampler, notes, suites = Sampler(grid, data), {}, {}
+def suites_asked(protocol: Protocol, sampler: Sampler) -> tuple[dict[str, Draw], dict[str, str]]:
+    """Those that can be drawn, and a note on every other. The notes keep a place for each."""
+    data, notes = sampler.settings, {}
+    drawn: dict[str, Draw] = {}
     for asked in protocol.suites:
         if asked not in _SUITES:
             notes[asked] = "not a suite of dispatch."
         for name, (depth, among) in _SUITES.get(asked, {}).items():
-            branches = len(sampler.branches[among])
-            if min(branches, loop_count(network_of(grid))) < depth:
-                notes[name] = f"too few {among} branches can open and leave the grid whole."
-                continue
-            count, stream = (
-                protocol.scenarios,
-                [protocol.seed, SUITES.index(asked), 1, int(among == "unseen")],
-            )
+            notes[name] = f"too few {among} branches can open and leave the grid whole."
             if not depth:
-                count, stream = data.counts[2], [data.seed, 2]
-            suite = sampler.references(name, count, stream, depth, among)
-            notes[name] = _note(suite, data, depth, among, branches)
-            if len(suite):
-                suites[name] = compared(policy, suite, protocol.threads, protocol.pypower_scenarios)
+                drawn[name] = data.counts[2], [data.seed, 2], depth, among
+            elif min(len(sampler.branches[among]), loop_count(network_of(sampler.grid))) >= depth:
+                stream = [protocol.seed, SUITES.index(asked), 1, int(among == "unseen")]
+                drawn[name] = protocol.scenarios, stream, depth, among
+    return drawn, notes
+
+
+def dispatch_scores(protocol: Protocol, policy: Policy, grid: Grid, data: DispatchDataSettings) -> Scores:
+    sampler, suites = Sampler(grid, data), {}
+    asked, notes = suites_asked(protocol, sampler)
+    for name, (count, stream, depth, among) in asked.items():
+        suite = sampler.references(name, count, stream, depth, among)
+        notes[name] = _note(suite, data, outage_note(sampler, depth, among))
+        if len(suite):
+            suites[name] = compared(policy, suite, protocol.threads, protocol.pypower_scenarios)
     return Scores(notes, suites, {}, sees_outages=True)
 
 
@@ -78,54 +85,70 @@ def compared(policy: Policy, suite: Labelled, threads: int, ipopt_timed: int) ->
     def repaired(predict: Predict) -> Callable[[Scenarios], Dispatched]:
         return partial(pipeline.solve, predict=predict, tol=DEFAULT_TOL)
 
-    methods = {
+    methods: dict[str, Any] = {
         "model": raw,
         "model+repair": repaired(policy.predict),
         "base+repair": repaired(lambda _: None),
         "opf": OPFEngine(problem.grid, None, threads).solve,
     }
-    rows = {name: _row(*_timed(method, scenarios), reference.cost) for name, method in methods.items()}
+    answers = zip(methods, timed(list(methods.values()), scenarios), strict=True)
+    rows = {name: _row(answer, seconds, reference.cost) for name, (answer, seconds) in answers}
     return rows | {"ipopt": _row(reference, ipopt_seconds, reference.cost)}
 
 
-def _timed(method: Callable[[Scenarios], Dispatched], scenarios: Scenarios) -> tuple[Dispatched, float]:
-    """Seconds per scenario in the fastest run. The first may compile, so there are at least two."""
-    runs: list[float] = []
-    while len(runs) < 2 or (len(runs) < _MOST_RUNS and sum(runs[1:]) < _ENOUGH_SECONDS):
-        began = perf_counter()
-        answer = method(scenarios)
-        _ = answer.solution.pg, answer.solution.qg, answer.vg, answer.cost
-        runs.append(perf_counter() - began)
-    return answer, min(runs) / len(scenarios)
+def timed(methods: list[Callable[[Scenarios], Any]], scenarios: Scenarios) -> list[tuple[Any, float]]:
+    """Each one's answer, and its seconds per scenario in the fastest run.
+
+    They take turns, so that all meet the same machine. The first run may compile, so there are at least two.
+    """
+    runs: list[list[float]] = []
+    while len(runs) < 2 or (
+        len(runs) < _MOST_RUNS and sum(map(sum, runs[1:])) < _ENOUGH_SECONDS * len(methods)
+    ):
+        answers = []
+        runs.append([])
+        for method in methods:
+            began = perf_counter()
+            answers.append(answer := method(scenarios))
+            if isinstance(answer, Dispatched):  # its fields are made on first use
+                _ = answer.solution.pg, answer.solution.qg, answer.vg, answer.cost
+            runs[-1].append(perf_counter() - began)
+    return list(zip(answers, np.min(runs, axis=0) / len(scenarios), strict=True))
+
+
+def finite(reduce: Callable[[Array], Any], values: Array) -> float | None:
+    """Over the scenarios that have an answer."""
+    return float(reduce(values[np.isfinite(values)])) if np.isfinite(values).any() else None
 
 
 def _row(answer: Dispatched, seconds: float, optimum: Array) -> Row:
     """Gaps and violations are over the scenarios that have a power flow."""
-
-    def over_answers(reduce: Callable[[Array], float], values: Array) -> float | None:
-        return float(reduce(values[np.isfinite(values)])) if np.isfinite(values).any() else None
-
     gap = cost_gap(answer.cost, optimum)
     by_ipopt = answer.answers.used_ipopt if isinstance(answer, Optimised) else answer.status == "ipopt"
     return {
-        "gap_percent": over_answers(np.mean, gap),
-        "gap_max_percent": over_answers(np.max, gap),
+        "gap_percent": finite(np.mean, gap),
+        "gap_max_percent": finite(np.max, gap),
         "feasible": float(answer.feasible.mean()),
         "without_ipopt": float((answer.feasible & ~by_ipopt).mean()),
-        "violation": over_answers(np.max, answer.violation),
-        "mismatch": over_answers(np.max, answer.solution.mismatch),
+        "violation": finite(np.max, answer.violation),
+        "mismatch": finite(np.max, answer.solution.mismatch),
         "us_per_scenario": 1e6 * float(seconds),
         "scenarios": len(answer),
     }
 
 
-def _note(suite: Labelled, data: DispatchDataSettings, depth: int, among: str, branches: int) -> str:
+def outage_note(sampler: Sampler, depth: int, among: str) -> str:
+    if not depth:
+        return ""
+    opened = "opened" if among == "seen" and any(sampler.settings.outage_shares[1:]) else "never opened"
+    return f", and N-{depth} outages among {len(sampler.branches[among])} branches {opened} in training"
+
+
+def _note(suite: Labelled, data: DispatchDataSettings, outages: str) -> str:
     what = (
         f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
     )
-    if depth:
-        opened = "opened" if among == "seen" and any(data.outage_shares[1:]) else "never opened"
-        what += f", and N-{depth} outages among {branches} branches {opened} in training"
+    what += outages
     if not len(suite):
         return f"IPOPT solves none of {suite.unsolved:,} scenarios {what}."
     unsolved = f" IPOPT found no dispatch for {suite.unsolved:,} more." if suite.unsolved else ""

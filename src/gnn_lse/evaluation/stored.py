@@ -15,7 +15,7 @@ DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
 MODEL = IN_A_RUN  # beside them in a training run
 
-POWER_FLOW, DISPATCH = "power_flow", "dispatch"  # tasks
+POWER_FLOW, DISPATCH, OPF = "power_flow", "dispatch", "opf"  # tasks
 
 Document = dict[str, Any]
 
@@ -47,7 +47,7 @@ def read_metrics(path: Path) -> Document:
     metrics = _read(path, _METRICS_KEYS)
     sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
     if not (
-        task_in(metrics) in (POWER_FLOW, DISPATCH)
+        task_in(metrics) in (POWER_FLOW, DISPATCH, OPF)
         and _is_row(metrics["training"])
         and isinstance(metrics.get("defaults", {}), dict)
         and all(isinstance(size, int) for size in sizes)

@@ -44,7 +44,7 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: DataSettings, proto
         return _described(label(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load")
     if name == "heavy":
         data = replace(data, load_range=list(_HEAVY), level_range=[1, 1])
-    solver = "IPOPT or PYPOWER" if data.dispatch == "opf" else "PYPOWER"
+    solver = "OPF or PYPOWER" if data.dispatch == "opf" else "PYPOWER"
     if name == "test":
         finder = solver if data.labeller == "pypower" else solver.replace("PYPOWER", "Solver")
         return _described(test, f"from the test split, {_conditions(data)}", finder)

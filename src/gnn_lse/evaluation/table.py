@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from gnn_lse.evaluation.stored import DISPATCH, Document, task_in
+from gnn_lse.evaluation.stored import DISPATCH, OPF, Document, task_in
 
 COLUMNS = {
     "vm_mae": "|V| MAE (p.u.)",
@@ -24,7 +24,19 @@ DISPATCH_COLUMNS = {
     "mismatch": "max mismatch (p.u.)",
     "us_per_scenario": "batched (us)",
 }
-_SHARES = ("within_tol", "feasible", "without_ipopt")
+OPF_COLUMNS = {
+    "optimal": "optimal",
+    "iterations": "iterations",
+    "gap_percent": "mean gap (% cost)",
+    "other_cost": "other cost (by 1e-5)",
+    "mismatch": "max mismatch (p.u.)",
+    "us_per_scenario": "batched (us)",
+    "vm_mae": "|V| MAE (p.u.)",
+    "va_mae_deg": "angle MAE (deg)",
+    "pg_mae_mw": "P MAE (MW)",
+    "price_mae": "price MAE (per MWh)",
+}
+_SHARES = ("within_tol", "feasible", "without_ipopt", "optimal", "other_cost")
 COUNTS = {"failed": "not finite", "outliers": "above 100 p.u.", "wrong_root": "on another root"}
 
 
@@ -52,7 +64,7 @@ def span(low: float, high: float) -> str:
 
 
 def columns_of(metrics: Document) -> dict[str, str]:
-    return DISPATCH_COLUMNS if task_in(metrics) == DISPATCH else COLUMNS
+    return {DISPATCH: DISPATCH_COLUMNS, OPF: OPF_COLUMNS}.get(task_in(metrics), COLUMNS)
 
 
 def cell(metric: str, value: float | None) -> str:
@@ -93,6 +105,13 @@ def printed(metrics: Document) -> str:
             "Only the `model` rows use learning; only `opf` and `ipopt` are optimal. Gaps are to IPOPT.",
             f"{times} and include repairs and fallbacks to IPOPT.",
             f"IPOPT itself is timed on one thread, on {few}.",
+        ]
+    elif task_in(metrics) == OPF:
+        lines += [
+            "",
+            "Only the `model` rows use learning. `model` is the raw prediction, and `opf` starts cold.",
+            f"{times} and include the prediction and every restart.",
+            f"Gaps are to IPOPT, which solves {few} on one thread, cold or warm, whichever is faster.",
         ]
     else:
         lines += [

@@ -16,6 +16,7 @@ from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
 
+_RANGES = ("level_range", "load_range", "cost_range", "availability_range")
 _KEYS = (
     "model_file",
     "case_path",
@@ -24,6 +25,7 @@ _KEYS = (
     "data.cache_dir",
     "data.workers",
     "data.path",
+    *(f"data.{key}" for key in _RANGES),
     "refine",
     "evaluation",
     "logger",
@@ -53,7 +55,12 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
 
         (folder / ERROR).unlink(missing_ok=True)
         with tracked(cfg, folder, origin):
-            score(settings, path, folder, grid, data)
+            score(settings, path, folder, grid, data, _other_ranges(config))
+
+
+def _other_ranges(config: Config) -> Config:
+    """Those that take the place of training's own."""
+    return {f"data.{key}": config["data"][key] for key in _RANGES if config["data"].get(key) is not None}
 
 
 def _import_plugin(name: str) -> None:
@@ -76,9 +83,12 @@ def _grid_and_data(model_file: Path, origin: dict[str, Any], config: Config) -> 
         if old and old not in moved and not Path(old).exists():
             raise InputError(f"{model_file} was trained on {old}, which is gone. Add {key}.")
     case = trained["case"] | {"path": absolute(moved[case_path]) if case_path in moved else case_path}
+    given = {key: value for key, value in config["data"].items() if value is not None or key not in _RANGES}
+    for key in _other_ranges(config):
+        require(data_path is None, key, "a range", "null: this model's data was not sampled")
     stored = {"path": data_path and absolute(moved.get(data_path, data_path))}
-    data = section({"data": trained["data"] | config["data"] | stored}, "data", task.data_kind)
-    grid = grid_of_run(grid_of({"case": case}), origin["grid"])
+    data = section({"data": trained["data"] | given | stored}, "data", task.data_kind)
+    grid = grid_of_run(grid_of({"case": case, "data": stored}), origin["grid"])
     if task.fingerprint(grid, data) != origin["grid"]:
         what, key = ("data", "data.path=FOLDER") if data.path else ("grid", "case_path=FILE")
         raise InputError(

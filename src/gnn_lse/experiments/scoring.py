@@ -13,7 +13,7 @@ from gnn_lse.evaluation.run import store_scores
 from gnn_lse.evaluation.settings import Protocol, Refinement, Settings
 from gnn_lse.evaluation.stored import ERROR, METRICS
 from gnn_lse.evaluation.table import printed
-from gnn_lse.experiments.settings import defaults, identity, section
+from gnn_lse.experiments.settings import Config, defaults, identity, section
 from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.grid.grid import Grid
@@ -46,11 +46,20 @@ def evaluation_settings(cfg: DictConfig) -> Settings:
     return Settings(section(config, "refine", Refinement), section(config, "evaluation", Protocol))
 
 
-def score(settings: Settings, model_file: Path, folder: Path, grid: Grid, data: DataSettings) -> None:
+def score(
+    settings: Settings,
+    model_file: Path,
+    folder: Path,
+    grid: Grid,
+    data: DataSettings,
+    ranges: Config | None = None,
+) -> None:
+    """`ranges` are the keys in which `data` is not training's. They set the results apart in a report."""
     print("Evaluating.", flush=True)
     stored = ModelFile.read(model_file)
     origin = stored.provenance
     task, trained_with = task_of(origin["config"]), identity(origin["config"], origin["grid"])
+    trained_with |= {f"evaluation.{key}": value for key, value in (ranges or {}).items()}
     scores = task.scores(settings, model_file, grid, data)
     unstated = defaults(task, ARCHITECTURES[stored.architecture])
     metrics = store_scores(scores, settings, model_file, trained_with, unstated, folder, grid)

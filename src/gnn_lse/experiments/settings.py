@@ -13,6 +13,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from gnn_lse.data.history import history, is_history
 from gnn_lse.errors import InputError, require, suggestion
 from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
@@ -59,7 +60,10 @@ def absolute(path: object) -> str:
 
 
 def grid_of(config: Config) -> Grid:
-    return load_case(config["case"]["path"] or config["case"]["name"])
+    """With the units that a scenario table at `data.path` puts into service."""
+    grid, data = load_case(config["case"]["path"] or config["case"]["name"]), config.get("data")
+    path = data.get("path") if isinstance(data, dict) else None
+    return history(grid, str(path))[0] if is_history(path) else grid
 
 
 def grid_of_run(grid: Grid, stored_fingerprint: object) -> Grid:

@@ -9,26 +9,32 @@ from typing import Any, ClassVar
 from gnn_lse.data.datakit import stored_digest
 from gnn_lse.data.dataset import build_dataset
 from gnn_lse.data.dispatch import DispatchDataSettings
-from gnn_lse.data.module import DispatchData, PowerFlowData
+from gnn_lse.data.history import history_digest, is_history
+from gnn_lse.data.module import DispatchData, OPFData, PowerFlowData
+from gnn_lse.data.opf import OPFDataSettings, OPFSampler
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.dispatch.learned.policy import ARCHITECTURES, Policy
 from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.dispatch.warm import space
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.dispatch import dispatch_scores
+from gnn_lse.evaluation.opf import opf_scores
 from gnn_lse.evaluation.power_flow import power_flow_scores
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import Settings
-from gnn_lse.evaluation.stored import DISPATCH, POWER_FLOW
+from gnn_lse.evaluation.stored import DISPATCH, OPF, POWER_FLOW
 from gnn_lse.grid.first_reading import full_fingerprint
 from gnn_lse.grid.grid import Grid
 from gnn_lse.models.base import Model, VoltageModel
 from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.models.file import load_model
+from gnn_lse.models.opf import OPFModel
 from gnn_lse.models.scaled import ScaledModel
 from gnn_lse.training.callbacks import MovingWeights
 from gnn_lse.training.dispatch_loss import DispatchLoss, PenaltySettings
 from gnn_lse.training.fit import Lesson, Plan
 from gnn_lse.training.losses import CompositeLoss, LossSettings, MismatchLoss
+from gnn_lse.training.opf_loss import StartLoss, StartSettings
 
 _log = logging.getLogger(__name__)
 
@@ -63,7 +69,8 @@ class PowerFlowTask(Task):
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         if data.path is None and data.dispatch == "fixed":
             return full_fingerprint(grid)
-        more = problem_of(grid).digest if data.path is None else stored_digest(data)
+        digest = history_digest if is_history(data.path) else stored_digest
+        more = problem_of(grid).digest if data.path is None else digest(data)
         return sha256((full_fingerprint(grid) + more).encode()).hexdigest()
 
     def check(self, plan: Plan, model: VoltageModel) -> None:
@@ -118,7 +125,27 @@ class DispatchTask(Task):
         return dispatch_scores(settings.evaluation, Policy.read(model_file, grid), grid, data)
 
 
-TASKS: dict[str, Task] = {POWER_FLOW: PowerFlowTask(), DISPATCH: DispatchTask()}
+class OPFTask(Task):
+    model_kind, data_kind, loss_kind = OPFModel, OPFDataSettings, StartSettings
+
+    def fingerprint(self, grid: Grid, data: DataSettings) -> str:
+        table = "" if data.path is None else history_digest(data)
+        return sha256((problem_of(grid).digest + full_fingerprint(grid) + table).encode()).hexdigest()
+
+    def check(self, plan: Plan, model: OPFModel) -> None:
+        compiled = model.architecture in space.ARCHITECTURES
+        require(compiled, "model._target_", model.architecture, "an opf model that the kernels can run")
+
+    def lesson(self, plan: Plan, model: OPFModel) -> Lesson:
+        data = OPFData(model.space, OPFSampler(model.grid, plan.data), plan.seed)
+        model.prepare(data.labeller.constants)
+        return Lesson(data, StartLoss(plan.loss))
+
+    def scores(self, settings: Settings, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
+        return opf_scores(settings.evaluation, model_file, grid, data)
+
+
+TASKS: dict[str, Task] = {POWER_FLOW: PowerFlowTask(), DISPATCH: DispatchTask(), OPF: OPFTask()}
 
 
 def task_of(config: dict[str, Any]) -> Task:

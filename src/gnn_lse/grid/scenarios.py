@@ -72,19 +72,16 @@ class Scenarios:
         return cls(**tables)
 
     @classmethod
-    def stacked(cls, singles: Sequence["Scenarios"]) -> "Scenarios":
-        """One after the other. Each has one row, and all have the same tables."""
-        tables = {
-            name: [getattr(each, name) for each in singles]
-            for name, first in vars(singles[0]).items()
-            if first is not None
-        }
-        for name in tables.keys() & {"outages", "gen_outages"}:
-            most = max(rows.shape[1] for rows in tables[name])
-            tables[name] = [
-                np.pad(rows, ((0, 0), (0, most - rows.shape[1])), constant_values=-1) for rows in tables[name]
-            ]
-        return cls(**{name: np.vstack(rows) for name, rows in tables.items()})
+    def stacked(cls, parts: Sequence["Scenarios"], counts: Sequence[int] | None = None) -> "Scenarios":
+        """One after the other; all have the same tables. `counts` are their lengths, if rows may be alike."""
+        stacked = {}
+        for name in (name for name, table in vars(parts[0]).items() if table is not None):
+            tables = [getattr(part, name) for part in parts]
+            width = max(table.shape[1] for table in tables)  # lists of outages differ in it
+            tables = [np.pad(t, ((0, 0), (0, width - t.shape[1])), constant_values=-1) for t in tables]
+            sized = zip(tables, counts or map(len, parts), strict=True)
+            stacked[name] = np.vstack([np.broadcast_to(table, (count, width)) for table, count in sized])
+        return cls(**stacked)
 
     def __len__(self) -> int:
         for table in vars(self).values():

@@ -16,6 +16,12 @@ from gnn_lse.files import atomic_path
 FORMAT = 1
 IN_A_RUN = "model.safetensors"
 _KEY = "gnn_lse"
+_PURPOSES = {
+    **dict.fromkeys(
+        ("gnn_dispatch", "mlp_dispatch"), "a dispatch model, for `Dispatcher` and `gnn-lse dispatch`"
+    ),
+    **dict.fromkeys(("gnn_opf", "mlp_opf"), "a model of the optimum, for `OPF` and `gnn-lse opf`"),
+}
 
 
 @dataclass(frozen=True)
@@ -24,6 +30,15 @@ class ModelFile:
     settings: dict[str, Any]  # that network's keyword arguments
     provenance: dict[str, Any]  # what it was trained on, and how
     arrays: dict[str, Array]
+
+    @property
+    def purpose(self) -> str:
+        """For a message to someone who gave it to another tool."""
+        return _PURPOSES.get(self.architecture, "a power-flow model")
+
+    @property
+    def predicts_voltages(self) -> bool:
+        return self.architecture not in _PURPOSES
 
     def write(self, path: Path) -> None:
         description = {

@@ -3,8 +3,7 @@
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gnn_lse.data.dispatch import Sampler
 from gnn_lse.dispatch.learned import features, policy
@@ -12,28 +11,22 @@ from gnn_lse.dispatch.learned.anchor import Anchor, find_anchor
 from gnn_lse.dispatch.learned.kernels.features import Scaling
 from gnn_lse.dispatch.learned.linearised import Linearised
 from gnn_lse.dispatch.problem.structure import problem_of
-from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.models.base import Model
-from gnn_lse.models.physics import constant
+from gnn_lse.models.layers import LayeredModel
 
 _SCALING_SAMPLES = 512
 _SCALING_STREAM = 4  # after those of the three parts and of the outages held out
 
 
-class DispatchModel(Model):
+class DispatchModel(LayeredModel):
     """It gives (scenarios, changes), as `Linearised.controlled` takes them: untrained, near zero."""
 
     def __init__(self, grid: Grid, **settings: int) -> None:
-        for key, value in settings.items():
-            require(policy.is_size(value), f"model.{key}", value, "a whole number of at least 1")
         super().__init__(grid, **settings)
         problem = problem_of(grid)
-        for name, shape in policy.constant_shapes(self.architecture, problem.network).items():
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
-        shapes = policy.weight_shapes(self.architecture, problem, settings)
-        self.weights = nn.ParameterDict({name: _initial(name, shape) for name, shape in shapes.items()})
+        constants = policy.constant_shapes(self.architecture, problem.network)
+        self._hold(constants, policy.weight_shapes(self.architecture, problem, settings))
         self._derived: dict[str, Any] = {}  # from the buffers as they stand
         self.register_load_state_dict_post_hook(_forget)
 
@@ -56,19 +49,6 @@ class DispatchModel(Model):
         self._keep(**find_anchor(problem_of(grid), grid)._asdict(), nominal_loads=[grid.pd, grid.qd])
         self._keep(load_range=settings.load_range, level_range=settings.level_range)
         self._derived.clear()
-
-    def _keep(self, **constants: Any) -> None:
-        for name, values in constants.items():
-            self.get_buffer(name).copy_(torch.from_numpy(np.array(values, np.float64)))
-
-    def _tensor(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values).to(self.weights["last"])
-
-    def _head(self, x: Tensor) -> Tensor:
-        w = self.weights
-        z = torch.addmm(w["first_bias"], x, w["first"]).relu()
-        z = z + torch.addmm(w["second_bias"], z, w["second"]).relu()
-        return torch.addmm(w["last_bias"], z, w["last"])
 
 
 class DispatchMLP(DispatchModel):
@@ -98,9 +78,7 @@ class DispatchGNN(DispatchModel):
         self, grid: Grid, hidden: int = 16, rounds: int = 2, summary: int = 4, head: int = 64
     ) -> None:
         super().__init__(grid, hidden=hidden, rounds=rounds, summary=summary, head=head)
-        self._near, self._far, self._spread, self._control_bus = map(
-            constant, policy.graph_of(problem_of(grid))
-        )
+        self._hold_graph(problem_of(grid).network, policy.control_buses(problem_of(grid)))
 
     def prepare(self, sampler: Sampler) -> None:
         super().prepare(sampler)
@@ -108,22 +86,9 @@ class DispatchGNN(DispatchModel):
         self._keep(**features.fitted_scaling(self.linearised, intact))
 
     def forward(self, scenarios: Scenarios) -> Tensor:
-        linearised, w = self.linearised, self.weights
+        linearised = self.linearised
         buses, ends = map(self._tensor, features.element_features(linearised, scenarios, self._scaling()))
-        # (elements, scenarios, channels), so that a gather moves whole rows.
-        h = (buses.permute(2, 0, 1).contiguous() @ w["bus_in"] + w["bus_embedding"][:, None]).relu()
-        lines = (
-            ends.permute(2, 3, 0, 1).flatten(0, 1).contiguous() @ w["end_in"] + w["end_embedding"][:, None]
-        )
-        for near_in, far_in, gathered_in, bias in zip(*(w[name] for name in _PER_ROUND), strict=True):
-            messages = (h @ near_in).index_select(0, self._near)
-            messages = messages.add_((h @ far_in).index_select(0, self._far)).add_(lines).relu_()
-            gathered = messages.new_zeros(h.shape).index_add_(0, self._near, messages)
-            h = h + ((gathered * self._spread[:, None, None]) @ gathered_in + bias)
-        level = self._tensor(features.LEVEL_GAIN * linearised.level(scenarios))
-        x = torch.cat([(h @ w["summary"]).transpose(0, 1).flatten(1), level[:, None]], dim=1)
-        local = (h.index_select(0, self._control_bus) * w["local"][:, None]).sum(2).T
-        return self._head(x) + nn.functional.pad(local, (0, 1))
+        return self._gnn(buses, ends, self._tensor(features.LEVEL_GAIN * linearised.level(scenarios)))
 
     def _scaling(self) -> Scaling:
         if "scaling" not in self._derived:
@@ -134,16 +99,5 @@ class DispatchGNN(DispatchModel):
         return self._derived["scaling"]
 
 
-_PER_ROUND = ("near_in", "far_in", "gathered_in", "update_bias")
-
-
 def _forget(model: DispatchModel, _: object) -> None:
     model._derived.clear()
-
-
-def _initial(name: str, shape: tuple[int, ...]) -> Tensor:
-    if name.endswith("bias") or name == "local":
-        return torch.zeros(shape)
-    if name.endswith("embedding"):
-        return 0.3 * torch.randn(shape)
-    return (2 * torch.rand(shape) - 1) * shape[-2] ** -0.5 * (0.01 if name == "last" else 1)

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from gnn_lse.dispatch.learned import policy
 from gnn_lse.errors import InputError
 from gnn_lse.grid.first_reading import as_model_knew_it
 from gnn_lse.grid.grid import Grid, network_digest
@@ -26,8 +25,8 @@ def save_model(path: Path, model: Model, provenance: Mapping[str, Any] | None = 
 def load_model(path: Path, grid: Grid) -> VoltageModel:
     """The saved model, in evaluation mode, on `grid` or on its first reading if it was trained on that."""
     stored = ModelFile.read(path)
-    if stored.architecture in policy.ARCHITECTURES:
-        raise InputError(f"{path}: a dispatch model, which is for `Dispatcher` and `gnn-lse dispatch`.")
+    if not stored.predicts_voltages:
+        raise InputError(f"{path}: {stored.purpose}.")
     if stored.architecture in _BUILT_IN_MODULES:
         import_module(f"gnn_lse.models.{_BUILT_IN_MODULES[stored.architecture]}")
     kind = ARCHITECTURES.get(stored.architecture)

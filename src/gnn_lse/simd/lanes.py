@@ -169,6 +169,20 @@ def any_lane(_: Any, mask: Any) -> Typed:
     return types.boolean(mask), generate
 
 
+@intrinsic
+def lane_sum(_: Any, value: Any) -> Typed:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        total = args[0]
+        while (half := total.type.count // 2) >= 1:
+            picks = (
+                ir.Constant(ir.VectorType(ir.IntType(32), half), [*range(k, k + half)]) for k in (0, half)
+            )
+            total = builder.fadd(*(builder.shuffle_vector(total, total, pick) for pick in picks))
+        return builder.extract_element(total, _lane(0))
+
+    return value.dtype(value), generate
+
+
 def require_writable(array: Any) -> None:
     """Raw stores bypass Numba's own check, and writing to a read-only mapping is a segfault."""
     if not array.mutable:

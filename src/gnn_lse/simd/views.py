@@ -38,6 +38,10 @@ def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
     return intrinsic(typer)
 
 
+def rows_view(width: int) -> Any:
+    return _view(2, lambda builder, size, length: [builder.udiv(size, size.type(width)), size.type(width)])
+
+
 flat = _view(1, lambda builder, size, length: [size])
-as_rows = _view(2, lambda builder, size, length: [builder.udiv(size, size.type(WIDTH)), size.type(WIDTH)])
+as_rows = rows_view(WIDTH)
 as_planes = _view(2, lambda builder, size, length: [length, builder.udiv(size, length)])  # each entry flat

@@ -99,6 +99,7 @@ class OPFStudy(CostStudy):
         found.envelope.add(record.solution, label)
         found.price.add(record.answers.found.price, label)
         found.shed.add(shed[:, None], label)
+        found.unfamiliar = self._engine.unfamiliar(job.scenarios)
         found.used_ipopt = int(record.answers.used_ipopt.sum())
         self._note_energies(found, job, record)
         worth = record.answers.found.congestion_price

@@ -10,7 +10,7 @@ from pytorch_lightning import LightningModule
 from pytorch_lightning.utilities.types import OptimizerLRScheduler
 from torch import Tensor
 
-from gnn_lse.data.batch import Batch, Loads
+from gnn_lse.data.batch import AnyBatch
 from gnn_lse.errors import InputError, require
 from gnn_lse.models.base import Model
 from gnn_lse.training.losses import Objective
@@ -53,14 +53,14 @@ class Learner(LightningModule):
         entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
-    def training_step(self, batch: Batch | Loads) -> Tensor:
+    def training_step(self, batch: AnyBatch) -> Tensor:
         terms = self.loss.measure(self.model, batch)
         self.loss.calibrate(terms, partial(self.trainer.strategy.reduce, reduce_op="mean"))
         terms["total"] = self.loss.total(terms)
         self._record("train", terms, batch)
         return terms["total"]
 
-    def validation_step(self, batch: Batch | Loads, index: int) -> None:
+    def validation_step(self, batch: AnyBatch, index: int) -> None:
         if not self.trainer.sanity_checking:
             terms = self.loss.measure(self.model, batch)
             self._record("val", terms | {"total": self.loss.total(terms)}, batch)
@@ -86,7 +86,7 @@ class Learner(LightningModule):
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, settings.lr, steps, pct_start=warmup)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    def _record(self, stage: str, terms: dict[str, Tensor], batch: Batch | Loads) -> None:
+    def _record(self, stage: str, terms: dict[str, Tensor], batch: AnyBatch) -> None:
         values = {f"{stage}/{name}": term.item() for name, term in terms.items()}
         if not isfinite(values[f"{stage}/total"]):
             faulty = ", ".join(f"{name}={value:.3g}" for name, value in values.items() if not isfinite(value))

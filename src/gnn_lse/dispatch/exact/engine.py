@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, row_sums
 from gnn_lse.dispatch.exact.causes import Causes, causes_at
 from gnn_lse.dispatch.exact.kernels.exchange import Batch
 from gnn_lse.dispatch.exact.kernels.records import CONVERGED, DIVERGED, GAVE_UP, WIDTH, Found, Rules, Start
@@ -126,8 +126,8 @@ class Optimiser:
         if (suspect := left | (data.valid & stranded)).any():
             causes = self._least_violation(data[suspect], rows[suspect], found.iterations)
             violation = np.bincount(causes.row - rows[0], causes.size, len(rows))
-            # Under this, the price on generation that breaks ties could have bought the violation.
-            clear = violation > GENERATION_COST * np.maximum(np.abs(data.pd).sum(axis=1), 1)
+            # Under this, the violation could have been bought by saving losses of a tenth of the load.
+            clear = violation > 0.1 * GENERATION_COST * np.maximum(row_sums(np.abs(data.pd)), 10)
             left &= ~(clear & (found.outcome[rows] == DIVERGED))
             for rules in _PATIENT:
                 left = run(left, rules) & (violation == 0)

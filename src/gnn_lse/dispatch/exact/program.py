@@ -26,7 +26,7 @@ from gnn_lse.dispatch.problem.start import quiet_voltages
 from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.solvers.chunks import try_pop
 
-_NO_MULTIPLIERS = indices(np.empty(0)), *[read_only(np.empty((1, 0), np.float32))] * 2
+_NO_LIMITS, _NO_VALUES = indices(np.empty(0)), read_only(np.empty((1, 0), np.float32))
 
 
 # What an elastic program pays for each p.u. A flow counts at both ends, and is the plainer cause. Raised
@@ -56,7 +56,7 @@ class Program:
         self._quiet = np.zeros((layout.n_bus, 4))
         self._quiet[:, [ANGLE, LOG_VM]] = np.column_stack([self.quiet_angles, log_vm])[ordering.buses]
         self._quiet[:, PRICE_P] = GENERATION_COST if elastic else 1.0
-        self._reach = max(
+        self.reach = max(
             2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0
         )  # in place of endless ranges
         self._idle: list[tuple[Tables, Work, Softness | None]] = []
@@ -64,7 +64,7 @@ class Program:
     def batch(self, data: Data, rows: Array) -> Batch:
         """With the cold start. `rows` says where the answers go."""
         units = self.outputs.of_units(data)
-        low, high = (np.clip(bound, -self._reach, self._reach) for bound in (units.low, units.high))
+        low, high = (np.clip(bound, -self.reach, self.reach) for bound in (units.low, units.high))
         typical = np.ones((1, 1)) if self._elastic else _typical_price(units, high)
         parts, state = [units], [self._quiet.reshape(1, -1), (low + high) / 2]
         if self._sheds:
@@ -85,7 +85,7 @@ class Program:
             read_only(rows),
             Tables._make(read_only(table.astype(np.float64, copy=False)) for table in tables),
             self._columns,
-            Start(read_only(joined(state)), *_NO_MULTIPLIERS),
+            Start(read_only(joined(state)), _NO_LIMITS, _NO_VALUES, _NO_VALUES),
             read_only(typical),
         )
 
@@ -100,13 +100,8 @@ class Program:
         pairs = point.limit_price.reshape(len(point.pg), -1, 2, 2)[:, ordering.branches]
         multiplier = np.where(ordering.turned[:, None, None], pairs[..., ::-1], pairs).reshape(len(pairs), -1)
         limit = np.arange(self.n_limit - multiplier.shape[1], self.n_limit)
-        return batch._replace(
-            start=Start(
-                read_only(joined(state)),
-                indices(limit),
-                *[read_only((multiplier / typical).astype(np.float32))] * 2,
-            )
-        )
+        scaled = read_only((multiplier / typical).astype(np.float32))
+        return batch._replace(start=Start(read_only(joined(state)), indices(limit), scaled, scaled))
 
     def run(self, batch: Batch, rules: Rules, found: Found) -> None:
         space = try_pop(self._idle) or self.new_space()

@@ -91,7 +91,8 @@ class DispatchEngine:
             warnings.warn(
                 f"{self.grid.name}: {count:,} of {total:,} scenarios have loads outside the model's "
                 f"training range, at a bus ({low:.0%} to {high:.0%} of nominal) or in total. Answers are "
-                "checked as ever, but may cost well above the optimum.",
+                "checked as ever, but may cost well above the optimum. Train with a wider data.load_range or "
+                "data.level_range.",
                 GridWarning,
                 stacklevel=3,
             )

@@ -8,6 +8,7 @@ from gnn_lse.arrays import Array, aligned, read_only
 from gnn_lse.dispatch.learned.kernels import features
 from gnn_lse.dispatch.learned.kernels.features import BUS_FEATURES, END_FEATURES, Scaling
 from gnn_lse.dispatch.learned.linearised import Linearised
+from gnn_lse.dispatch.learned.network import whole_blocks
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.simd.wide import WIDTH
@@ -19,10 +20,6 @@ _STEPS = 2
 _FLOW_GAIN = 10.0  # a tenth of a branch's rating reads as 1
 _SPREAD_GAIN, _OUTAGE_GAIN = 10.0, 3.0
 _BALANCING_P = 3  # among the bus features
-
-
-def whole_blocks(count: int) -> int:
-    return -(-count // WIDTH) * WIDTH
 
 
 def scaling_shapes(network: Network) -> dict[str, tuple[int, ...]]:

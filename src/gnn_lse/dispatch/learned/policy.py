@@ -1,12 +1,12 @@
 """A trained dispatch model, read from its file and run by the kernels."""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from gnn_lse.arrays import Array, aligned
+from gnn_lse.arrays import Array
 from gnn_lse.dispatch.learned.anchor import Anchor
 from gnn_lse.dispatch.learned.features import (
     LEVEL_GAIN,
@@ -14,22 +14,29 @@ from gnn_lse.dispatch.learned.features import (
     load_features,
     packed,
     scaling_shapes,
-    whole_blocks,
 )
 from gnn_lse.dispatch.learned.kernels import layers
 from gnn_lse.dispatch.learned.kernels.features import BUS_FEATURES, END_FEATURES
 from gnn_lse.dispatch.learned.linearised import Linearised
+from gnn_lse.dispatch.learned.network import (
+    GNN_SETTINGS,
+    MLP_SETTINGS,
+    Shapes,
+    checked_contents,
+    gnn_shapes,
+    head_of,
+    head_shapes,
+    trunk_of,
+    whole_channels,
+)
 from gnn_lse.dispatch.problem.structure import Problem, problem_of
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.simd.wide import WIDTH
 
 GNN, MLP = ARCHITECTURES = ("gnn_dispatch", "mlp_dispatch")
-Shapes = dict[str, tuple[int, ...]]
-_SETTINGS = {GNN: {"hidden", "rounds", "summary", "head"}, MLP: {"hidden"}}
 _FEATURES_AT_ONCE = 2**16  # they stay in the cache
 _DEVIATIONS = 5  # of the total load, beyond which it is not one that training drew
 
@@ -43,48 +50,24 @@ def constant_shapes(architecture: str, network: Network) -> Shapes:
 
 
 def weight_shapes(architecture: str, problem: Problem, settings: Mapping[str, int]) -> Shapes:
-    """Matrices are (inputs, outputs)."""
-    network, hidden, controls = problem.network, settings["hidden"], len(problem.units) + len(problem.held)
-    shapes: Shapes = {}
-    inputs, width = 2 * network.n_bus + network.n_branch + 1, hidden
+    network, controls = problem.network, len(problem.units) + len(problem.held)
     if architecture == GNN:
-        inputs, width = network.n_bus * settings["summary"] + 1, settings["head"]
-        shapes = dict.fromkeys(("near_in", "far_in", "gathered_in"), (settings["rounds"], hidden, hidden)) | {
-            "bus_in": (BUS_FEATURES, hidden),
-            "bus_embedding": (network.n_bus, hidden),
-            "end_in": (END_FEATURES, hidden),
-            "end_embedding": (2 * network.n_branch, hidden),
-            "update_bias": (settings["rounds"], hidden),
-            "summary": (hidden, settings["summary"]),
-            "local": (controls, hidden),
-        }
-    for name, shape in {
-        "first": (inputs, width),
-        "second": (width, width),
-        "last": (width, controls + 1),
-    }.items():
-        shapes |= {name: shape, f"{name}_bias": shape[1:]}
-    return shapes
+        return gnn_shapes(network, settings, (BUS_FEATURES, END_FEATURES), controls)
+    return head_shapes(2 * network.n_bus + network.n_branch + 1, settings["hidden"], controls + 1)
 
 
-def graph_of(problem: Problem) -> tuple[Array, Array, Array, Array]:
-    """Each branch end's near and far bus, 1 / sqrt(degree) of each bus, and each control's bus."""
-    network = problem.network
-    near = np.concatenate([network.from_bus, network.to_bus])
-    spread = np.maximum(np.bincount(near, minlength=network.n_bus), 1) ** -0.5
-    control_bus = np.concatenate([network.gen_bus[problem.units], problem.held])
-    return near, np.roll(near, network.n_branch), spread.astype(np.float32), control_bus
+def control_buses(problem: Problem) -> Array:
+    return np.concatenate([problem.network.gen_bus[problem.units], problem.held])
 
 
 class Policy:
     def __init__(self, problem: Problem, constants: dict[str, Array], weights: dict[str, Array]) -> None:
         self.linearised = Linearised(problem, Anchor._make(constants[name] for name in Anchor._fields))
         self._inputs = len(weights["first"])
-        names = ("first", "second", "last")
-        most = whole_blocks(max(len(weights[f"{name}_bias"]) for name in names))
-        biases = np.stack([_padded(weights[f"{name}_bias"], most) for name in names])
-        self._head = layers.Head._make([*(_matrix(weights[name]) for name in names), biases])
-        self._trunk = _trunk(problem, weights) if "local" in weights else None
+        self._head = head_of(weights)
+        self._trunk = (
+            trunk_of(problem.network, weights, control_buses(problem)) if "local" in weights else None
+        )
         self._scaling = packed(constants) if self._trunk else None
 
         loads, (low, high), level = (
@@ -107,33 +90,22 @@ class Policy:
 
     @classmethod
     def of(cls, stored: ModelFile, path: Path, grid: Grid) -> "Policy":
-        """Everything is checked here, since the kernels check no bounds."""
-        problem, architecture, settings = problem_of(grid), stored.architecture, stored.settings
+        problem, architecture = problem_of(grid), stored.architecture
         if architecture not in ARCHITECTURES:
             raise InputError(
-                f"{path}: a power-flow model. Dispatch needs one trained with model={GNN} or {MLP}."
+                f"{path}: {stored.purpose}. Dispatch needs one trained with model={GNN} or {MLP}."
             )
         if stored.provenance.get("network") != problem.digest:
             raise InputError(
                 f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); "
                 f"the buses, branches, costs or limits of {grid.name} differ. Train a model for this grid."
             )
-        if set(settings) == _SETTINGS[architecture] and all(map(is_size, settings.values())):
-            constants, weights = (
-                constant_shapes(architecture, problem.network),
-                weight_shapes(architecture, problem, settings),
-            )
-            expected = constants | {f"weights.{name}": shape for name, shape in weights.items()}
-            arrays = stored.arrays
-            if {name: array.shape for name, array in arrays.items()} == expected and all(
-                np.isfinite(array).all() for array in arrays.values()
-            ):
-                return cls(
-                    problem,
-                    {name: arrays[name].astype(np.float64) for name in constants},
-                    {name: arrays[f"weights.{name}"] for name in weights},
-                )
-        raise InputError(f"{path}: its contents do not fit {architecture} with {settings}.")
+        constants, weights = (
+            constant_shapes(architecture, problem.network),
+            partial(weight_shapes, architecture, problem),
+        )
+        settings = GNN_SETTINGS if architecture == GNN else MLP_SETTINGS
+        return cls(problem, *checked_contents(stored, path, settings, constants, weights))
 
     def predict(self, scenarios: Scenarios) -> Array:
         """(scenarios, changes), as `Linearised.controlled` takes them."""
@@ -147,7 +119,7 @@ class Policy:
             for rows, table in grid_features(linearised, scenarios, self._scaling, at_once):
                 layers.trunk(self._trunk, table, linearised.network.n_bus, x[rows], local[rows])
             x[:count, -1] = LEVEL_GAIN * linearised.level(scenarios)
-        out = np.empty((len(x), whole_blocks(linearised.changes)), np.float32)
+        out = np.empty((len(x), whole_channels(linearised.changes)), np.float32)
         layers.head(self._head, x, out)
         return out[:count, : linearised.changes] + local
 
@@ -159,46 +131,3 @@ class Policy:
         for load, low, high in zip((scenarios.pd, scenarios.qd), *self._load_bounds, strict=True):
             outside = outside | ((load < low) | (load > high)).any(axis=1)
         return np.broadcast_to(outside, len(scenarios))
-
-
-def is_size(value: Any) -> bool:
-    return type(value) is int and value >= 1
-
-
-def _padded(array: Array, *shape: int) -> Array:
-    """Its last axes lengthened with zeros."""
-    extra = [(0, new - old) for new, old in zip(shape, array.shape[-len(shape) :], strict=True)]
-    return aligned(np.pad(array.astype(np.float32), [(0, 0)] * (array.ndim - len(shape)) + extra))
-
-
-def _matrix(weights: Array) -> Array:
-    """(..., inputs, outputs) as (..., output blocks, inputs, WIDTH)."""
-    blocks = _padded(weights, whole_blocks(weights.shape[-1])).reshape(*weights.shape[:-1], -1, WIDTH)
-    return aligned(blocks.swapaxes(-2, -3))
-
-
-def _trunk(problem: Problem, weights: dict[str, Array]) -> layers.Trunk:
-    network, channels = problem.network, whole_blocks(weights["local"].shape[1])
-    buses, branches = whole_blocks(network.n_bus), whole_blocks(network.n_branch)
-    near, far, spread, control_bus = graph_of(problem)
-
-    def by_end(values: Array, spare: float) -> Array:
-        sides = values.reshape(2, network.n_branch, -1)
-        return np.pad(sides, ((0, 0), (0, branches - network.n_branch), (0, 0)), constant_values=spare)
-
-    # A spare end sends relu(-inf), which is nothing, to the first bus.
-    embedding = by_end(_padded(weights["end_embedding"], channels), -np.inf).reshape(-1, channels)
-    return layers.Trunk(
-        **{
-            name: _matrix(weights[name])
-            for name in ("bus_in", "end_in", "near_in", "far_in", "gathered_in", "summary")
-        },
-        bus_embedding=_padded(weights["bus_embedding"], buses, channels),
-        end_embedding=aligned(embedding),
-        update_bias=_padded(weights["update_bias"], channels),
-        local=_padded(weights["local"], channels),
-        near=by_end(near, 0).ravel().astype(np.uint32),
-        far=by_end(far, 0).ravel().astype(np.uint32),
-        spread=spread,
-        control_bus=control_bus,
-    )

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.lines import Line2D
 
-from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.evaluation.stored import DISPATCH, OPF, POWER_FLOW
 from gnn_lse.report.drawing import (
     GREY,
     PALETTE,
@@ -24,44 +24,50 @@ from gnn_lse.report.runs.tables import blocks, suites_of
 
 _MARKERS = "osD^v<>PXph*d8H"
 _LEAST_GAP = 1e-4  # percent
+# For each task that has IPOPT beside it: the metric, its name in the file's, its axis, and the caption.
+_BESIDE_TIME = {
+    DISPATCH: ("gap_percent", "gap", "mean cost above IPOPT's (%)", "Cost against time after repair"),
+    OPF: ("iterations", "iterations", "iterations", "Iterations against time to the checked optimum"),
+}
 _SCALED = {"model+lse": "-", "model+chord": "-", "model+nr": "-", "base+chord": "--"}
 
 
 def against_time(name: str, groups: list[Group]) -> Picture:
     """The groups are of one case and task, and have a suite."""
-    return (_gap_against_time if groups[0].task == DISPATCH else _accuracy_against_time)(name, groups)
+    return (_accuracy_against_time if groups[0].task == POWER_FLOW else _against_ipopt)(name, groups)
 
 
 @rc_context(STYLE)
-def _gap_against_time(name: str, groups: list[Group]) -> Picture:
+def _against_ipopt(name: str, groups: list[Group]) -> Picture:
+    metric, short_name, axis_label, caption = _BESIDE_TIME[groups[0].task]
     suites, colours = suites_of(groups), dict(zip((group.label for group in groups), cycle(PALETTE)))
     figure, row = panels(
-        f"{groups[0].case}, dispatch", 1, len(suites), 3.8, sharex=True, sharey=True, squeeze=False
+        f"{groups[0].case}, {groups[0].task}", 1, len(suites), 3.8, sharex=True, sharey=True, squeeze=False
     )
     handles = {}
     for axes, suite in zip(row[0], suites, strict=True):
         for block in blocks(groups, suite):
             for method in block.methods:
-                time, gap = (
-                    block.group.spread(suite, method, key).mean for key in ("us_per_scenario", "gap_percent")
+                time, value = (
+                    block.group.spread(suite, method, key).mean for key in ("us_per_scenario", metric)
                 )
-                if time is None or gap is None or method == "model":  # raw answers may break limits
+                if time is None or value is None or method == "model":  # raw answers may break limits
                     continue
                 if method == "ipopt":
                     handles["IPOPT's time"] = axes.axvline(time, color="black", linestyle=":")
                     continue
-                label = block.label if method.startswith("model") else "no learning"
+                label = block.label if method.startswith("model") else f"{method}: no learning"
                 shade = colours.get(label, GREY)
                 style: Any = {"color": shade, "mfc": shade if label in colours else "none", "ms": 7}
-                (handles[label],) = axes.plot(time, max(gap, _LEAST_GAP), "o", **style)
+                (handles[label],) = axes.plot(
+                    time, max(value, _LEAST_GAP), "s" if method == "opf" else "o", **style
+                )
         axes.set(title=suite, xlabel="time per scenario, batched (us)")
     for which in "xy":
         logarithmic(row[0, 0], which)
-    row[0, 0].set_ylabel("mean cost above IPOPT's (%)")
+    row[0, 0].set_ylabel(axis_label)
     figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=4)
-    return picture(
-        f"{name}-gap-time", "Cost against time after repair, means over seeds; lower left is better.", figure
-    )
+    return picture(f"{name}-{short_name}-time", f"{caption}, means over seeds; lower left is better.", figure)
 
 
 @rc_context(STYLE)
@@ -108,7 +114,7 @@ def time_against_size(groups: list[Group]) -> Picture | None:
     chosen: dict[str, Group] = {}
     for group in sorted(groups, key=lambda group: group.metrics["model"] != "gnn_pinn"):
         if (
-            group.task != DISPATCH
+            group.task == POWER_FLOW
             and "test" in group.metrics["suites"]
             and group.metrics["grid"].get("pq_buses")
         ):

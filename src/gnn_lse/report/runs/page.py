@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.files import atomic_path
 from gnn_lse.report.drawing import Picture
 from gnn_lse.report.runs.comparison_figures import against_time, time_against_size
@@ -45,7 +45,7 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
 
     by_case = defaultdict(list)
     for group in groups:
-        by_case[group.case + (", dispatch" if group.task == DISPATCH else "")].append(group)
+        by_case[group.case + ("" if group.task == POWER_FLOW else f", {group.task}")].append(group)
     taken: set[str] = set()
     sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
     runs, troubles = run_table(groups) if groups else None, _problem_table(problems)
@@ -81,7 +81,7 @@ def _section(name: str, title: str, groups: list[Group], problems: list[Problem]
     tables = [paper_table(name, groups), *(suite_table(name, groups, suite) for suite in suites)]
     pictures = []
     if suites:
-        tables.append(None if groups[0].task == DISPATCH else outlier_table(name, groups))
+        tables.append(outlier_table(name, groups) if groups[0].task == POWER_FLOW else None)
         pictures.append(against_time(name, groups))
     asked = dict.fromkeys(suite for group in groups for suite in group.metrics["notes"])
     absent = [note for suite in asked if suite not in suites for note in suite_notes(groups, suite)]

@@ -4,12 +4,13 @@ import csv
 from io import StringIO
 from typing import Any
 
-from gnn_lse.evaluation.table import COLUMNS, COUNTS, DISPATCH_COLUMNS
+from gnn_lse.evaluation.table import COLUMNS, COUNTS, DISPATCH_COLUMNS, OPF_COLUMNS
 from gnn_lse.io.text import spreadsheet_text
 from gnn_lse.report.runs.groups import Group
 from gnn_lse.report.runs.published import METRICS, published
 
 _LATER = (*(key for key in DISPATCH_COLUMNS if key not in COLUMNS), "power_balance")  # new columns come last
+_LATER += tuple(key for key in OPF_COLUMNS if key not in (*COLUMNS, *_LATER))
 _AVERAGED = tuple(key for key in (*COLUMNS, "us_refining") if key not in _LATER)
 _SUMMED = ("scenarios", *COUNTS)
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass
 
-from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.evaluation.stored import DISPATCH, OPF
 from gnn_lse.evaluation.table import COLUMNS, COUNTS, cell, columns_of, number
 from gnn_lse.report.runs.formats import Table
 from gnn_lse.report.runs.groups import Group, Spread
@@ -12,7 +12,7 @@ from gnn_lse.report.runs.published import METRICS, SOURCE, published
 _OUTAGE_SUITES = ("n1", "n2")
 _UNLEARNED_STEPS = ("base+steps", "base+2x_steps")
 _BESIDE_PAPER = ("model", "model+chord", *_UNLEARNED_STEPS, "mean", "flat+lse", "base+chord")
-_OUTCOME = ("vm_mae", "va_mae_deg", "max_dp", "gap_percent", "feasible", "scenarios")
+_OUTCOME = ("vm_mae", "va_mae_deg", "max_dp", "gap_percent", "feasible", "optimal", "scenarios")
 _SPREAD = "Mean ± standard deviation over seeds, where seeds differ. Times are per scenario."
 
 
@@ -60,7 +60,9 @@ def suite_table(name: str, groups: list[Group], suite: str) -> Table:
     if blind and suite in _OUTAGE_SUITES:
         notes.append(f"{', '.join(blind)} cannot see which branches are open; the refinement after it can.")
     if groups[0].task == DISPATCH:
-        notes.append("Times include repairs and fallbacks to IPOPT. Optimality is not guaranteed.")
+        notes.append("Times include repairs and fallbacks to IPOPT. Only opf and ipopt are optimal.")
+    if groups[0].task == OPF:
+        notes.append("model is the raw prediction. The times of model+opf include it, and every restart.")
     header = ["model", "method", *columns.values()]
     return Table(f"{name}-{suite}", f"{groups[0].case}: {suite}", header, body, 2, notes)
 

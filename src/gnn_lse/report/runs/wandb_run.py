@@ -70,7 +70,8 @@ def log_results(run: Any, folder: Path, model_file: Path) -> None:
     ]
     media: dict[str, Any] = {}
     if rows:
-        media["results"] = wandb.Table(columns=list(rows[0]), data=[list(row.values()) for row in rows])
+        columns = list(dict.fromkeys(key for row in rows for key in row))
+        media["results"] = wandb.Table(columns=columns, data=[list(map(row.get, columns)) for row in rows])
         group = Group([Run(folder, metrics, read_details(folder / DETAILS))], slug="run")
         for picture in [*run_figures(group), against_time("run", [group])]:
             image = wandb.Image(Image.open(BytesIO(picture.png)), caption=picture.caption)

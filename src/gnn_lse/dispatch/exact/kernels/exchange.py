@@ -29,7 +29,8 @@ class Batch(NamedTuple):
 
 
 @inlined
-def _own(table: Array, scenario: int) -> int:
+def own(table: Array, scenario: int) -> int:
+    """Its row, in a table that may have one for all."""
     return scenario if len(table) > 1 else 0
 
 
@@ -56,12 +57,12 @@ def put(
     for k in range(len(tables)):
         table, columns, lanes = batch.tables[k], batch.columns[k], tables[k]
         if first_use or len(table) > 1:
-            given = table[_own(table, scenario)]
+            given = table[own(table, scenario)]
             for row in range(len(columns)):
                 lanes[row, lane] = given[columns[row]]
 
     start, first_output = batch.start, 4 * layout.n_bus
-    given = start.state[_own(start.state, scenario)]
+    given = start.state[own(start.state, scenario)]
     for row in range(first_output):
         work.state[row, lane] = given[row]
     for output in range(layout.n_output):
@@ -69,23 +70,26 @@ def put(
         work.state[np.uint64(first_output + output), lane] = min(y, tables.high[output, lane])
 
     bounded = layout.n_bus + layout.n_output
-    for pair in range(bounded + len(work.is_watched)):
+    for pair in range(bounded if start.has_bounds else 0, bounded + len(work.is_watched)):
         if first_use or pair < bounded or work.is_watched[np.uint64(pair - bounded)]:
             _forget(work, soft, pair, lane)
+    slack, multiplier = (
+        start.slack[own(start.slack, scenario)],
+        start.multiplier[own(start.multiplier, scenario)],
+    )
     for k in range(len(start.limit)):
-        limit, mu = np.int64(start.limit[k]), start.multiplier[_own(start.multiplier, scenario), k]
-        if mu > 0.0:
-            work.limits[ROWS * limit + SLACK, lane] = start.slack[_own(start.slack, scenario), k]
-            work.limits[ROWS * limit + MULTIPLIER, lane] = mu
-            if limit >= 2 * bounded:
-                work.is_watched[limit // 2 - bounded] = True
+        limit, watched = start.limit[k], multiplier[k] > 0.0
+        work.limits[np.uint64(ROWS * limit + SLACK), lane] = slack[k] if watched else 1.0
+        work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = multiplier[k] if watched else 0.0
+        if limit >= 2 * bounded and watched:
+            work.is_watched[np.uint64(limit // 2 - bounded)] = True
 
 
 @inner
 def take(layout: Layout, batch: Batch, scenario: int, work: Work, lane: int, found: Found) -> None:
     """After `check`, whose phasors it reads."""
     row, state, buses, branches = batch.rows[scenario], work.state, batch.columns.pd, batch.columns.closed
-    typical = batch.typical_price[_own(batch.typical_price, scenario), 0]
+    typical = batch.typical_price[own(batch.typical_price, scenario), 0]
     vm, va, price, price_q = found.vm[row], found.va[row], found.price[row], found.price_q[row]
     for position in range(layout.n_bus):
         bus, angle = buses[position], state[4 * position + ANGLE, lane] * (180.0 / np.pi)

@@ -76,6 +76,7 @@ class Start(NamedTuple):
     limit: Array  # (given,) the limits that have a multiplier here
     slack: Array  # (rows, given) float32
     multiplier: Array  # the same; 0 leaves a limit to the usual rule
+    has_bounds: bool = False  # `limit` lists those of every voltage and output
 
 
 class Rules(NamedTuple):

@@ -1,4 +1,4 @@
-"""The dispatch models in float32. `gnn_lse.models.dispatch` holds the same in torch.
+"""The dispatch models in float32. `gnn_lse.models.layers` holds the same in torch.
 
 Here a lane is a channel. Widths are padded to whole blocks of lanes, and rows to a multiple of `ROWS`.
 """
@@ -8,14 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.learned.kernels.features import BUS_FEATURES, END_FEATURES
-from gnn_lse.dispatch.learned.kernels.nearest import dot
+from gnn_lse.simd import formulas
+from gnn_lse.simd.formulas import formulas_of
 from gnn_lse.simd.jit import inner, kernel
-from gnn_lse.simd.lanes import maximum
-from gnn_lse.simd.views import as_rows, flat
-from gnn_lse.simd.wide import WIDTH, load, store
+from gnn_lse.simd.lanes import lane_sum, maximum
+from gnn_lse.simd.rows import of_width
+from gnn_lse.simd.views import flat, rows_view
 from gnn_lse.solvers.kernels.flows import new_aligned
 
+WIDTH = 8  # channels: the narrowest GNN has no more
+load, store, _, _ = of_width(WIDTH)
+as_rows = rows_view(WIDTH)
 ROWS = 8  # multiplied at once, which keeps both of a core's multipliers busy
 
 
@@ -31,11 +34,11 @@ class Trunk(NamedTuple):
     gathered_in: Array
     update_bias: Array  # (rounds, channels)
     summary: Array
-    local: Array  # (controls, channels)
+    local: Array  # (targets, channels)
     near: Array  # (ends,) buses
     far: Array
     spread: Array  # (buses,) 1 / sqrt(degree)
-    control_bus: Array
+    target_bus: Array
 
 
 class Head(NamedTuple):
@@ -46,41 +49,30 @@ class Head(NamedTuple):
 
 
 @inner
-def _multiply(x: Array, matrix: Array, out: Array) -> None:
-    """out += x matrix."""
-    rows, blocks = as_rows(out), len(matrix)
+def _multiply(x: Array, matrix: Array, base: Array, floor: float, out: Array) -> None:
+    """out = max(base + x matrix, floor). `base` is a table as `out`, which it may be, or one row for all."""
+    rows, given, blocks = as_rows(out), as_rows(base), len(matrix)
+    down = blocks if base.ndim == 2 else 0
     for block in range(blocks):
         weights = matrix[block]
         for first in range(0, len(out), ROWS):
-            at = first * blocks + block
-            a, b = load(rows, at), load(rows, at + blocks)
-            c, d = load(rows, at + 2 * blocks), load(rows, at + 3 * blocks)
-            e, f = load(rows, at + 4 * blocks), load(rows, at + 5 * blocks)
-            g, h = load(rows, at + 6 * blocks), load(rows, at + 7 * blocks)
+            at = first * down + block
+            a, b = load(given, at), load(given, at + down)
+            c, d = load(given, at + 2 * down), load(given, at + 3 * down)
+            e, f = load(given, at + 4 * down), load(given, at + 5 * down)
+            g, h = load(given, at + 6 * down), load(given, at + 7 * down)
             part = x[first : first + ROWS]
             for k in range(len(weights)):
                 w = load(weights, k)
                 a, b, c, d = a + w * part[0, k], b + w * part[1, k], c + w * part[2, k], d + w * part[3, k]
                 e, f, g, h = e + w * part[4, k], f + w * part[5, k], g + w * part[6, k], h + w * part[7, k]
-            for offset, total in enumerate((a, b, c, d, e, f, g, h)):
-                store(rows, at + offset * blocks, total)
+            _store_rows(rows, first * blocks + block, blocks, (a, b, c, d, e, f, g, h), floor)
 
 
-@inner
-def _set(target: Array, source: Array, floor: float) -> None:
-    """target = max(source, floor)."""
-    rows, given = as_rows(target), as_rows(source)
-    for k in range(len(rows)):
-        store(rows, k, maximum(load(given, k), floor))
-
-
-@inner
-def _add_row(table: Array, row: Array, keep: float) -> None:
-    """table = keep table + row, where keep is 0 or 1."""
-    rows, given, blocks = as_rows(table), as_rows(row), table.shape[1] // WIDTH
-    for block in range(blocks):
-        for k in range(block, len(rows), blocks):
-            store(rows, k, load(rows, k) + load(given, block) if keep else load(given, block))
+@formulas_of(WIDTH)
+def _store_rows(rows: Array, first: int, step: int, totals: Array, floor: float) -> None:
+    for offset, total in enumerate(totals):
+        rows[first + offset * step] = formulas.maximum(total, floor)
 
 
 @inner
@@ -88,6 +80,8 @@ def _pass_messages(model: Trunk, ends: Array, at_near: Array, at_far: Array, gat
     near, far, spread, blocks = model.near, model.far, model.spread, ends.shape[1] // WIDTH
     own, other = as_rows(at_near), as_rows(at_far)
     line, total = as_rows(ends), as_rows(gathered)
+    for k in range(len(total)):
+        store(total, k, 0.0)
     for block in range(blocks):
         for end in range(len(near)):
             i, k = near[end] * blocks + block, far[end] * blocks + block
@@ -95,54 +89,66 @@ def _pass_messages(model: Trunk, ends: Array, at_near: Array, at_far: Array, gat
             store(total, i, load(total, i) + message * spread[near[end]])
 
 
+@inner
+def _add_bias(table: Array, bias: Array) -> None:
+    rows, given = as_rows(table), as_rows(bias)
+    for block in range(len(given)):
+        for k in range(block, len(rows), len(given)):
+            store(rows, k, load(rows, k) + load(given, block))
+
+
+@inner
+def _read_out(model: Trunk, h: Array, local: Array) -> None:
+    states, weights, target_bus, blocks = (
+        as_rows(h),
+        as_rows(model.local),
+        model.target_bus,
+        h.shape[1] // WIDTH,
+    )
+    for target in range(len(target_bus)):
+        i, k = target_bus[target] * blocks, target * blocks
+        product = load(states, i) * load(weights, k)
+        for block in range(1, blocks if blocks > 1 else 0):
+            product += load(states, i + block) * load(weights, k + block)
+        local[target] = lane_sum(product)
+
+
 @kernel
 def trunk(model: Trunk, features: Array, n_bus: int, summaries: Array, local: Array) -> None:
-    """From `features` to each bus's few summary channels, end to end, and to each control's local output."""
+    """From `features` to each bus's few summary channels, end to end, and to each target's local output."""
     m, n, channels = len(model.bus_embedding), len(model.end_embedding), model.local.shape[1]
     tables, ends = new_aligned((4, m, channels), np.float32), new_aligned((1, n, channels), np.float32)[0]
     h, at_near, at_far, gathered = tables[0], tables[1], tables[2], tables[3]
-    summary, zero = (
-        new_aligned((1, m, len(model.summary) * WIDTH), np.float32)[0],
-        np.zeros(max(channels, len(model.summary) * WIDTH), np.float32),
-    )
-    kept, control_bus, weights = (summaries.shape[1] - 1) // n_bus, model.control_bus, model.local
+    summary = new_aligned((1, m, len(model.summary) * WIDTH), np.float32)[0]
+    zero, kept = np.zeros(max(channels, summary.shape[1]), np.float32), (summaries.shape[1] - 1) // n_bus
+    at_buses, at_ends = model.bus_in.shape[1], model.end_in.shape[1]
     for row in range(len(features)):
         values = flat(features[row])
-        _set(h, model.bus_embedding, -np.inf)
-        _multiply(values[: BUS_FEATURES * m].reshape(BUS_FEATURES, m).T, model.bus_in, h)
-        _set(h, h, 0.0)
-        _set(ends, model.end_embedding, -np.inf)
-        _multiply(values[BUS_FEATURES * m :].reshape(END_FEATURES, n).T, model.end_in, ends)
+        of_buses, of_ends = values[: at_buses * m], values[at_buses * m : at_buses * m + at_ends * n]
+        _multiply(of_buses.reshape(at_buses, m).T, model.bus_in, model.bus_embedding, 0.0, h)
+        _multiply(of_ends.reshape(at_ends, n).T, model.end_in, model.end_embedding, -np.inf, ends)
         for k in range(len(model.gathered_in)):
-            for table in (at_near, at_far, gathered):
-                _add_row(table, zero, 0.0)
-            _multiply(h, model.near_in[k], at_near)
-            _multiply(h, model.far_in[k], at_far)
+            _multiply(h, model.near_in[k], zero, -np.inf, at_near)
+            _multiply(h, model.far_in[k], zero, -np.inf, at_far)
             _pass_messages(model, ends, at_near, at_far, gathered)
-            _add_row(h, model.update_bias[k], 1.0)
-            _multiply(gathered, model.gathered_in[k], h)
-        _add_row(summary, zero, 0.0)
-        _multiply(h, model.summary, summary)
+            _multiply(gathered, model.gathered_in[k], h, -np.inf, h)
+            _add_bias(h, model.update_bias[k])
+        _multiply(h, model.summary, zero, -np.inf, summary)
         for channel in range(kept):
+            line = summaries[row, channel:]
             for bus in range(n_bus):
-                summaries[row, bus * kept + channel] = summary[bus, channel]
-        for control in range(len(control_bus)):
-            local[row, control] = dot(h, control_bus[control], weights, control, channels)
+                line[np.uint64(bus * kept)] = summary[bus, channel]
+        _read_out(model, h, local[row])
 
 
 @kernel
 def head(model: Head, x: Array, out: Array) -> None:
     """out = last(z + relu(second(z))), where z = relu(first(x))."""
-    tables = new_aligned((2, ROWS, len(model.first) * WIDTH), np.float32)
+    tables = new_aligned((2, len(x), len(model.first) * WIDTH), np.float32)
     z, inner_z = tables[0], tables[1]
-    for first in range(0, len(x), ROWS):
-        _add_row(z, model.biases[0], 0.0)
-        _multiply(x[first : first + ROWS], model.first, z)
-        _set(z, z, 0.0)
-        _add_row(inner_z, model.biases[1], 0.0)
-        _multiply(z, model.second, inner_z)
-        for row in range(ROWS):
-            for k in range(z.shape[1]):
-                z[row, k] += max(inner_z[row, k], np.float32(0.0))
-        _add_row(out[first : first + ROWS], model.biases[2], 0.0)
-        _multiply(z, model.last, out[first : first + ROWS])
+    _multiply(x, model.first, model.biases[0], 0.0, z)
+    _multiply(z, model.second, model.biases[1], 0.0, inner_z)
+    total, added = as_rows(z), as_rows(inner_z)
+    for k in range(len(total)):
+        store(total, k, load(total, k) + load(added, k))
+    _multiply(z, model.last, model.biases[2], -np.inf, out)

@@ -1,0 +1,1 @@
+"""From a scenario to its features, and from a prediction to a start."""
