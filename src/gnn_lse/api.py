@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from gnn_lse.errors import InputError, checked_tol
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.frames import row_labels
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, switching_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
+from gnn_lse.solvers.conditions.couplers import Apart, opens_a_coupler
 from gnn_lse.solvers.conditions.operation import ONE_WAY, PLAIN, TWO_WAY, Options
 from gnn_lse.solvers.conditions.slack import checked_slack, is_shared
 from gnn_lse.solvers.engine import Engine, Predictor
@@ -36,6 +37,7 @@ class Solver:
             raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
         self.grid, self._arguments = grid, (model, threads)
         self._engine = Engine(grid, threads, None if model is None else _start_model(model, grid))
+        self._couplers, self._apart = switching_of(grid).couplers, list[tuple[Apart, Engine]]()
 
     def solve(
         self,
@@ -70,7 +72,14 @@ class Solver:
         scenarios = Scenarios.of(
             self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
         )
-        return Result(self._engine.solve(scenarios, tol, options), row_labels(pd, qd, pg, vg))
+        engine = self._engine
+        if self._couplers and opens_a_coupler(self._couplers, scenarios.outages).any():
+            if not self._apart:
+                apart = Apart(self.grid, self._couplers)
+                self._apart.append((apart, Engine(apart.grid, self._arguments[1])))
+            apart, engine = self._apart[0]
+            scenarios = apart.scenarios(scenarios)
+        return Result(engine.solve(scenarios, tol, options), row_labels(pd, qd, pg, vg))
 
 
 def solver_like(solver: Solver, grid: Grid) -> Solver:

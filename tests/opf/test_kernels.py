@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numba import njit
 from numpy.testing import assert_allclose
-from opf.truth import quietly, random_case
+from opf.truth import quietly, random_case, with_terms
 
 from gnn_lse.dispatch.exact.engine import Optimiser
 from gnn_lse.dispatch.exact.kernels import factors, limits
@@ -36,12 +36,12 @@ def solved(pattern, work):
 class Equations:
     """Newton's equations at a random point of a random grid, with every limit watched."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, terms=False):
         ppc, rng = random_case(seed), np.random.default_rng(seed)
         ppc["gen"] = ppc["gen"].clip(
             -500, 500
         )  # an output with no curvature magnifies the differences' noise
-        grid = quietly(ppc)
+        grid = quietly(with_terms(ppc, seed) if terms else ppc)
         self.problem = problem_of(grid)
         self.data, self.program = (
             data_of(self.problem, Scenarios.of(grid)),
@@ -62,7 +62,9 @@ class Equations:
         self.matrix = matrix = np.zeros((self.n, 4, self.n, 4))
         for bus, lower in enumerate(self.work.pivots[:, 0].reshape(-1, 10)):
             matrix[bus, :, bus] = factors.symmetric(lower)
-        for near, far, slot in zip(layout.near, layout.far, layout.slot, strict=True):
+        links = layout.links
+        linked = zip(*np.sort([layout.output_bus[links.output], links.bus], axis=0), links.slot, strict=True)
+        for near, far, slot in (*zip(layout.near, layout.far, layout.slot, strict=True), *linked):
             matrix[far, :, near] = self.work.blocks[16 * slot : 16 * slot + 16, 0].reshape(4, 4)
             matrix[near, :, far] = matrix[far, :, near].T
         self.matrix = matrix.reshape(4 * self.n, -1)
@@ -71,9 +73,12 @@ class Equations:
         """The balances and every h, in the kernels' order, from the statement of record."""
         program, network, ordering = self.program, self.problem.network, self.program.ordering
         buses, y = x[: 4 * self.n].reshape(-1, 4)[ordering.position], x[4 * self.n :]
-        pg, qg = np.bincount(program.outputs.column, y, 2 * network.n_gen).reshape(2, 1, -1)
+        outputs, ties = np.bincount(program.outputs.column, y)[: 2 * network.n_gen], self.problem.ties
+        outputs[ties.follower] += ties.share * outputs[ties.leader]
+        (pg, qg), loads = outputs.reshape(2, 1, -1), program.outputs.flexible
+        flexible = loads.summed(y[None, len(y) - len(loads.curve) :])
         vm, va = np.exp(buses[None, :, 1]), buses[None, :, 0]
-        found = constraints(self.problem, self.data, Point(vm, va, pg, qg))
+        found = constraints(self.problem, self.data, Point(vm, va, pg, qg, 0.0, flexible))
         balance = np.column_stack(
             [found[name].value[0, ordering.buses] for name in ("p_balance", "q_balance")]
         )
@@ -101,9 +106,9 @@ def derivative(function, x, step):
     )
 
 
-@pytest.mark.parametrize("seed", [0, 3, 4, 11])
-def test_the_gradient_and_hessian_agree_with_finite_differences(seed):
-    equations = Equations(seed)
+@pytest.mark.parametrize(("seed", "terms"), [(0, False), (3, False), (4, False), (11, False), (11, True)])
+def test_the_gradient_and_hessian_agree_with_finite_differences(seed, terms):
+    equations = Equations(seed, terms)
     x, n, rows = equations.x, 4 * equations.n, equations.work.limits[:, 0].reshape(-1, limits.ROWS)
     mu, weight = rows[:, limits.MULTIPLIER], rows[:, limits.MULTIPLIER] * rows[:, limits.INVERSE]
     slopes = derivative(lambda x: equations.stated(x)[1], x, 1e-6)
@@ -124,7 +129,7 @@ def test_the_gradient_and_hessian_agree_with_finite_differences(seed):
 
 @pytest.mark.parametrize("seed", range(12))
 def test_the_factors_solve_the_matrix_and_count_its_negative_eigenvalues(seed):
-    equations = Equations(seed)
+    equations = Equations(seed, terms=seed > 7)
     n, work = 4 * equations.n, equations.work
     work.pivots[2::10] -= 30.0 * (seed % 3)  # some directions of negative curvature
     matrix = equations.matrix - np.diag(np.resize([0, 30.0 * (seed % 3), 0, 0], n))

@@ -10,6 +10,7 @@ from gnn_lse import load_case
 from gnn_lse.dispatch.ipopt.optima import optima
 from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.grid.offers import DcLine, FlexibleLoad, Terms
 from gnn_lse.grid.scenarios import Scenarios
 
 
@@ -23,7 +24,8 @@ def by_ipopt(grid, shed_price=None, **scenarios):
     problem = problem_of(grid)
     data = data_of(problem, Scenarios.of(grid, **scenarios), shed_price)
     found = optima(problem, data, mode="tight")[0]
-    return found, problem.cost(found.pg, found.qg, data.running * scenarios.get("cost_scale", 1))
+    cost = problem.cost(found.pg, found.qg, data.running * scenarios.get("cost_scale", 1))
+    return found, cost + problem.flexible.cost(found.flexible, data.live)
 
 
 def check_optimal(grid, best, pd=None, qd=None, outages=None):
@@ -90,3 +92,23 @@ def random_case(seed):
     chosen = [costs[k] for k in rng.integers(4, size=m)]
     gencost = np.array([row + [0] * (12 - len(row)) for row in chosen])
     return {"baseMVA": 100, "bus": bus, "gen": gen, "branch": branch, "gencost": gencost}
+
+
+def with_terms(ppc, seed):
+    """With currents, a set-point, a load of each kind that dispatch chooses, and two DC lines."""
+    rng, bus, first = np.random.default_rng(seed), ppc["bus"], len(ppc["gen"])
+    added, at = np.zeros((5, 21)), np.concatenate([rng.permutation(len(bus))[:2] for _ in range(3)])
+    added[:, 0], added[:, [5, 7]], added[:4, 3], added[:4, 4] = bus[at[:5], 0], 1, 8, -8
+    added[4, [4, 9]] = -4, -12
+    worth = [[2, 0, 0, 3, 0.3, 45, 0] + [0] * 5]
+    gen, gencost = np.vstack([ppc["gen"], added]), np.vstack([ppc["gencost"], [[2] + [0] * 11] * 4, worth])
+    hinged = {"p": [1, 0, 0, 3, -20, 30, -5, 0, 20, 0]}
+    lines = (
+        DcLine(first, first + 1, -0.97, -0.1, ((-20, 0), (-1, 15)), hinged),
+        DcLine(first + 2, first + 3, -1.0, 0.0, ((-9, 9), (-9, 9)), {"p": [2, 0, 0, 3, 0.05, 0, 0]}),
+    )
+    costs = {"p": [1, 0, 0, 3, -10, -300, -4, -240, 0, 0], "q": [2, 0, 0, 3, 0.5, 0, 0]}
+    load = FlexibleLoad("load 0", at[5], 0j, (-10, 0, -2, 2), costs)
+    terms = Terms.of_matpower(bus[:, [12, 11]], len(gen), ppc["branch"][:, 5] * 0.7)
+    terms.by_current[:], terms.setpoint[0] = rng.random(len(terms.rating)) < 0.7, 1.01
+    return ppc | {"gen": gen, "gencost": gencost, "terms": terms._replace(dc_lines=lines, loads=(load,))}

@@ -70,7 +70,7 @@ class PowerFlowTask(Task):
         if data.path is None and data.dispatch == "fixed":
             return full_fingerprint(grid)
         digest = history_digest if is_history(data.path) else stored_digest
-        more = problem_of(grid).digest if data.path is None else digest(data)
+        more = problem_of(grid).first_digest if data.path is None else digest(data)
         return sha256((full_fingerprint(grid) + more).encode()).hexdigest()
 
     def check(self, plan: Plan, model: VoltageModel) -> None:
@@ -109,7 +109,7 @@ class DispatchTask(Task):
     model_kind, data_kind, loss_kind = DispatchModel, DispatchDataSettings, PenaltySettings
 
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
-        return f"{problem_of(grid).digest[:32]}{full_fingerprint(grid)[:32]}"
+        return f"{problem_of(grid).first_digest[:32]}{full_fingerprint(grid)[:32]}"
 
     def check(self, plan: Plan, model: DispatchModel) -> None:
         compiled = model.architecture in ARCHITECTURES

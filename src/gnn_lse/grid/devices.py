@@ -29,6 +29,24 @@ class Devices(NamedTuple):
         return cls(*by_branch, np.zeros((2, 2, n_bus)), *by_gen)
 
 
+class Couplers(NamedTuple):
+    """The closed switches of no impedance, whose buses are joined into one."""
+
+    rows: Array  # the unloaded branch that each of the other buses hangs on
+    ends: (
+        Array  # (switches, 2) bus rows: first of the switch that each of `rows` stands for, then of the rest
+    )
+    home: Array  # (buses,): the row that holds each one's elements
+    apart: tuple[Array, Array, Array, Devices]  # the tables with no bus joined, and `rows` as those switches
+
+
+class Switching(NamedTuple):
+    """What an outage does beyond opening one branch. A reader passes it as the case's "switching"."""
+
+    windings: tuple[tuple[int, ...], ...] = ()  # the branches of each three-winding transformer
+    couplers: Couplers | None = None
+
+
 class Names(NamedTuple):
     """What users' tables call things. No digest covers them, and "" stands for none."""
 

@@ -12,9 +12,9 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.columns import Branch, Bus, Gen
-from gnn_lse.grid.devices import REGIONS, Devices, Names, names_in, numbered
+from gnn_lse.grid.devices import REGIONS, Devices, Names, Switching, names_in, numbered
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.offers import ANGLE_LIMITS, Offers, offers_in
+from gnn_lse.grid.offers import ANGLE_LIMITS, Offers, Terms, offers_in
 from gnn_lse.grid.validation import checked_tables
 
 _PYPOWER_GEN_COLUMNS = 21
@@ -42,6 +42,7 @@ class Grid:
     def __init__(self, ppc: Mapping[str, Any], name: str = "case") -> None:
         base_mva, bus, gen, branch = checked_tables(ppc, name)
         devices, first = ppc.get("devices"), ppc.get("first_reading")
+        terms, switching = ppc.get("terms"), ppc.get("switching")
         self._assemble(
             name,
             base_mva,
@@ -50,6 +51,8 @@ class Grid:
             first if isinstance(first, Tables) else None,
             names_in(ppc, bus, len(gen)),
             *(bus, gen, branch),
+            terms if isinstance(terms, Terms) else None,
+            switching if isinstance(switching, Switching) else None,
         )
         for note in self._network.notes:
             warnings.warn(f"{name}: {note}", GridWarning, stacklevel=2)
@@ -62,10 +65,15 @@ class Grid:
         devices: Devices,
         first: Tables | None,
         names: Names | Array,
-        *tables: Array,
+        bus: Array,
+        gen: Array,
+        branch: Array,
+        terms: Terms | None = None,  # release 0.2 pickled neither
+        switching: Switching | None = None,
     ) -> None:
         self.name, self.base_mva = name, base_mva
-        bus, gen, branch = self._tables = Tables._make(map(_frozen, tables))
+        bus, gen, branch = self._tables = Tables._make(map(_frozen, (bus, gen, branch)))
+        self._terms, self._switching = terms, switching or Switching()
         self._offers = Offers._make([*map(_frozen, offers[:3]), offers.notes])
         self._first_reading = first and Tables._make(map(_frozen, first))
         if not isinstance(names, Names):  # release 0.2 pickled the buses' alone
@@ -83,7 +91,8 @@ class Grid:
         self.gen_names = self._names.gen
         self.pg = _frozen(gen[:, Gen.PG])  # MW
         self.vg = _frozen(gen[:, Gen.VG])  # p.u.
-        self.pmin, self.pmax = (_frozen(limit) for limit in offers.gen_limits.T[:2])  # MW
+        limits = terms.gen_limits(offers) if terms else offers.gen_limits
+        self.pmin, self.pmax = (_frozen(limit) for limit in limits.T[:2])  # MW
         self.qmin = _frozen(gen[:, Gen.QMIN])  # MVAr
         self.qmax = _frozen(gen[:, Gen.QMAX])
 
@@ -105,7 +114,7 @@ class Grid:
 
     def __getstate__(self) -> tuple[Any, ...]:
         extras = self._offers, self._network.devices, self._first_reading, self._names
-        return self.name, self.base_mva, *extras, *self._tables
+        return self.name, self.base_mva, *extras, *self._tables, self._terms, self._switching
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         """Copied arrays come back writable, so a copy is assembled as the original was."""
@@ -121,7 +130,8 @@ class Grid:
         It warns of what such a dict cannot hold.
         """
         ppc, network = ppc_of(self), self._network
-        del ppc["devices"]
+        for key in ("devices", "terms", "switching"):
+            del ppc[key]
         lost = [f"{what} (left out)" for what in network.voltage_devices]
         if network.end_shunts.any():
             lost.append("branches' end shunts (now bus shunts, which outages, flows and losses miss)")
@@ -129,16 +139,29 @@ class Grid:
             np.add.at(shunt, network.from_bus, network.end_shunts[:, 0] / network.tap**2)
             np.add.at(shunt, network.to_bus, network.end_shunts[:, 1])
             ppc["bus"][:, [Bus.GS, Bus.BS]] += np.column_stack([shunt.real, shunt.imag]) * self.base_mva
+        if "gencost" in ppc and (terms := _beyond_the_tables(self)):
+            lost.append(f"what dispatch reads of {', '.join(terms)} (left out)")
         if lost:
             message = f"{self.name}: a PYPOWER dict cannot hold {' or '.join(lost)}."
             warnings.warn(message, GridWarning, stacklevel=2)
         return ppc
 
 
+def _beyond_the_tables(grid: Grid) -> list[str]:
+    terms = terms_of(grid)
+    found = {
+        "branch limits": (terms.rating != grid.rating) | (terms.by_current & (terms.rating > 0)),
+        "units' voltages": (terms.setpoint > 0) | (terms.unit_band > 0)[:, 0] | (terms.unit_band < 2)[:, 1],
+        "DC lines": len(terms.dc_lines),
+        "controllable loads": len(terms.loads),
+    }
+    return [name for name, given in found.items() if np.any(given)]
+
+
 def ppc_of(grid: Grid) -> dict[str, Any]:
-    """As `to_ppc`, but with the devices, so that it makes the same grid."""
+    """As `to_ppc`, but with what the tables cannot hold, so that it makes the same grid."""
     bus, gen, branch = (table.copy() for table in grid._tables)
-    gen[:, Gen.PMIN], gen[:, Gen.PMAX] = grid.pmin, grid.pmax
+    gen[:, [Gen.PMIN, Gen.PMAX]] = grid._offers.gen_limits[:, :2]
     branch[:, ANGLE_LIMITS] = grid._offers.angle_limits
     # PYPOWER takes a narrower generator table for format version 1.
     gen = np.pad(gen, ((0, 0), (0, _PYPOWER_GEN_COLUMNS - gen.shape[1])))
@@ -148,7 +171,7 @@ def ppc_of(grid: Grid) -> dict[str, Any]:
     ppc |= {"gen_name": grid.gen_names.tolist()} if any(grid.gen_names) else {}
     for (key, column), regions in zip(REGIONS.items(), (grid._names.area, grid._names.zone), strict=True):
         ppc |= {key: regions.tolist()} if (regions != numbered(bus[:, column])).any() else {}
-    return ppc | {"devices": grid._network.devices}
+    return ppc | {"devices": grid._network.devices, "terms": grid._terms, "switching": grid._switching}
 
 
 def per_grid(make: Callable[[Grid], _Made]) -> Callable[[Grid], _Made]:
@@ -180,6 +203,16 @@ def names_of(grid: Grid) -> Names:
 
 def offers_of(grid: Grid) -> Offers:
     return grid._offers
+
+
+def terms_of(grid: Grid) -> Terms:
+    return grid._terms or Terms.of_matpower(
+        np.column_stack([grid.vmin, grid.vmax]), len(grid.pg), grid.rating
+    )
+
+
+def switching_of(grid: Grid) -> Switching:
+    return grid._switching
 
 
 def locally_regulated(grid: Grid) -> Network:

@@ -8,7 +8,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import Branch, Bus
-from gnn_lse.grid.grid import Grid, first_reading_of, ppc_of, tables_of
+from gnn_lse.grid.grid import Grid, first_reading_of, per_grid, ppc_of, tables_of, terms_of
 
 _ROUNDING = 1e-6  # relative; a voltage held exactly at its limit is no violation
 _PLACEHOLDER_FROM = 9000  # MVA
@@ -24,17 +24,27 @@ def outside_band(grid: Grid, vm: Array) -> Array:
     return (vm < low - _ROUNDING) | (vm > high + _ROUNDING)
 
 
-def overloaded(loading: Array) -> Array:
-    return loading > 100 * (1 + _ROUNDING)
+@per_grid
+def max_loading(grid: Grid) -> Array:
+    """(branches,): the percent of its rating that each may carry."""
+    return terms_of(grid).max_loading[:, 0]
+
+
+def overloaded(loading: Array, limit: Array | float = 100.0) -> Array:
+    return loading > limit * (1 + _ROUNDING)
 
 
 def after_outage(grid: Grid, rating: Any, band: Any) -> Grid:
     """The grid with its emergency limits. A branch that lacks the rating asked for keeps rating A."""
     if not isinstance(rating, str) or rating.upper() not in ("A", "B", "C"):
         raise InputError(f'rating must be "A", "B" or "C", not {rating!r}.')
-    if rating.upper() == "A" and band is None:
+    terms = terms_of(grid)
+    relaxed = np.ptp(terms.max_loading, axis=1).any()
+    if rating.upper() == "A" and band is None and not relaxed:
         return grid
     ppc: dict[str, Any] = ppc_of(grid) | {"first_reading": first_reading_of(grid)}
+    if relaxed:
+        ppc["terms"] = terms._replace(max_loading=terms.max_loading[:, [1, 1]])
     emergency = ppc["branch"][:, Branch[f"RATE_{rating.upper()}"]]
     ppc["branch"][:, Branch.RATE_A] = np.where(emergency > 0, emergency, grid.rating)
     if band is not None:

@@ -169,6 +169,15 @@ class Scenarios:
         return np.broadcast_to(held, (len(self), network.n_bus))
 
 
+def part_of_load(load: Array, whole: Array, part: Array) -> Array:
+    """Of a scenario's `load`, what belongs to those that have `part` of the case's `whole`.
+
+    They keep their share. Where loads of both signs cancel, so that they have none, they keep their size.
+    """
+    shares = (whole != 0) & (part * whole >= 0) & (np.abs(part) <= np.abs(whole) * (1 + 1e-9))
+    return np.where(shares, load * (part / np.where(shares, whole, 1)), part)
+
+
 def unpadded(outages: Array) -> list[list[int]]:
     return [[row for row in rows if row >= 0] for rows in outages.tolist()]
 

@@ -124,9 +124,8 @@ class Screening(Study):
                 after = replace(after, rating=np.where(self._emergency, self.grid.rating, after.rating))
             state = Excesses(before := self._solve(after))
         base = self._base(after, before, state)
-        for first in range(0, len(part.at), self._step):
-            at, which = (table[first : first + self._step] for table in part[:2])
-            rows += self._take_out(found, job.labels, after, at, which, base)
+        for batch in self.list.batches(self.grid, part.which, self._step):
+            rows += self._take_out(found, job.labels, after, part.at[batch], part.which[batch], base)
         return found, rows
 
     def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
@@ -192,7 +191,8 @@ class Screening(Study):
         added = np.where(new | worse, state.excess - before, 0.0)
         severity = np.bincount(state.row, added, count).astype(float)
         news, worses = (np.bincount(state.row[kind], minlength=count) for kind in (new, worse))
-        cut_off = np.where(unsolved, 0, np.count_nonzero(np.isnan(solution.vm), axis=1) - base.dead[at])
+        dead = np.count_nonzero(np.isnan(solution.vm), axis=1) - self.list.stars_out(grid, which)
+        cut_off = np.where(unsolved, 0, (dead - base.dead[at]).clip(min=0))
         pushed = (solution.p_violations | solution.q_violations) & ~base.beyond[at] & ~unsolved[:, None]
         strained, lost = np.count_nonzero(pushed, axis=1), solution.lost_generation_mw
 

@@ -103,7 +103,9 @@ class OPFStudy(CostStudy):
         found.used_ipopt = int(record.answers.used_ipopt.sum())
         self._note_energies(found, job, record)
         worth = record.answers.found.congestion_price
-        binds = (record.solution.loading > _BINDS_FROM_PERCENT) & (worth > _BINDS_FROM_PRICE)
+        binds = (record.solution.loading > _BINDS_FROM_PERCENT * record.problem.allowed) & (
+            worth > _BINDS_FROM_PRICE
+        )
         found.binding, found.congestion = binds.sum(axis=0), worth.sum(axis=0, where=binds)
         largest = record.causes.picked(np.unique(record.causes.row, return_index=True)[1])
         for kind, element, amount in zip(
@@ -154,4 +156,5 @@ class OPFStudy(CostStudy):
         found, _ = optima(problem, data, self._engine.threads)
         shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
         cost = problem.cost(found.pg, found.qg, np.where(data.running, scale, 0))
+        cost += problem.flexible.cost(found.flexible, data.live)
         return cost + (self.shed_price or 0) * shed.sum(axis=1)

@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, network_of, switching_of
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.io.tables.scenarios import read_scenarios
+from gnn_lse.solvers.conditions.couplers import opens_a_coupler
 from gnn_lse.studies.violations import branch_name, gen_name
 
 _MOST_PAIRS = 10_000_000  # their summary rows are ranked in memory
@@ -42,6 +43,23 @@ class OutageList:
                 done |= np.isin(table, out[out >= 0]).any(axis=1)
         return np.flatnonzero(~done)
 
+    def batches(self, grid: Grid, chosen: Array, size: int) -> list[Array]:
+        """Positions in `chosen`. Those that split joined buses are solved on another grid, so come apart."""
+        splits = opens_a_coupler(switching_of(grid).couplers, self.branches[chosen])
+        kinds = np.flatnonzero(~splits), np.flatnonzero(splits)
+        return [kind[first : first + size] for kind in kinds for first in range(0, len(kind), size)]
+
+    def stars_out(self, grid: Grid, which: Array) -> Array:
+        """How many star points go with their whole transformer. They are no buses cut off."""
+        count, network, opened = np.zeros(len(which), np.int64), network_of(grid), self.branches[which]
+        for windings in _transformers(grid) if opened.shape[1] > 1 else ():
+            closed = windings[windings >= 0]
+            count += (
+                np.isin(opened, closed[network.branch_on[closed]]).sum(axis=1)
+                == network.branch_on[closed].sum()
+            )
+        return count
+
     def first_branch(self, which: Array) -> Array:
         """-1 where only generators are out."""
         return self.branches[which, 0] if self.branches.size else np.full(len(which), -1)
@@ -66,8 +84,32 @@ def _counted(rows: Array) -> pa.Array:
     )
 
 
+def _transformers(grid: Grid) -> Array:
+    """(transformers, 3): the windings in use, padded with -1, of each that has two or three closed."""
+    network, windings = network_of(grid), np.array(switching_of(grid).windings, np.int32).reshape(-1, 3)
+    windings = windings[network.branch_on[windings].sum(axis=1) > 1]
+    return _rising(np.where((network.branch_on | network.hanging)[windings], windings, -1))
+
+
+def _rising(rows: Array) -> Array:
+    """The padding goes last."""
+    return np.sort(rows.astype(np.uint32), axis=1).astype(np.int32)
+
+
+def _with_transformers(items: Array, singles: Array, whole: Array, depth: int) -> Array:
+    """`items` and then the outages that take a whole transformer. Generators count on from the branches."""
+    if depth == 2:
+        pairs = []
+        for k, own in enumerate(whole):
+            others = np.pad(singles[~np.isin(singles[:, 0], own)], ((0, 0), (0, 2)), constant_values=-1)
+            others = np.vstack([others, whole[k + 1 :]])
+            pairs.append(_rising(np.hstack([np.tile(own, (len(others), 1)), others])))
+        whole = np.vstack(pairs)
+    return np.vstack([np.pad(items, ((0, 0), (0, whole.shape[1] - depth)), constant_values=-1), whole])
+
+
 def every_outage(grid: Grid, elements: Any, depth: Any, element_tables: bool = False) -> OutageList:
-    """Each element in service, or with a depth of 2 each pair of them."""
+    """Each element in service, or with a depth of 2 each pair of them. Whole transformers come last."""
     kinds = elements.split(",") if isinstance(elements, str) else list(elements)
     if not kinds or any(kind not in ("branch", "gen") for kind in kinds):
         raise InputError(f'The elements are "branch", "gen" or both, not {elements!r}.')
@@ -75,7 +117,7 @@ def every_outage(grid: Grid, elements: Any, depth: Any, element_tables: bool = F
         raise InputError(f"The depth is 1 or 2, not {depth!r}. Give deeper outages as a list.")
     network = network_of(grid)
     on = np.concatenate([network.branch_on & ("branch" in kinds), network.gen_on & ("gen" in kinds)])
-    items = np.flatnonzero(on).astype(np.int32)[:, None]
+    items = singles = np.flatnonzero(on).astype(np.int32)[:, None]
     if len(items) < depth:
         what = " or ".join(dict.fromkeys(kinds)).replace("gen", "generator")
         cause = f"no {what}" if not len(items) else f"only one {what}"
@@ -83,6 +125,8 @@ def every_outage(grid: Grid, elements: Any, depth: Any, element_tables: bool = F
     if depth == 2:
         _refuse_too_many(grid, len(items) * (len(items) - 1) // 2, element_tables)
         items = np.hstack([items[index] for index in np.triu_indices(len(items), 1)])
+    if "branch" in kinds and len(whole := _transformers(grid)):
+        items = _with_transformers(items, singles, whole, depth)
     is_gen = items >= network.n_branch
     branches, gens = np.where(is_gen, -1, items), np.where(is_gen, items - network.n_branch, -1)
     return OutageList(
@@ -113,8 +157,7 @@ def listed_outages(
         raise InputError("The list has no outages.")
     tables = []
     for table in (given.outages, given.outages[:, :0] if given.gen_outages is None else given.gen_outages):
-        rising = np.sort(table.astype(np.uint32), axis=1).astype(np.int32)  # the padding goes last
-        tables.append(np.broadcast_to(rising, (len(given), table.shape[1])))
+        tables.append(np.broadcast_to(_rising(table), (len(given), table.shape[1])))
     return OutageList(tables[0], tables[1], list(labels or map(str, range(1, len(given) + 1))))
 
 

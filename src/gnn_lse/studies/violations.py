@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import outside_band, overloaded, voltage_band
+from gnn_lse.grid.limits import max_loading, outside_band, overloaded, voltage_band
 from gnn_lse.solvers.results.solution import Solution
 
 _KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
@@ -55,7 +55,7 @@ class Excesses:
         solution.compute_together()
         self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
         row, bus = _places(outside_band(grid, solution.vm))
-        line_row, line = _places(overloaded(solution.loading))
+        line_row, line = _places(overloaded(solution.loading, max_loading(grid)))
         vm, loading = solution.vm[row, bus], solution.loading[line_row, line]
         self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)
         order = np.argsort(np.concatenate([row, line_row]), kind="stable")
@@ -65,7 +65,10 @@ class Excesses:
                 (row, line_row),
                 (bus, line + buses),
                 (vm, loading),
-                (100 * np.maximum(low[bus] - vm, vm - high[bus]), loading - 100),  # percent
+                (
+                    100 * np.maximum(low[bus] - vm, vm - high[bus]),
+                    loading - max_loading(grid)[line],
+                ),  # percent
             )
         )
 
@@ -73,12 +76,13 @@ class Excesses:
         grid, value, column = self._grid, self.value[entries], self.column[entries]
         is_branch = column >= len(grid.bus_ids)
         bus = np.where(is_branch, 0, column)
+        allowed = np.append(max_loading(grid), 0)[np.where(is_branch, column - len(grid.bus_ids), -1)]
         kind = np.where(is_branch, 2, value > grid.vmin[bus])
         return {
             "kind": _KINDS.take(kind),
             "element": np.where(is_branch, column - len(grid.bus_ids) + 1, grid.bus_ids[bus]),
             "value": value,
-            "limit": np.choose(kind, [grid.vmin[bus], grid.vmax[bus], 100.0]),
+            "limit": np.choose(kind, [grid.vmin[bus], grid.vmax[bus], allowed]),
         }
 
     def described(self, entry: int) -> str:

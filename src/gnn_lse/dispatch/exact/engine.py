@@ -51,6 +51,7 @@ class Answers:
     unserved: Array  # MW that outages cut off
     causes: list[Causes]
     n_gen: int
+    flexible: Array | None = None  # the outputs of `Problem.flexible`, if it has any
 
     pg = property(lambda self: self.found.supply[:, : self.n_gen])
     qg = property(lambda self: self.found.supply[:, self.n_gen : 2 * self.n_gen])
@@ -61,11 +62,13 @@ class Answers:
         return Optimum(self.pg, np.nan_to_num(self.found.vm, nan=1.0), np.nan_to_num(self.found.va))
 
 
-def new_answers(network: Network, count: int, sheds: bool) -> Answers:
+def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) -> Answers:
+    """`flexible` is the count of the controllable loads' segments, if they are wanted."""
     widths = [network.n_bus] * 4 + [network.n_branch, 2 * network.n_gen + 1 + sheds * network.n_bus]
     counts = np.full(count, GAVE_UP, np.int8), np.zeros(count, np.int64)
     tables = *np.empty((2, count)), *(np.empty((count, width)) for width in widths), np.empty((0, 0))
-    found, codes = Found._make(counts + tables), np.full(count, UNSOLVED, np.int8)
+    found = Found._make([*counts, *tables, np.empty((count, flexible))])
+    codes = np.full(count, UNSOLVED, np.int8)
     return Answers(found, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
 
 
@@ -87,7 +90,8 @@ class Optimiser:
 
     def optimise(self, count: int, data_at: DataAt, sheds: bool = False) -> Answers:
         """`data_at` gives some scenarios' data, so that only a chunk's is in memory at a time."""
-        answers = new_answers(self.problem.network, count, sheds)
+        segments = self.program(sheds).outputs.flexible
+        answers = new_answers(self.problem.network, count, sheds, len(segments.curve))
 
         def work(chunk: slice) -> None:
             data, rows = data_at(chunk), np.arange(chunk.start, chunk.stop)
@@ -102,6 +106,7 @@ class Optimiser:
             with np.errstate(all="ignore"):
                 self._ask_ipopt(data, rows, answers)
                 self._finish(data, rows, answers)
+        answers.flexible = segments.summed(answers.found.flexible) if len(segments.curve) else None
         return answers
 
     def _attempt(self, data: Data, rows: Array, answers: Answers) -> None:
@@ -138,14 +143,17 @@ class Optimiser:
     def _least_violation(self, data: Data, rows: Array, iterations: Array) -> Causes:
         """A scenario has no causes if it is feasible, or if the search fails and no load is cut off."""
         network, sheds = self.problem.network, data.shed_price is not None
-        program, least = self.program(sheds, elastic=True), new_answers(network, len(rows), sheds)
+        program = self.program(sheds, elastic=True)
+        least = new_answers(network, len(rows), sheds, len(program.outputs.flexible.curve))
         left = np.arange(len(rows))
         for rules in _ELASTIC:
             if len(left):
                 program.run(program.batch(data[left], left), rules, least.found)
                 left = left[least.found.outcome[left] != CONVERGED]
         iterations[rows] += least.found.iterations
-        least.found.vm[left] = least.found.va[left] = least.found.supply[left] = np.nan
+        least.found.vm[left] = least.found.va[left] = least.found.supply[left] = least.found.flexible[
+            left
+        ] = np.nan
 
         # Angles come wrapped, and their limits are on plain differences.
         va = np.deg2rad(least.found.va)
@@ -156,6 +164,7 @@ class Optimiser:
             else 0.0
         )
         point = Point(least.found.vm, va, least.pg / network.base_mva, least.qg / network.base_mva, shed)
+        point = point._replace(flexible=program.outputs.flexible.summed(least.found.flexible))
         causes = causes_at(self.problem, data, point)
         return causes._replace(row=rows[causes.row])
 
@@ -172,6 +181,8 @@ class Optimiser:
         network, found = self.problem.network, answers.found
         optimal = found.outcome[rows] == CONVERGED
         answers.codes[rows[optimal]] = OPTIMAL
+        if (self.problem.allowed != 1).any():
+            found.congestion_price[rows] *= self.problem.allowed
         if not (whole := data.live.all()):
             cut_off = np.broadcast_to(~data.live, (len(rows), network.n_bus))
             answers.unserved[rows] = np.where(cut_off, data.pd, 0).sum(axis=1) * network.base_mva
@@ -189,7 +200,7 @@ class Optimiser:
                     - (180 - va[inside] + va[bus] - np.nan_to_num(np.rad2deg(network.stored_va[bus]))) % 360
                 )
         if not optimal.all():
-            for table in found[2:-1]:
+            for table in (*found[2:-2], found.flexible):
                 table[rows[~optimal]] = np.nan
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.dispatch.exact.kernels.records import Layout, Pattern
+from gnn_lse.dispatch.exact.kernels.records import Layout, Links, Pattern
 from gnn_lse.dispatch.exact.outputs import Outputs
 from gnn_lse.dispatch.problem.structure import Problem
+from gnn_lse.dispatch.problem.ties import Ties
 from gnn_lse.solvers.setup.system import build_system, interleaved
 
 _PARTING = 1e-9  # between equal bounds on a voltage
@@ -16,7 +17,11 @@ class Ordering:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, network = problem, problem.network
-        system = build_system(network)
+        lines = Ties._make(column[problem.ties.is_line] for column in problem.ties)
+        coupled = network.gen_bus[np.stack([lines.leader, lines.follower])]
+        supplied = network.supplied[coupled].all(axis=0)  # the rest carry nothing
+        self._lines, coupled = Ties._make(column[supplied] for column in lines), coupled[:, supplied]
+        system = build_system(network, coupled)
         self.position = position = system.position.astype(np.int64)
         self.buses = np.argsort(position)[: (n := system.n_unknown)]
 
@@ -32,15 +37,16 @@ class Ordering:
         self.branches, self.turned = closed[order], (ends[0] > ends[1])[order]
         self._ends = near, far = np.sort(ends[:, order], axis=0)
         self._slot = np.searchsorted(keys, near * n + far)
+        self._line_slot = np.searchsorted(keys, [n, 1] @ np.sort(position[coupled], axis=0))
 
         above = np.arange(len(row)) - start[own]  # slots before each in its column
         slot = np.repeat(np.arange(len(row)), above)
         other = start[own[slot]] + np.arange(len(slot)) - np.repeat(np.cumsum(above) - above, above)
         target = np.searchsorted(keys, row[other] * n + row[slot])
-        source = np.concatenate([self._slot, target])
+        source = np.concatenate([self._slot, self._line_slot, target])
         source[np.unique(source, return_index=True)[1]] = len(row)
-        self._source = source[: len(near)]
-        self.pattern = Pattern._make(map(indices, (start, row, target, source[len(near) :])))
+        self._source, self._line_source, source = np.split(source, np.cumsum([len(near), coupled.shape[1]]))
+        self.pattern = Pattern._make(map(indices, (start, row, target, source)))
 
     def layout(self, outputs: Outputs) -> Layout:
         problem, network, turned = self._problem, self._problem.network, self.turned[:, None]
@@ -48,9 +54,7 @@ class Ordering:
             network.stamps[self.branches],
             np.column_stack([problem.angmin, problem.angmax])[self.branches],
         )
-        with np.errstate(divide="ignore"):
-            band = np.log(np.column_stack([problem.vmin, problem.vmax])[self.buses].clip(min=0))
-        band += np.outer(band[:, 1] - band[:, 0] < _PARTING, [-_PARTING, _PARTING])
+        band = np.column_stack(log_band(problem.vmin, problem.vmax))[self.buses]
         strength = np.bincount(self._ends.ravel(), np.tile(np.abs(stamps[:, 1]), 2), len(self.buses))
         constants = (
             interleaved(np.where(turned, stamps[:, ::-1], stamps)),
@@ -64,8 +68,25 @@ class Ordering:
                 *map(indices, (*self._ends, self._slot, self._source)),
                 *(read_only(each.ravel()) for each in constants),
                 *map(indices, (self.position[outputs.bus], outputs.column)),
+                read_only(problem.by_current[self.branches] * 1.0),
+                self._links(outputs),
             ]
         )
+
+    def _links(self, outputs: Outputs) -> Links:
+        output, line = np.nonzero(outputs.column[:, None] == self._lines.leader)
+        first = np.isin(np.arange(len(line)), np.unique(line, return_index=True)[1])  # of a line's segments
+        other = self.position[self._problem.network.gen_bus[self._lines.follower[line]]]
+        slot, share = self._line_slot[line], read_only(self._lines.share[line])
+        source = np.where(first, self._line_source[line], slot)
+        return Links(indices(output), indices(other), share, indices(slot), indices(source))
+
+
+def log_band(vmin: Array, vmax: Array) -> tuple[Array, Array]:
+    with np.errstate(divide="ignore"):
+        low, high = np.log(vmin.clip(min=0)), np.log(vmax)
+    parting = _PARTING * (high - low < _PARTING)
+    return low - parting, high + parting
 
 
 def indices(values: Array) -> Array:

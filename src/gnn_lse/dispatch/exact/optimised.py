@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array
-from gnn_lse.dispatch.dispatched import Dispatched
+from gnn_lse.dispatch.dispatched import Dispatched, RatedSolution, with_flexible_loads
 from gnn_lse.dispatch.exact.causes import Causes
 from gnn_lse.dispatch.exact.engine import INVALID_INPUT, OPTIMAL, STATUSES, Answers
 from gnn_lse.dispatch.problem.structure import Problem
@@ -14,14 +14,13 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.kernels.layout import Output
 from gnn_lse.solvers.results.generators import given_units
-from gnn_lse.solvers.results.solution import Solution
 from gnn_lse.solvers.status import STATUS_CODE, Status
 
 _FLOW_CODES = np.full(len(STATUSES), STATUS_CODE[Status.NO_SOLUTION], np.int8)
 _FLOW_CODES[[OPTIMAL, INVALID_INPUT]] = STATUS_CODE[Status.NEWTON], STATUS_CODE[Status.INVALID_INPUT]
 
 
-class _OptimalSolution(Solution):
+class _OptimalSolution(RatedSolution):
     """The outputs are the optimiser's, and they keep each scenario's own limits."""
 
     @cached_property
@@ -39,17 +38,6 @@ class _OptimalSolution(Solution):
     @cached_property
     def q_violations(self) -> Array:
         return np.zeros(self.pg.shape, bool)
-
-    @cached_property
-    def loading(self) -> Array:
-        if (rating := self.scenarios.rating) is None:
-            return super().loading
-        larger = np.maximum(np.hypot(self.flows.pf, self.flows.qf), np.hypot(self.flows.pt, self.flows.qt))
-        return 100 * larger / np.where((rating > 0) & (rating < np.inf), rating, np.nan)
-
-    def compute_together(self) -> None:
-        if self.scenarios.rating is None:
-            super().compute_together()
 
 
 @dataclass(eq=False)
@@ -79,10 +67,13 @@ def optimised(
     scenarios = replace(
         scenarios, **{name: table.copy() for name, table in given.items() if table is not None}
     )
+    served: Array | float = 1.0
     if answers.shed.shape[1]:
         with np.errstate(all="ignore"):
-            served = np.where((scenarios.pd > 0) & (found.vm > 0), 1 - answers.shed / scenarios.pd, 1)
-        scenarios = replace(scenarios, pd=scenarios.pd * served, qd=scenarios.qd * served)
+            pd = problem.flexible.fixed(scenarios.pd, scenarios.qd)[0]
+            served = np.where((pd > 0) & (found.vm > 0), 1 - answers.shed / pd, 1)
+    if answers.shed.shape[1] or len(problem.flexible):
+        scenarios = with_flexible_loads(problem, scenarios, answers.flexible, served)
     columns = (
         table[:, None] for table in (answers.unserved, found.mismatch, found.iterations, found.outcome)
     )
@@ -92,5 +83,12 @@ def optimised(
         problem.grid, scenarios, out, _FLOW_CODES[answers.codes], units, threads=threads
     )
     return Optimised(
-        problem, solution, found.violation, answers.codes == OPTIMAL, STATUSES[answers.codes], case, answers
+        problem,
+        solution,
+        found.violation,
+        answers.codes == OPTIMAL,
+        STATUSES[answers.codes],
+        case,
+        answers,
+        flexible=answers.flexible,
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.dispatch.problem.costs import Costs
 from gnn_lse.dispatch.problem.data import Data
 from gnn_lse.dispatch.problem.structure import Problem
 
@@ -21,18 +22,15 @@ class Offers(NamedTuple):
     cost: Array  # (rows, outputs, powers)
 
 
-class Outputs:
-    """Each running unit's P and Q, cut at the knees of its cost; then, if asked, shed load and sources.
+class Segments:
+    """Some elements' P and then their Q, cut at the knees of their costs.
 
     The first segment of a curve holds the output up to its knee, and each later one what is above its own.
     """
 
-    def __init__(self, problem: Problem, sheds: bool, sources: bool) -> None:
-        network, costs = problem.network, problem.convex_costs
-        self._base, self._sheds = network.base_mva, np.flatnonzero(network.supplied & sheds)
-        self._sources = np.repeat(np.flatnonzero(network.supplied & sources), len(_DIRECTIONS))
-        whole = np.flatnonzero(np.tile(network.gen_on, 2))
-        self._curve = curve = np.concatenate([whole, costs.unit])  # among each unit's P, then each one's Q
+    def __init__(self, on: Array, costs: Costs, base_mva: float) -> None:
+        self._base, whole = base_mva, np.flatnonzero(np.tile(on, 2))
+        self.curve = curve = np.concatenate([whole, costs.unit])
         self._first = np.arange(len(curve)) < len(whole)
         self._from = np.concatenate([np.full(len(whole), -np.inf), costs.knee / self._base])
         self._to, bends = np.full(len(curve), np.inf), []
@@ -43,22 +41,68 @@ class Outputs:
             own[unit].append(segment)
             bends += [(segment, earlier - len(whole)) for earlier in own[unit][1:]]
         self._bends = np.array(bends, np.int64).reshape(-1, 2).T  # a segment, and a knee at or below it
-        self._reactive = curve >= network.n_gen
+        self._knees, self._reactive, self._curves = costs.knee, curve >= len(on), 2 * len(on)
 
-        rest = 2 * network.n_gen
-        self.bus = np.concatenate([network.gen_bus[curve % network.n_gen], self._sheds, self._sources])
-        self.column = np.concatenate([curve, rest + 1 + self._sheds, np.full(len(self._sources), rest)])
+    def offers(self, low: Array, high: Array, polynomial: Array, bend: Array, powers: int) -> Offers:
+        """From tables with a row per scenario, or one for all."""
+        rows, given, priced = polynomial[:, :-1].shape
+        cost = np.zeros((rows, len(self.curve), powers))
+        has_cost = np.flatnonzero(self.curve < priced)
+        cost[:, has_cost, -given:] = polynomial[:, :-1, self.curve[has_cost]].swapaxes(1, 2)
+        later = cost[:, np.count_nonzero(self._first) :]
+        for last in range(powers, 0, -1):  # Taylor's shift, to start at the knee
+            for k in range(1, min(last + 1, powers)):
+                later[..., k] += self._knees * later[..., k - 1]
+        np.add.at(cost[..., -1].T, self._bends[0], bend.T[self._bends[1]])
+        cost *= self._base ** np.arange(powers - 1, -1, -1.0)  # per MWh, of outputs in p.u.
+        shares = ~self._reactive[None] * 1.0, self._reactive[None] * 1.0
+        return Offers(self.split(low), self.split(high), *shares, cost)
+
+    def split(self, whole: Array) -> Array:
+        return np.clip(whole[:, self.curve], self._from, self._to) - np.where(self._first, 0, self._from)
+
+    def summed(self, segments: Array) -> Array:
+        whole = np.zeros((len(segments), self._curves))
+        np.add.at(whole.T, self.curve, segments.T)
+        return whole
+
+
+class Outputs:
+    """The running units' segments; then, if asked, shed load and sources; then the controllable loads'."""
+
+    def __init__(self, problem: Problem, sheds: bool, sources: bool) -> None:
+        network, loads = problem.network, problem.flexible
+        self._problem, self._sheds = problem, np.flatnonzero(network.supplied & sheds)
+        self._sources = np.repeat(np.flatnonzero(network.supplied & sources), len(_DIRECTIONS))
+        self._units = Segments(network.gen_on, problem.convex_costs, network.base_mva)
+        self.flexible = Segments(np.ones(len(loads), bool), loads.convex_costs, network.base_mva)
+        self.powers = max(len(problem.convex_costs.polynomial), len(loads.convex_costs.polynomial), 3) - 1
+
+        curve, rest, at_loads = (
+            self._units.curve,
+            2 * network.n_gen,
+            np.tile(loads.bus, 2)[self.flexible.curve],
+        )
+        self.bus = np.concatenate(
+            [network.gen_bus[curve % network.n_gen], self._sheds, self._sources, at_loads]
+        )
+        others = np.full(len(self._sources) + len(at_loads), rest)
+        self.column = np.concatenate([curve, rest + 1 + self._sheds, others])
 
     def of_units(self, data: Data) -> Offers:
-        low, high = (self.split(p, q) for p, q in ((data.pmin, data.qmin), (data.pmax, data.qmax)))
-        rows, powers, priced = data.polynomial[:, :-1].shape
-        cost = np.zeros((rows, len(self._curve), max(powers, 2)))
-        has_cost = np.flatnonzero(self._curve < priced)
-        cost[:, has_cost, -powers:] = data.polynomial[:, :-1, self._curve[has_cost]].swapaxes(1, 2)
-        cost[:, ~self._first, :-1] = 0
-        np.add.at(cost[..., -1].T, self._bends[0], data.bend.T[self._bends[1]])
-        cost *= self._base ** np.arange(cost.shape[2] - 1, -1, -1.0)  # per MWh, of outputs in p.u.
-        return Offers(low, high, ~self._reactive[None] * 1.0, self._reactive[None] * 1.0, cost)
+        """A follower stands at its offset, and its leader injects the rest."""
+        low, high, ties = joined([data.pmin, data.qmin]), joined([data.pmax, data.qmax]), self._problem.ties
+        if len(ties.leader):
+            low[:, ties.follower] = high[:, ties.follower] = ties.offsets(data.running)
+        offers = self._units.offers(low, high, data.polynomial, data.bend, self.powers)
+        for leader, share in zip(ties.leader[~ties.is_line], ties.share[~ties.is_line], strict=True):
+            offers.q_share[:, self._units.curve == leader] = share
+        return offers
+
+    def of_flexible_loads(self, data: Data) -> Offers:
+        costs = self._problem.flexible.convex_costs
+        limits = data.flexible_low, data.flexible_high
+        return self.flexible.offers(*limits, costs.polynomial[None], costs.bend[None], self.powers)
 
     def of_shedding(self, data: Data, powers: int) -> Offers:
         pd, qd = (load[:, self._sheds] for load in (data.pd, data.qd))
@@ -74,8 +118,7 @@ class Outputs:
 
     def split(self, pg: Array, qg: Array) -> Array:
         """(rows, segments) from the units' own output."""
-        whole = joined([pg, qg])[:, self._curve]
-        return np.clip(whole, self._from, self._to) - np.where(self._first, 0, self._from)
+        return self._units.split(joined([pg, qg]))
 
 
 def linear_cost(price: Array, powers: int) -> Array:

@@ -8,6 +8,7 @@ from gnn_lse.dispatch.exact.kernels.exchange import Batch
 from gnn_lse.dispatch.exact.kernels.optimise import optimise
 from gnn_lse.dispatch.exact.kernels.records import (
     ANGLE,
+    CONVERGED,
     LOG_VM,
     PRICE_P,
     WIDTH,
@@ -18,7 +19,7 @@ from gnn_lse.dispatch.exact.kernels.records import (
     Tables,
     Work,
 )
-from gnn_lse.dispatch.exact.layout import Ordering, indices
+from gnn_lse.dispatch.exact.layout import Ordering, indices, log_band
 from gnn_lse.dispatch.exact.outputs import Offers, Outputs, joined, linear_cost
 from gnn_lse.dispatch.problem.data import Data
 from gnn_lse.dispatch.problem.optimum import Stationary
@@ -48,9 +49,9 @@ class Program:
         self.layout = layout = ordering.layout(self.outputs)
         self.n_state = 4 * layout.n_bus + layout.n_output
         self.n_limit = 2 * (layout.n_bus + layout.n_output + 2 * len(layout.near))
-        self._powers = max(len(problem.convex_costs.polynomial) - 1, 2)
+        self._powers = self.outputs.powers
         each, costs = np.arange(layout.n_output), np.arange(self._powers * layout.n_output)
-        columns = [ordering.buses] * 5 + [ordering.branches] * 2 + [each] * 4 + [costs]
+        columns = [ordering.buses] * 5 + [ordering.branches] * 2 + [each] * 4 + [costs] + [ordering.buses] * 2
         self._columns = Tables._make(map(indices, columns))
         self.quiet_angles, log_vm = quiet_voltages(problem)
         self._quiet = np.zeros((layout.n_bus, 4))
@@ -70,17 +71,26 @@ class Program:
         if self._sheds:
             parts.append(self.outputs.of_shedding(data, self._powers))
         if self._elastic:
-            parts = [p._replace(cost=linear_cost(GENERATION_COST * p.p_share, self._powers)) for p in parts]
             parts.append(self.outputs.of_sources(_SOURCE_COST, self._powers))
+        state += [part.low for part in parts[1:]]
+        sources = parts[-1] if self._elastic else None
+        if len(self._problem.flexible):
+            parts.append(flexible := self.outputs.of_flexible_loads(data))
+            state.append(np.clip(flexible[:2], -self.reach, self.reach).mean(axis=0))
+        if self._elastic:
+            parts = [
+                p if p is sources else p._replace(cost=linear_cost(GENERATION_COST * p.p_share, self._powers))
+                for p in parts
+            ]
         else:
             parts = [part._replace(cost=part.cost / typical[..., None]) for part in parts]
-        state += [part.low for part in parts[1:]]
         *ranges, cost = (joined(list(tables)) for tables in zip(*parts, strict=True))
 
         cut_off, shunt = not data.live.all(), self._shunts(data)
         loads = (load * data.live if cut_off else load for load in (data.pd, data.qd))
         buses = *loads, shunt.real, shunt.imag, data.reference | ~data.live
         tables = *buses, data.closed, data.rating, *ranges, cost.reshape(len(cost), -1)
+        tables += log_band(data.vmin, data.vmax)
         return Batch(
             read_only(rows),
             Tables._make(read_only(table.astype(np.float64, copy=False)) for table in tables),
@@ -97,6 +107,7 @@ class Program:
         state.append(self.outputs.split(point.pg / base, point.qg / base))
         if self._sheds:
             state.append(point.shed[:, self._problem.network.supplied] / base)
+        state.append(self.outputs.flexible.split(point.flexible))
         pairs = point.limit_price.reshape(len(point.pg), -1, 2, 2)[:, ordering.branches]
         multiplier = np.where(ordering.turned[:, None, None], pairs[..., ::-1], pairs).reshape(len(pairs), -1)
         limit = np.arange(self.n_limit - multiplier.shape[1], self.n_limit)
@@ -107,6 +118,9 @@ class Program:
         space = try_pop(self._idle) or self.new_space()
         optimise(self.layout, self.ordering.pattern, batch, rules, *space, found)
         self._idle.append(space)
+        if len((ties := self._problem.ties).leader):
+            rows = batch.rows[found.outcome[batch.rows] == CONVERGED, None]
+            found.supply[rows, ties.follower] += ties.share * found.supply[rows, ties.leader]
 
     def _shunts(self, data: Data) -> Array:
         """A branch that hangs from one end is a shunt there."""

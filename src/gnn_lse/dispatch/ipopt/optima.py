@@ -47,7 +47,17 @@ def _ipopt(key: _Key) -> Any:
 
 def _widths(problem: Problem) -> list[int]:
     n_bus, n_gen = problem.network.n_bus, problem.network.n_gen
-    return [n_gen, n_bus, n_bus, n_gen, n_bus, n_bus, n_bus, 4 * problem.network.n_branch]
+    return [
+        n_gen,
+        n_bus,
+        n_bus,
+        n_gen,
+        n_bus,
+        n_bus,
+        n_bus,
+        4 * problem.network.n_branch,
+        2 * len(problem.flexible),
+    ]
 
 
 def _solve(problem: Problem, data: Data, mode: str) -> Array:

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -49,6 +49,7 @@ class Ipopt:
     def __init__(self, problem: Problem, rated: Array, sheds: bool, mode: str) -> None:
         self._problem, self._rated, network, costs = problem, rated, problem.network, problem.convex_costs
         n_bus, n_gen, n_hinge = network.n_bus, network.n_gen, len(costs.unit)
+        loads, ties = problem.flexible, problem.ties
         self._sizes = {
             "va": n_bus,
             "vm": n_bus,
@@ -56,8 +57,11 @@ class Ipopt:
             "qg": n_gen,
             "hinge": n_hinge,
             "shed": n_bus * sheds,
+            "flexible": 2 * len(loads),
+            "flexible_hinge": len(loads.convex_costs.unit),
         }
-        x = va, vm, pg, qg, hinge, shed = [casadi.SX.sym(*named) for named in self._sizes.items()]
+        x = [casadi.SX.sym(*named) for named in self._sizes.items()]
+        va, vm, pg, qg, hinge, shed, flexible, flexible_hinge = x
         sizes = {"pd": n_bus, "qd": n_bus, "closed": network.n_branch, "bend": n_hinge, "shed_price": 1}
         given = pd, qd, closed, bend, shed_price = [casadi.SX.sym(*named) for named in sizes.items()]
         polynomial = [casadi.SX.sym(f"c{k}", len(row)) for k, row in enumerate(costs.polynomial)]
@@ -70,28 +74,41 @@ class Ipopt:
         pt, qt = (closed * flow for flow in _end_flow(ytt, ytf, v_to, real, -imaginary))
         to_bus, served = _picker(network.gen_bus, n_bus).T, 1 - shed if sheds else 1
         self._angled = np.flatnonzero(np.isfinite(problem.angmin) | np.isfinite(problem.angmax))
-        output = casadi.vertcat(pg, qg)[: costs.polynomial.shape[1]]
+        outputs = casadi.vertcat(pg, qg)
+        output, currents = outputs[: costs.polynomial.shape[1]], problem.by_current.tolist()
+        at_load, (flexible_p, flexible_q) = _picker(loads.bus, n_bus).T, casadi.vertsplit_n(flexible, 2)
+        supply_p, supply_q = to_bus @ pg + at_load @ flexible_p, to_bus @ qg + at_load @ flexible_q
+
+        def squares(p: Any, q: Any, v: Any) -> Any:
+            per = casadi.vertcat(casadi.SX(0, 1), *(v[k] ** 2 if currents[k] else 1 for k in rated.tolist()))
+            return _picker(rated, network.n_branch) @ (p**2 + q**2) / per
+
         constraints = (
-            at_from.T @ pf + at_to.T @ pt + vm**2 * network.shunt.real - to_bus @ pg + pd * served,
-            at_from.T @ qf + at_to.T @ qt - vm**2 * network.shunt.imag - to_bus @ qg + qd * served,
-            _picker(rated, network.n_branch) @ (pf**2 + qf**2),
-            _picker(rated, network.n_branch) @ (pt**2 + qt**2),
+            at_from.T @ pf + at_to.T @ pt + vm**2 * network.shunt.real - supply_p + pd * served,
+            at_from.T @ qf + at_to.T @ qt - vm**2 * network.shunt.imag - supply_q + qd * served,
+            squares(pf, qf, v_from),
+            squares(pt, qt, v_to),
             _picker(self._angled, network.n_branch) @ angle,
             _picker(costs.unit, output.shape[0]) @ output - hinge,
+            _picker(loads.convex_costs.unit, 2 * len(loads)) @ flexible - flexible_hinge,
+            _picker(ties.follower, 2 * n_gen) @ outputs - _picker(ties.leader, n_gen, ties.share) @ pg,
         )
 
-        cost: Any = 0
-        for coefficient in polynomial:
-            cost = cost * output * network.base_mva + coefficient
+        cost = _total(polynomial, output * network.base_mva)
         per_unit_cost = casadi.dot(hinge, bend) + (shed_price * casadi.dot(shed, pd) if sheds else 0)
+        if len(loads):
+            cost += _total(map(casadi.DM, loads.convex_costs.polynomial), flexible * network.base_mva)
+            per_unit_cost += sum(
+                flexible_hinge[k] * by for k, by in enumerate(loads.convex_costs.bend.tolist())
+            )
         program = {
             "x": casadi.vertcat(*x),
             "p": casadi.vertcat(*given, *polynomial),
-            "f": casadi.sum1(cost) + per_unit_cost * network.base_mva,
+            "f": cost + per_unit_cost * network.base_mva,
             "g": casadi.densify(casadi.vertcat(*constraints)),
         }
         angles, log_vm = quiet_voltages(problem)
-        rest = np.zeros(n_gen + n_hinge + n_bus * sheds)
+        rest = np.zeros(sum(self._sizes.values()) - 2 * n_bus - n_gen)
         self._start = {
             "x0": np.concatenate([angles, np.exp(log_vm), problem.grid.pg / network.base_mva, rest])
         }
@@ -118,16 +135,19 @@ class Ipopt:
 
     def _bounds(self, data: Data) -> dict[str, Array]:
         problem, network, live = self._problem, self._problem.network, data.live[0]
-        knee, endless = problem.convex_costs.knee / network.base_mva, np.array([[-np.inf], [np.inf]])
-        held = np.where(live, self._angles_held(data), 0)
+        knee = np.append(problem.convex_costs.knee, problem.flexible.convex_costs.knee) / network.base_mva
+        held, endless = np.where(live, self._angles_held(data), 0), np.array([[-np.inf], [np.inf]])
+        outputs = np.block([[data.pmin, data.qmin], [data.pmax, data.qmax]])
+        outputs[:, problem.ties.follower] = endless  # their leaders' limits cover them
         variables = np.hstack(
             [
                 np.where(live & ~data.reference[0], endless, held),
-                np.where(live, [np.maximum(problem.vmin, 0), problem.vmax], 1),
-                np.vstack([data.pmin, data.pmax]),
-                np.vstack([data.qmin, data.qmax]),
-                np.repeat([[0], [np.inf]], len(knee), axis=1),
+                np.where(live, np.vstack([np.maximum(data.vmin, 0), data.vmax]), 1),
+                outputs,
+                np.repeat([[0], [np.inf]], self._sizes["hinge"], axis=1),
                 np.outer([0, 1], live & (data.pd[0] > 0))[:, : self._sizes["shed"]],
+                np.vstack([data.flexible_low, data.flexible_high]),
+                np.repeat([[0], [np.inf]], self._sizes["flexible_hinge"], axis=1),
             ]
         )
         flow = np.stack([np.full(len(self._rated), -np.inf), data.rating[0, self._rated] ** 2])
@@ -137,6 +157,7 @@ class Ipopt:
                 *[flow] * 2,
                 np.where(data.closed, [problem.angmin, problem.angmax], endless)[:, self._angled],
                 np.stack([np.full(len(knee), -np.inf), knee]),
+                np.repeat(problem.ties.offsets(data.running), 2, axis=0),
             ]
         )
         return {"lbx": variables[0], "ubx": variables[1], "lbg": constraints[0], "ubg": constraints[1]}
@@ -150,7 +171,7 @@ class Ipopt:
 
     def _stationary(self, data: Data, x: Array, multipliers: Array) -> Stationary:
         network, rated, base = self._problem.network, self._rated, self._problem.network.base_mva
-        va, vm, pg, qg, _, shed, _ = np.split(x, np.cumsum(list(self._sizes.values())))
+        va, vm, pg, qg, _, shed, flexible, _, _ = np.split(x, np.cumsum(list(self._sizes.values())))
         counts = network.n_bus, network.n_bus, len(rated), len(rated), len(self._angled)
         price, price_q, at_from, at_to, turn, _ = np.split(multipliers / base, np.cumsum(counts))
         limit_price, rating = np.zeros((network.n_branch, 4)), np.nan_to_num(data.rating[0, rated], posinf=0)
@@ -167,6 +188,7 @@ class Ipopt:
             price,
             price_q,
             limit_price.clip(min=0).ravel(),
+            np.clip(flexible, data.flexible_low[0], data.flexible_high[0]),
         )
 
 
@@ -197,9 +219,16 @@ def _handlers_heard() -> Iterator[None]:
                 raise raised[0] from None
 
 
-def _picker(indices: Array, length: int) -> Any:
+def _total(polynomial: Iterable[Any], output: Any) -> Any:
+    cost: Any = 0
+    for coefficient in polynomial:
+        cost = cost * output + coefficient
+    return casadi.sum1(cost)
+
+
+def _picker(indices: Array, length: int, factor: Array | float = 1.0) -> Any:
     """The sparse matrix that takes these entries of a vector."""
-    entries = np.ones(len(indices)), (np.arange(len(indices)), indices)
+    entries = np.ones(len(indices)) * factor, (np.arange(len(indices)), indices)
     return casadi.DM(sparse.csc_matrix(entries, shape=(len(indices), length)))
 
 

@@ -1,5 +1,6 @@
 """The anchor: the optimum of the base case, from which every scenario's learned dispatch is a change."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from gnn_lse.dispatch.ipopt.optima import optima
 from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.errors import InputError
-from gnn_lse.grid.columns import Bus, BusType, Gen
+from gnn_lse.grid.columns import Bus, Gen
 from gnn_lse.grid.grid import Grid, ppc_of
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -28,7 +29,9 @@ def find_anchor(problem: Problem, grid: Grid) -> Anchor:
     """The optimum of the case, or of a nearby loading if it has none."""
     for level in _LEVELS:
         loads = grid.pd * level, grid.qd * level
-        found = optima(problem, data_of(problem, Scenarios.of(grid, *loads)))[0].optimum
+        scenarios = Scenarios.of(grid, *loads)
+        data, held = data_of(problem, scenarios), problem.flexible.as_scheduled(scenarios.pd, scenarios.qd)
+        found = optima(problem, replace(data, flexible_low=held, flexible_high=held))[0].optimum
         if np.isfinite(found.pg).all():
             return Anchor(*loads, *(table[0] for table in found))
     raise InputError(
@@ -43,8 +46,8 @@ def grid_at(problem: Problem, anchor: Anchor) -> Grid:
     ppc["bus"][:, [Bus.PD, Bus.QD, Bus.VM]] = np.column_stack([anchor.pd, anchor.qd, anchor.vm])
     # The case may since have been given another slack angle.
     turn = (np.rad2deg(problem.network.stored_va) - anchor.va)[problem.network.slack[0]]
-    ppc["bus"][:, Bus.VA] = np.where(
-        problem.network.kind == BusType.SLACK, ppc["bus"][:, Bus.VA], anchor.va + turn
-    )
+    keeps = problem.network.first_slacks if problem.frees_slacks else problem.network.slack
+    turned = np.setdiff1d(np.arange(len(anchor.va)), keeps)
+    ppc["bus"][turned, Bus.VA] = anchor.va[turned] + turn
     ppc["gen"][:, Gen.PG], ppc["gen"][:, Gen.VG] = anchor.pg, anchor.vm[problem.network.gen_bus]
     return Grid(ppc, problem.grid.name)

@@ -73,9 +73,8 @@ class Linearised:
         level, power = self.level(scenarios), self.anchor.pg[problem.units] / network.base_mva
         losses = (self.anchor.pg.sum() - self._anchor_load) / network.base_mva
         wanted, total = power * (1 + level[:, None]), power.sum() + level * (self.base_load + losses)
-        pg = np.tile(
-            np.where(problem.pmax > problem.pmin, 0, problem.pmin) * network.base_mva, (len(total), 1)
-        )
+        fixed = np.where(problem.pmax > problem.pmin, self.anchor.pg, problem.pmin * network.base_mva)
+        pg = np.tile(fixed, (len(total), 1))  # DC lines keep the anchor's
         vg = np.tile(self.grid.vg, (len(total), 1))
         if change is not None:
             wanted = wanted + change[:, :n_units] * self.unit_scale
@@ -156,4 +155,6 @@ def _limits(problem: Problem) -> Limits:
         gen_bus=np.where(network.gen_on & ~balances, network.gen_bus, -1),
         pmin=problem.pmin.copy(),
         pmax=problem.pmax.copy(),
+        currents=np.flatnonzero(problem.by_current),
+        by_current=problem.by_current.copy(),
     )

@@ -1,19 +1,23 @@
 """Predict, solve, check every limit, repair, and hand what is left to IPOPT."""
 
+import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.dispatch.dispatched import Dispatched
+from gnn_lse.dispatch.dispatched import Dispatched, RatedSolution, with_flexible_loads
 from gnn_lse.dispatch.ipopt.optima import optima
 from gnn_lse.dispatch.learned.answer import INFEASIBLE, INVALID_INPUT, IPOPT, LEARNED, REPAIRED, STATUSES
 from gnn_lse.dispatch.learned.kernels.limits import Watch
 from gnn_lse.dispatch.learned.linearised import Linearised
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.optimum import Optimum
+from gnn_lse.dispatch.problem.constraints import Point, constraints
+from gnn_lse.dispatch.problem.data import Data, data_of
+from gnn_lse.dispatch.problem.optimum import Optimum, Stationary
+from gnn_lse.dispatch.problem.structure import Problem
+from gnn_lse.errors import GridWarning
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_threads, thread_count
@@ -33,6 +37,7 @@ DEFAULT_TOL = 1e-4  # p.u., on limits
 _ROUNDS = ((2e-4, 30.0), (1e-4, 30.0), (5e-5, 30.0), (0.0, 30.0), *[(0.0, 0.0)] * 8)
 _RETREATS, _RETREAT = 3, 0.6  # how often, and by what share of a step
 _CHUNK_BUSES = 2**17
+_MISMATCH = 1e-8  # p.u., as of a power flow
 
 
 class Attempts(NamedTuple):
@@ -43,6 +48,9 @@ class Attempts(NamedTuple):
     flow_codes: Array  # of `Status`
     violation: Array  # infinite without a power flow
     codes: Array  # of `STATUSES`
+    qg: Array  # MVAr; only of the rows that are `as_found`
+    flexible: Array  # the outputs of `Problem.flexible`
+    as_found: Array  # IPOPT's own point, which no power flow of the case would give
 
 
 class Pipeline:
@@ -51,11 +59,14 @@ class Pipeline:
     def __init__(self, linearised: Linearised, threads: int | None) -> None:
         self._linearised, self._network, self._threads = linearised, linearised.network, thread_count(threads)
         self._engine, self._prepared = Engine(linearised.grid, threads), prepare(linearised.grid)
+        self._problem = problem = linearised.problem
+        self._beyond_a_flow = problem.frees_slacks or len(problem.flexible) > 0
 
     def solve(self, scenarios: Scenarios, predict: Predict | None, tol: float) -> Dispatched:
         """With nothing to predict, every scenario goes to IPOPT."""
         attempts = self.begin(scenarios)
         if predict is not None:
+            _warn_of_unlearned(self._problem)
             self.learn(attempts, predict, tol)
         self.optimise(attempts, tol)
         return self.answer(attempts)
@@ -69,7 +80,11 @@ class Pipeline:
         codes = np.where(np.broadcast_to(valid, count), INFEASIBLE, INVALID_INPUT).astype(np.int8)
         own = replace(scenarios, pg=np.zeros((count, network.n_gen)))
         unsolved = np.full(count, STATUS_CODE[Status.NO_SOLUTION], np.int8)
-        return Attempts(own, out, unsolved, np.full(count, np.inf), codes)
+        with np.errstate(all="ignore"):
+            flexible = self._problem.flexible.as_scheduled(scenarios.pd, scenarios.qd)
+        flexible = np.array(np.broadcast_to(flexible, (count, flexible.shape[1])))
+        qg, as_found = np.empty((count, network.n_gen)), np.zeros(count, bool)
+        return Attempts(own, out, unsolved, np.full(count, np.inf), codes, qg, flexible, as_found)
 
     def learn(self, attempts: Attempts, predict: Predict, tol: float, repair: bool = True) -> None:
         """A scenario whose outages split the grid is left alone: no model has seen its like."""
@@ -79,6 +94,22 @@ class Pipeline:
         pieces = pieces if count < 128 else self._threads * -(-pieces // self._threads)
         chunks = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(min(pieces, count))]
         in_threads(chunks, self._threads, lambda rows: self._learn(attempts, rows, predict, tol, repair))
+        if len(self._problem.flexible) or not self._problem.ties.is_line.all():
+            self._check_loads(attempts, tol)
+
+    def _check_loads(self, attempts: Attempts, tol: float) -> None:
+        """The limits that the kernels do not know: of controllable loads, and on a load's power factor."""
+        problem, loads, base = self._problem, self._problem.flexible, self._network.base_mva
+        rows = np.flatnonzero(np.isfinite(attempts.violation))
+        out = attempts.out._replace(
+            **{k: table[rows] for k, table in attempts.out._asdict().items() if len(table)}
+        )
+        flow = self._engine.solution(attempts.scenarios[rows], out, attempts.flow_codes[rows])
+        off = problem.ties.excess(flow.running, flow.pg / base, flow.qg / base)[:, ~problem.ties.is_line]
+        outputs = attempts.flexible[rows]
+        excess = np.abs(np.hstack([off, outputs - np.clip(outputs, loads.low, loads.high)])).max(axis=1)
+        attempts.violation[rows] = np.maximum(attempts.violation[rows], excess)
+        attempts.codes[rows[~(excess <= tol)]] = INFEASIBLE
 
     def _learn(self, attempts: Attempts, chunk: slice, predict: Predict, tol: float, repair: bool) -> None:
         given, codes, linearised = attempts.scenarios[chunk], attempts.codes[chunk], self._linearised
@@ -110,19 +141,59 @@ class Pipeline:
 
     def optimise(self, attempts: Attempts, tol: float) -> None:
         """IPOPT for what is still infeasible, but for scenarios whose outages cut off load."""
-        if len(rows := np.flatnonzero(attempts.codes == INFEASIBLE)):
-            left = attempts.scenarios[rows]
-            cut_off = (self._prepared.compiled.inputs(left).kind == BusType.ISOLATED) & self._network.supplied
-            attempts.out.unserved[rows, 0] = (cut_off * left.pd).sum(axis=1)
-            rows = rows[
-                ~np.broadcast_to((cut_off & ((left.pd != 0) | (left.qd != 0))).any(axis=1), len(rows))
-            ]
-        if len(rows):
-            problem = self._linearised.problem
-            found, _ = optima(problem, data_of(problem, attempts.scenarios[rows]), self._threads)
-            self.adopt(attempts, rows, found.optimum, tol)
+        if not len(rows := np.flatnonzero(attempts.codes == INFEASIBLE)):
+            return
+        problem, left = self._problem, attempts.scenarios[rows]
+        data = data_of(problem, left)
+        attempts.out.unserved[rows, 0] = (~data.live * data.pd).sum(axis=1) * self._network.base_mva
+        supplied = self._prepared.compiled.inputs(left).kind != BusType.ISOLATED
+        # A power flow knows no stand-in for a slack, and shares a bus's Q by the units' ranges.
+        as_found = (data.live != supplied).any(axis=1) | self._beyond_a_flow | _chooses_q(problem)
+        tried = np.broadcast_to(data.valid & ~data.strands_load(), len(rows))
+        if not tried.any():
+            return
+        rows, as_found, data = rows[tried], np.broadcast_to(as_found, len(rows))[tried], data[tried]
+        found = optima(problem, data, self._threads)[0]
+        if not as_found.all():
+            self._through_a_flow(
+                attempts, rows[~as_found], Optimum._make(t[~as_found] for t in found.optimum), tol
+            )
+        self._as_found(attempts, rows, data, found, tol)
 
     def adopt(self, attempts: Attempts, rows: Array, found: Optimum, tol: float) -> None:
+        """Stored optima of all the scenarios. If those do not say enough, IPOPT finds them again."""
+        if self._beyond_a_flow or _chooses_q(self._problem):
+            self.optimise(attempts, tol)
+        else:
+            self._through_a_flow(attempts, rows, found, tol)
+
+    def _as_found(self, attempts: Attempts, rows: Array, data: Data, found: Stationary, tol: float) -> None:
+        """What is still infeasible takes IPOPT's point, if that passes the statement of record."""
+        if not (left := (attempts.codes[rows] == INFEASIBLE) & np.isfinite(found.pg).all(axis=1)).any():
+            return
+        base, rows, data = self._network.base_mva, rows[left], data[left]
+        found = Stationary._make(table[left] for table in found)
+        point = Point(found.vm, np.deg2rad(found.va), found.pg / base, found.qg / base, 0.0, found.flexible)
+        stated = constraints(self._problem, data, point)
+        excess = {name: np.abs(each.excess).max(axis=1, initial=0) for name, each in stated.items()}
+        mismatch = np.maximum(excess.pop("p_balance"), excess.pop("q_balance"))
+        violation = np.max(list(excess.values()), axis=0)
+        passed = (mismatch <= _MISMATCH) & (violation <= tol)
+        rows, out = rows[passed], attempts.out
+        for table, values in (
+            (out.vm, np.where(data.live, found.vm, np.nan)),
+            (out.va, np.where(data.live, 180 - (180 - found.va) % 360, np.nan)),
+            (out.mismatch, mismatch[:, None]),
+            (attempts.scenarios.pg, found.pg),
+            (attempts.qg, found.qg),
+            (attempts.flexible, found.flexible),
+            (attempts.violation, violation),
+        ):
+            table[rows] = values[passed]
+        out.iterations[rows], out.outcome[rows], attempts.as_found[rows] = 0, SOLVED, True
+        attempts.flow_codes[rows], attempts.codes[rows] = STATUS_CODE[Status.NEWTON], IPOPT
+
+    def _through_a_flow(self, attempts: Attempts, rows: Array, found: Optimum, tol: float) -> None:
         """IPOPT's answers pass the same power flow and the same check as any other."""
         scenarios = found.applied(attempts.scenarios[rows], self._network)
         out = new_output(len(rows), self._network.n_bus, phasors=False, polar=True)
@@ -138,13 +209,26 @@ class Pipeline:
 
     def answer(self, attempts: Attempts, keep_infeasible: bool = False) -> Dispatched:
         """An evaluation keeps the power flows that break a limit, to measure by how much."""
-        scenarios, out, flow_codes, violation, codes = attempts
+        scenarios, out, flow_codes, violation, codes, qg, flexible, as_found = attempts
         failed = np.isinf(violation) if keep_infeasible else codes >= INFEASIBLE
         out.vm[failed] = out.va[failed] = out.mismatch[failed] = violation[failed] = np.nan
         flow_codes[failed] = STATUS_CODE[Status.NO_SOLUTION]
         flow_codes[codes == INVALID_INPUT] = STATUS_CODE[Status.INVALID_INPUT]
-        solution = self._engine.solution(scenarios, out, flow_codes)
-        return Dispatched(self._linearised.problem, solution, violation, codes <= IPOPT, STATUSES[codes])
+        chosen = flexible if len(self._problem.flexible) else None
+        if chosen is not None:
+            scenarios = with_flexible_loads(self._problem, scenarios, chosen)
+        flow = self._engine.solution(scenarios, out, flow_codes)
+        solution = RatedSolution(
+            **{each.name: getattr(flow, each.name) for each in fields(flow) if each.init}
+        )
+        if as_found.any():
+            units, given = solution.units, as_found[:, None]
+            solution.units = units._replace(
+                fixed_qg=np.where(given, qg, units.fixed_qg),
+                balancing=np.where(given, -1, units.balancing),
+            )
+        feasible = codes <= IPOPT
+        return Dispatched(self._problem, solution, violation, feasible, STATUSES[codes], flexible=chosen)
 
     def _judge(
         self,
@@ -160,3 +244,22 @@ class Pipeline:
             self._engine.solve_rows(inputs, rows, start, out, flow_codes)
             voltages = solved_voltages(out.vm, out.va, out.outcome[:, 0] == SOLVED, inputs.outages)
             self._linearised.check(inputs, voltages, rows, tol, watch)
+
+
+def _chooses_q(problem: Problem) -> bool:
+    """It matters which of a bus's units gives its Q."""
+    network = problem.network
+    shared = np.bincount(network.gen_bus[problem.qmax > problem.qmin], minlength=1).max() > 1
+    return shared and (problem.costs.polynomial.shape[1] > network.n_gen or not problem.ties.is_line.all())
+
+
+def _warn_of_unlearned(problem: Problem) -> None:
+    found = {
+        "keeps each dcline at the base optimum's power": problem.ties.is_line.any(),
+        "keeps controllable loads at their schedule": len(problem.flexible),
+        "keeps the angle between an island's slacks": problem.frees_slacks,
+        "does not know a load's fixed power factor, so IPOPT solves most": not problem.ties.is_line.all(),
+    }
+    if notes := [note for note, holds in found.items() if holds]:
+        message = f"{problem.grid.name}: a dispatch model {'; it '.join(notes)}. OPF has no such limit."
+        warnings.warn(message, GridWarning, stacklevel=4)

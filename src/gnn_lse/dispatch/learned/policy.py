@@ -95,7 +95,7 @@ class Policy:
             raise InputError(
                 f"{path}: {stored.purpose}. Dispatch needs one trained with model={GNN} or {MLP}."
             )
-        if stored.provenance.get("network") != problem.digest:
+        if stored.provenance.get("network") not in (problem.digest, problem.first_digest):
             raise InputError(
                 f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); "
                 f"the buses, branches, costs or limits of {grid.name} differ. Train a model for this grid."

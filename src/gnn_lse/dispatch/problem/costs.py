@@ -6,7 +6,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array, row_sums
 from gnn_lse.errors import InputError
-from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL
+from gnn_lse.grid.offers import FREE, PIECEWISE, POLYNOMIAL, cost_table
 
 _FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, values
 
@@ -67,14 +67,22 @@ def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> 
             polynomials[index] = np.trim_zeros(values, "f")
             continue
         x, y = (_lower_hull(values.reshape(-1, 2)) if convex else values.reshape(-1, 2)).T
-        slope = np.diff(y) / np.diff(x)
+        slope = np.diff(y) / np.diff(x) if len(x) > 1 else np.zeros(1)
         polynomials[index] = np.array([slope[0], y[0] - slope[0] * x[0]])
         hinges += [(index, knee, bend) for knee, bend in zip(x[1:-1], np.diff(slope), strict=True) if bend]
-    table = np.zeros((max(2, *map(len, polynomials.values())), len(gencost)))
+    table = np.zeros((max([2, *map(len, polynomials.values())]), len(gencost)))
     for index, values in polynomials.items():
         table[len(table) - len(values) :, index] = values
     unit, knee, bend = np.array(hinges).reshape(-1, 3).T.copy()
     return Costs(table, unit.astype(np.int64), knee, bend)
+
+
+def costs_of_rows(rows: list[dict[str, list[float]]], source: str, convex: bool) -> Costs:
+    """From each element's rows of `gencost` for "p" and "q". Both powers have columns."""
+    if not rows:
+        return Costs(np.zeros((2, 0)), np.empty(0, np.int64), np.empty(0), np.empty(0))
+    table = cost_table([own.get(power, FREE) for power in "pq" for own in rows])
+    return costs_from(table, np.ones(len(rows), bool), source, convex)
 
 
 def _values(row: Array, name: str) -> Array:
@@ -87,6 +95,9 @@ def _values(row: Array, name: str) -> Array:
     values = row[_FIRST_VALUE : _FIRST_VALUE + each * int(count)]
     if not np.isfinite(values).all():
         raise InputError(f"{name}: a value is NaN or infinite.")
+    if model == PIECEWISE:  # a repeated point says nothing
+        points = values.reshape(-1, 2)
+        values = points[np.append(True, np.diff(points, axis=0).any(axis=1))].ravel()
     if model == PIECEWISE and (np.diff(values[::2]) <= 0).any():
         raise InputError(f"{name}: the outputs of a piecewise-linear cost must rise from point to point.")
     return values

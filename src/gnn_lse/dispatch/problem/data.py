@@ -1,12 +1,15 @@
 """Each scenario's numbers for a problem: loads, statuses, limits and costs."""
 
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnn_lse.arrays import Array, row_sums
 from gnn_lse.dispatch.problem.structure import Problem
+from gnn_lse.errors import GridWarning, listed
 from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.grid import switching_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.setup.supply import roles_after
@@ -16,7 +19,7 @@ from gnn_lse.solvers.setup.supply import roles_after
 class Data:
     """In p.u. Each table has a row per scenario, or one for all."""
 
-    pd: Array  # (rows, buses); zero where the case itself has no supply
+    pd: Array  # (rows, buses); less the controllable loads; zero where the case itself has no supply
     qd: Array
     live: Array  # (rows, buses): supplied after the outages
     reference: Array  # (rows, buses): holds its stored angle
@@ -30,6 +33,10 @@ class Data:
     polynomial: Array  # (rows, ...): those of `Problem.convex_costs`, in MW
     bend: Array
     valid: Array  # (rows,): every number can be used
+    vmin: Array  # (rows, buses)
+    vmax: Array
+    flexible_low: Array  # (rows, outputs) of `Problem.flexible`; zero without supply
+    flexible_high: Array
     shed_price: float | None = None  # per MWh
 
     def __len__(self) -> int:
@@ -52,9 +59,13 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
     network, costs, base = problem.network, problem.convex_costs, problem.network.base_mva
     per_unit = network.supplied / base
     with np.errstate(all="ignore"):
-        pd, qd, running = scenarios.pd * per_unit, scenarios.qd * per_unit, scenarios.running(network)
-        valid = np.isfinite(pd.sum(axis=1) + qd.sum(axis=1))
+        pd, qd = (load * per_unit for load in problem.flexible.fixed(scenarios.pd, scenarios.qd))
+        valid, running = np.isfinite(pd.sum(axis=1) + qd.sum(axis=1)), scenarios.running(network)
     live, reference, closed = _topology(network, scenarios.outages, pd, running)
+    if problem.frees_slacks:
+        reference = _first_references(network, scenarios.outages, reference)
+    _warn_of_couplers(problem, scenarios.outages)
+    bands, supplied = problem.bands.given(running), live[:, np.tile(problem.flexible.bus, 2)]
     running = running & live[:, network.gen_bus]
 
     pmin, pmax, rating, scale = problem.pmin[None], problem.pmax[None], problem.rating[None], np.ones((1, 1))
@@ -66,10 +77,17 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
     pmin, pmax, qmin, qmax = (
         np.where(running, limit, 0) for limit in (pmin, pmax, problem.qmin, problem.qmax)
     )
+    if len(problem.ties.leader):
+        pmin, pmax, qmin, qmax = np.broadcast_arrays(pmin, pmax, qmin, qmax)
+        low, high = np.hstack([pmin, qmin]), np.hstack([pmax, qmax])
+        problem.ties.narrow(running, low, high)
+        (pmin, qmin), (pmax, qmax) = np.hsplit(low, 2), np.hsplit(high, 2)
     valid = valid & ((pmin <= pmax) & (pmin < np.inf) & (pmax > -np.inf)).all(axis=1)
     if scenarios.rating is not None:
         valid = valid & ((scenarios.rating >= 0) | ~network.branch_on).all(axis=1)
-        rating = np.where(network.branch_on & (scenarios.rating > 0), scenarios.rating / base, np.inf)
+        given = scenarios.rating * problem.allowed / base
+        given = np.where(network.branch_on & (given > 0), given, np.inf)
+        rating = np.where(scenarios.rating == problem.grid.rating, rating, given)
     if scenarios.cost_scale is not None:
         usable = (scenarios.cost_scale >= 0) & (scenarios.cost_scale < np.inf)
         valid = valid & (usable | ~running).all(axis=1)
@@ -88,8 +106,32 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
         costs.polynomial * scale[:, None],
         bend,
         valid,
+        *bands,
+        np.where(supplied, problem.flexible.low, 0),
+        np.where(supplied, problem.flexible.high, 0),
         shed_price,
     )
+
+
+def _warn_of_couplers(problem: Problem, outages: Array) -> None:
+    couplers = switching_of(problem.grid).couplers
+    if couplers and len(opened := np.intersect1d(outages, couplers.rows)):
+        warnings.warn(
+            f"{problem.grid.name}: branch {listed((opened + 1).tolist(), 8)} is a switch between joined "
+            "buses, which dispatch does not split. Open the switch in the file.",
+            GridWarning,
+            stacklevel=2,
+        )
+
+
+def _first_references(network: Network, outages: Array, reference: Array) -> Array:
+    """Only the first of each part that the outages leave."""
+    first = np.zeros((max(len(outages), len(reference)), network.n_bus), bool)
+    for row, own in enumerate(first):
+        part = network.islands(outages[row % len(outages)]) if outages.size else network.island
+        buses = np.flatnonzero(reference[row % len(reference)])
+        own[buses[np.unique(part[buses], return_index=True)[1]]] = True
+    return first
 
 
 def _topology(network: Network, outages: Array, pd: Array, running: Array) -> tuple[Array, Array, Array]:

@@ -42,6 +42,7 @@ class Stationary(NamedTuple):
     price: Array  # per MWh
     price_q: Array
     limit_price: Array  # for each branch: of the flow at its from and its to end, then of ANGMIN and ANGMAX
+    flexible: Array  # the outputs of `Problem.flexible`, p.u.
 
     @property
     def optimum(self) -> Optimum:

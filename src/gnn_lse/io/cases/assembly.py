@@ -1,5 +1,6 @@
 """From lists of elements to MATPOWER's three tables and the devices beside them."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from copy import copy
 
@@ -8,9 +9,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, Branch, Bus, BusType, Gen
-from gnn_lse.grid.devices import Devices
+from gnn_lse.grid.devices import Couplers, Devices
 from gnn_lse.grid.grid import Tables
-from gnn_lse.io.cases.elements import Link, Node, Source
+from gnn_lse.io.cases.elements import LEAST_IMPEDANCE, Link, Node, Source
 
 _TIE_REACTANCE = 1e-5  # p.u.; a tie carries no current, so its value does not touch the voltages
 
@@ -19,9 +20,9 @@ class Assembly:
     """What joined buses carry moves onto one of them. The others stay, each on an unloaded tie."""
 
     def __init__(self, base_mva: float, buses: dict[int, Node], joins: Iterable[tuple[int, int]]) -> None:
-        self._base_mva, self.buses = base_mva, dict(buses)
+        self._base_mva, self.buses, self._given, self._joins = base_mva, dict(buses), buses, list(joins)
         joined, home = DisjointSet(), {}
-        for first, second in joins:
+        for first, second in self._joins:
             joined.add(first)
             joined.add(second)
             joined.merge(first, second)
@@ -86,6 +87,33 @@ class Assembly:
             devices.reactive_share[k], devices.converter[k] = unit.reactive_share, unit.converter
             devices.passive[k] = unit.vg is None
         return self._bus_table(), self._gen_table(generators), _table(rows, len(Branch)), devices
+
+    def couplers(self, generators: Sequence[Source], branches: Sequence[Link | int]) -> Couplers | None:
+        """A bus's tie stands for the first switch on its shortest way to the bus that has its elements."""
+        if not self.home:
+            return None
+        at_bus, towards = defaultdict(list), {}
+        for k, (first, second) in enumerate(self._joins):
+            at_bus[first].append((k, second))
+            at_bus[second].append((k, first))
+        for number in (reached := list(dict.fromkeys(self.home.values()))):
+            for k, other in at_bus[number]:
+                if other in self.home and other not in towards:
+                    towards[other] = k, number
+                    reached.append(other)
+        ties = {row: tie for row, tie in enumerate(branches) if isinstance(tie, int)}
+        used, row_of = {k for k, _ in towards.values()}, self._rows()
+        ends = [(towards[tie][1], tie) for tie in ties.values()]
+        switched = list(branches)
+        for row, (start, end) in zip(ties, ends, strict=True):
+            switched[row] = Link("switch", start, end, 1j * LEAST_IMPEDANCE)
+        ends += [join for k, join in enumerate(self._joins) if k not in used]
+        return Couplers(
+            np.array(list(ties)),
+            np.array([[row_of[number] for number in pair] for pair in ends]),
+            np.array([row_of[self.at(number)] for number in self.buses]),
+            Assembly(self._base_mva, self._given, ()).tables(generators, switched),
+        )
 
     def _rows(self) -> dict[int, int]:
         return {number: row for row, number in enumerate(self.buses)}

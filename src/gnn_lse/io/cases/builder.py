@@ -9,8 +9,9 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, listed
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, BusType
+from gnn_lse.grid.devices import Switching
 from gnn_lse.grid.grid import Tables
-from gnn_lse.grid.offers import GEN_LIMITS, POLYNOMIAL, Offers, cost_table
+from gnn_lse.grid.offers import FREE, GEN_LIMITS, DcLine, FlexibleLoad, Offers, Terms, cost_table
 from gnn_lse.io.cases.assembly import Assembly
 from gnn_lse.io.cases.elements import Link, Node, Source
 
@@ -27,6 +28,10 @@ class CaseBuilder:
         self.generators: list[Source] = []
         self.branches: list[Link] = []
         self.dispatch_notes: list[str] = []
+        self.dc_lines: list[DcLine] = []
+        self.flexible_loads: list[FlexibleLoad] = []  # each with its bus's number
+        self.one_reference = False
+        self.windings: list[tuple[int, ...]] = []
         self.first_reading: Tables | None = None
         self.buses: dict[int, Node] = {}
         self._highest = 0
@@ -67,6 +72,11 @@ class CaseBuilder:
                     other.vg = None if other.bus == unit.bus and not other.converter else other.vg
             self.generators.append(unit)
 
+    def mark_windings(self) -> list[Link]:
+        """The last three branches are one transformer."""
+        self.windings.append(tuple(range(len(self.branches) - 3, len(self.branches))))
+        return self.branches[-3:]
+
     def note(self, consequence: str, element: str, kind: str = "") -> None:
         """Record a departure from the file. Each consequence and kind is one warning, naming its elements."""
         self._notes[consequence, kind][element] = None
@@ -93,6 +103,7 @@ class CaseBuilder:
         ):
             named = listed(list(elements), _MOST_NAMED)
             warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
+        row_of = {number: row for row, number in enumerate(self.buses)}
         return {
             "baseMVA": self.base_mva,
             "bus": bus,
@@ -103,6 +114,8 @@ class CaseBuilder:
             "bus_zone": [node.zone for node in self.buses.values()],
             "gen_name": [unit.name for unit in self.generators],
             "offers": self._offers(gen, branches),
+            "terms": self._terms(branches, {number: row_of[assembly.at(number)] for number in row_of}),
+            "switching": Switching(tuple(self.windings), assembly.couplers(self.generators, branches)),
             "devices": devices,
             "first_reading": self.first_reading,
         }
@@ -133,11 +146,30 @@ class CaseBuilder:
                 )
         return [*rows, *waiting.values()]
 
+    def _terms(self, branches: list[Link | int], home: dict[int, int]) -> Terms:
+        links = [Link("tie", 0, 0, 0j) if isinstance(link, int) else link for link in branches]
+        limiting = [
+            node if node.band_of is None else self.buses[node.band_of] for node in self.buses.values()
+        ]
+        return Terms(
+            np.reshape([link.max_loading for link in links], (-1, 2)),
+            np.array(
+                [link.rating if link.dispatch_rating is None else link.dispatch_rating for link in links]
+            ),
+            np.array([link.by_current for link in links], bool),
+            np.reshape([(node.vmin, node.vmax) for node in limiting], (-1, 2)),
+            np.reshape([unit.band for unit in self.generators], (-1, 2)),
+            np.array([unit.setpoint for unit in self.generators]),
+            tuple(self.dc_lines),
+            tuple(load._replace(bus=home[load.bus]) for load in self.flexible_loads),
+            self.one_reference,
+        )
+
     def _offers(self, gen: Array, branches: list[Link | int]) -> Offers:
         """Beside units with a cost, one without is free."""
         priced = {power for source in self.generators for power in source.costs}
         powers = "pq" if "q" in priced else "p" if priced else ""
-        costs = [g.costs.get(power, [POLYNOMIAL, 0, 0, 1, 0]) for power in powers for g in self.generators]
+        costs = [g.costs.get(power, FREE) for power in powers for g in self.generators]
         limits = [
             [
                 row[column] if own is None else own

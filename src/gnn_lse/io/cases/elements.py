@@ -25,6 +25,7 @@ class Node:
     vm: float = 1.0  # as stored
     current_load: complex = 0j  # the part of `load` that goes with |V|
     impedance_load: complex = 0j  # and with |V|^2
+    band_of: int | None = None  # the bus whose voltage limits it has in dispatch
 
 
 @dataclass
@@ -44,6 +45,8 @@ class Source:
     regulated_bus: int | None = None
     reactive_share: float = 100.0  # among the plants that hold that bus
     converter: bool = False
+    band: tuple[float, float] = (-np.inf, np.inf)  # these two as in `Terms`
+    setpoint: float = np.nan
 
 
 @dataclass
@@ -66,6 +69,9 @@ class Link:
     emergency_ratings: tuple[float, float] = (0.0, 0.0)  # B and C
     correction: complex = 1  # a factor on z, from a table
     least: float = 0.0  # an impedance below this is none, and is raised to it
+    max_loading: tuple[float, float] = (100.0, 100.0)  # these three as in `Terms`
+    dispatch_rating: float | None = None  # None: its rating
+    by_current: bool = False
 
 
 def least_leg(legs: list[complex]) -> float:

@@ -169,4 +169,4 @@ def _add_three_windings(case: CaseBuilder, record: dict[str, Any]) -> list[Link]
             f"transformer {transformer['uid']}", winding["bus"], centre, z, on, least=least_leg(impedances)
         )
         _add_link(case, link, winding, table)
-    return case.branches[-3:]
+    return case.mark_windings()

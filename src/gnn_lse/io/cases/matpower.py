@@ -30,8 +30,9 @@ def read_m(path: Path) -> Mapping[str, Any]:
             raise InputError(f"{path}: not a MATPOWER case: it does not return a struct {outputs[0]!r}.")
         return variables[outputs[0]]
     if len(outputs) >= 4:  # format version 1 returns the tables one by one
-        names = zip(("baseMVA", "bus", "gen", "branch"), outputs, strict=False)
-        return {key: variables[name] for key, name in names if name in variables}
+        names = dict(zip(("baseMVA", "bus", "gen", "branch", "areas", "gencost"), outputs, strict=False))
+        names |= {"gencost": "gencost"} if "gencost" in outputs else {}  # some leave the areas out
+        return {"version": "1"} | {key: variables[name] for key, name in names.items() if name in variables}
     return _case_among(variables, path)
 
 

@@ -5,7 +5,8 @@ import math
 import re
 from typing import Any
 
-from gnn_lse.errors import InputError
+from gnn_lse.errors import InputError, listed
+from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Source
 from gnn_lse.io.cases.from_powerio import ENDLESS, in_range, parsed_case
@@ -42,8 +43,11 @@ def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
             first, case = case.first_reading, _parsed(data | current, source)
             case.first_reading = first
         _name_units(case, data.get("gen") or {})
+        to_mva = case.base_mva if data.get("per_unit") else 1.0
+        _add_current_ratings(case, data["branch"], to_mva)
+        _note_other_limits(case, data)
         for name, line in sorted(dc_lines.items(), key=lambda item: (len(item[0]), item[0])):
-            _add_dc_line(case, f"dcline {name}", line, case.base_mva if data.get("per_unit") else 1.0)
+            _add_dc_line(case, f"dcline {name}", line, to_mva)
         return case.ppc()
 
 
@@ -51,14 +55,48 @@ def _parsed(data: dict[str, Any], source: str) -> CaseBuilder:
     return parsed_case(json.dumps(data), "powermodels-json", source)
 
 
+def _by_index(table: dict[str, Any]) -> list[dict[str, Any]]:
+    """As powerio lists them; nothing if that is in doubt."""
+    indexes = {key: element.get("index", key) for key, element in table.items()}
+    if not all(str(index).isdecimal() for index in indexes.values()):
+        return []
+    return [table[key] for key in sorted(table, key=lambda key: int(indexes[key]))]
+
+
 def _name_units(case: CaseBuilder, units: dict[str, Any]) -> None:
-    """powerio drops the names, and lists the units by index."""
-    indexes = {key: unit.get("index", key) for key, unit in units.items()}
-    if all(str(index).isdecimal() for index in indexes.values()):
-        ordered = [units[key] for key in sorted(units, key=lambda key: int(indexes[key]))]
-        if [unit.get("gen_bus") for unit in ordered] == [source.bus for source in case.generators]:
-            for source, unit in zip(case.generators, ordered, strict=True):
-                source.name = str(unit.get("name") or "")
+    """powerio drops the names."""
+    ordered = _by_index(units)
+    if [unit.get("gen_bus") for unit in ordered] == [source.bus for source in case.generators]:
+        for source, unit in zip(case.generators, ordered, strict=True):
+            source.name = str(unit.get("name") or "")
+
+
+def _add_current_ratings(case: CaseBuilder, branches: dict[str, Any], to_mva: float) -> None:
+    """A branch has one limit in dispatch, and `rate_a` goes first, as in PowerModels' usual formulation."""
+    left = {id(branch): name for name, branch in branches.items() if branch.get("c_rating_a")}
+    ordered = _by_index(branches)
+    if [(b.get("f_bus"), b.get("t_bus")) for b in ordered] == [(b.start, b.end) for b in case.branches]:
+        for link, branch in zip(case.branches, ordered, strict=True):
+            rating = branch.get("c_rating_a")
+            if not isinstance(rating, int | float) or not rating > 0:
+                continue
+            if link.on and rating < ENDLESS and not link.rating:
+                link.dispatch_rating, link.by_current = rating * to_mva, True
+            if not link.on or rating >= ENDLESS or link.by_current:
+                del left[id(branch)]
+    if left:
+        case.dispatch_notes.append(f"c_rating_a of branch {listed(list(left.values()), 8)} is not applied")
+
+
+def _note_other_limits(case: CaseBuilder, data: dict[str, Any]) -> None:
+    for table, keys, what in (
+        ("gen", ("pc1", "pc2"), "the capability curve of gen {} is not applied"),
+        ("load", ("dispatchable",), "load {} is dispatchable, but stays at its load"),
+        ("shunt", ("dispatchable",), "shunt {} is dispatchable, but stays as it is"),
+        ("switch", ("thermal_rating", "current_rating"), "the rating of switch {} is not applied"),
+    ):
+        if named := [name for name, fields in (data.get(table) or {}).items() if any(map(fields.get, keys))]:
+            case.dispatch_notes.append(what.format(listed(named, 8)))
 
 
 def _is_json(value: Any) -> bool:
@@ -126,5 +164,28 @@ def _add_dc_line(case: CaseBuilder, label: str, line: dict[str, Any], to_mva: fl
             Source(int(number(f"{end}_bus")), power, number("br_status", 1) != 0, number(f"v{end}"), *limits)
         )
     case.add_converters(label, *ends)
-    if ends[0].on:
-        case.dispatch_notes.append(f"{label} stays at its scheduled power")
+    if not ends[0].on:
+        return
+    try:  # (1 - loss1) pf + pt = loss0, both drawn
+        losses = number("loss1") - 1, -number("loss0") * to_mva
+        ranges = tuple((-number(f"pmax{end}") * to_mva, -number(f"pmin{end}") * to_mva) for end in "ft")
+    except InputError:
+        case.dispatch_notes.append(f"{label} lacks its losses or P limits, and stays at its scheduled power")
+        return
+    start = len(case.generators) - 2
+    case.dc_lines.append(DcLine(start, start + 1, *losses, ranges, _dc_costs(line, -to_mva)))
+
+
+def _dc_costs(line: dict[str, Any], to_injection: float) -> dict[str, list[float]]:
+    """The file's cost is of `pf`. A fault here stops only dispatch."""
+    try:
+        values, model = [float(value) for value in line.get("cost") or []], line.get("model")
+        if model == PIECEWISE:
+            points = sorted((x * to_injection, y) for x, y in zip(values[::2], values[1::2], strict=True))
+            row = [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]
+        else:
+            scaled = [value / to_injection**power for power, value in enumerate(reversed(values))]
+            row = [POLYNOMIAL, 0, 0, len(values), *reversed(scaled)]
+    except (TypeError, ValueError):
+        return {"p": [math.nan]}
+    return {"p": row} if any(values) else {}

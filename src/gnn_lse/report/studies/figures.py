@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.limits import outside_band, overloaded
+from gnn_lse.grid.limits import max_loading, outside_band, overloaded
 from gnn_lse.report.drawing import PALETTE, STYLE
 from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
@@ -98,14 +98,21 @@ def _draw_loading(axes: Axes, grid: Grid, envelope: Envelope) -> None:
     flow, rows = envelope.flow, envelope.most_loaded(_BRANCHES_SHOWN)
     names = [branch_name(grid, row) for row in rows]
     names = [shorten(name, 48, placeholder="...") for name in names]
-    several, over = envelope.solved > 1, overloaded(flow.high[rows]) & envelope.rated
+    limit = max_loading(grid)[rows]
+    several, over = envelope.solved > 1, overloaded(flow.high[rows], limit) & envelope.rated
     if several:
         axes.barh(names, flow.high[rows], color=_BLUE, alpha=0.3, label="highest")
     axes.barh(
         names, flow.mean[rows], color=_BLUE, height=0.4 if several else 0.8, label="mean" if several else None
     )
     if over.any():
-        axes.barh(np.flatnonzero(over), flow.high[rows][over] - 100, left=100, color=_RED, label="overload")
+        axes.barh(
+            np.flatnonzero(over),
+            (flow.high[rows] - limit)[over],
+            left=limit[over],
+            color=_RED,
+            label="overload",
+        )
     if envelope.rated and flow.high[rows].max(initial=0) > _RATING_FROM:
         axes.axvline(100, color=_RED, linestyle="--", linewidth=1, label="rating")
     axes.invert_yaxis()

@@ -10,7 +10,7 @@ import pyarrow as pa
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, per_grid
-from gnn_lse.grid.limits import outside_band, overloaded
+from gnn_lse.grid.limits import max_loading, outside_band, overloaded
 from gnn_lse.solvers.results.solution import Solution
 
 ELEMENT_TABLES = ("bus", "branch", "gen")
@@ -44,7 +44,10 @@ def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = Non
     """`counts` are each scenario's voltage violations and overloads, if already known."""
     grid = solution.grid
     solution.compute_together()
-    counts = counts or (outside_band(grid, solution.vm).sum(axis=1), overloaded(solution.loading).sum(axis=1))
+    counts = counts or (
+        outside_band(grid, solution.vm).sum(axis=1),
+        overloaded(solution.loading, max_loading(grid)).sum(axis=1),
+    )
     (low, low_bus), (high, high_bus) = (_extreme(better, solution.vm, 1) for better in (np.fmin, np.fmax))
     loading, branch = highest(solution.loading, 1)
     unsolved = ~solution.converged

@@ -19,11 +19,14 @@ def interleaved(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=np.complex128).view(np.float64)
 
 
-def build_system(network: Network) -> System:
+def build_system(network: Network, coupled: Array | None = None) -> System:
+    """`coupled` is (2, pairs): buses that get an entry in the pattern, though no branch joins them."""
     n = network.n_bus
     near, far, _ = network.closed_ends()
     plant, target = network.remote.plant, network.remote.target[network.remote.group]
     near, far = np.concatenate([near, plant, target]), np.concatenate([far, target, plant])
+    if coupled is not None:
+        near, far = np.append(near, coupled), np.append(far, coupled[::-1])
     links = sparse.csr_array((np.ones(len(near)), (near, far)), shape=(n, n))
     links = links + sparse.eye_array(n, format="csr")
 

@@ -6,7 +6,8 @@
 w is a limit's weight, d an output's direction, and give 1 over its curvature and weights. Bus by bus,
 this is a symmetric matrix of 4x4 blocks on the admittance matrix's own pattern.
 
-A flow limit is h = |S|^2 / 2r - r / 2. It is left out until the flow comes near it, and so is an angle limit.
+A flow limit is h = u |S|^2 / 2r - r / 2, with u = 1 / |V|^2 for a current and else 1. It is left out until
+the flow comes near it, and so is an angle limit.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.exact.kernels.equations import (
     FAR,
+    MAGNITUDES,
     NEAR,
     Branch,
     cost_terms,
@@ -38,6 +40,7 @@ from gnn_lse.dispatch.exact.kernels.records import (
     ANGLES,
     FLOWS,
     LOG_VM,
+    PRICE_P,
     Layout,
     Rules,
     Softness,
@@ -72,10 +75,8 @@ def _bounded(
 
 
 @formula
-def _bus(
-    layout: Any, tables: Any, work: Any, soft: Any, bus: int, entry: Entry, stiffness: Lanes, gap: Gap
-) -> Gap:
-    log_vm, band = work.state[4 * bus + LOG_VM], layout.log_band.read(bus, 2)
+def _bus(tables: Any, work: Any, soft: Any, bus: int, entry: Entry, stiffness: Lanes, gap: Gap) -> Gap:
+    log_vm, band = work.state[4 * bus + LOG_VM], (tables.log_low[bus], tables.log_high[bus])
     weight, force, gap = _bounded(voltage_limits(work, soft, bus), log_vm, band, None, entry, gap)
     p, q = shunt = shunt_power(tables, work, bus)
     drawn = prices(work.state, bus) @ shunt
@@ -101,6 +102,23 @@ def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, entry: 
     moved = vector([0, 0, *along])
     work.pivots.add(bus, np.outer(-give * moved, moved)[LOWER])
     return gap
+
+
+@formula
+def _link(layout: Any, work: Any, link: int) -> None:
+    """What `_output` left out. The direction at the first bus is that of P."""
+    output, other, share = layout.links.output[link], layout.links.bus[link], layout.links.share[link]
+    row, give = 4 * layout.n_bus + output, work.give[output]
+    more = give * share * work.state[4 * other + PRICE_P]
+    work.side[row] += more
+    work.side[4 * layout.output_bus[output] + PRICE_P] += more
+    work.side[4 * other + PRICE_P] += share * (work.state[row] + work.side[row])
+    price = np.eye(4, dtype=int)[PRICE_P].astype(object)
+    across = np.outer(-give * share * price, price)
+    work.pivots.add(other, (share * across)[LOWER])
+    work.blocks.write(
+        layout.links.slot[link], work.blocks.read(layout.links.source[link], 16) + across.ravel()
+    )
 
 
 def _watch_pair(
@@ -134,25 +152,26 @@ def _branch(
 ) -> tuple[int, Gap]:
     """`listed` is the length of `work.watched` so far."""
     branch, rating, none = Branch(layout, tables, work, index), tables.rating[index], Gap(0, 0, 0)
-    squares, (low, high) = branch.squares(), layout.angle_band.read(index, 2)
-    loaded = [square > (rules.screen * rating) * (rules.screen * rating) for square in squares]
+    squares, scales, (low, high) = branch.squares(), branch.scales(), layout.angle_band.read(index, 2)
+    loaded = [square > (rules.screen * rating) * (rules.screen * rating) for square in squares * scales]
     angles = low - branch.angle, branch.angle - high
     wide = [(h > -_NEAR_ANGLE) & (branch.closed > 0.0) for h in angles]
 
     def flow_limits() -> list[Any]:
         inverse, ends = (
-            1.0 / rating,
-            list(zip(branch.flow.reshape(2, 2), branch.jacobian.reshape(2, 2, 3), strict=True)),
+            scales * (1.0 / rating),
+            zip(branch.flow.reshape(2, 2), branch.jacobian.reshape(2, 2, 3), strict=True),
         )
-        limits = [
-            (near, 0.5 * (square * inverse - rating), (flow * inverse) @ jacobian)
-            for near, square, (flow, jacobian) in zip(loaded, squares, ends, strict=True)
-        ]
+        rises = np.array([flow @ jacobian for flow, jacobian in ends])  # of |S|^2 / 2
+        falls = (MAGNITUDES.T * (branch.by_current * squares)).T  # what u takes off those
+        limits = zip(loaded, 0.5 * (squares * inverse - rating), ((rises - falls).T * inverse).T, strict=True)
         mu, gradient, hessian, own = _watch_pair(
             layout, work, soft, 2 * index + FLOWS, listed, limits, entry, none
         )
         share = np.repeat(mu * inverse, 2)
         curved = branch.derivatives(share * branch.flow)[1] + (branch.jacobian.T * share) @ branch.jacobian
+        mixed = (MAGNITUDES.T * (branch.by_current * mu * inverse)) @ (falls - 2 * rises)
+        curved = curved + mixed + mixed.T
         return [*gradient, *(hessian + curved)[np.tril_indices(3)], *own]
 
     def angle_limits() -> list[Any]:
@@ -205,11 +224,13 @@ def assemble(
     entry = Entry(barrier, minimum(sqrt(barrier), _WIDEST_NEW_SLACK))
     for bus in range(layout.n_bus):
         update_phasor(work, bus)
-        gap = _bus(layout, tables, work, soft, bus, entry, stiffness, gap)
+        gap = _bus(tables, work, soft, bus, entry, stiffness, gap)
     for output in range(layout.n_output):
         cost = cost_terms(layout, tables, work, terms, output)
         gap = _output(layout, tables, work, output, cost, entry, gap)
         total, dearest = total + cost[0], peak(dearest, cost[1])
     for branch in range(len(layout.near)):
         entries, gap = _branch(layout, tables, rules, work, soft, branch, entries, entry, gap)
+    for link in range(len(layout.links.output)):
+        _link(layout, work, link)
     return Assembled(entries, gap, total + gap.excess, dearest)

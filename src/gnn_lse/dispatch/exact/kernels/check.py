@@ -23,6 +23,7 @@ from gnn_lse.dispatch.exact.kernels.records import (
     ANGLES,
     FLOWS,
     LOG_VM,
+    PRICE_P,
     Layout,
     Softness,
     Tables,
@@ -91,13 +92,22 @@ def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, verdict
 
 
 @formula
+def _link(layout: Any, work: Any, link: int, cost: Any) -> Any:
+    """The cost's terms, with the slope less what the output is worth at its second bus."""
+    output, other, share = layout.links.output[link], layout.links.bus[link], layout.links.share[link]
+    work.trial[4 * other + PRICE_P] -= share * work.state[4 * layout.n_bus + output]
+    return cost[0], cost[1] - share * work.state[4 * other + PRICE_P], cost[2]
+
+
+@formula
 def _branch(layout: Any, tables: Any, work: Any, soft: Any, index: int, verdict: Verdict) -> Verdict:
     branch, rating, (low, high) = (
         Branch(layout, tables, work, index),
         tables.rating[index],
         layout.angle_band.read(index, 2),
     )
-    squares, angles = branch.squares(), (low - branch.angle, branch.angle - high)
+    scales = branch.scales()
+    squares, angles = branch.squares() * scales, (low - branch.angle, branch.angle - high)
     flows, turns = 2 * index + FLOWS, 2 * index + ANGLES
 
     def limits() -> list[Any]:
@@ -111,20 +121,21 @@ def _branch(layout: Any, tables: Any, work: Any, soft: Any, index: int, verdict:
         for h, multiplier in zip(angles, turn, strict=True):
             own = _limited(own, where(branch.closed > 0.0, h, -1.0), multiplier, soft and soft.angle)
         lowest = minimum(minimum(*mu), minimum(*turn))  # a negative multiplier proves nothing
-        pulls = (branch.flow.reshape(2, 2).T * (mu * (1.0 / rating))).T.ravel()
+        mu = mu * (1.0 / rating)
         return [
-            *pulls,
+            *(branch.flow.reshape(2, 2).T * (mu * scales)).T.ravel(),
             turn[1] - turn[0],
+            *(-branch.by_current * mu * squares),
             own.violation,
             where(lowest < 0.0, float("inf"), own.gap),
             own.cost,
         ]
 
     broken = (maximum(*squares) > rating * rating) | (maximum(*angles) > 0.0)
-    *pulls, turn, violation, gap, cost = only_if(
+    *pulls, turn, at_near, at_far, violation, gap, cost = only_if(
         work.is_watched[flows] | work.is_watched[turns] | any_lane(broken), limits
     )
-    gradient = (branch.prices + vector(pulls)) @ branch.jacobian + vector([turn, 0, 0])
+    gradient = (branch.prices + vector(pulls)) @ branch.jacobian + vector([turn, at_near, at_far])
     work.trial.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
     work.trial.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
     return verdict._replace(
@@ -136,7 +147,8 @@ def _branch(layout: Any, tables: Any, work: Any, soft: Any, index: int, verdict:
 def _end_bus(layout: Any, tables: Any, work: Any, soft: Any, bus: int, verdict: Verdict) -> Verdict:
     turn, rise, p, q = work.trial.read(bus, 4)
     tolerance, log_vm = _tolerance(work, bus) * layout.strength[bus], work.state[4 * bus + LOG_VM]
-    verdict = _bounded(verdict, log_vm, layout.log_band.read(bus, 2), rise, tolerance, soft and soft[:2])
+    band = tables.log_low[bus], tables.log_high[bus]
+    verdict = _bounded(verdict, log_vm, band, rise, tolerance, soft and soft[:2])
     gradient = peak(verdict.gradient, (1.0 - tables.pinned[bus]) * turn / tolerance)
     return verdict._replace(mismatch=peak(peak(verdict.mismatch, p), q), gradient=gradient)
 
@@ -148,10 +160,13 @@ def check(layout: Layout, tables: Tables, work: Work, soft: Softness | None) -> 
     for bus in range(layout.n_bus):
         update_phasor(work, bus)
         _begin_bus(tables, work, bus)
+    link, linked = 0, layout.links.output
     for output in range(layout.n_output):
-        verdict = _output(
-            layout, tables, work, output, cost_terms(layout, tables, work, terms, output), verdict
-        )
+        cost = cost_terms(layout, tables, work, terms, output)
+        if link < len(linked) and linked[link] == output:
+            cost = _link(layout, work, link, cost)
+            link += 1
+        verdict = _output(layout, tables, work, output, cost, verdict)
     for branch in range(len(layout.near)):
         verdict = _branch(layout, tables, work, soft, branch, verdict)
     for bus in range(layout.n_bus):

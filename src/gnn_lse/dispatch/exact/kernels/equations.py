@@ -13,12 +13,13 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.dispatch.exact.kernels.records import ANGLE, LOG_VM, Layout, Tables, Work, formula, load
-from gnn_lse.simd.formulas import vector
+from gnn_lse.simd.formulas import only_if, vector
 from gnn_lse.simd.jit import inlined
 from gnn_lse.simd.lanes import Lanes
 
 # A branch's variables, from the angle and log magnitude of its near bus and of its far bus.
 NEAR, FAR = np.array([[1, 0], [0, 1], [0, 0]], object), np.array([[-1, 0], [0, 0], [0, 1]], object)
+MAGNITUDES = np.array([[0, 1, 0], [0, 0, 1]], object)  # among those variables, each end's
 _ROUNDER = 1.5 * 2.0**52  # adding it rounds to a whole number
 
 
@@ -61,7 +62,9 @@ class Branch:
     def __init__(self, layout: Any, tables: Tables, work: Any, branch: int) -> None:
         self.near, self.far, self.closed = layout.near[branch], layout.far[branch], tables.closed[branch]
         g_nn, b_nn, g_nf, b_nf, g_fn, b_fn, g_ff, b_ff = layout.stamp.read(branch, 8)
-        near, far = (self.closed * work.phasor.read(bus, 2) for bus in (self.near, self.far))
+        self.by_current = layout.by_current[branch]
+        self._phasors = [work.phasor.read(bus, 2) for bus in (self.near, self.far)]
+        near, far = (self.closed * phasor for phasor in self._phasors)
         real, imaginary = near @ far, near[1] * far[0] - near[0] * far[1]
         p_n, q_n = g_nf * real + b_nf * imaginary, g_nf * imaginary - b_nf * real
         p_f, q_f = g_fn * real - b_fn * imaginary, -g_fn * imaginary - b_fn * real
@@ -78,6 +81,10 @@ class Branch:
     def squares(self) -> Array:
         """|S|^2 at both ends."""
         return vector(end @ end for end in self.flow.reshape(2, 2))
+
+    def scales(self) -> Array:
+        """What turns `squares` into those of what is rated: 1 / |V|^2 for a current, else 1."""
+        return 1.0 + only_if(self.by_current > 0.0, lambda: [1.0 / (v @ v) - 1.0 for v in self._phasors])
 
     def derivatives(self, weights: Array) -> tuple[Array, Array]:
         """The gradient and Hessian of weights . flow."""

@@ -112,6 +112,10 @@ def take(layout: Layout, batch: Batch, scenario: int, work: Work, lane: int, fou
                 work.limits[first, lane] + work.limits[first + ROWS, lane]
             ) * typical
 
+    if len(found.flexible):
+        flexible = found.flexible[row]
+        for k in range(len(flexible)):
+            flexible[k] = state[len(state) - len(flexible) + k, lane]
     if len(found.state):
         whole = found.state[row]
         for k in range(len(state)):

@@ -2,9 +2,10 @@
 
     minimise  sum_j cost_j(y_j)   subject to   S(V) + load - sum_j direction_j y_j = 0   and   h(V, y) <= 0
 
-An *output* y is a unit's P, a segment of its cost curve, its Q, shed load, or a source. Costs are in typical
-prices and the rest in p.u. Buses are numbered by position in the elimination order, and a branch runs from
-its earlier bus, the *near* one, to the *far* one.
+An *output* y is a unit's P, a segment of its cost curve, its Q, shed load, a source or a controllable load.
+That of a DC line is *linked*: it injects P at a second bus too. Costs are in typical prices and the rest in
+p.u. Buses are numbered by position in the elimination order, and a branch runs from its earlier bus, the
+*near* one, to the *far* one.
 
 A *state* has four rows for each bus (angle, log |V|, the prices of P and Q), then one for each output.
 Limits come in *pairs*: each bus's voltage, each output, then each branch's two flows and its angle.
@@ -34,6 +35,16 @@ class Pattern(NamedTuple):
     source: Array  # the same slot, or that of the zeros if nothing has been written to it yet
 
 
+class Links(NamedTuple):
+    """The linked outputs, in rising order."""
+
+    output: Array
+    bus: Array  # the second
+    share: Array  # of the output, injected there
+    slot: Array  # of the block between both buses
+    source: Array
+
+
 class Layout(NamedTuple):
     """A grid's constants."""
 
@@ -46,10 +57,12 @@ class Layout(NamedTuple):
     source: Array  # as `Pattern.source`
     stamp: Array  # (8 branches,) G and B of y_nn, y_nf, y_fn, y_ff
     angle_band: Array  # (2 branches,)
-    log_band: Array  # (2 buses,) of the voltage
+    log_band: Array  # (2 buses,) of the voltage, with every unit running
     strength: Array  # (buses,) the sum of |y| over its branches, and at least 1
     output_bus: Array
     output_column: Array  # in `Found.supply`
+    by_current: Array  # (branches,) 1 where the rating is of |S| / |V|, else 0
+    links: Links
 
 
 class Tables(NamedTuple):
@@ -67,6 +80,8 @@ class Tables(NamedTuple):
     p_share: Array  # its direction
     q_share: Array
     cost: Array  # its coefficients from the highest power down to the first
+    log_low: Array  # for each bus
+    log_high: Array
 
 
 class Start(NamedTuple):
@@ -133,3 +148,4 @@ class Found(NamedTuple):
     congestion_price: Array
     supply: Array  # each unit's P, then Q, a column for the sources, and perhaps each bus's shed load
     state: Array  # then each limit's slack and multiplier
+    flexible: Array  # the last outputs, which are the controllable loads', in p.u.

@@ -21,6 +21,7 @@ from gnn_lse.dispatch.exact.kernels.limits import (
 )
 from gnn_lse.dispatch.exact.kernels.records import (
     LOG_VM,
+    PRICE_P,
     Layout,
     Pattern,
     Rules,
@@ -69,6 +70,12 @@ def _follow_output(
 
 
 @formula
+def _follow_link(layout: Any, work: Any, step: Any, link: int) -> None:
+    output, other, share = layout.links.output[link], layout.links.bus[link], layout.links.share[link]
+    step[4 * layout.n_bus + output] += work.give[output] * share * step[4 * other + PRICE_P]
+
+
+@formula
 def _follow_branch(
     layout: Any, work: Any, soft: Any, step: Any, entry: int, branch: int, aim: Any, reach: Reach
 ) -> Reach:
@@ -93,6 +100,8 @@ def _follow(
     reach = Reach(zero, zero, zero, zero, zero)
     for bus in range(layout.n_bus):
         reach = _follow_bus(work, soft, step, bus, aim, reach)
+    for link in range(len(layout.links.output)):
+        _follow_link(layout, work, step, link)
     for output in range(layout.n_output):
         reach = _follow_output(layout, tables, work, step, output, aim, reach)
     for entry in range(entries):
@@ -112,6 +121,13 @@ def _correct_output(layout: Any, tables: Any, work: Any, output: int, aim: Aim) 
     step = work.give[output] * (low.pull(aim) - high.pull(aim))
     work.side[4 * layout.n_bus + output] += step
     work.side.add(2 * layout.output_bus[output] + 1, direction(tables, output) * step)
+
+
+@formula
+def _correct_link(layout: Any, work: Any, link: int, aim: Aim) -> None:
+    output, other, share = layout.links.output[link], layout.links.bus[link], layout.links.share[link]
+    low, high = output_limits(layout, work, output)
+    work.side[4 * other + PRICE_P] += share * work.give[output] * (low.pull(aim) - high.pull(aim))
 
 
 @formula
@@ -194,6 +210,8 @@ def iterate(
         _correct_bus(work, soft, bus, aim)
     for output in range(layout.n_output):
         _correct_output(layout, tables, work, output, aim)
+    for link in range(len(layout.links.output)):
+        _correct_link(layout, work, link, aim)
     for entry in range(entries):
         _correct_branch(layout, work, soft, entry, work.watched[entry] >> 1, aim)
     forward(pattern, work, work.side)

@@ -38,6 +38,8 @@ class Limits(NamedTuple):
     gen_bus: Array  # (generators,); -1 for one that is off or balances
     pmin: Array  # (generators,) p.u.
     pmax: Array
+    currents: Array  # the branches whose rating is of |S| / |V|
+    by_current: Array  # (branches,) the same, as a mask
 
 
 class Watch(NamedTuple):
@@ -101,6 +103,10 @@ def check(
             continue
         load_solved(terms, voltages, row, buses, lines)
         measure(terms, limits, inputs, row, buses, lines, quantities)
+        size, start, end = flat(quantities), limits.first[S_FROM] * WIDTH, limits.first[S_TO] * WIDTH
+        for branch in limits.currents:
+            size[start + branch] /= size[terms.from_bus[branch]]
+            size[end + branch] /= size[terms.to_bus[branch]]
         worst = double(0.0)
         for k in range(len(low)):
             over = maximum(load(quantities, k) - load(high, k), load(low, k) - load(quantities, k))

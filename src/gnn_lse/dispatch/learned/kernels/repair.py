@@ -71,7 +71,15 @@ def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex,
 
 @inlined
 def _seed(
-    system: System, terms: FlowTerms, y: Array, v: Array, kind: int, element: int, x: Array, lane: int
+    system: System,
+    terms: FlowTerms,
+    limits: Limits,
+    y: Array,
+    v: Array,
+    kind: int,
+    element: int,
+    x: Array,
+    lane: int,
 ) -> None:
     if kind == VM:
         i = system.position[element]
@@ -94,6 +102,9 @@ def _seed(
         )
         flow = own_term + far_term
         weight = flow.conjugate() * (1.0 / np.sqrt(flow.real**2 + flow.imag**2 + 1e-30))
+        if limits.by_current[element]:
+            weight /= abs(near)
+            x[2 * i + 1, lane] -= (weight * flow).real
         _seed_term(x, lane, i, i, weight * own_term)
         _seed_term(x, lane, i, k, weight * far_term)
 
@@ -117,10 +128,10 @@ class Work(NamedTuple):
 
 @inner
 def _sensitivities(
-    system: System, terms: FlowTerms, first: Array, watch: Watch, rows: Array, work: Work, slot: int
+    system: System, terms: FlowTerms, limits: Limits, watch: Watch, rows: Array, work: Work, slot: int
 ) -> None:
     """work.x: for the quantity in this slot of each scenario's list."""
-    topology, v, x = work
+    (topology, v, x), first = work, limits.first
     for k in range(len(x)):
         store(x, k, 0.0)
     for lane in range(WIDTH):
@@ -128,7 +139,7 @@ def _sensitivities(
             index, kind = watch.quantity[rows[lane], slot], 0
             while index >= first[kind + 1] * WIDTH:
                 kind += 1
-            _seed(system, terms, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
+            _seed(system, terms, limits, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
     _back_substitute(system, topology, x)
     for lane in range(WIDTH):  # the balancing unit gives way to the others on its bus
         bus = watch.quantity[rows[lane], slot] - first[P] * WIDTH
@@ -214,7 +225,7 @@ def repair(
         if pull:
             _cost_slopes(system, controls, marginal, rows, work, costs)
         for slot in range(max([watch.length[row] for row in rows])):
-            _sensitivities(system, terms, limits.first, watch, rows, work, slot)
+            _sensitivities(system, terms, limits, watch, rows, work, slot)
             for lane in range(WIDTH):
                 for c in range(n if slot < watch.length[rows[lane]] else 0):
                     matrices[lane, slot, c] = x[control_row[c], lane]

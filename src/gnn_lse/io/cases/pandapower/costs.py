@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any
 
-from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL
+from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine, FlexibleLoad
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Source
-from gnn_lse.io.cases.pandapower.document import Element
+from gnn_lse.io.cases.pandapower.document import Element, scheduled_power
+from gnn_lse.io.cases.pandapower.limits import limit
 
 _POLYNOMIALS = {
     "p": ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"),
     "q": ("cq2_eur_per_mvar2", "cq1_eur_per_mvar", "cq0_eur"),
 }
+_LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+_DRAWN = {"storage": "pq", "load": "pq", "dcline": "p"}  # the powers that count as drawn
 
 
 def add_offers(
@@ -22,48 +25,80 @@ def add_offers(
     """`units` holds, by label, the elements that became generators. A fault here stops only dispatch."""
     for source in case.generators:
         source.dispatch_limits = (source.power.real, source.power.real, None, None)
-    for load in tables.get("load", []):
-        if load.on and load.fields.get("controllable"):
-            case.dispatch_notes.append(f"{load.label} is controllable, but stays at its load")
     for unit, source in units.values():
-        try:
-            _add_limits(unit, source)
-        except ValueError:
-            source.dispatch_limits = (math.nan, math.nan, None, None)
+        if unit.table == "ext_grid" or (unit.table == "gen" and unit.flag("controllable", True)):
+            source.dispatch_limits = (None, None, None, None)
+        elif unit.flag("controllable"):
+            source.dispatch_limits = _limits(unit)
+    priced = {label: source.costs for label, (_, source) in units.items()}
+    priced |= _add_loads(case, tables.get("load", [])) | _add_dc_lines(case, tables.get("dcline", []))
     for cost in (*tables.get("poly_cost", []), *tables.get("pwl_cost", [])):
-        label = f"{cost.fields.get('et')} {str(cost.fields.get('element')).removesuffix('.0')}"
-        if label not in units:
+        table = str(cost.fields.get("et"))
+        label = f"{table} {str(cost.fields.get('element')).removesuffix('.0')}"
+        if label not in priced:
             case.dispatch_notes.append(f"the cost of {label} is left out")
             continue
-        unit, source = units[label]
         try:
-            source.costs |= _costs(cost, -1 if unit.table == "storage" else 1)
+            priced[label] |= _costs(case, cost, _DRAWN.get(table, ""))
         except (ValueError, TypeError, IndexError):
-            source.costs["p"] = [math.nan]
+            priced[label]["p"] = [math.nan]
 
 
-def _add_limits(unit: Element, source: Source) -> None:
-    controllable = unit.fields.get("controllable")
-    if unit.table == "ext_grid" or (unit.table == "gen" and controllable is not False):
-        source.dispatch_limits = (None, None, None, None)
-    elif controllable:
-        pmin, qmin = (unit.number(f"min_{key}", -math.inf) for key in ("p_mw", "q_mvar"))
-        pmax, qmax = (unit.number(f"max_{key}", math.inf) for key in ("p_mw", "q_mvar"))
-        drawn = unit.table == "storage"
-        source.dispatch_limits = (-pmax, -pmin, -qmax, -qmin) if drawn else (pmin, pmax, qmin, qmax)
+def _limits(unit: Element) -> tuple[float, ...]:
+    """GEN_LIMITS."""
+    pmin, pmax, qmin, qmax = (limit(unit, key, math.inf if "max" in key else -math.inf) for key in _LIMITS)
+    return (-pmax, -pmin, -qmax, -qmin) if unit.table in _DRAWN else (pmin, pmax, qmin, qmax)
 
 
-def _costs(cost: Element, sign: int) -> dict[str, list[float]]:
-    """Rows of `gencost`, for P or Q. `sign` is -1 where the element's power is what it draws."""
+def _add_loads(case: CaseBuilder, loads: list[Element]) -> dict[str, Any]:
+    """Returns the costs of each, still empty."""
+    for load in (load for load in loads if load.on and load.flag("controllable")):
+        if missing := [key for key in _LIMITS if key not in load.fields]:  # runopp refuses it
+            case.dispatch_notes.append(
+                f"{load.label} is controllable, but without {missing[0]} it stays fixed"
+            )
+        else:
+            case.flexible_loads.append(
+                FlexibleLoad(load.label, load.bus(), scheduled_power(load), _limits(load), {})
+            )
+    return {load.label: load.costs for load in case.flexible_loads}
+
+
+def _add_dc_lines(case: CaseBuilder, lines: list[Element]) -> dict[str, Any]:
+    """Each keeps its direction, with sent = (1 + loss_percent / 100) received + loss_mw."""
+    costs: dict[str, Any] = {}
+    for start, line in zip(
+        range(len(case.generators) - 2 * len(lines), len(case.generators), 2), lines, strict=True
+    ):
+        gross, fixed = 1 + line.number("loss_percent", 0) / 100, line.number("loss_mw", 0)
+        most = limit(line, "max_p_mw", math.inf)
+        forwards = line.number("p_mw") > 0
+        received = case.generators[start + forwards].power.real  # an idle line draws its losses there
+        ranges = (-most, 0.0), (min(received, 0.0), most)
+        tie = (-1 / gross, -fixed / gross) if forwards and gross else (-gross, -fixed)
+        costs[line.label] = {}
+        case.dc_lines.append(
+            DcLine(start, start + 1, *tie, ranges if forwards else ranges[::-1], costs[line.label])
+        )
+    return costs
+
+
+def _costs(case: CaseBuilder, cost: Element, drawn: str) -> dict[str, list[float]]:
+    """Rows of `gencost`, for P or Q, of what is injected."""
+    sign = {power: -1 if power in drawn else 1 for power in "pq"}
     if cost.table == "poly_cost":
         terms = {power: [cost.number(key, 0) for key in keys] for power, keys in _POLYNOMIALS.items()}
         return {
-            power: [POLYNOMIAL, 0, 0, 3, a, sign * b, c] for power, (a, b, c) in terms.items() if a or b or c
+            power: [POLYNOMIAL, 0, 0, 3, a, sign[power] * b, c]
+            for power, (a, b, c) in terms.items()
+            if a or b or c
         }
+    power = "q" if cost.fields.get("power_type") == "q" else "p"
     segments = [[float(value) for value in segment] for segment in cost.fields.get("points") or []]
+    if any(earlier[1] != later[0] for earlier, later in pairwise(segments)):
+        case.dispatch_notes.append(f"the segments of {cost.label} do not meet, so a line joins their ends")
     knots = [segments[0][0], *(end for _, end, _ in segments)]
     rises = ((end - start) * slope for start, end, slope in segments)
     values = accumulate(rises, initial=segments[0][0] * segments[0][2])
-    points = sorted((sign * knot, value) for knot, value in zip(knots, values, strict=True))
-    row = [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]
-    return {"q" if cost.fields.get("power_type") == "q" else "p": row}
+    points = sorted((sign[power] * knot, value) for knot, value in zip(knots, values, strict=True))
+    return {power: [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]}

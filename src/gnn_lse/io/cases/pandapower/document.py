@@ -1,6 +1,7 @@
 """The tables in pandapower's JSON, read as plain JSON: its own loader imports whatever a file names."""
 
 import json
+import math
 from typing import Any
 
 from gnn_lse.grid.frames import is_pandas
@@ -27,11 +28,30 @@ class Element:
             raise ValueError(f"{key} is {value:g}, and must be positive")
         return value
 
+    def flag(self, key: str, default: bool = False) -> bool:
+        value = self.fields.get(key)
+        return default if value is None or value != value else bool(value)
+
     def pair(self, real: str, imaginary: str, default: float | None = None) -> complex:
         return complex(self.number(real, default), self.number(imaginary, default))
 
     def bus(self, key: str = "bus") -> int:
         return int(self.number(key))
+
+
+def scheduled_power(element: Element) -> complex:
+    if element.table == "motor":
+        p = (
+            element.number("pn_mech_mw")
+            * element.number("loading_percent")
+            / element.positive("efficiency_percent")
+        )
+        power = complex(p, p * math.tan(math.acos(element.positive("cos_phi"))))
+    elif element.table.startswith("asymmetric"):
+        power = sum((element.pair(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"), 0j)
+    else:
+        power = element.pair("p_mw", "q_mvar")
+    return power * element.number("scaling", 1)
 
 
 def decoded(document: dict[str, Any]) -> tuple[dict[str, list[Element]], Element, dict[str, Any]]:

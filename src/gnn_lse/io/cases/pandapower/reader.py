@@ -11,7 +11,8 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.io.cases.builder import NOT_MODELLED, CaseBuilder
 from gnn_lse.io.cases.elements import Link, Node, Source, least_leg, star_impedances
 from gnn_lse.io.cases.pandapower.costs import add_offers
-from gnn_lse.io.cases.pandapower.document import Element, decoded
+from gnn_lse.io.cases.pandapower.document import Element, decoded, scheduled_power
+from gnn_lse.io.cases.pandapower.limits import add_limits
 
 _SWITCH_R_OVER_X = 2.0
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -87,6 +88,7 @@ class _Reader:
                 except (ValueError, TypeError, ArithmeticError) as error:
                     raise InputError(f"{self.case.source}: {element.label}: {error}.") from None
         self.case.branches += self._switch_links
+        add_limits(self.case, self._units, tables)
         add_offers(self.case, self._units, tables)
         for name in (name for name in tables if name not in readers):
             for element in tables[name]:
@@ -109,6 +111,10 @@ class _Reader:
 
     def _node(self, element: Element, key: str = "bus") -> Node:
         return self.case.bus(element.bus(key), element.label)
+
+    def _inner_bus(self, element: Element, key: str, kind: int) -> int:
+        kv = self._node(element, key).kv
+        return self.case.add_bus(Node(kv, kind, vmin=0, vmax=math.inf, band_of=element.bus(key)))
 
     def _bus(self, bus: Element) -> None:
         node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
@@ -149,14 +155,14 @@ class _Reader:
 
     def _fixed_source(self, unit: Element) -> None:
         self._node(unit)
-        power = _power(unit) if unit.on else 0j
+        power = scheduled_power(unit) if unit.on else 0j
         self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
         self.case.generators[-1].name = _text(unit, "name")
         self._units[unit.label] = unit, self.case.generators[-1]
 
     def _load(self, load: Element) -> None:
         if load.on:
-            node, power = self._node(load), _power(load)
+            node, power = self._node(load), scheduled_power(load)
             node.load += power
             node.current_load += _dependent(load, "i", power)
             node.impedance_load += _dependent(load, "z", power)
@@ -205,7 +211,7 @@ class _Reader:
             _leakage(trafo, f"_{side}") / min(mva[i], mva[(i + 1) % 3]) for i, side in enumerate(_WINDINGS)
         ]
         kind = BusType.PQ if trafo.on else BusType.ISOLATED
-        star = self.case.add_bus(Node(self._node(trafo, "hv_bus").kv, kind, vmin=0, vmax=math.inf))
+        star = self._inner_bus(trafo, "hv_bus", kind)
         legs = star_impedances(*pairs)
         for side, rating, z in zip(_WINDINGS, mva, legs, strict=True):
             inner, outer = complex(trafo.positive("vn_hv_kv")), complex(trafo.positive(f"vn_{side}_kv"))
@@ -227,6 +233,7 @@ class _Reader:
             link.least = least_leg([z * self.case.base_mva for z in legs])
             has_core = side == (trafo.fields.get("loss_side") or "hv")
             self._add_winding(trafo, link, start_kv, end_kv, _magnetising(trafo, rating) if has_core else 0j)
+        self.case.mark_windings()
 
     def _at_its_step(self, trafo: Element) -> Element:
         """With the ratio, angle and impedances of its row in the tap table."""
@@ -296,9 +303,7 @@ class _Reader:
             node.load += ward.pair("ps_mw", "qs_mvar")
             node.shunt += ward.pair("pz_mw", "qz_mvar").conjugate()
         if ward.table == "xward":
-            inner = self.case.add_bus(
-                Node(node.kv, BusType.PV if on else BusType.ISOLATED, vmin=0, vmax=math.inf)
-            )
+            inner = self._inner_bus(ward, "bus", BusType.PV if on else BusType.ISOLATED)
             z = ward.pair("r_ohm", "x_ohm") * self.case.base_mva / node.kv**2
             self.case.branches.append(Link(ward.label, ward.bus(), inner, z, on))
             self.case.generators.append(Source(inner, 0j, on, ward.number("vm_pu")))
@@ -314,21 +319,6 @@ class _Reader:
             generator.qmax = line.number(f"max_q_{end}_mvar", math.inf)
             generator.converter = True
             self._regulate(line, generator)
-
-
-def _power(element: Element) -> complex:
-    if element.table == "motor":
-        p = (
-            element.number("pn_mech_mw")
-            * element.number("loading_percent")
-            / element.positive("efficiency_percent")
-        )
-        power = complex(p, p * math.tan(math.acos(element.positive("cos_phi"))))
-    elif element.table.startswith("asymmetric"):
-        power = sum((element.pair(f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc"), 0j)
-    else:
-        power = element.pair("p_mw", "q_mvar")
-    return power * element.number("scaling", 1)
 
 
 def _dependent(load: Element, kind: str, power: complex) -> complex:

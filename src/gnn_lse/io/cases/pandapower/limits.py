@@ -1,0 +1,55 @@
+"""pandapower's limits on branches and voltages, as its `runopp` and `run_contingency` have them.
+
+A fault here stops only dispatch, to which it comes as NaN.
+"""
+
+import math
+from collections.abc import Mapping
+
+from gnn_lse.errors import listed
+from gnn_lse.io.cases.builder import CaseBuilder
+from gnn_lse.io.cases.elements import Link, Source
+from gnn_lse.io.cases.pandapower.document import Element
+
+_AFTER_AN_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # it reads both
+
+
+def add_limits(
+    case: CaseBuilder, units: Mapping[str, tuple[Element, Source]], tables: Mapping[str, list[Element]]
+) -> None:
+    case.one_reference = True
+    rated = {e.label: e for name in ("line", "trafo", "trafo3w", "impedance") for e in tables.get(name, [])}
+    for link in case.branches:
+        if link.label in rated:
+            _limit_branch(rated[link.label], link)
+    if free := {
+        link.label: None for link in case.branches if link.on and link.rating and not link.dispatch_rating
+    }:
+        case.dispatch_notes.append(
+            f"as in runopp, what has no max_loading_percent is not limited ({listed(list(free), 4)})"
+        )
+    for unit, source in units.values():
+        controllable = unit.flag("controllable", unit.table == "gen")
+        if unit.table in ("ext_grid", "gen") and not controllable:
+            source.setpoint = unit.number("vm_pu")
+        elif unit.table == "gen":
+            source.band = limit(unit, "min_vm_pu", -math.inf), limit(unit, "max_vm_pu", math.inf)
+
+
+def limit(element: Element, key: str, default: float) -> float:
+    try:
+        return element.number(key, default)
+    except ValueError:
+        return math.nan
+
+
+def _limit_branch(element: Element, link: Link) -> None:
+    link.by_current = True
+    if element.table == "impedance":
+        link.dispatch_rating = element.number("sn_mva")
+        return
+    percent = limit(element, "max_loading_percent", 0)
+    link.dispatch_rating = link.rating * percent / 100 if link.rating and percent else 0.0
+    before = percent if percent > 0 else 100.0
+    after = next((given for key in _AFTER_AN_OUTAGE if (given := limit(element, key, 0)) > 0), before)
+    link.max_loading = before, after
