@@ -71,3 +71,13 @@ def test_formulas_stay_text_in_csv_and_as_typed_in_parquet(tmp_path):
             *labels[4:],
         ]
     assert pq.read_table(tmp_path / "t.parquet")["label"].to_pylist() == labels
+
+
+def test_a_wide_table_is_written_before_it_fills_the_memory(tmp_path):
+    import numpy as np
+    import pyarrow.parquet as pq
+
+    with result_folder(tmp_path, "parquet", ["wide.parquet"]) as writer:
+        for _ in range(3):
+            writer.append("wide", dict.fromkeys(map(str, range(500)), np.zeros(6000, np.int8)))
+    assert pq.ParquetFile(tmp_path / "wide.parquet").num_row_groups == 3

@@ -21,6 +21,7 @@ from gnn_lse.io.text import spreadsheet_text
 
 _FORMAT = 1
 _ROWS_PER_WRITE = 100_000  # fewer would make many small Parquet row groups
+_CELLS_PER_WRITE = 3_000_000  # bounds the memory of a wide table
 _WRITES_IN_FLIGHT = 3
 
 
@@ -63,7 +64,8 @@ class ResultWriter:
         table = pa.table({k: self._as_text(v) if k.endswith("name") else v for k, v in columns.items()})
         self._waiting[name].append(table)
         self._waiting_rows[name] += len(table)
-        if self._waiting_rows[name] >= _ROWS_PER_WRITE or len(self._waiting[name]) >= 1000:
+        enough = min(_ROWS_PER_WRITE, _CELLS_PER_WRITE // table.num_columns)
+        if self._waiting_rows[name] >= enough or len(self._waiting[name]) >= 1000:
             self._write(name)
 
     def flush(self) -> None:
