@@ -1,6 +1,8 @@
 """Small pandapower nets, each with one kind of limit or control that binds."""
 
+import pickle
 import warnings
+from functools import cache
 
 import pandapower as pp
 
@@ -19,6 +21,11 @@ def bus(net, kv=110):
 
 
 def ring(level=1.0, sn_mva=100, gen=True):
+    return pickle.loads(_ring(level, sn_mva, gen))
+
+
+@cache
+def _ring(level, sn_mva, gen):
     """Four buses, a cheap external grid and a dear unit."""
     net = pp.create_empty_network(sn_mva=sn_mva)
     for _ in range(4):
@@ -31,7 +38,7 @@ def ring(level=1.0, sn_mva=100, gen=True):
     if gen:
         limits = {"min_p_mw": 0, "max_p_mw": 90, "min_q_mvar": -40, "max_q_mvar": 40}
         pp.create_poly_cost(net, pp.create_gen(net, 2, 10, controllable=True, **limits), "gen", 55)
-    return net
+    return pickle.dumps(net)  # which is much quicker to load than to build
 
 
 def changed(net, **tables):

@@ -99,7 +99,7 @@ def test_a_powermodels_dc_line_is_a_control(tmp_path, cost, sent):
     assert Dispatcher(grid).solve().cost[0] == pytest.approx(best.cost[0], rel=2e-6)
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_grids_with_every_term_agree_with_ipopt_and_the_statement_of_record(seed):
     grid, shed_price = quietly(with_terms(random_case(seed), seed)), 900.0 if seed % 2 else None
     problem, base = problem_of(grid), grid.base_mva

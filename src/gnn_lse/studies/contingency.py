@@ -182,7 +182,7 @@ class Screening(Study):
         """Solve each of these outages in its scenario."""
         grid, count, own = self.grid, len(which), bases if len(labels) == 1 else bases[at]
         gens = _on_top(own.gen_outages, self.list.gens[which])
-        outages = _on_top(own.outages, self.list.branches[which])
+        outages = _on_top(own.outages, self.list.opened(which))
         solution = self._solve(replace(own, outages=outages, gen_outages=gens if (gens >= 0).any() else None))
         state, unsolved, unserved = Excesses(solution), ~solution.converged, solution.unserved_mw
         summary = summary_columns(solution, state.counts)

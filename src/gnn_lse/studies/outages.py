@@ -43,6 +43,11 @@ class OutageList:
                 done |= np.isin(table, out[out >= 0]).any(axis=1)
         return np.flatnonzero(~done)
 
+    def opened(self, which: Array) -> Array:
+        """Their branches, without the columns that only other outages need."""
+        branches = self.branches[which]
+        return branches[:, (branches >= 0).any(axis=0)]
+
     def batches(self, grid: Grid, chosen: Array, size: int) -> list[Array]:
         """Positions in `chosen`. Those that split joined buses are solved on another grid, so come apart."""
         splits = opens_a_coupler(switching_of(grid).couplers, self.branches[chosen])
@@ -51,14 +56,15 @@ class OutageList:
 
     def stars_out(self, grid: Grid, which: Array) -> Array:
         """How many star points go with their whole transformer. They are no buses cut off."""
-        count, network, opened = np.zeros(len(which), np.int64), network_of(grid), self.branches[which]
-        for windings in _transformers(grid) if opened.shape[1] > 1 else ():
-            closed = windings[windings >= 0]
-            count += (
-                np.isin(opened, closed[network.branch_on[closed]]).sum(axis=1)
-                == network.branch_on[closed].sum()
-            )
-        return count
+        whole, owner = _transformers(grid), np.full(len(grid.rating) + 1, -1)
+        if not len(whole):
+            return np.zeros(len(which), np.int64)
+        transformer, winding = np.nonzero((whole >= 0) & network_of(grid).branch_on[whole])
+        owner[whole[transformer, winding]] = transformer
+        row, slot = np.nonzero((owners := owner[self.branches[which]]) >= 0)
+        pairs, opened = np.unique(row * len(whole) + owners[row, slot], return_counts=True)
+        gone = pairs[opened == np.bincount(transformer)[pairs % len(whole)]]
+        return np.bincount(gone // len(whole), minlength=len(which))
 
     def first_branch(self, which: Array) -> Array:
         """-1 where only generators are out."""

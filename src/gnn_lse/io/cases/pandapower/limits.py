@@ -30,6 +30,8 @@ def add_limits(
         )
     for unit, source in units.values():
         controllable = unit.flag("controllable", unit.table == "gen")
+        if unit.table == "sgen" and unit.on and controllable and unit.flag("reactive_capability_curve"):
+            case.dispatch_notes.append(f"the capability curve of {unit.label} is not applied")
         if unit.table in ("ext_grid", "gen") and not controllable:
             source.setpoint = unit.number("vm_pu")
         elif unit.table == "gen":
