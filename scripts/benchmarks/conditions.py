@@ -1,12 +1,11 @@
 """Real operating conditions beside lightsim2grid's best algorithm: one thread, every answer re-checked.
 
-python scripts/benchmarks/conditions.py [loads] [outages] [year] [--grids NAME ...]
+python scripts/benchmarks/conditions.py [loads] [outages] [year] [failures] [pandapower] [--grids NAME ...]
 """
 
 import argparse
 import re
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -20,12 +19,14 @@ from common import TOL, best_times, load, phasors, print_header, print_row, rand
 
 import gnn_lse
 
-# scenarios of loads, and the most outages
-GRIDS = {
-    "case118": (4000, 186),
-    "case1354pegase": (256, 2000),
-    "case_ACTIVSg2000": (256, 1000),
-    "case9241pegase": (64, 256),
+LOADS = {"case118": 4000, "case1354pegase": 256, "case_ACTIVSg2000": 256, "case9241pegase": 64}  # scenarios
+MOST_OUTAGES = {
+    "case118": 186,
+    "case300": 411,
+    "case1354pegase": 2000,
+    "case_ACTIVSg2000": 500,
+    "case2869pegase": 1000,
+    "case9241pegase": 128,
 }
 OPTIONS = {
     "no limits": {},
@@ -33,7 +34,8 @@ OPTIONS = {
     "one-way limits": {"q_limits": True},
     "shared slack": {"slack": "pg"},
 }
-ROUNDS, SECONDS = 3, 3.0
+DENSE, SPARSE = 7, 34  # hours from one sample of the year to the next
+ROUNDS, SECONDS = 3, 2.0
 
 
 def _limits_hold(grid: gnn_lse.Grid, result: gnn_lse.Result) -> bool:
@@ -105,18 +107,24 @@ def _header(work: str) -> None:
 
 def loads(names: list[str]) -> None:
     _header("loads at 90-110%, `loading` read")
-    for name in names:
+    for name in filter(LOADS.get, names):
         grid = load(name)
-        given = random_loads(grid, GRIDS[name][0], 0.9, 1.1)
+        given = random_loads(grid, LOADS[name], 0.9, 1.1)
         _race(name, grid, given, partial(peers.Lightsim.sweep, threads=1, **given), OPTIONS, "loading")
-        print_row("", "pandapower, `enforce_q_lims`", _pandapower_time(grid, given), *[""] * 5)
+
+
+def pandapower(names: list[str]) -> None:
+    print_header("loads at 90-110%", "pandapower with `enforce_q_lims`, µs")
+    for name in filter(LOADS.get, names):
+        grid = load(name)
+        print_row(name, _pandapower_time(grid, random_loads(grid, 5, 0.9, 1.1)))
 
 
 def _pandapower_time(grid: gnn_lse.Grid, given: dict[str, Any]) -> str:
     from pandapower.auxiliary import LoadflowNotConverged
 
     try:
-        few = peers.pandapower(grid, given["pd"][:5], given["qd"][:5], q_limits=True)
+        few = peers.pandapower(grid, given["pd"], given["qd"], q_limits=True)
         return f"{best_times([few], 2)[0] / 5 * 1e6:,.0f}"
     except LoadflowNotConverged:
         return "does not converge"
@@ -128,7 +136,7 @@ def outages(names: list[str]) -> None:
         grid = load(name)
         peer = peers.Lightsim(grid, "Newton")
         order = peer.outage_order()
-        rows = order[np.sort(np.random.default_rng(0).permutation(len(order))[: GRIDS[name][1]])]
+        rows = order[np.sort(np.random.default_rng(0).permutation(len(order))[: MOST_OUTAGES[name]])]
         both = gnn_lse.Solver(grid).solve(outages=rows[:, None]).converged
         rows = rows[both & (np.abs(peer.single_outages(1, rows)()) > 0).any(axis=1)]
         theirs = partial(peers.Lightsim.single_outages, threads=1, rows=rows)
@@ -145,38 +153,52 @@ def year_of_loads(grid: gnn_lse.Grid) -> dict[str, np.ndarray]:
     return {"pd": pd, "qd": grid.qd * factor, "pg": grid.pg * pd.sum(axis=1, keepdims=True) / grid.pd.sum()}
 
 
+def _hours(grid: gnn_lse.Grid, apart: int) -> dict[str, np.ndarray]:
+    return {name: np.ascontiguousarray(table[::apart]) for name, table in year_of_loads(grid).items()}
+
+
 def year(_: list[str]) -> None:
     grid = load("case_ACTIVSg2000")
-    hours = year_of_loads(grid)
-    some = {name: np.ascontiguousarray(table[::7]) for name, table in hours.items()}
-    _header("a real year")
-    _race(
-        "case_ACTIVSg2000, every 7th hour",
-        grid,
-        some,
-        partial(peers.Lightsim.sweep, threads=1, **some),
-        {"no limits": {}},
-        "vm",
+    _header("a real year on case_ACTIVSg2000")
+    for apart in (DENSE, SPARSE):
+        some = _hours(grid, apart)
+        theirs = partial(peers.Lightsim.sweep, threads=1, **some)
+        _race(f"every {apart}th hour", grid, some, theirs, {"no limits": {}}, "vm")
+
+
+def failures(_: list[str]) -> None:
+    """The scenarios that find no solution, timed alone, beside the peer on hours that it solves."""
+    grid = load("case_ACTIVSg2000")
+    solver, hours = gnn_lse.Solver(grid, threads=1), _hours(grid, SPARSE)
+    theirs = partial(peers.Lightsim.sweep, threads=1, **hours)
+    runs = [theirs(peer) for peer in peers.fastest_lightsims(grid, theirs).values()]
+    scale = np.linspace(0.8, 1.3, len(hours["pd"]))[:, None]
+    both = OPTIONS["two-way limits"] | OPTIONS["shared slack"]
+    work = {
+        "the year, two-way limits": (hours, OPTIONS["two-way limits"]),
+        "the year, one-way limits": (hours, OPTIONS["one-way limits"]),
+        "the year, two-way limits, shared slack": (hours, both),
+        "loads at 80-130%, a single slack": ({"pd": grid.pd * scale, "qd": grid.qd * scale}, {}),
+    }
+    print_header(
+        "no solution on case_ACTIVSg2000", "unsolved", "µs each", "lightsim2grid, µs", "ours / theirs"
     )
-    print_header("the same hours", "solved", "µs")
-    both = {"two-way limits, shared slack": OPTIONS["two-way limits"] | OPTIONS["shared slack"]}
-    for name, options in (OPTIONS | both).items():
-        began, converged = (
-            time.perf_counter(),
-            gnn_lse.Solver(grid, threads=1).solve(**some, **options).converged,
+    for label, (scenarios, options) in work.items():
+        unsolved = ~solver.solve(**scenarios, **options).converged
+        ours = partial(
+            solved, solver, **{name: table[unsolved] for name, table in scenarios.items()}, **options
         )
-        print_row(
-            name,
-            f"{converged.sum():,} of {len(converged):,}",
-            f"{(time.perf_counter() - began) / len(converged) * 1e6:,.0f}",
-        )
+        our_time, *their_times = np.array(best_times([ours, *runs], ROUNDS)) * 1e6
+        each, their_time = our_time / unsolved.sum(), min(their_times) / len(unsolved)
+        count = f"{unsolved.sum()} of {len(unsolved)}"
+        print_row(label, count, f"{each:,.0f}", f"{their_time:,.0f}", f"**{each / their_time:.1f}**")
 
 
 if __name__ == "__main__":
-    parts = {"loads": loads, "outages": outages, "year": year}
+    parts = {part.__name__: part for part in (loads, outages, year, failures, pandapower)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--grids", nargs="+", choices=GRIDS, default=list(GRIDS))
+    parser.add_argument("--grids", nargs="+", choices=MOST_OUTAGES, default=list(MOST_OUTAGES))
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", gnn_lse.GridWarning)
     for part in arguments.parts or parts:

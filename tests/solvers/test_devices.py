@@ -16,7 +16,7 @@ from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.nn import PowerFlow
 from gnn_lse.solvers.conditions.operation import Operation, Options
-from gnn_lse.solvers.kernels.newton import CONTINUATION, UNDAMPED
+from gnn_lse.solvers.kernels.layout import CONTINUATION, UNDAMPED
 from gnn_lse.solvers.setup.compiled import new_output, start_table
 from gnn_lse.solvers.setup.prepared import prepare
 

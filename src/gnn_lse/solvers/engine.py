@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -13,9 +14,10 @@ from gnn_lse.errors import GridWarning
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_chunks, thread_count, try_pop
+from gnn_lse.solvers.conditions.high_root import guard_root
 from gnn_lse.solvers.conditions.one_way import OneWay
 from gnn_lse.solvers.conditions.operation import NO_CONDITIONS, ONE_WAY, PLAIN, TWO_WAY, Operation, Options
-from gnn_lse.solvers.conditions.references import References
+from gnn_lse.solvers.conditions.references import Group, References
 from gnn_lse.solvers.conditions.remote_limits import keep_remote_limits
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.kernels import layout
@@ -27,6 +29,7 @@ from gnn_lse.solvers.results.generators import Units
 from gnn_lse.solvers.results.solution import LAST_CONVERGED, Solution
 from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare
+from gnn_lse.solvers.setup.single_outages import SingleOutages
 from gnn_lse.solvers.single import SingleChord
 from gnn_lse.solvers.status import STATUS_CODE, Status
 
@@ -61,6 +64,10 @@ class Engine:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A copy prepares its grid again: work space and SuperLU's factors do not travel."""
         return Engine, self._arguments
+
+    @cached_property
+    def _single_outages(self) -> SingleOutages:
+        return SingleOutages(self._grid, **_ADAPTED_CHORD)
 
     def solve(self, scenarios: Scenarios, tol: float, options: Options = PLAIN) -> Solution:
         count, prepared = len(scenarios), self._prepared
@@ -141,7 +148,7 @@ class Engine:
         reference, stop = self._prepared.reference, self._prepared.stopping_tol(DEFAULT_TOL)
         self._chord(inputs, None, rows, reference._replace(start=start), out, stop, 1)
         codes[rows] = STATUS_CODE[Status.CHORD]
-        if len(unsolved := rows[out.outcome[rows, 0] != layout.SOLVED]):
+        if len(unsolved := _unsolved(out, rows)):
             fall_back(self._compiled, inputs, None, unsolved, reference, out, codes, stop, continuation=False)
 
     def solution(
@@ -168,9 +175,7 @@ class Engine:
         return Solution(grid, scenarios, out, codes, units, stamps, load, self._threads)
 
     def _solve_single(self, scenario: Scenarios, levelled: bool, tol: float) -> Output | None:
-        reference = (
-            next(self._references.nearest(scenario, PLAIN))[0] if levelled else self._prepared.reference
-        )
+        reference = self._references.nearest(scenario, PLAIN)[0][0] if levelled else self._prepared.reference
         single = try_pop(self._singles) or SingleChord(self._prepared, **_CHORD)
         out = single.solve(scenario, reference, tol)
         self._singles.append(single)
@@ -190,16 +195,25 @@ class Engine:
         groups = (
             self._references.nearest(operation.scenarios, options)
             if levelled
-            else [(base, np.arange(len(codes)))]
+            else [Group(base, np.arange(len(codes)), True)]
         )
-        for reference, rows in groups:
-            self._chord(inputs, conditions, rows, reference, out, tol, threads)
-            if reference is not base and len(unsolved := rows[out.outcome[rows, 0] != layout.SOLVED]):
-                fall_back(self._compiled, inputs, conditions, unsolved, reference, out, codes, tol)
-        if np.count_nonzero(out.outcome):
-            unsolved = np.flatnonzero(out.outcome)
-            codes[unsolved] = STATUS_CODE[Status.CHORD]
-            fall_back(self._compiled, inputs, conditions, unsolved, base, out, codes, tol)
+        again = []
+        for reference, rows, last_resort in groups:
+            others = rows
+            if conditions is None and inputs.outages.size and reference is base:
+                others = self._single_outages.solve(inputs, rows, out, tol, threads)
+            if len(others):
+                self._chord(inputs, conditions, others, reference, out, tol, threads)
+            if len(rows := _unsolved(out, rows)) and reference is not base:
+                fall_back(self._compiled, inputs, conditions, rows, reference, out, codes, tol)
+                rows = rows[:0] if last_resort else _unsolved(out, rows)
+            again += [rows] if len(rows) else []
+        if again:
+            rows = np.concatenate(again)
+            codes[rows] = STATUS_CODE[Status.CHORD]
+            fall_back(self._compiled, inputs, conditions, rows, base, out, codes, tol)
+        if conditions is not None:
+            guard_root(self._prepared, inputs, conditions, out, codes, tol)
 
     def _chord(
         self,
@@ -255,6 +269,10 @@ class Engine:
         turned = (out.va - np.angle(base, deg=True) + 180) % 360 - 180
         across = (turned[:, network.from_bus] - turned[:, network.to_bus])[:, network.branch_on]
         return (np.abs(across) > 90).any(axis=1) | (out.vm < _LOWEST_TRUSTED_VM * np.abs(base)).any(axis=1)
+
+
+def _unsolved(out: Output, rows: Array) -> Array:
+    return rows[out.outcome[rows, 0] != layout.SOLVED]
 
 
 def _joined(parts: tuple[Array, ...], counts: list[int]) -> Array:

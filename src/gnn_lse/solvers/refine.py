@@ -10,8 +10,7 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.chunks import in_chunks, thread_count
 from gnn_lse.solvers.conditions.operation import PLAIN, Operation
-from gnn_lse.solvers.kernels.layout import Inputs, Output
-from gnn_lse.solvers.kernels.newton import UNDAMPED
+from gnn_lse.solvers.kernels.layout import UNDAMPED, Inputs, Output
 from gnn_lse.solvers.kernels.unrolled import Folded
 from gnn_lse.solvers.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.solvers.setup.prepared import prepare

@@ -4,15 +4,22 @@ import numpy as np
 
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.columns import BusType
-from gnn_lse.solvers.conditions.operation import Operation
+from gnn_lse.simd.wide import WIDTH
+from gnn_lse.solvers.conditions.high_root import seek_high_root, solved_phasors
+from gnn_lse.solvers.conditions.operation import NO_CONDITIONS, Operation
 from gnn_lse.solvers.fallback import fall_back
+from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.layout import SOLVED, Output
+from gnn_lse.solvers.kernels.one_way import Limits, one_way
+from gnn_lse.solvers.one_lane import narrow
 from gnn_lse.solvers.results import generators
-from gnn_lse.solvers.setup.compiled import start_table
+from gnn_lse.solvers.setup.compiled import MOST_ONE_BY_ONE, start_table
 from gnn_lse.solvers.setup.prepared import prepare
 from gnn_lse.solvers.status import STATUS_CODE, Status
 
 _NEAR = 0.01  # of a unit's range
+# A round changes only Q, which is convex in |V|: if Newton's steps fail half way too, no stride helps.
+_DEAD_END = 0.55
 _WRONG_SIDE = 1e-6  # p.u. past the set-point
 
 
@@ -22,24 +29,71 @@ class OneWay:
     def __init__(self, operation: Operation, out: Output, codes: Array, tol: float) -> None:
         self._operation, self._out, self._codes, self._tol = operation, out, codes, tol
         self._prepared = prepare(operation.grid)
-        gen_bus, count = self._prepared.network.gen_bus, len(codes)
-        self._kind, self._fixed_qg = (
-            np.array(np.broadcast_to(table, (count, table.shape[1])), order="C")
-            for table in (operation.inputs.kind, operation.fixed_qg)
-        )
-        self._unchecked = operation.on & (self._kind[:, gen_bus] < BusType.SLACK)
-        self._voltage = np.ones(out.vm.shape, complex)
+        self._network = self._prepared.network
+        self._unchecked = operation.on & (operation.inputs.kind[:, self._network.gen_bus] < BusType.SLACK)
 
     def enforce(self) -> bool:
         """Returns whether a unit is left on the wrong side of its set-point."""
-        operation, out, network = self._operation, self._out, self._prepared.network
-        grid, inputs, fixed_qg = operation.grid, operation.inputs, self._fixed_qg
-        regulating, rows = self._unchecked & np.isnan(fixed_qg), np.arange(len(fixed_qg))
+        operation, out = self._operation, self._out
+        regulating = self._unchecked & np.isnan(operation.fixed_qg)
+        rows, limits = np.flatnonzero(out.outcome[:, 0] == SOLVED), operation.limit_tables()
+        side, suited = limits["side"], np.broadcast_to(self._suits_kernel(), len(self._codes))[rows]
+        left = self._kernel_rounds(NO_CONDITIONS._replace(**limits), rows[suited])
+        side[left] = 0
+        np.maximum(self._codes, STATUS_CODE[Status.NEWTON], out=self._codes, where=side.any(axis=1))
+        self._fixed_qg = operation.held_output(side)
+        if len(rows := np.union1d(left, rows[~suited])):
+            self._newton_rounds(rows)
+        operation.fixed_qg = self._fixed_qg
+        return bool((regulating & self._misplaced(slice(None))).any())
+
+    def _suits_kernel(self) -> Array:
+        """(rows,). The kernel knows a single slack, and limits only as sums over a regulated bus."""
+        operation, grid = self._operation, self._operation.grid
+        odd = generators.beyond(operation.fixed_qg, grid.qmin, grid.qmax) | ~(grid.qmin <= grid.qmax)
+        conditions = operation.conditions or NO_CONDITIONS
+        plain = conditions.settings is None and not len(conditions.share) and len(self._network.pv) > 0
+        return ~(odd & self._unchecked).any(axis=1) & plain
+
+    def _kernel_rounds(self, conditions: Conditions, rows: Array) -> Array:
+        """Returns the rows that the kernel leaves as they are."""
+        compiled, inputs, out = self._prepared.compiled, self._operation.inputs, self._out
+        system, left = compiled.system, np.zeros((len(self._codes), 1), np.int8)
+        margin = generators.LIMIT_TOL / system.base_mva
+        few = len(rows) <= MOST_ONE_BY_ONE
+        kernel = narrow("one_way") if few else one_way
+        with compiled.workspace(1 if few else WIDTH) as space:
+            controls, own = space.adaptation(conditions, np.float32).controls, space.topology(np.float32)
+            limits = Limits(compiled.places, conditions, controls, margin, self._prepared.negative_pivots)
+            for blocks, shared in compiled.by_topology(inputs, rows) if len(rows) else ():
+                topology = own._replace(y=system.admittance) if shared else own
+                blocks = np.unique(blocks).reshape(-1, 1) if few else blocks
+                kernel(system, inputs, blocks, self._tol, limits, topology, space.one_way, left, out)
+        return np.flatnonzero(left)
+
+    def _misplaced(self, rows: Array | slice) -> Array:
+        """(rows, generators): at a limit, with the voltage on the wrong side of the set-point."""
+        grid, network, vg = self._operation.grid, self._network, self._operation.inputs.vg
+        setpoint = (vg[rows] if len(vg) > 1 else vg)[:, network.setter[network.held_bus]]
+        above, fixed_qg = self._out.vm[rows][:, network.held_bus] - setpoint, self._fixed_qg[rows]
+        wrong = ((fixed_qg == grid.qmax) & (above > _WRONG_SIDE)) | (
+            (fixed_qg == grid.qmin) & (above < -_WRONG_SIDE)
+        )
+        return wrong & (grid.qmin != grid.qmax)
+
+    def _newton_rounds(self, rows: Array) -> None:
+        operation, out, fixed_qg = self._operation, self._out, self._fixed_qg
+        grid = operation.grid
+        self._kind, self._unchecked = (
+            np.array(np.broadcast_to(table, (len(fixed_qg), table.shape[1])), order="C")
+            for table in (operation.inputs.kind, self._unchecked)
+        )
+        self._voltage = np.empty(out.vm.shape, complex)
         while len(rows := rows[out.outcome[rows, 0] == SOLVED]):
             qg = operation.reactive_output(out, rows, fixed_qg)
             violating = generators.beyond(qg, grid.qmin, grid.qmax) & self._unchecked[rows]
             rows, qg, violating = (table[violating.any(axis=1)] for table in (rows, qg, violating))
-            self._voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
+            self._voltage[rows] = solved_phasors(out, rows)
             self._hold(rows, qg, violating)
 
             # A round can have no solution only because a unit just missed being in it.
@@ -49,14 +103,11 @@ class OneWay:
             if (again := near.any(axis=1)).any():
                 self._codes[rows[again]] = STATUS_CODE[Status.NEWTON]
                 self._hold(rows[again], qg[again], near[again])
-        operation.fixed_qg = fixed_qg
-
-        above = out.vm[:, network.held_bus] - inputs.vg[:, network.setter[network.held_bus]]
-        side = (fixed_qg == grid.qmax) * 1 - (fixed_qg == grid.qmin)
-        return bool((regulating & (side * above > _WRONG_SIDE)).any())
 
     def _hold(self, rows: Array, qg: Array, chosen: Array) -> None:
         """Fix the chosen units at their nearer limit for good, and solve again."""
+        if not len(rows):
+            return
         operation, prepared, fixed_qg = self._operation, self._prepared, self._fixed_qg
         grid, network = operation.grid, prepared.network
         self._unchecked[rows] &= ~chosen
@@ -68,4 +119,12 @@ class OneWay:
         inputs, conditions = operation.holding(fixed_qg)
         changed = inputs._replace(kind=read_only(self._kind))
         origin = prepared.reference._replace(start=start_table(self._voltage))
-        fall_back(prepared.compiled, changed, conditions, rows, origin, self._out, self._codes, self._tol)
+        out, codes, tol = self._out, self._codes, self._tol
+        fall_back(prepared.compiled, changed, conditions, rows, origin, out, codes, tol, dead_end=_DEAD_END)
+
+        # A low root shows as a misplaced unit, which is warned of, unless the unit has no range.
+        hidden = (chosen & (grid.qmin == grid.qmax)).any(axis=1) & ~(chosen & self._misplaced(rows)).any(
+            axis=1
+        )
+        rows = rows[hidden & (out.outcome[rows, 0] == SOLVED)]
+        seek_high_root(prepared, changed, conditions, rows, out, codes, tol)

@@ -25,6 +25,7 @@ NO_CONDITIONS = Conditions(
     NOT_GIVEN,
     NO_TABLE,
     np.empty((0, 0), np.int8),
+    NO_TABLE,
 )
 
 
@@ -62,18 +63,34 @@ class Operation:
                 stamps=read_only(stamps.view(np.float64).reshape(len(stamps), 8 * network.n_branch))
             )
         if options.q_rule == TWO_WAY:
-            for name, limit in (("q_low", grid.qmin), ("q_high", grid.qmax)):
-                at_buses = (
-                    np.where(self.on & network.gen_regulates, limit / grid.base_mva, 0) @ network.gen_to_bus
-                )
-                tables[name] = read_only(at_buses[:, self._regulated])
-            tables["side"] = np.zeros((self.count, len(self._regulated)), np.int8)
+            tables |= self.limit_tables()
         if network.voltage_devices:
             self.controlling = devices.controlling_units(network, self.on, self.inputs.kind)
             self.fixed_qg = np.where((network.gen_plant >= 0) & ~self.controlling, 0.0, self.fixed_qg)
             tables["settings"] = devices.device_settings(network, scenarios, self.controlling)
         changed = tables or scenarios.gen_outages is not None or stamps is not None
         self.conditions = NO_CONDITIONS._replace(**tables) if changed else None
+
+    def limit_tables(self) -> dict[str, Any]:
+        """The fields of `Conditions` for reactive limits."""
+        grid, network = self.grid, self._network
+        tables = {
+            "side": np.zeros((self.count, len(self._regulated)), np.int8),
+            "signs": np.zeros((self.count, 2)),
+        }
+        for name, limit in (("q_low", grid.qmin), ("q_high", grid.qmax)):
+            at_buses = (
+                np.where(self.on & network.gen_regulates, limit / grid.base_mva, 0) @ network.gen_to_bus
+            )
+            tables[name] = read_only(at_buses[:, self._regulated])
+        return tables
+
+    def held_output(self, side: Array) -> Array:
+        """`fixed_qg`, with the units at their limits where `side`, as in `Conditions`, holds their bus."""
+        network = self._network
+        side = side.take(np.searchsorted(self._regulated, network.gen_bus), axis=1, mode="clip")
+        held = self.on & network.gen_regulates & (side != 0)
+        return np.where(held, np.where(side > 0, self.grid.qmax, self.grid.qmin), self.fixed_qg)
 
     def _own_kind(self, rows: int, roles: Array) -> Array:
         """The kernels' table of roles, to be changed in place."""
@@ -169,10 +186,5 @@ class Operation:
             slack_pd = np.take_along_axis(scenarios.pd, network.gen_bus[balancing], axis=1)
             units = units._replace(balancing=balancing, slack_pd=slack_pd)
         if len(conditions.q_low):
-            side = conditions.side.take(
-                np.searchsorted(self._regulated, network.gen_bus), axis=1, mode="clip"
-            )
-            held = self.on & network.gen_regulates & (side != 0)
-            limit = np.where(side > 0, grid.qmax, grid.qmin)
-            units = units._replace(fixed_qg=np.where(held, limit, self.fixed_qg))
+            units = units._replace(fixed_qg=self.held_output(conditions.side))
         return units

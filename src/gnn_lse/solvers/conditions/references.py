@@ -3,8 +3,8 @@
 A scenario's reference depends on nothing but the scenario and the options, so neither does its answer.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.solvers.conditions.high_root import guard_root
 from gnn_lse.solvers.conditions.operation import TWO_WAY, Operation, Options
 from gnn_lse.solvers.conditions.slack import SINGLE, is_shared
 from gnn_lse.solvers.fallback import fall_back
@@ -20,9 +21,16 @@ from gnn_lse.solvers.setup.compiled import new_output
 from gnn_lse.solvers.setup.prepared import prepare
 
 _LEVELS = 20  # to the case's load: one for each 5%
+_WIDE_SPACING = 3  # levels. On a large grid, a block left half empty costs more than a farther start
 _LOWEST, _HIGHEST = 2, 50
 _TOL = 1e-9
 _LOWEST_PLAUSIBLE_VM = 0.5
+
+
+class Group(NamedTuple):
+    reference: Reference
+    rows: Array
+    last_resort: bool  # what fails from here is not tried from the base case
 
 
 class References:
@@ -42,19 +50,29 @@ class References:
         """With a single slack and the case's own generation, no scenario is like the case scaled."""
         return (scenarios.pg.base is not self._grid.pg or is_shared(options.slack)) and self._totals[0] > 0
 
-    def nearest(self, scenarios: Scenarios, options: Options) -> Iterator[tuple[Reference, Array]]:
+    def nearest(self, scenarios: Scenarios, options: Options) -> list[Group]:
         """Each reference with its rows, those of like load together."""
         with np.errstate(all="ignore"):
             load = np.broadcast_to(scenarios.pd.sum(axis=1) / self._totals[0], len(scenarios))
             generation = scenarios.pg.sum(axis=1, where=self._scheduled) / self._totals[1]
             follows = is_shared(options.slack) | (abs(generation - load) < abs(generation - 1))
-        level = np.where(
-            follows & np.isfinite(load), np.rint(load * _LEVELS).clip(_LOWEST, _HIGHEST), _LEVELS
-        )
+        two_way, slack, large = options.q_rule == TWO_WAY, _kind_of(options), self._prepared.compiled.large
+        spacing = _WIDE_SPACING if large and not two_way else 1
+        level = _LEVELS + spacing * np.rint((load * _LEVELS - _LEVELS) / spacing)
+        level = np.where(follows & np.isfinite(load), level.clip(_LOWEST, _HIGHEST), _LEVELS)
         order = np.lexsort((load, level))
         levels, firsts = np.unique(level[order], return_index=True)
-        for each, rows in zip(levels, np.split(order, firsts[1:]), strict=True):
-            yield self._at(options.q_rule == TWO_WAY, _kind_of(options), int(each)), rows
+        base, groups = self.base(options), list[Group]()
+        for each, rows in zip(levels.astype(int).tolist(), np.split(order, firsts[1:]), strict=True):
+            reference = self._at(two_way, slack, each)
+            last_resort = reference is base
+            while large and two_way and reference is base and each != _LEVELS:
+                each += 1 if each < _LEVELS else -1  # from the last level with a solution, paths are short
+                reference = self._at(two_way, slack, each)
+            if groups and groups[-1].reference is reference and groups[-1].last_resort == last_resort:
+                rows = np.concatenate([groups.pop().rows, rows])
+            groups.append(Group(reference, rows, last_resort))
+        return groups
 
     def _at(self, two_way: bool, slack: str, level: int) -> Reference:
         key = (two_way, slack, level)
@@ -73,13 +91,15 @@ class References:
         out.outcome[:] = SOLVED
         tol, codes = max(_TOL, 64 * prepared.resolution), np.zeros(1, np.int8)
         fall_back(prepared.compiled, operation.inputs, conditions, np.arange(1), origin, out, codes, tol)
+        if conditions is not None:
+            guard_root(prepared, operation.inputs, conditions, out, codes, tol)
         voltage = out.phasors.view(complex)[0]
         if out.outcome[0, 0] != SOLVED or np.abs(voltage).min() < _LOWEST_PLAUSIBLE_VM:
             return origin
         kind, side = operation.inputs.kind[0].copy(), np.zeros_like(origin.side)
         if conditions is not None and len(conditions.q_low):
-            side = conditions.side[0]
-            kind[prepared.compiled.places.regulated_bus[side != 0]] = BusType.PQ
+            side = conditions.side
+            kind[prepared.compiled.places.regulated_bus[side[0] != 0]] = BusType.PQ
         return prepared.compiled.reference(voltage, kind, side)
 
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.solvers.conditions.devices import remote_setpoints
-from gnn_lse.solvers.conditions.operation import Operation
+from gnn_lse.solvers.conditions.high_root import guard_root, seek_high_root, solved_phasors
+from gnn_lse.solvers.conditions.operation import NO_CONDITIONS, Operation
 from gnn_lse.solvers.fallback import fall_back
 from gnn_lse.solvers.kernels.layout import CYCLING, SOLVED, Output, Reference
 from gnn_lse.solvers.setup.compiled import start_table
@@ -50,13 +51,20 @@ def keep_remote_limits(
         released = (was != 0) & (low < high) & np.where(others > 0, inside, crossed)
         released &= (attempt < _EAGER_ROUNDS) | ~beyond.any(axis=1, keepdims=True)
         side[rows] = np.where(released, 0, was + beyond)
-        if not len(rows := rows[(side[rows] != was).any(axis=1)]) or attempt == _MOST_ROUNDS:
+        changed = (side[rows] != was).any(axis=1)
+        rigid = ((beyond != 0) & (low == high)).any(axis=1)[changed]
+        if not len(rows := rows[changed]) or attempt == _MOST_ROUNDS:
             break
         held = side[:, network.gen_plant] * units
         fixed_qg = np.where(held != 0, np.where(held > 0, grid.qmax, grid.qmin), operation.fixed_qg)
-        voltage[rows] = np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
+        voltage[rows] = solved_phasors(out, rows)
         start = origin._replace(start=start_table(voltage))
-        fall_back(prepared.compiled, *operation.holding(fixed_qg), rows, start, out, codes, tol)
+        inputs, conditions = operation.holding(fixed_qg)
+        fall_back(prepared.compiled, inputs, conditions, rows, start, out, codes, tol)
+        # No release takes a plant without a range off a low root.
+        doubtful = rows[rigid & (out.outcome[rows, 0] == SOLVED)]
+        seek_high_root(prepared, inputs, conditions, doubtful, out, codes, tol)
+        guard_root(prepared, inputs, conditions or NO_CONDITIONS, out, codes, tol)
     operation.fixed_qg = fixed_qg
     out.vm[rows] = out.va[rows] = np.nan
     out.outcome[rows], codes[rows] = CYCLING, STATUS_CODE[Status.LIMIT_CYCLE]

@@ -15,7 +15,7 @@ from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, State
 
 from .block import load_admittance, load_power, load_roles, load_start, save
 from .chord import GRACE, next_relaxation
-from .conditions import count_rows, hold_as_reference, load_controls, save_controls, share_out, switch
+from .conditions import count_rows, hold_at_start, load_controls, note_signs, save_controls, share_out, switch
 from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
 from .lu import factorise
 from .physics import advance, jacobian, mismatch
@@ -132,9 +132,11 @@ def _refresh_ports(
     store(ports.marks, 0, where(changed, 1.0, 0.0))
     for lane in range(WIDTH):
         if ports.marks[0, lane]:
-            factorise_ports(
+            ports.marks[0, lane] = factorise_ports(
                 system, adaptation, topology, v, outages[rows[lane] if len(outages) > 1 else 0], lane
             )
+    note_signs(adaptation.controls, changed, load(ports.marks, 0))
+    for lane in range(WIDTH):
         ports.marks[0, lane] = ports.size[lane]
     return load(ports.marks, 0) > -1.0
 
@@ -167,7 +169,7 @@ def adapted_chord(
         valid = load_power(system, inputs, rows, power)
         load_controls(system, inputs, places, conditions, rows, controls)
         if limited:
-            hold_as_reference(places, reference.side, controls, free, power)
+            hold_at_start(places, reference.side, rows, controls, free, power)
         if sharing:
             count_rows(system, conditions, blocks[block], free, counted)
         load_start(system, inputs, rows, start, free, v)

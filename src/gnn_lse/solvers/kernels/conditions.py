@@ -34,6 +34,7 @@ class Conditions(NamedTuple):
     q_high: Array
     imbalance: Array  # (scenarios, islands) p.u.: found, with `share`
     side: Array  # (scenarios, regulated): found, with limits; 1 or -1 where held at one, else 0
+    signs: Array  # (scenarios, 2): found, with limits; as `Controls.signs`
     settings: Settings | None = None
 
 
@@ -48,6 +49,7 @@ class Controls(NamedTuple):
     high: Array
     setpoint: Array
     side: Array
+    signs: Array  # (2,): how many pivots were negative at first, and are now; -1 before the first
 
 
 @inner
@@ -56,6 +58,8 @@ def load_controls(
 ) -> None:
     for island in range(len(controls.imbalance)):
         store(controls.imbalance, island, 0.0)
+    for row in range(2):
+        store(controls.signs, row, -1.0)
     if len(conditions.share):
         for i in range(len(controls.share)):
             store(controls.share, i, 0.0)
@@ -71,13 +75,18 @@ def load_controls(
 
 
 @inner
-def hold_as_reference(places: Places, sides: Array, controls: Controls, free: Array, power: Array) -> None:
-    """Start at the limits that bind at the reference. Call before the start is loaded."""
+def hold_at_start(
+    places: Places, sides: Array, rows: Lanes, controls: Controls, free: Array, power: Array
+) -> None:
+    """Begin at the limits that `sides` names. Call before the start is loaded."""
     for k, i in enumerate(places.regulated):
-        if sides[k]:
-            limit = load(controls.high, k) if sides[k] > 0 else load(controls.low, k)
+        side = gather(sides, rows, k)
+        if any_lane(absolute(side) > 0.0):
+            limit = where(
+                side > 0.0, load(controls.high, k), where(side < 0.0, load(controls.low, k), np.inf)
+            )
             held = absolute(limit) < np.inf
-            store(controls.side, k, where(held, float(sides[k]), 0.0))
+            store(controls.side, k, where(held, side, 0.0))
             store(free, 2 * i + 1, where(held, 1.0, load(free, 2 * i + 1)))
             store(power, 2 * i + 1, load(power, 2 * i + 1) + where(held, limit, 0.0))
 
@@ -152,7 +161,16 @@ def switch(
 
 
 @inner
+def note_signs(controls: Controls, lanes: Lanes, negative_pivots: Lanes) -> None:
+    first = load(controls.signs, 0)
+    store(controls.signs, 0, where(lanes & (first < 0.0), negative_pivots, first))
+    store(controls.signs, 1, where(lanes, negative_pivots, load(controls.signs, 1)))
+
+
+@inner
 def save_controls(conditions: Conditions, rows: Lanes, controls: Controls) -> None:
+    for k in range(2 if len(conditions.q_low) else 0):
+        scatter(conditions.signs, rows, k, load(controls.signs, k))
     for island in range(len(controls.imbalance) if len(conditions.share) else 0):
         scatter(conditions.imbalance, rows, island, load(controls.imbalance, island))
     for k in range(len(controls.side) if len(conditions.q_low) else 0):

@@ -11,6 +11,7 @@ from gnn_lse.arrays import Array
 
 # What a kernel reports for a scenario.
 SOLVED, FAILED, INVALID, AT_PRECISION_LIMIT, CYCLING = range(5)
+UNDAMPED, DAMPED, CONTINUATION = range(3)  # the modes of Newton's method
 
 
 class Pattern(NamedTuple):
@@ -78,7 +79,7 @@ class Reference(NamedTuple):
     square: Array  # (positions,) float32 |V|^2
     factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
     free: Array  # (2 positions,) the roles in it
-    side: Array  # as a row of `Conditions.side`
+    side: Array  # (1, regulated) as `Conditions.side`
 
 
 class Topology(NamedTuple):

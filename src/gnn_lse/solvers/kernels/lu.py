@@ -60,10 +60,19 @@ def factorise(pattern: Pattern, factors: Array) -> Lanes:
 @inner
 def substitute(pattern: Pattern, factors: Array, x: Array) -> None:
     """Overwrite the right-hand side x with the solution."""
+    forward(pattern, factors, x, None)
+    backward(pattern, factors, x)
+
+
+@inlined
+def forward(pattern: Pattern, factors: Array, x: Array, kept: Lanes | None) -> None:
+    """x = L^-1 x, and zero in any lane that is not `kept`."""
     start, diagonal, column = pattern
     # Rows are short. Ending each loop at the pivot, not by a count, keeps LLVM from unrolling it.
     for i in range(len(diagonal)):
         p, q = load(x, 2 * i), load(x, 2 * i + 1)
+        if kept is not None:
+            p, q = where(kept, p, 0.0), where(kept, q, 0.0)
         slot = np.int64(start[i])
         while column[np.uint64(slot)] != i:
             k = column[np.uint64(slot)]
@@ -73,6 +82,12 @@ def substitute(pattern: Pattern, factors: Array, x: Array) -> None:
             slot += 1
         store(x, 2 * i, load(factors, 4 * slot) * p + load(factors, 4 * slot + 1) * q)
         store(x, 2 * i + 1, load(factors, 4 * slot + 2) * p + load(factors, 4 * slot + 3) * q)
+
+
+@inlined
+def backward(pattern: Pattern, factors: Array, x: Array) -> None:
+    """x = U^-1 x."""
+    start, diagonal, column = pattern
     for i in range(len(diagonal) - 1, -1, -1):
         p, q = load(x, 2 * i), load(x, 2 * i + 1)
         slot = np.int64(start[i + 1]) - 1

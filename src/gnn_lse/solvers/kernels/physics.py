@@ -62,9 +62,9 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
     dS_i/d angle_k = j (S_i [i = k] - T_ik),  dS_i/d log|V_k| = S_i [i = k] + T_ik.
     """
     start, column, y_slot, diagonal = system.y_start, system.y_column, system.y_slot, system.pattern.diagonal
-    for row in range(len(factors)):
-        store(factors, row, 0.0)
     for i in range(system.n_unknown):
+        for row in range(4 * system.pattern.start[i], 4 * system.pattern.start[i + 1]):
+            store(factors, row, 0.0)
         e, f = load(v, 2 * i), load(v, 2 * i + 1)
         p_free, q_free = load(free, 2 * i), load(free, 2 * i + 1)
         p = q = own_p = own_q = double(0.0)
@@ -88,6 +88,15 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
         store(factors, block + 1, (p + own_p) * p_free)
         store(factors, block + 2, (p - own_p) * q_free)
         store(factors, block + 3, where(q_free > 0.0, q + own_q, 1.0))
+
+
+@inner
+def step_lengths(system: System, step: Array) -> tuple[Lanes, Lanes]:
+    """The largest change of an angle, and of a magnitude."""
+    angle = magnitude = double(0.0)
+    for i in range(system.n_unknown):
+        angle, magnitude = peak(angle, load(step, 2 * i)), peak(magnitude, load(step, 2 * i + 1))
+    return angle, magnitude
 
 
 @inner

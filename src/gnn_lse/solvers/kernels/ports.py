@@ -18,6 +18,8 @@ from .conditions import Conditions, Controls, Places
 from .lu import substitute
 from .width import WIDTH, load, store
 
+_SMALL_PIVOT = 1e-5  # of its column. Rows that stay in order let each pivot's sign speak for its port
+
 
 class Ports(NamedTuple):
     """By lane, and then by port."""
@@ -169,8 +171,11 @@ def solve_columns(system: System, adaptation: Adaptation, factors: Array) -> Non
 @inlined
 def factorise_ports(
     system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int
-) -> None:
-    """After `solve_columns`, and again whenever one of the lane's ports changes its role."""
+) -> int:
+    """After `solve_columns`, and again whenever one of the lane's ports changes its role.
+
+    Returns how many pivots are negative or swapped: the ports change the sign of det M that many times.
+    """
     ports, share, island = adaptation.ports, adaptation.controls.share, adaptation.places.island
     size, lu, pivot = ports.size[lane], ports.lu[lane], ports.pivot[lane]
     for port in range(size):
@@ -181,11 +186,13 @@ def factorise_ports(
             lu[port, other] = _left_side(ports, lane, port, ports.columns[ports.column[lane, other]])
             if balance and ports.island[lane, other] == island[i]:
                 lu[port, other] -= share[i, lane]
+    negative = 0
     for k in range(size):
         best = k
         for row in range(k + 1, size):
             best = row if abs(lu[row, k]) > abs(lu[best, k]) else best
-        pivot[k] = best
+        pivot[k] = best = best if abs(lu[k, k]) < _SMALL_PIVOT * abs(lu[best, k]) else k
+        negative += (lu[best, k] < 0.0) != (best != k)
         for column in range(size):
             lu[k, column], lu[best, column] = lu[best, column], lu[k, column]
         lu[k, k] = 1.0 / lu[k, k]
@@ -193,6 +200,7 @@ def factorise_ports(
             factor = lu[row, k] = lu[row, k] * lu[k, k]
             for column in range(k + 1, size):
                 lu[row, column] -= factor * lu[k, column]
+    return negative
 
 
 @inlined

@@ -9,7 +9,7 @@ from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 
-_LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
+LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
 
 
 class Units(NamedTuple):
@@ -130,7 +130,7 @@ def reactive_slope(grid: Grid, supply: Array) -> Array:
 
 
 def beyond(output: Array, low: Array, high: Array) -> Array:
-    return (output > high + _LIMIT_TOL) | (output < low - _LIMIT_TOL)
+    return (output > high + LIMIT_TOL) | (output < low - LIMIT_TOL)
 
 
 def overdriven_slacks(grid: Grid, units: Units, load: Array) -> Array:

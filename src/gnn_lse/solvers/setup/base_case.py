@@ -12,8 +12,7 @@ from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.solvers.conditions.operation import PLAIN, Operation
 from gnn_lse.solvers.kernels.conditions import Conditions
-from gnn_lse.solvers.kernels.layout import AT_PRECISION_LIMIT, SOLVED, Inputs
-from gnn_lse.solvers.kernels.newton import CONTINUATION, DAMPED
+from gnn_lse.solvers.kernels.layout import AT_PRECISION_LIMIT, CONTINUATION, DAMPED, SOLVED, Inputs
 from gnn_lse.solvers.setup.compiled import CompiledGrid, new_output, start_table
 from gnn_lse.solvers.setup.starts import ColdStarts
 
@@ -74,7 +73,7 @@ def _roots(
                 tol=_TOL,
                 iterations=iterations,
                 mode=mode,
-                adapted=conditions and (conditions, np.zeros(len(compiled.places.regulated), np.int8)),
+                adapted=conditions and (conditions, np.zeros((1, len(compiled.places.regulated)), np.int8)),
             )
             if out.outcome[0, 0] in (SOLVED, AT_PRECISION_LIMIT):
                 yield out.phasors.view(complex)[0]

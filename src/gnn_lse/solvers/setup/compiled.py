@@ -17,6 +17,7 @@ from gnn_lse.solvers.kernels.adapted import Spares, adapted_chord
 from gnn_lse.solvers.kernels.conditions import Conditions
 from gnn_lse.solvers.kernels.flows import Voltages
 from gnn_lse.solvers.kernels.layout import Inputs, Job, Output, Reference, Topology
+from gnn_lse.solvers.kernels.newton_steps import Rules
 from gnn_lse.solvers.kernels.unrolled import Folded, Learning
 from gnn_lse.solvers.one_lane import narrow
 from gnn_lse.solvers.setup.supply import roles_after
@@ -24,7 +25,9 @@ from gnn_lse.solvers.setup.system import build_places, build_sites, build_system
 from gnn_lse.solvers.setup.workspace import Workspace
 
 NOT_GIVEN = read_only(NO_TABLE)
-_MOST_ONE_BY_ONE = 3  # beyond these, Newton's method is cheaper in a block
+MOST_ONE_BY_ONE = 3  # beyond these, a scenario's own factors are cheaper in a block
+_FLOAT32_RANGE = 1e6  # of the buses' own admittances; beyond it, float32 factors lose the weak ones
+_MANY_SLOTS = 5000  # of the factors, about 1,000 buses: a grid with more is `large`
 _MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
 
 
@@ -76,6 +79,7 @@ class CompiledGrid:
     def __init__(self, network: Network) -> None:
         self.network = network
         self.system = build_system(network)
+        self.large = len(self.system.pattern.column) > _MANY_SLOTS
         self.order = np.argsort(self.system.position)  # position -> bus
         self.free = self._free(network.kind)
         self.places = build_places(network, self.system)
@@ -262,6 +266,13 @@ class CompiledGrid:
                 job = Job(blocks, start, tol, iterations)
                 lse.lse(self.system, inputs, job, topology, space.state(np.float64), out)
 
+    @cached_property
+    def thrifty(self) -> bool:
+        """Whether a factorisation is dear, and may be in float32."""
+        system = self.system
+        own = np.abs(system.admittance.view(complex)[system.y_start[1 : system.n_unknown + 1] - 1])
+        return self.large and not self.network.voltage_devices and own.max() < _FLOAT32_RANGE * own.min()
+
     def newton(
         self,
         inputs: Inputs,
@@ -273,21 +284,21 @@ class CompiledGrid:
         iterations: int,
         mode: int,
         adapted: tuple[Conditions, Array] | None = None,
+        thrift: dict[str, Any] | None = None,
     ) -> None:
-        """`adapted` gives further conditions, and the limits that bind at the start."""
-        few = len(rows) <= _MOST_ONE_BY_ONE
-        kernel, blocks = (
-            (narrow("newton"), rows.reshape(-1, 1).copy()) if few else (newton.newton, blocks_of(rows))
-        )
-        with self.workspace(blocks.shape[1]) as space:
-            work = newton.Work._make(map(space.rows, newton.Work._fields))
-            adaptation = adapted and space.adaptation(adapted[0], np.float64)
-            job, side = (
-                Job(blocks, start, tol, iterations),
-                adapted[1] if adapted else np.empty(0, np.int8),
-            )
-            devices = space.devices(self.sites, adapted[0].settings) if adapted else None
-            kernel(self.system, inputs, job, mode, work, adaptation, devices, side, out)
+        """`adapted` gives further conditions, and the limits that bind at the start.
+
+        `thrift` has further fields of `Rules`. They hold on a `thrifty` grid, with factors in float32.
+        """
+        conditions, side = adapted or (None, np.empty((0, 0), np.int8))
+        thrift = thrift if thrift and self.thrifty and not len(inputs.stamps) else {}
+        rules, precision = Rules(mode, iterations, **thrift), np.float32 if thrift else np.float64
+        kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
+        with self.workspace(width) as space:
+            adaptation = conditions and space.adaptation(conditions, precision)
+            devices = conditions and space.devices(self.sites, conditions.settings)
+            work = space.newton(precision)
+            kernel(self.system, inputs, rows.copy(), start, tol, rules, work, adaptation, devices, side, out)
 
 
 def start_table(voltage: Array) -> Array:

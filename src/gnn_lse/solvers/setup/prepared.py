@@ -21,7 +21,7 @@ class PreparedGrid:
         self.starts = ColdStarts(self.network)
         self.base_voltage = read_only(base_voltage(grid, self.compiled, self.starts))
         self.reference = self.compiled.reference(
-            self.base_voltage, self.network.kind, np.zeros(len(self.compiled.places.regulated), np.int8)
+            self.base_voltage, self.network.kind, np.zeros((1, len(self.compiled.places.regulated)), np.int8)
         )
         # A mismatch is a sum of terms as large as |Y|. Rounding leaves about this much of it.
         self.resolution = float(np.finfo(float).eps * abs(self.network.ybus()).sum(axis=1).max() / 4)
@@ -39,6 +39,12 @@ class PreparedGrid:
         # The drop grows by about the ratio of the detour's impedance to the branch's own.
         detour = sum(1 / (at_bus[end] - own + 1e-6) for end in (network.from_bus, network.to_bus))
         return np.append(drop * np.sqrt(own) * (1 + own * detour) + 1e-12, 0)
+
+    @cached_property
+    def negative_pivots(self) -> float:
+        """How many the base case's Jacobian has."""
+        a, b, c, d = self.reference.factors.reshape(-1, 4)[self.compiled.system.pattern.diagonal].T
+        return float(np.count_nonzero(a * d < b * c))
 
     def stopping_tol(self, tol: float | None) -> float:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros
-from gnn_lse.solvers.kernels.adjoint import Work
+from gnn_lse.solvers.kernels import adjoint, newton_steps, one_way
 from gnn_lse.solvers.kernels.conditions import Conditions, Controls, Places
 from gnn_lse.solvers.kernels.devices import DeviceTerms, Held, Sites
 from gnn_lse.solvers.kernels.layout import Settings, State, System, Topology
@@ -24,6 +24,7 @@ class Workspace:
         self._system, self._places, self._width, self._idle = system, places, width, idle
         self._records: dict[tuple[object, ...], Any] = {}
         self._heights = {"y": len(system.admittance), "factors": 4 * len(system.pattern.column)}
+        self._heights |= {"anchor_signs": 2, "path": 3, "marks": 1, "rows": 1}
         self._bus_rows = 2 * len(system.position)
         self._scratch: Scratch | None = None
         self._arrays: dict[tuple[str, type], Array] = {}
@@ -52,16 +53,28 @@ class Workspace:
         return self._records["state", precision]
 
     @cached_property
-    def adjoint(self) -> Work:
-        return Work._make(
-            self.rows(k, np.float32 if k.endswith("step") else np.float64) for k in Work._fields
+    def adjoint(self) -> adjoint.Work:
+        return adjoint.Work._make(
+            self.rows(k, np.float32 if k.endswith("step") else np.float64) for k in adjoint.Work._fields
+        )
+
+    @cached_property
+    def one_way(self) -> one_way.Work:
+        exact = map(self.rows, ("v", "power", "anchor_v", "first_residual"))
+        return one_way.Work._make((*exact, self.rows("step", np.float32), self.rows("spare", np.float32)))
+
+    def newton(self, precision: type) -> newton_steps.Work:
+        """`precision` is that of the factors and the steps."""
+        types = {"factors": precision, "step": precision, "rows": np.int64}
+        return newton_steps.Work._make(
+            self.rows(k, types.get(k, np.float64)) for k in newton_steps.Work._fields
         )
 
     def adaptation(self, conditions: Conditions, precision: type) -> Adaptation:
         """`precision` is that of the steps. Newton's, in float64, need ports for a shared slack alone."""
         if ("ports", precision) not in self._records:
             islands, regulated = self._places.island.max() + 1, len(self._places.regulated)
-            heights = {"counted": self._bus_rows, "share": self._bus_rows // 2}
+            heights = {"counted": self._bus_rows, "share": self._bus_rows // 2, "signs": 2}
             heights |= dict.fromkeys(("imbalance", "imbalance_step"), islands)
             controls = Controls._make(
                 self.rows(
