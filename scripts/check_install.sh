@@ -35,6 +35,7 @@ python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.pre
 gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved
 gnn-lse contingency ieee14
+gnn-lse opf ieee14
 gnn-lse evaluate model_file=run refine=none evaluation.suites=test hydra.run.dir=again
 gnn-lse train case=ieee9 model=mlp_dispatch budget=smoke evaluation.suites=test hydra.run.dir=dispatch
 gnn-lse dispatch ieee9 --model dispatch/model.safetensors --audit 1

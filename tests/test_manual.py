@@ -28,7 +28,7 @@ def blocks(text, language):
 def commands(page):
     """The arguments of each line that runs `gnn-lse` or `train.py`."""
     lines = re.findall(
-        r"(?m)^(?:    )?(gnn-lse (?:train|solve|contingency|dispatch|report) .*|python train.py.*)",
+        r"(?m)^(?:    )?(gnn-lse (?:train|solve|contingency|opf|dispatch|report) .*|python train.py.*)",
         page.read_text(encoding="utf-8"),
     )
     return [
@@ -36,7 +36,9 @@ def commands(page):
     ]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/solver.md", "docs/dispatch.md", "docs/gradients.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/solver.md", "docs/opf.md", "docs/dispatch.md", "docs/gradients.md"]
+)
 def test_python_examples(page):
     (example,) = blocks((ROOT / page).read_text(encoding="utf-8"), "python")
     names = {}

@@ -1,4 +1,4 @@
-"""Learned dispatch beside no learning and IPOPT, with every answer re-checked.
+"""Learned dispatch beside the same repair with no learning, `OPF` and IPOPT, with every answer re-checked.
 
 python scripts/benchmarks/dispatch.py train [CASE ...]    # both models at the default budget; it resumes
 python scripts/benchmarks/dispatch.py table [CASE ...]    # needs an idle machine
@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 from common import best_times, load, pglib_file, phasors, print_header, print_row, pypower_tables
+from opf import by_ipopt
 
 import gnn_lse
 from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
@@ -29,13 +30,11 @@ RUNS = Path("outputs/dispatch-benchmark")
 MODELS = ("gnn_dispatch", "mlp_dispatch")
 # scenarios in each suite
 CASES = {
-    "pglib_opf_case118_ieee": {"intact": 1000, "N-1, seen": 500, "N-1, never seen": 1000},
+    "pglib_opf_case118_ieee": {"intact": 1000, "N-1, never seen": 1000},
     "pglib_opf_case500_goc": {"intact": 200},
-    **{f"pglib_opf_{name}": {"intact": 200} for name in ("case30_ieee", "case57_ieee", "case200_activ")},
-    **{f"ieee{size}": {"intact": 200} for size in (9, 14, 24, 30, 39, 57, 118, 300)},
 }
-SUITES = {"intact": (0, "seen"), "N-1, seen": (1, "seen"), "N-1, never seen": (1, "unseen")}
-IPOPT_TIMED = 20  # scenarios
+SUITES = {"intact": (0, "seen"), "N-1, never seen": (1, "unseen")}
+IPOPT_TIMED = 10  # scenarios
 STREAM = [2, 7]  # none that training or its own evaluation draws
 
 
@@ -61,7 +60,7 @@ def train(cases: list[str]) -> None:
 def rechecked(grid: gnn_lse.Grid, answer: Any, pd: Any, qd: Any, outages: Any) -> tuple[float, float]:
     """The worst excess over a limit and the worst mismatch among feasible answers, by PYPOWER's matrices."""
     bus, gen, branch, _, y_from, y_to = pypower_tables(grid)
-    rows, base = np.flatnonzero(answer.feasible), grid.base_mva
+    rows, base = np.flatnonzero(np.isfinite(answer.cost)), grid.base_mva
     voltage, output = phasors(answer.flow)[rows], (answer.pg + 1j * answer.qg)[rows] / base
     closed = np.tile(branch[:, 10] > 0, (len(rows), 1))
     for mask, row in zip(closed, rows, strict=True):
@@ -111,9 +110,7 @@ def _race(case: str, suite: str, count: int) -> None:
     }
     unlearned = Pipeline(policy.linearised, 1)
     calls["no learning"] = partial(_read, lambda: Dispatch(unlearned.solve(scenarios, lambda _: None, 1e-4)))
-    calls["IPOPT"] = partial(
-        _read, gnn_lse.Dispatcher(grid, threads=1).solve, *(part[:IPOPT_TIMED] for part in given)
-    )
+    calls["opf"] = partial(_read, gnn_lse.OPF(grid, threads=1).solve, *given)
     answers = {name: call() for name, call in calls.items()}
     seconds = dict(
         zip(
@@ -122,7 +119,8 @@ def _race(case: str, suite: str, count: int) -> None:
             strict=True,
         )
     )
-    ipopt = seconds.pop("IPOPT")
+    sample = {name: part[:IPOPT_TIMED] for name, part in zip(("pd", "qd", "outages"), given, strict=True)}
+    ipopt = min(by_ipopt(grid, sample, mode)[2].mean() for mode in ("cold", "warm") * 2)
     first = [
         f"{case.removeprefix('pglib_opf_')}, {suite}",
         f"{len(reference)} of {count}",
@@ -134,16 +132,20 @@ def _race(case: str, suite: str, count: int) -> None:
         if excess > 1e-4 or mismatch > 1e-8:
             sys.exit(f"{case}, {name}: an answer called feasible is not")
         gap, trained = 100 * (answer.cost / optimum - 1), origins.get(name, {}).get("train_cpu_seconds")
-        unaided = np.isin(answer.status, ["learned", "repaired"]).mean()
+        feasible = np.isfinite(answer.cost)
+        unaided = feasible & ~(answer.used_ipopt if name == "opf" else answer.status == "ipopt")
+        saved = seconds["opf"] - each
+        repaid = number(trained / saved) if trained and saved > 0 else "never"
         print_row(
             *first,
             name,
             f"{number(np.nanmean(gap))} ({number(np.nanmax(gap))})",
-            f"{percent(answer.feasible.mean())} ({percent(unaided)})",
+            f"{percent(feasible.mean())} ({percent(unaided.mean())})",
             f"{number(excess)}, {number(mismatch)}",
             number(1e6 * each),
-            f"**{number(ipopt / each)}**",
-            "" if trained is None else f"{trained:.0f} s, {number(trained / (ipopt - each))}",
+            f"**{number(seconds['opf'] / each)}**",
+            number(ipopt / each),
+            "" if trained is None else f"{trained:.0f} s, {repaid}",
         )
         first = [""] * len(first)
 
@@ -151,17 +153,17 @@ def _race(case: str, suite: str, count: int) -> None:
 def table(cases: list[str]) -> None:
     print_header(
         "case, suite", "IPOPT solves", "IPOPT, ms", "method", "gap, % (worst)", "feasible (without IPOPT)",
-        "worst violation, mismatch", "µs", "times faster", "training, repaid after",
+        "worst violation, mismatch", "µs", "times `opf`", "times IPOPT", "training, repaid after",
     )  # fmt: skip
     for case in cases:
-        for suite, count in CASES[case].items():
+        for suite, count in CASES.get(case, {"intact": 200}).items():
             _race(case, suite, count)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=("train", "table"))
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
+    parser.add_argument("cases", nargs="*", help=f"PGLib's or bundled; by default {', '.join(CASES)}")
     options = parser.parse_args()
     warnings.simplefilter("ignore", gnn_lse.GridWarning)
     {"train": train, "table": table}[options.part](options.cases or list(CASES))
