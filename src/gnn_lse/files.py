@@ -15,5 +15,9 @@ def atomic_path(path: Path) -> Iterator[Path]:
     try:
         yield scratch
         os.replace(scratch, path)
+    except OSError as error:
+        if error.errno and error.filename is None:  # a failed write, as on a full disk, names no file
+            error.filename = str(path)
+        raise
     finally:
         scratch.unlink(missing_ok=True)

@@ -1,6 +1,7 @@
 """`PowerFlow`: the compiled, checked solver as a torch layer."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property, reduce
 from typing import Any
 
@@ -8,13 +9,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
 
 from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
+from gnn_lse.models.first_order import first_order_only
 from gnn_lse.solvers.results.gradients import ARGUMENTS, Gradients
 from gnn_lse.solvers.results.result import Result, solution_of
 from gnn_lse.solvers.results.solution import Solution
@@ -30,6 +31,7 @@ class PowerFlow(nn.Module):
         refuse_voltage_devices(grid, "PowerFlow")
         self._solver = Solver(grid, threads=threads)
 
+    @torch.compiler.disable  # it would trace into the solver, and into Numba
     def forward(
         self,
         pd: Tensor | ArrayLike | None = None,
@@ -66,7 +68,7 @@ def _field(group: tuple[str, ...], name: str) -> Any:
 
 
 def _plain(name: str) -> Any:
-    return cached_property(lambda flow: flow._placed(torch.from_numpy(getattr(flow._result, name))))
+    return cached_property(lambda flow: flow._placed(flow._untracked(name)))
 
 
 class Flow:
@@ -76,9 +78,10 @@ class Flow:
         self, result: Result, arguments: Sequence[Tensor | None], device: torch.device, dtype: torch.dtype
     ) -> None:
         self._result, self._arguments, self._device, self._dtype = result, arguments, device, dtype
-        self._voltages: tuple[Tensor, Tensor] = _Voltages.apply(solution_of(result), *arguments)
         self._groups: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
         self._tracked = torch.is_grad_enabled()
+        with self._as_at_the_solve():
+            self._voltages: tuple[Tensor, Tensor] = _Voltages.apply(solution_of(result), *arguments)
         self.vm, self.va = map(self._placed, self._voltages)
 
     def __len__(self) -> int:
@@ -99,18 +102,29 @@ class Flow:
         """Text, so a NumPy array."""
         return self._result.status
 
+    @contextmanager
+    def _as_at_the_solve(self) -> Iterator[None]:
+        """Whenever a field is first read. Inference tensors would not count their changes in place."""
+        with torch.inference_mode(False), torch.set_grad_enabled(self._tracked):
+            yield
+
+    @torch.compiler.disable
     def _derived(self, group: tuple[str, ...]) -> tuple[Tensor, ...]:
         if group not in self._groups:
             if any(voltage._version for voltage in self._voltages):  # they share the result's memory
                 raise InputError(f"{group[0]} is computed from vm and va, which were changed in place.")
-            with torch.set_grad_enabled(self._tracked):  # as at the solve, whenever it is first read
+            with self._as_at_the_solve():
                 self._groups[group] = _Derived.apply(self._result, group, *self._voltages, *self._arguments)
         return self._groups[group]
+
+    @torch.compiler.disable
+    def _untracked(self, name: str) -> Tensor:
+        return torch.from_numpy(getattr(self._result, name))
 
     def _placed(self, value: Tensor) -> Tensor:
         if self._dtype is torch.float64 and self._device.type == "cpu":
             return value
-        with torch.set_grad_enabled(self._tracked):
+        with self._as_at_the_solve():
             return (value.to(self._dtype) if value.is_floating_point() else value).to(self._device)
 
 
@@ -148,7 +162,7 @@ class _Voltages(torch.autograd.Function):
         return voltages
 
     @staticmethod
-    @once_differentiable
+    @first_order_only("PowerFlow")
     def backward(ctx: Any, *weights: Tensor | None) -> tuple[Tensor | None, ...]:
         n_bus = ctx.saved_tensors[0].shape[1]
         wanted = [name for name, shape in zip(ARGUMENTS, ctx.shapes, strict=True) if shape is not None]
@@ -164,10 +178,11 @@ class _Derived(torch.autograd.Function):
         ctx: Any, result: Result, group: tuple[str, ...], vm: Tensor, va: Tensor, *arguments: Tensor | None
     ) -> tuple[Tensor, ...]:
         ctx.solution, ctx.group, ctx.shapes = solution_of(result), group, _shapes(arguments)
+        ctx.save_for_backward(vm)
         return tuple(torch.from_numpy(getattr(result, name)) for name in group)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only("PowerFlow")
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         named = {name: weight.numpy(force=True) for name, weight in zip(ctx.group, weights, strict=True)}
         d_vm, d_va, direct = Gradients(ctx.solution).of_fields(named)

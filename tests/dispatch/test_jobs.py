@@ -111,6 +111,8 @@ def test_options_train_to_the_end(python, tmp_path, options, request):
     ("override", "told"),
     [
         ("case=ieee33", "no generator costs"),
+        ("case=ieee33", "such as ieee118 have costs"),
+        ("data.level_range=[55,110]", "none of 64 sampled scenarios has a power flow"),
         ("experiment=mse", "loss.penalty is not a setting"),
         ("task=power_flow", "a VoltageModel"),
         ("loss.weight=0", "loss.weight"),

@@ -153,3 +153,13 @@ def test_the_kernels_hold_when_compiled_for_avx2(python, tmp_path):
         "-c", script, NUMBA_CPU_NAME="haswell", NUMBA_CPU_FEATURES="+avx2,+fma", NUMBA_CACHE_DIR=tmp_path
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["compiled", "in torch"])
+def test_a_gradient_penalty_is_refused(dtype):
+    conv = SharedEdgeConv(16, 16, nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 256))).to(dtype)
+    x = torch.randn(3, 2, 16, dtype=dtype, requires_grad=True)
+    out = conv.shared(x, torch.tensor([[0, 1], [1, 2]]), torch.randn(2, 3, dtype=dtype), None)
+    (slope,) = torch.autograd.grad(out.sum(), x, create_graph=True)
+    with pytest.raises(RuntimeError, match="no second derivatives"):
+        (out.sum() + slope.square().sum()).backward()

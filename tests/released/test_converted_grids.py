@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gnn_lse import Solver, load_case
+from gnn_lse import GridWarning, Solver, load_case
 from gnn_lse.cli.main import main
 from gnn_lse.grid.first_reading import as_first_read, fingerprint, full_fingerprint
 from gnn_lse.grid.grid import network_digest
@@ -36,8 +36,8 @@ def test_a_new_run_tells_grids_apart_that_differ_in_a_device_alone():
     assert full_fingerprint(plain) != full_fingerprint(linked)
 
 
-@pytest.mark.parametrize(("name", "new_run"), [("raw_remote_control", 2), ("raw_two_terminal_dc", 0)])
-def test_a_run_on_the_first_reading_goes_on(name, new_run, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("name", ["raw_remote_control", "raw_two_terminal_dc"])
+def test_a_run_on_the_first_reading_goes_on(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raw = DATA / f"formats/{name}.raw"
     first = as_first_read(grid := load_case(raw))
@@ -51,6 +51,13 @@ def test_a_run_on_the_first_reading_goes_on(name, new_run, tmp_path, monkeypatch
     assert main([*evaluate.split(), f"case_path={raw}"]) == 0
     result = Solver(grid, "old/model.safetensors").solve(pd=grid.pd * 1.1)
     np.testing.assert_allclose(result.va, Solver(grid).solve(pd=grid.pd * 1.1).va, atol=1e-6)
+    assert main([*TRAIN.split(), f"case.path={raw}", "hydra.run.dir=new"]) == 0
 
-    assert main([*TRAIN.split(), f"case.path={raw}", "hydra.run.dir=new"]) == new_run
-    assert ("training does not model remote" in capsys.readouterr().err) == bool(new_run)
+
+def test_a_new_run_leaves_voltage_devices_out_and_says_so(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    raw = DATA / "formats/raw_remote_control.raw"
+    with pytest.warns(GridWarning, match="training leaves out remote voltage control"):
+        assert main([*TRAIN.split(), f"case.path={raw}", "hydra.run.dir=new"]) == 0
+    stored = json.loads(Path("new/metrics.json").read_text())
+    assert stored["grid"]["fingerprint"] == fingerprint(load_case(raw))

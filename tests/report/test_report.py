@@ -10,10 +10,12 @@ import pytest
 from PIL import Image
 
 from gnn_lse.cli.main import main
+from gnn_lse.report.runs import group_figures
+from gnn_lse.report.runs.comparison_figures import time_against_size
 from gnn_lse.report.runs.formats import Table, latex, markdown
 from gnn_lse.report.runs.group_figures import run_figures
 from gnn_lse.report.runs.groups import collect
-from gnn_lse.report.runs.tables import blocks, paper_table, suite_table
+from gnn_lse.report.runs.tables import blocks, headline_table, paper_table, suite_table
 
 RELEASED = Path(__file__).parents[1] / "data" / "results-v1"
 ODD_NAME = "=<b>a|b</b> $\\x$ 5% & ../c"
@@ -76,7 +78,7 @@ def test_the_page_stands_alone_and_keeps_names_as_text(study):
     page = Page(study / "report.html")
     assert all(link.startswith(("data:", "#")) for link in page.links)
     assert ODD_NAME in page.text and not {"b", "script"} & set(page.tags)
-    assert page.tags.count("img") == 6
+    assert page.tags.count("img") == 5
     assert "the grid is radial" in page.text
 
 
@@ -92,7 +94,7 @@ def test_runs_without_results_are_listed(study):
 def test_figures_are_small_files(study):
     figures = study / "report-files/figures"
     own = {f"ieee33-gnn_pinn-{kind}" for kind in ("training", "mismatch", "profiles", "convergence")}
-    assert {path.stem for path in figures.iterdir()} == own | {"ieee33-accuracy-time", "refinement-time"}
+    assert {path.stem for path in figures.iterdir()} == own | {"ieee33-accuracy-time"}
     for path in figures.glob("*.png"):
         assert len(Image.open(path).getcolors()) > 20 and path.stat().st_size < 80_000
         assert path.with_suffix(".pdf").read_bytes().startswith(b"%PDF")
@@ -107,6 +109,54 @@ def test_different_settings_or_grids_are_never_averaged(tmp_path):
     assert len(groups) == len({group.label for group in groups}) == len({group.slug for group in groups}) == 3
     assert "optimizer.lr=0.5" in by_seed[2].label
     assert paper_table("x", [by_seed[1]]) and not paper_table("x", [by_seed[3]])
+
+
+def test_time_is_drawn_against_size_from_two_grids_on(tmp_path):
+    run(tmp_path / "a")
+    assert time_against_size(collect([tmp_path])[0]) is None
+    run(tmp_path / "b", case="other", change=lambda metrics: metrics["grid"].update(pq_buses=99))
+    assert "99: other" in time_against_size(collect([tmp_path])[0]).caption
+
+
+def test_an_experiment_goes_by_its_name(tmp_path):
+    def typed(name, overrides, settings):
+        folder = run(tmp_path / name, change=lambda metrics: metrics["settings"].update(settings))
+        (folder / ".hydra").mkdir(exist_ok=True)
+        (folder / ".hydra/overrides.yaml").write_text("".join(f"- {item}\n" for item in overrides))
+
+    deep = {"model.hidden": 32, "model.dropout": 0.0}
+    typed("a", [], {})
+    typed("b", ["experiment=deep"], deep)
+    assert [group.label for group in collect([tmp_path])[0]] == ["gnn_pinn", "gnn_pinn [experiment=deep]"]
+    typed("c", ["experiment=deep", "model.hidden=4"], deep | {"model.hidden": 4})
+    assert [group.variant for group in collect([tmp_path])[0]][1:] == [
+        "experiment=deep, model.hidden=32",
+        "experiment=deep, model.hidden=4",
+    ]
+
+
+def test_the_page_opens_with_learning_beside_none(tmp_path, study):
+    def timed(metrics):
+        rows = metrics["suites"]["test"]
+        for row in rows.values():
+            row.update(within_tol=1.0, us_per_scenario=50.0)
+        rows["model+chord"].update(us_per_scenario=8.0)
+        rows["base+chord"].update(us_per_scenario=2.0)
+        rows["flat+lse"].update(us_per_scenario=1.0, within_tol=0.9)
+
+    run(tmp_path / "a", change=timed)
+    ((row,),) = headline_table(collect([tmp_path])[0]).blocks
+    assert row[4:] == ["model+chord", "100%", "8", "base+chord", "100%", "2", "0.25"]
+    text = Page(study / "report.html").text
+    assert text.index("Does learning pay?") < text.index("Failed, unfinished")
+
+
+def test_the_cost_of_dispatch_has_a_plain_axis_of_its_own(monkeypatch):
+    monkeypatch.setattr(group_figures, "picture", lambda name, caption, figure: figure)
+    history = {"val/cost": [[0, 1.02], [1, 1.01]], "val/violation": [[0, 1.0], [1, 1e-4]]}
+    losses, cost = group_figures._training("a", "b", [history]).axes
+    assert (losses.get_yscale(), cost.get_yscale()) == ("log", "linear")
+    assert list(cost.lines[0].get_ydata()) == [1.02, 1.01]
 
 
 def test_a_repeated_seed_counts_once(tmp_path):

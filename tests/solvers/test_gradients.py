@@ -132,3 +132,38 @@ def test_a_field_first_read_without_gradients_still_has_them():
 def test_a_bad_argument_is_named(pd):
     with pytest.raises(InputError, match=r"^pd"):
         PowerFlow(GRID)(pd)
+
+
+def test_inference_mode_gives_the_same_answers():
+    layer, pd = PowerFlow(GRID), torch.tensor(GRID.pd * 1.1)
+    with torch.inference_mode():
+        flow = layer(pd * 1.0)
+        losses, changed = flow.losses, layer(pd)
+        changed.vm.add_(1)
+        with pytest.raises(InputError, match="changed in place"):
+            _ = changed.pf
+    assert torch.equal(losses, layer(pd).losses) and torch.equal(flow.pf, layer(pd).pf)
+
+
+@pytest.mark.parametrize("field", ["vm", "losses", "qg"])
+def test_a_second_derivative_is_refused_and_the_first_still_given(field):
+    layer, pd = PowerFlow(GRID), torch.tensor(GRID.pd, requires_grad=True)
+    (usual,) = torch.autograd.grad(getattr(layer(pd), field).sum(), pd)
+    (slope,) = torch.autograd.grad(getattr(layer(pd), field).sum(), pd, create_graph=True)
+    assert torch.equal(slope, usual)
+    with pytest.raises(RuntimeError, match="PowerFlow has no second derivatives"):
+        torch.autograd.grad(pd.sum() + slope.square().sum(), pd)
+
+
+def test_torch_compile_runs_the_layer_as_it_is():
+    layer, pd = PowerFlow(GRID), torch.tensor(GRID.pd, requires_grad=True)
+
+    def losses(pd):
+        return 2 * layer(1.1 * pd).losses.sum()
+
+    usual, compiled = (
+        torch.autograd.grad(f(pd), pd)[0] for f in (losses, torch.compile(losses, backend="eager"))
+    )
+    assert torch.equal(usual, compiled)
+    with pytest.raises(RuntimeError):
+        torch.func.grad(losses)(pd)

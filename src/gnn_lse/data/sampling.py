@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, physical_memory
+from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.network import Network
@@ -35,6 +36,11 @@ def sample_scenarios(
     probability `gen_outage_share`, or when no branch is left; those at slack buses stay on.
     """
     network = network_of(grid)
+    if (size := 16 * count * network.n_bus) > physical_memory():
+        raise InputError(
+            f"The loads of {count:,} scenarios of {grid.name} take {size / 1e9:,.0f} GB, which is more than "
+            "this machine's memory. Lower data.samples or evaluation.scenarios."
+        )
     low, high = load_range
     factor = rng.uniform(low, high, (count, network.n_bus))
     pd = factor * grid.pd

@@ -10,7 +10,7 @@ from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import Config, absolute, grid_of, grid_of_run, section
+from gnn_lse.experiments.settings import Config, absolute, grid_of_run, section
 from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid
@@ -88,7 +88,7 @@ def _grid_and_data(model_file: Path, origin: dict[str, Any], config: Config) -> 
         require(data_path is None, key, "a range", "null: this model's data was not sampled")
     stored = {"path": data_path and absolute(moved.get(data_path, data_path))}
     data = section({"data": trained["data"] | given | stored}, "data", task.data_kind)
-    grid = grid_of_run(grid_of({"case": case, "data": stored}), origin["grid"])
+    grid = grid_of_run(origin["config"] | {"case": case, "data": stored}, origin["grid"])
     if task.fingerprint(grid, data) != origin["grid"]:
         what, key = ("data", "data.path=FOLDER") if data.path else ("grid", "case_path=FILE")
         raise InputError(

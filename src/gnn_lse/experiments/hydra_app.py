@@ -1,5 +1,6 @@
 """Running a command under Hydra, with errors as one message."""
 
+import logging
 import os
 import re
 import sys
@@ -59,12 +60,13 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
     with (
         patch.object(sys, "argv", [sys.argv[0], *ordered]),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        patch.object(logging, "raiseExceptions", False),  # on a full disk, each line would print a traceback
         array_for_each_shape(),
     ):
         try:
             hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:
-            raise InputError(_explained(error)) from None
+            raise InputError(_missing_task(error, argv) or _explained(error)) from None
         except ValueError as error:  # how `logging` reports that the job's log cannot be opened
             if not isinstance(error.__cause__, OSError):
                 raise
@@ -75,6 +77,20 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
 def run_folder() -> Path:
     """The folder of the job that is running."""
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _missing_task(error: Exception, argv: list[str]) -> str | None:
+    """Hydra first composes a sweep's config without the swept `model`, so with the default task's keys."""
+    key = re.search(r"Could not (?:override|append to config. An item is already at) '([\w.]+)'", str(error))
+    models = next((item.removeprefix("model=") for item in argv if item.startswith("model=")), "")
+    if key is None or "," not in models or any(item.startswith("task=") for item in argv):
+        return None
+    for path in sorted(CONFIG_DIR.glob("task/*.yaml")):
+        if all(name.endswith(f"_{path.stem}") for name in models.split(",")) and (
+            OmegaConf.select(OmegaConf.load(path), key[1]) is not None
+        ):
+            return f"To set {key[1]} in a sweep over model, add task={path.stem}, and put no + before it."
+    return None
 
 
 def _explained(error: Exception) -> str:

@@ -19,7 +19,7 @@ from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
-from gnn_lse.grid.first_reading import as_run_knew_it
+from gnn_lse.grid.first_reading import as_run_knew_it, without_voltage_devices
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.models.base import Model
@@ -66,9 +66,13 @@ def grid_of(config: Config) -> Grid:
     return history(grid, str(path))[0] if is_history(path) else grid
 
 
-def grid_of_run(grid: Grid, stored_fingerprint: object) -> Grid:
+def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
     """The grid to train or evaluate on."""
-    refuse_voltage_devices(grid := as_run_knew_it(grid, stored_fingerprint), "training")
+    grid, data = as_run_knew_it(grid_of(config), stored_fingerprint), config["data"]
+    dispatched = isinstance(data, dict) and data.get("dispatch") == "opf"
+    if config.get("task", POWER_FLOW) == POWER_FLOW and not dispatched:  # a first reading has no costs
+        grid = without_voltage_devices(grid)
+    refuse_voltage_devices(grid, "training")
     return grid
 
 

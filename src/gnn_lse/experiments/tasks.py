@@ -6,9 +6,10 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, ClassVar
 
+from gnn_lse.api import Solver
 from gnn_lse.data.datakit import stored_digest
 from gnn_lse.data.dataset import build_dataset
-from gnn_lse.data.dispatch import DispatchDataSettings
+from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.history import history_digest, is_history
 from gnn_lse.data.module import DispatchData, OPFData, PowerFlowData
 from gnn_lse.data.opf import OPFDataSettings, OPFSampler
@@ -37,6 +38,7 @@ from gnn_lse.training.losses import CompositeLoss, LossSettings, MismatchLoss
 from gnn_lse.training.opf_loss import StartLoss, StartSettings
 
 _log = logging.getLogger(__name__)
+_TRIED = 64
 
 
 class Task:
@@ -119,10 +121,21 @@ class DispatchTask(Task):
         assert isinstance(plan.data, DispatchDataSettings)
         data = DispatchData(model.grid, plan.data, plan.seed)
         model.prepare(data.sampler)
+        _require_power_flows(model, data.sampler)
         return Lesson(data, DispatchLoss(plan.loss, model))
 
     def scores(self, settings: Settings, model_file: Path, grid: Grid, data: DispatchDataSettings) -> Scores:
         return dispatch_scores(settings.evaluation, Policy.read(model_file, grid), grid, data)
+
+
+def _require_power_flows(model: DispatchModel, sampler: Sampler) -> None:
+    """A scenario with no power flow has no gradient, so training on only such would learn nothing."""
+    tried = model.linearised.controlled(sampler.draw(_TRIED, [sampler.settings.seed], [1]))
+    if not Solver(model.grid).solve(tried.pd, tried.qd, tried.pg, tried.vg).converged.any():
+        raise InputError(
+            f"{model.grid.name}: none of {_TRIED} sampled scenarios has a power flow. Check data.level_range "
+            "and data.load_range, which are multiples of the nominal load, as in [0.8,1.1]."
+        )
 
 
 class OPFTask(Task):

@@ -16,7 +16,6 @@ from gnn_lse.experiments.settings import (
     Config,
     defaults,
     dotted,
-    grid_of,
     grid_of_run,
     identity,
     model_of,
@@ -62,7 +61,7 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
     logger_settings(cfg)
-    grid = grid_of_run(grid_of(config), _stored_fingerprint(folder, config))
+    grid = grid_of_run(config, _stored_fingerprint(folder, config))
     task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
     plan.check()
     task.check(plan, model)

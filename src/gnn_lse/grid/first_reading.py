@@ -64,6 +64,16 @@ def as_run_knew_it(grid: Grid, stored_fingerprint: object) -> Grid:
     return grid
 
 
+def without_voltage_devices(grid: Grid) -> Grid:
+    """The networks and their losses model none, so a grid with any is trained on as it was first read."""
+    if not (left_out := network_of(grid).voltage_devices) or (first := as_first_read(grid)) is grid:
+        return grid
+    more = ["converters and other added units"] * (len(first.pg) < len(grid.pg))
+    message = f"training leaves out {' and '.join(left_out + more)}, and is scored on the grid without."
+    warnings.warn(f"{grid.name}: {message}", GridWarning, stacklevel=3)
+    return first
+
+
 def as_model_knew_it(grid: Grid, provenance: Mapping[str, Any]) -> Grid:
     """The same for a model, which needs only the same network."""
     if provenance.get("grid") != full_fingerprint(grid):

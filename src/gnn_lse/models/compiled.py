@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gnn_lse.arrays import Array, Recycler
+from gnn_lse.models.first_order import first_order_only
 from gnn_lse.models.kernels import messages, norms
 from gnn_lse.models.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU
 from gnn_lse.models.team import share_scenarios
@@ -108,7 +108,7 @@ class Messages(torch.autograd.Function):
         return torch.from_numpy(out)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
         (x, mix, weight, root), (basis, graph, half) = map(_array, ctx.saved_tensors), ctx.constants
         d_out, varied, wanted = _array(given), mix.ndim == 3, ctx.needs_input_grad[0]
@@ -160,7 +160,7 @@ class _Activation(torch.autograd.Function):
         return torch.from_numpy(out)
 
     @staticmethod
-    @once_differentiable
+    @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
         x, (mean, inverse, gate, gain, own) = _array(*ctx.saved_tensors), ctx.constants
         d_x = _memory.empty(x.shape, np.float32)

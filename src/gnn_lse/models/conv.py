@@ -4,11 +4,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 from torch_geometric.nn import NNConv
 
 from gnn_lse.models import compiled
+from gnn_lse.models.first_order import first_order_only
 
 _Ends = list[list[int]]
 
@@ -80,7 +80,7 @@ class _BranchByBranch(torch.autograd.Function):
         return _exchange(x, weight, root.T, ends).add_(bias).contiguous()
 
     @staticmethod
-    @once_differentiable
+    @first_order_only("SharedEdgeConv")
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
         x, weight, root = ctx.saved_tensors
         d_out = d_out.contiguous()

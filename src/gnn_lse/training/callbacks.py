@@ -5,12 +5,14 @@ import time
 from typing import Any
 
 import torch
+from numba.core import event
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from gnn_lse.training.losses import EPSILON, TERMS, WEIGHTS, CompositeLoss
 from gnn_lse.training.module import Learner
 
 _log = logging.getLogger(__name__)
+_COMPILING = "numba:compiler_lock"  # held while a kernel is compiled or loaded
 
 
 class MovingWeights(Callback):
@@ -63,13 +65,18 @@ class Record(Callback):
 
     def on_train_epoch_start(self, trainer: Trainer, learner: LightningModule) -> None:
         self._started = time.perf_counter(), time.process_time()
+        self._compiling = event.TimingListener()
+        event.register(_COMPILING, self._compiling)
 
     def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
         assert isinstance(learner, Learner)
         state, epoch = self.state, trainer.current_epoch + 1
         state["epochs"] = epoch
-        state["seconds"] += time.perf_counter() - self._started[0]
-        state["cpu_seconds"] += time.process_time() - self._started[1]
+        event.unregister(_COMPILING, self._compiling)
+        seconds, cpu_seconds = time.perf_counter() - self._started[0], time.process_time() - self._started[1]
+        compiling = self._compiling.duration if self._compiling.done else 0.0
+        state["seconds"] += seconds - compiling
+        state["cpu_seconds"] += cpu_seconds - compiling * min(cpu_seconds / seconds, 1)  # on one thread
         # Until the first validation, the newest model is the best.
         score = float(trainer.callback_metrics.get(learner.loss.monitor, float("inf")))
         if score < state["best_score"] or state["best_score"] == float("inf"):

@@ -1,5 +1,6 @@
 """Checkpoints that appear whole, carry a version and load without unpickling objects."""
 
+import io
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -16,8 +17,10 @@ _KEY = "gnn_lse_format"
 
 class SafeCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic_path(Path(path)) as scratch, scratch.open("wb") as file:
-            torch.save(checkpoint | {_KEY: FORMAT}, file)
+        content = io.BytesIO()  # on a full disk, torch's own writer hides the cause
+        torch.save(checkpoint | {_KEY: FORMAT}, content)
+        with atomic_path(Path(path)) as scratch:
+            scratch.write_bytes(content.getbuffer())
 
     def load_checkpoint(
         self, path: Any, map_location: Any = None, weights_only: Any = None

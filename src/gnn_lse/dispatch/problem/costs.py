@@ -51,7 +51,7 @@ def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> 
     if not len(gencost):
         raise InputError(
             f"{source}: the case has no generator costs, which dispatch needs. Give it `gencost`, as in "
-            "MATPOWER: add it to the file, or to grid.to_ppc()."
+            "MATPOWER: add it to the file, or to grid.to_ppc(). Bundled cases such as ieee118 have costs."
         )
     if gencost.shape[1] <= _FIRST_VALUE:
         raise InputError(f"{source}: gencost is not a table of numbers with at least five columns.")

@@ -120,7 +120,7 @@ def time_against_size(groups: list[Group]) -> Picture | None:
         ):
             chosen.setdefault(group.case, group)
     ordered = sorted(chosen.values(), key=lambda group: group.metrics["grid"]["pq_buses"])
-    if not ordered:
+    if len(ordered) < 2:
         return None
 
     figure, row = panels("Refinement time against grid size, test suite", 1, 2, 4, sharex=True)

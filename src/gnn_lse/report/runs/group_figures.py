@@ -23,6 +23,7 @@ from gnn_lse.report.drawing import (
 from gnn_lse.report.runs.groups import Group
 
 _CURVES = {"train/": "training loss", "val/": "validation loss", "weight/": "weights of the physics terms"}
+_COST = "cost over the base case's"  # it moves by a few percent, which a logarithmic axis would hide
 
 
 def run_figures(group: Group) -> list[Picture]:
@@ -46,24 +47,31 @@ def _training(name: str, title: str, histories: list[Document]) -> Picture | Non
     logged = [(key, value) for history in histories for key, pairs in history.items() for _, value in pairs]
     negative = {key for key, value in logged if value and value < 0}
     terms = sorted({key for key, value in logged if value} - negative)
+    costs = [key for key in terms if key.endswith("/cost")]
+    terms = [key for key in terms if key not in costs]
     kinds = [prefix for prefix in _CURVES if any(key.startswith(prefix) for key in terms)]
     if not kinds:
         return None
-    colours = dict(zip(sorted({key.partition("/")[2] for key in terms}), cycle(PALETTE)))
-    figure, row = panels(title, 1, len(kinds), 3.2, squeeze=False)
-    for axes, prefix in zip(row[0], kinds, strict=True):
+    shown = {
+        _CURVES[kind]: {key: key.removeprefix(kind) for key in terms if key.startswith(kind)}
+        for kind in kinds
+    }
+    shown |= {_COST: {key: key.removesuffix("/cost") for key in costs}} if costs else {}
+    colours = dict(zip(sorted({term for named in shown.values() for term in named.values()}), cycle(PALETTE)))
+    figure, row = panels(title, 1, len(shown), 3.2, squeeze=False)
+    for axes, (heading, named) in zip(row[0], shown.items(), strict=True):
         # Weights often lie on one another, at their cap.
-        dashes = cycle(("-", "--", ":") if prefix == "weight/" else ("-",))
-        for key, dash in zip((key for key in terms if key.startswith(prefix)), dashes, strict=False):
-            term = key.removeprefix(prefix)
+        dashes = cycle(("-", "--", ":") if heading == _CURVES["weight/"] else ("-",))
+        for (key, term), dash in zip(named.items(), dashes, strict=False):
             for i, pairs in enumerate(history[key] for history in histories if history.get(key)):
                 epochs, values = floats(pairs).T
                 style = {"alpha": 0.35, "linewidth": 0.8} if i else {"label": term}
                 axes.plot(
                     epochs + 1, values, ls=dash, color=colours[term], marker="o" * (len(pairs) < 4), **style
                 )
-        logarithmic(axes, "y")
-        axes.set(title=_CURVES[prefix], xlabel="epoch")
+        if heading != _COST:
+            logarithmic(axes, "y")
+        axes.set(title=heading, xlabel="epoch")
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
         axes.legend(
             loc="upper center", bbox_to_anchor=(0.5, -0.22), ncols=3, columnspacing=1, handlelength=1.2

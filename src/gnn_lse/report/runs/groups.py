@@ -126,9 +126,31 @@ def _text(path: Path) -> str:
 
 
 def _problem(folder: Path, state: str, cause: str) -> Problem:
+    return Problem(folder, state, cause.replace(f"{folder}{os.sep}", ""), " ".join(_overrides(folder)))
+
+
+def _overrides(folder: Path) -> list[str]:
     listed = _text(folder / ".hydra" / "overrides.yaml").splitlines()
-    overrides = " ".join(line[2:] for line in listed if line.startswith("- "))
-    return Problem(folder, state, cause.replace(f"{folder}{os.sep}", ""), overrides)
+    return [line[2:] for line in listed if line.startswith("- ")]
+
+
+def _variant(group: Group, rivals: list[Group]) -> str:
+    """An experiment's name stands for the keys that it sets."""
+
+    def typed(each: Group) -> dict[str, str]:
+        return dict(item.lstrip("+").partition("=")[::2] for item in _overrides(each.runs[0].folder))
+
+    own, stated = _identity(group.metrics), typed(group)
+    experiment, differing = stated.get("experiment"), set()
+    again = "model_file" in stated  # `evaluate` does not know the experiment
+    others = {typed(rival).get("experiment") for rival in rivals} - {experiment}
+    for rival in rivals:
+        theirs, alike = _identity(rival.metrics), typed(rival).get("experiment") == experiment
+        differing |= {
+            key for key in own if theirs.get(key) != own[key] and (alike or again or key in (*stated, "grid"))
+        }
+    named = [f"experiment={experiment}"] if experiment and others else []
+    return ", ".join(named + [f"{key}={own[key]}" for key in own if key in differing])
 
 
 def _fill_later_keys(runs: list[Run]) -> None:
@@ -159,11 +181,8 @@ def _grouped(runs: list[Run], problems: list[Problem]) -> list[Group]:
     groups = [Group([seeds[seed] for seed in sorted(seeds)]) for _, seeds in sorted(alike.items())]
 
     for group in groups:
-        own = _identity(group.metrics)
-        rivals = [_identity(other.metrics) for other in groups]
-        rivals = [rival for rival in rivals if (rival["case"], rival["model"]) == (own["case"], own["model"])]
-        differing = [key for key in own if any(rival.get(key) != own[key] for rival in rivals)]
-        group.variant = ", ".join(f"{key}={own[key]}" for key in differing)
+        rivals = [each for each in groups if each.metrics["model"] == group.metrics["model"]]
+        group.variant = _variant(group, [rival for rival in rivals if rival.case == group.case])
     groups.sort(key=lambda group: (group.metrics["grid"]["buses"], group.case, group.label))
     taken: set[str] = set()
     for group in groups:

@@ -14,6 +14,7 @@ from gnn_lse.report.runs.group_figures import run_figures
 from gnn_lse.report.runs.groups import Group, Problem, collect, slug
 from gnn_lse.report.runs.results_csv import results_csv
 from gnn_lse.report.runs.tables import (
+    headline_table,
     outlier_table,
     paper_table,
     run_table,
@@ -49,10 +50,10 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
     taken: set[str] = set()
     sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
     runs, troubles = run_table(groups) if groups else None, _problem_table(problems)
-    scaling = time_against_size(groups)
+    headline, scaling = headline_table(groups), time_against_size(groups)
 
     files: dict[str, str | bytes] = {}
-    tables = [troubles, runs, *(table for section in sections for table in section.tables)]
+    tables = [headline, troubles, runs, *(table for section in sections for table in section.tables)]
     for table in filter(None, tables):
         files[f"report-files/tables/{table.name}.md"] = markdown(table)
         files[f"report-files/tables/{table.name}.tex"] = latex(table)
@@ -64,7 +65,12 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
         files[f"report-files/figures/{picture.name}.pdf"] = picture.pdf
     files["results.csv"] = results_csv(groups)
     files["report.html"] = rendered(
-        "runs/page.html.jinja", sections=sections, runs=runs, problems=troubles, scaling=scaling
+        "runs/page.html.jinja",
+        headline=headline,
+        sections=sections,
+        runs=runs,
+        problems=troubles,
+        scaling=scaling,
     )
 
     for name, content in files.items():

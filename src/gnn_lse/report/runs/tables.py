@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from math import nan
 
-from gnn_lse.evaluation.stored import DISPATCH, OPF
-from gnn_lse.evaluation.table import COLUMNS, COUNTS, cell, columns_of, number
+from gnn_lse.evaluation.stored import DISPATCH, OPF, POWER_FLOW
+from gnn_lse.evaluation.table import COLUMNS, COUNTS, cell, columns_of, number, percent
 from gnn_lse.report.runs.formats import Table
 from gnn_lse.report.runs.groups import Group, Spread
 from gnn_lse.report.runs.published import METRICS, SOURCE, published
@@ -13,6 +14,13 @@ _OUTAGE_SUITES = ("n1", "n2")
 _UNLEARNED_STEPS = ("base+steps", "base+2x_steps")
 _BESIDE_PAPER = ("model", "model+chord", *_UNLEARNED_STEPS, "mean", "flat+lse", "base+chord")
 _OUTCOME = ("vm_mae", "va_mae_deg", "max_dp", "gap_percent", "feasible", "optimal", "scenarios")
+# For each task: the share of checked answers, and the model's own error.
+_HEADLINE = {
+    POWER_FLOW: ("within_tol", "vm_mae"),
+    DISPATCH: ("feasible", "gap_percent"),
+    OPF: ("optimal", "price_mae"),
+}
+_ON_A_SUBSAMPLE = ("nr", "fdpf", "ipopt")
 _SPREAD = "Mean ± standard deviation over seeds, where seeds differ. Times are per scenario."
 
 
@@ -112,6 +120,49 @@ def outlier_table(name: str, groups: list[Group]) -> Table:
     header = ["suite", "model", "method", "scenarios", *COUNTS.values()]
     note = "Counts of scenarios, summed over seeds. A method that is not listed has none."
     return Table(f"{name}-outliers", f"{groups[0].case}: outliers and failures", header, body, 3, [note])
+
+
+def headline_table(groups: list[Group]) -> Table | None:
+    """Each model's fastest way to a checked answer, beside the fastest with no learning."""
+    by_case: dict[str, list[list[str]]] = defaultdict(list)
+    for group in groups:
+        if row := _headline(group):
+            by_case[group.case].append(row)
+    header = ["case", "model", "suite", "its error", "with learning", "checked", "us"]
+    header += ["no learning", "checked", "us", "times faster"]
+    note = (
+        "On each side, the fastest of the methods that bring the most scenarios through the task's check: a "
+        "mismatch of 1e-8, feasibility, or optimality. Under 1, learning does not save time."
+    )
+    body = [_without_repeats(rows, 1) for rows in by_case.values()]
+    return Table("headline", "Does learning pay?", header, body, 5, [note]) if body else None
+
+
+def _headline(group: Group) -> list[str]:
+    (share, error), suite = _HEADLINE[group.task], next(iter(group.metrics["suites"]), "")
+    methods = list(group.metrics["suites"].get(suite, {}))
+    learned = _best(group, suite, [name for name in methods if name.startswith("model+")], share)
+    plain = _best(group, suite, [name for name in methods if not name.startswith("model")], share)
+    if not (learned and plain):
+        return []
+    own = group.spread(suite, learned if group.task == DISPATCH else "model", error).mean
+    row, times = [group.case, group.label, suite, f"{columns_of(group.metrics)[error]}: {number(own)}"], []
+    for name in (learned, plain):
+        times.append(group.spread(suite, name, "us_per_scenario").mean or nan)
+        row += [name, percent(group.spread(suite, name, share).mean), number(times[-1])]
+    return [*row, number(times[1] / times[0])]
+
+
+def _best(group: Group, suite: str, methods: list[str], share: str) -> str:
+    """Of those that ran on the whole suite; "" if none passes any scenario."""
+    ranked = [
+        (-passed, time, name)
+        for name in methods
+        if name not in _ON_A_SUBSAMPLE
+        and (passed := group.spread(suite, name, share).mean)
+        and (time := group.spread(suite, name, "us_per_scenario").mean)
+    ]
+    return min(ranked)[2] if ranked else ""
 
 
 def run_table(groups: list[Group]) -> Table:
