@@ -1,28 +1,16 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled."""
 
 import gc
 import logging
-import re
 from collections.abc import Callable
-from functools import cache
-from hashlib import sha256
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
-
-# Numba's cache notices edits only in a kernel's own file, not in what it calls. Naming each cached
-# kernel after all the sources that it may call keeps an upgrade from running old machine code.
-@cache
-def _digest(folder: Path) -> str:
-    """Of the folder's files, of `simd`, and of every other folder of kernels that they import."""
-    here, sources = Path(__file__).parent, b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
-    imported = re.findall(r"from gnn_lse\.([\w.]*\bkernels)\b", sources.decode())
-    others = {here, *(here.parent.joinpath(*name.split(".")) for name in imported)} - {folder}
-    return sha256(sources + "".join(map(_digest, sorted(others))).encode()).hexdigest()[:10]
-
+from gnn_lse.simd.cache import KernelCache, digest
 
 _NOTICE = "gnn-lse is compiling its kernels for this CPU. That takes some seconds, and later runs reuse them."
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
@@ -83,8 +71,8 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile an entry point that releases the GIL, cached on disk wherever that is possible."""
     package = function.__module__.split(".")[-2]  # `one_lane` shares the files of `kernels`
-    function.__qualname__ += f"_{package}_{_digest(Path(function.__code__.co_filename).parent)}"
-    try:
-        return njit(function, cache=True, nogil=True, **_OPTIONS)
-    except RuntimeError:  # no cache folder is writable
-        return njit(function, nogil=True, **_OPTIONS)
+    function.__qualname__ += f"_{package}_{digest(Path(function.__code__.co_filename).parent)}"
+    compiled = njit(function, nogil=True, **_OPTIONS)
+    with suppress(RuntimeError):  # no cache folder is writable
+        compiled._cache = KernelCache(function)  # where `cache=True` puts Numba's own
+    return compiled

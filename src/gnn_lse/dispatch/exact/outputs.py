@@ -59,7 +59,11 @@ class Segments:
         return Offers(self.split(low), self.split(high), *shares, cost)
 
     def split(self, whole: Array) -> Array:
-        return np.clip(whole[:, self.curve], self._from, self._to) - np.where(self._first, 0, self._from)
+        parts = whole.take(self.curve, axis=1)  # which, unlike indexing, leaves them in the kernels' order
+        if len(self._knees):
+            np.clip(parts, self._from, self._to, out=parts)
+            parts -= np.where(self._first, 0, self._from)
+        return parts
 
     def summed(self, segments: Array) -> Array:
         whole = np.zeros((len(segments), self._curves))
