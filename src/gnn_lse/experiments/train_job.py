@@ -7,6 +7,7 @@ from math import inf, nan
 from pathlib import Path
 from typing import Any
 
+from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from gnn_lse.errors import InputError
@@ -61,7 +62,9 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
     logger_settings(cfg)
-    grid = grid_of_run(config, _stored_fingerprint(folder, config))
+    begun = _begun_with(folder, config)
+    _keep_literal_residuals(config, begun)
+    grid = grid_of_run(config, begun.get("grid"))
     task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
     plan.check()
     task.check(plan, model)
@@ -97,16 +100,25 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         score(evaluation, folder / MODEL, folder, grid, plan.data)
 
 
-def _stored_fingerprint(folder: Path, config: Config) -> object:
-    """Of the work that this job may continue. A damaged file is reported later."""
+def _begun_with(folder: Path, config: Config) -> Config:
+    """The settings, by dotted key, of the work that this job may continue. Damage is reported later."""
     with suppress(InputError):
         if (folder / MODEL).exists():
-            return ModelFile.read(folder / MODEL).provenance.get("grid")
+            provenance = ModelFile.read(folder / MODEL).provenance
+            return identity(provenance.get("config", {}), provenance.get("grid", ""))
     for path in (folder / _CHECKPOINT, Path(str(config["ckpt_path"])).expanduser()):
         with suppress(InputError):
             if path.is_file():
-                return read_record(path)["settings"].get("grid")
-    return None
+                return dict(read_record(path)["settings"])
+    return {}
+
+
+def _keep_literal_residuals(config: Config, begun: Config) -> None:
+    """A run of `experiment=paper` from before it scaled its residuals goes on as it began."""
+    key = "loss.residual_scale"
+    overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
+    if begun and key not in begun and not any(key in override for override in overrides):
+        config["loss"].pop("residual_scale", None)
 
 
 def _provenance(config: Config, plan: Plan) -> dict[str, Any]:

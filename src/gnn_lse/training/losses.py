@@ -32,6 +32,7 @@ class LossSettings:
     beta: float
     ratio: str
     max_weight: float | None
+    residual_scale: float = 1.0
 
     def __post_init__(self) -> None:
         choices = {
@@ -42,6 +43,7 @@ class LossSettings:
         for key, allowed in choices.items():
             require(getattr(self, key) in allowed, f"loss.{key}", getattr(self, key), " or ".join(allowed))
         require(0 < self.huber_delta < inf, "loss.huber_delta", self.huber_delta, "positive")
+        require(0 < self.residual_scale < inf, "loss.residual_scale", self.residual_scale, "positive")
         require(set(self.weights) == set(WEIGHTS), "loss.weights", self.weights, "given for pq, v and slack")
         for name, weight in self.weights.items():
             require(0 <= weight < inf, f"loss.weights.{name}", weight, "0 or more")
@@ -112,6 +114,7 @@ class CompositeLoss(Objective):
         return data + self.weights @ torch.stack([p + q, v, slack])
 
     def _penalty(self, residual: Tensor, buses: Tensor) -> Tensor:
+        residual = self.settings.residual_scale * residual
         if self.settings.penalty == "mse":
             return _mean_over(residual.square(), buses)
         zero = torch.zeros_like(residual)
