@@ -29,7 +29,7 @@ def commands(page):
     """The arguments of each line that runs `gnn-lse` or `train.py`."""
     lines = re.findall(
         r"(?m)^(?:    )?(gnn-lse (?:train|solve|contingency|opf|dispatch|report) .*|python train.py.*)",
-        page.read_text(encoding="utf-8"),
+        page.read_text(encoding="utf-8").replace("\\\n", ""),
     )
     return [
         shlex.split(line.replace("python train.py", "gnn-lse train"), comments=True)[1:] for line in lines
