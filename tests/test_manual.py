@@ -70,7 +70,7 @@ def test_the_study_examples(tmp_path, monkeypatch):
                 "outputs/dispatch/metrics.json",
             ],
         ),
-        ("docs/getting-started.md", ["outages/report.html", "outputs/report.html"]),
+        ("docs/index.md", ["outages/report.html", "outputs/report.html"]),
     ],
 )
 def test_the_first_commands_run(command, tmp_path, monkeypatch, page, made):

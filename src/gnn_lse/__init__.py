@@ -1,4 +1,4 @@
-"""Fast, checked AC power flow: graph networks with linear refinement."""
+"""Physics-informed graph networks, on a fast checked solver for AC power flow and optimal power flow."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from gnn_lse.solvers.status import Status
     from gnn_lse.studies.api import contingency
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "OPF",
     "Dispatcher",

@@ -90,7 +90,7 @@ def solver_like(solver: Solver, grid: Grid) -> Solver:
 def _q_rule(q_limits: object) -> str | None:
     if not isinstance(q_limits, str) or not q_limits:
         return ONE_WAY if q_limits else None
-    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, PLAIN, TWO_WAY):
+    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, TWO_WAY):
         return rule
     if "two" in rule or "way" in rule:  # any other text has always meant True
         raise InputError(f'q_limits must be False, True or "two_way", not {q_limits!r}.')

@@ -1,6 +1,7 @@
 """Whole commands: the headline sweep, case files, plug-ins, launchers and two ranks."""
 
 import json
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -30,6 +31,14 @@ def test_the_headline_command(python, tmp_path):
     assert all(run["suites"]["test"]["model+chord"]["within_tol"] == 1 for run in found)
     assert len(list(tmp_path.rglob("model.safetensors"))) == 3
     assert len(list(tmp_path.glob("outputs/cache/*.safetensors"))) == 3  # one dataset, in three parts
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="torch has GNU's OpenMP on Linux")
+def test_idle_threads_soon_give_up_their_core(python, tmp_path, monkeypatch):
+    monkeypatch.delenv("GOMP_SPINCOUNT", raising=False)
+    monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
+    done = python(TRAIN, "data.samples=0", cwd=tmp_path, OMP_DISPLAY_ENV="verbose")
+    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)) == {"3000"}
 
 
 def test_training_beats_the_mean(train, tmp_path):

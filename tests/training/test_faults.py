@@ -171,6 +171,21 @@ def test_other_training_settings_are_refused(finished, unbroken, train, capsys, 
         assert (finished / name).read_bytes() == (unbroken / name).read_bytes()
 
 
+def test_a_paper_run_from_before_the_residuals_scale_goes_on_as_it_began(train, tmp_path, at_step, capsys):
+    earlier = ("experiment=paper", "~loss.residual_scale")
+    assert train(tmp_path / "whole", *earlier) == 0
+    at_step(4, lambda task: os.kill(os.getpid(), signal.SIGTERM))
+    with pytest.raises(SystemExit):
+        train(tmp_path / "run", *earlier)
+    at_step(0, lambda task: pytest.fail("It started again."))
+    for told in ("Resuming", "Skipping"):
+        assert train(tmp_path / "run", "experiment=paper") == 0
+        assert told in capsys.readouterr().out
+    np.testing.assert_equal(weights(tmp_path / "run"), weights(tmp_path / "whole"))
+    assert train(tmp_path / "run", "experiment=paper", "loss.residual_scale=100") == 2
+    assert "loss.residual_scale was 1.0, is 100" in capsys.readouterr().err
+
+
 def test_a_truncated_checkpoint_is_named_and_kept(finished, train, capsys):
     (finished / MODEL).unlink()
     truncate(finished / LAST)

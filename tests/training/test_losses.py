@@ -51,6 +51,16 @@ def test_each_term_covers_its_own_buses(penalty, error, expected):
     assert {name: float(term) / expected for name, term in terms.items()} == pytest.approx(shares)
 
 
+@pytest.mark.parametrize(("penalty", "expected"), [("huber", 49.5), ("mse", 2500)])
+def test_residuals_are_scaled_before_their_penalty(penalty, expected):
+    model, batch = fitted("ieee14")
+    batch.power[:, 3] += 0.5 * (1 + 1j)
+    batch.setpoint[:, 1] += 0.5
+    loss = CompositeLoss(replace(PAPER, penalty=penalty, residual_scale=100))
+    terms = loss.residuals(model.physics, batch.voltage, batch)
+    assert [float(terms[name]) / expected for name in "pqv"] == pytest.approx([1 / 13, 1 / 9, 1 / 4])
+
+
 def test_the_data_term_sums_three_channels_over_the_non_slack_buses():
     model, batch = fitted("ieee14")
     output = model.scaled_labels(batch.voltage) + 2

@@ -13,11 +13,13 @@ from typing import Any
 from gnn_lse import __version__
 from gnn_lse.errors import GridWarning, InputError, suggestion
 
+_ABOUT = """Physics-informed graph networks, on a fast checked solver for AC power flow
+and optimal power flow."""
 _COMMANDS = {
-    "solve": "solve a grid, as it stands or for a table of scenarios",
-    "contingency": "solve every single-branch outage and rank the violations",
+    "solve": "find the voltages and flows of a grid, or of each of its scenarios",
+    "contingency": "take out each branch or unit, and rank the violations",
     "opf": "find the least-cost dispatch and its prices, or why there is none",
-    "dispatch": "find a low-cost dispatch within every limit, by a trained model",
+    "dispatch": "find a feasible, nearly optimal dispatch sooner, by a trained model",
     "train": "train and evaluate a model, or a sweep of them",
     "evaluate": "evaluate a trained model again",
     "report": "compare runs in an HTML page",
@@ -71,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="gnn-lse",
         usage="gnn-lse COMMAND ...",
-        description=f"Fast, checked AC power flow.\n\ncommands:\n{commands}",
+        description=f"{_ABOUT}\n\ncommands:\n{commands}",
         epilog="`gnn-lse COMMAND --help` describes a command.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

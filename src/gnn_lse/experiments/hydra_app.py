@@ -59,7 +59,7 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
     # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
     with (
         patch.object(sys, "argv", [sys.argv[0], *ordered]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1", **_brief_waits()),
         patch.object(logging, "raiseExceptions", False),  # on a full disk, each line would print a traceback
         array_for_each_shape(),
     ):
@@ -72,6 +72,14 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
                 raise
             raise InputError(f"Cannot write to the output folder: {error.__cause__}") from None
     return 0
+
+
+def _brief_waits() -> dict[str, str]:
+    """Torch's idle threads spin for milliseconds, on a core that their busy partner may be waiting for.
+
+    OpenMP reads this when torch is imported, which jobs do later. A user's own setting stands.
+    """
+    return {} if {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & set(os.environ) else {"GOMP_SPINCOUNT": "3000"}
 
 
 def run_folder() -> Path:

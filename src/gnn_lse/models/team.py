@@ -1,7 +1,7 @@
 """Sharing a kernel's work among torch's own threads.
 
-They spin for milliseconds after each of torch's operations, so threads of our own would fight them for the
-cores, and two would be no faster than one.
+They may spin for milliseconds after each of torch's operations, so threads of our own would fight them for
+the cores, and two would be no faster than one.
 """
 
 import ctypes

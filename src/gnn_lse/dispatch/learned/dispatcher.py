@@ -24,7 +24,7 @@ _LEAST_TOL = 1e-8  # that of the power flow
 
 
 class Dispatcher:
-    """AC optimal power flow for many scenarios on one grid. Build it once and call `solve` often.
+    """A feasible dispatch of low cost, for many scenarios on one grid. `OPF` gives the checked optimum.
 
     `model` is the file of a `gnn_dispatch` or `mlp_dispatch` model trained for this grid; without one, IPOPT
     solves every scenario. Answers are feasible, but nothing guarantees that they are optimal.
