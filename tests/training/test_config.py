@@ -20,7 +20,7 @@ PROMISED = {
     "data.": "samples batch_size split load_range independent_q scale_generation outage_shares labels seed "
     "cache_dir workers level_range labeller gen_outage_share impedance_spread dispatch path",
     "loss.": "objective penalty huber_delta weights.pq weights.v weights.slack adaptive beta ratio "
-    "max_weight",
+    "max_weight residual_scale",
     "optimizer.": "lr weight_decay warmup patience",
     "trainer.": "max_epochs accelerator devices num_nodes strategy precision gradient_clip_val "
     "enable_progress_bar",
@@ -88,6 +88,7 @@ def test_the_paper_experiment_is_the_published_protocol(model):
         "optimizer.patience": 40,
         "loss.beta": 0.9,
         "loss.ratio": "raw",
+        "loss.residual_scale": 100,
         "loss.max_weight": None,
         "loss.huber_delta": 1,
         "model.target_scaling": "pooled",

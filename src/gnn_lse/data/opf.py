@@ -61,11 +61,9 @@ class OPFSampler(Sampler):
     def draw(
         self, count: int, stream: Sequence[int], outage_shares: Sequence[float], among: str = "seen"
     ) -> Scenarios:
-        grid, settings, scenarios = (
-            self.grid,
-            self.settings,
-            super().draw(count, stream, outage_shares, among),
-        )
+        grid = self.grid
+        settings = self.settings
+        scenarios = super().draw(count, stream, outage_shares, among)
         rng, shape = np.random.default_rng([*stream, _VARIABLE_STREAM]), (count, len(grid.pg))
         if list(settings.cost_range) != [1, 1]:
             scenarios = replace(

@@ -66,11 +66,9 @@ def dispatch_scores(protocol: Protocol, policy: Policy, grid: Grid, data: Dispat
 
 def compared(policy: Policy, suite: Labelled, threads: int, ipopt_timed: int) -> dict[str, Row]:
     """A row for each method. IPOPT is timed afresh, on the first `ipopt_timed` scenarios."""
-    pipeline, scenarios, problem = (
-        Pipeline(policy.linearised, threads),
-        suite.scenarios,
-        policy.linearised.problem,
-    )
+    pipeline = Pipeline(policy.linearised, threads)
+    scenarios = suite.scenarios
+    problem = policy.linearised.problem
     attempts = pipeline.begin(scenarios)
     found = Optimum(scenarios.pg, np.abs(suite.voltage), np.angle(suite.voltage, deg=True))
     pipeline.adopt(attempts, np.arange(len(suite)), found, DEFAULT_TOL)

@@ -60,10 +60,8 @@ def compared(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipop
 
 def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
     """And its costs. The time is that of the scenarios that it solves, cold or warm, whichever is faster."""
-    data, scale = (
-        data_of(plain.problem, scenarios),
-        1 if scenarios.cost_scale is None else scenarios.cost_scale,
-    )
+    data = data_of(plain.problem, scenarios)
+    scale = 1 if scenarios.cost_scale is None else scenarios.cost_scale
     tried = []
     for mode in ("cold", "warm"):
         found, effort = optima(plain.problem, data, mode=mode)

@@ -3,7 +3,7 @@
 Nothing here is checked on loading, since a fault in it must not stop a power flow. Dispatch checks it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -113,6 +113,12 @@ def _with_capability_curves(given: Any, gen: Array) -> Array:
     if len(table) != len(gen) or table.shape[1] < _CAPABILITY.stop + 4:
         return np.empty(0, int)
     return np.flatnonzero(table[:, _CAPABILITY].any(axis=1) & (gen[:, Gen.STATUS] > 0))
+
+
+def piecewise_row(outputs: Iterable[float], costs: Iterable[float]) -> list[float]:
+    """Of `gencost`, through these points in any order."""
+    points = sorted(zip(outputs, costs, strict=True))
+    return [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]
 
 
 def cost_table(rows: Any) -> Array:

@@ -19,10 +19,8 @@ def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
         viewed = array.copy(ndim=ndim)
 
         def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
-            old, new = (
-                context.make_array(array)(context, builder, args[0]),
-                context.make_array(viewed)(context, builder),
-            )
+            old = context.make_array(array)(context, builder, args[0])
+            new = context.make_array(viewed)(context, builder)
             shape = shape_of(builder, old.nitems, cgutils.unpack_tuple(builder, old.shape)[0])
             item = context.get_constant(types.intp, array.dtype.bitwidth // 8)
             strides = [builder.mul(shape[-1], item), item][-ndim:]

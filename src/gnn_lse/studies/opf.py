@@ -126,10 +126,8 @@ class OPFStudy(CostStudy):
             unused = np.where(record.solution.running & profiled, np.maximum(job.scenarios.pmax - pg, 0), 0)
             unused[np.isinf(unused)] = 0
         found.output, found.unused = pg.sum(axis=0, where=optimal), unused.sum(axis=0, where=optimal)
-        free, load = (
-            profiled & self._cheap,
-            np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape),
-        )
+        free = profiled & self._cheap
+        load = np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape)
         parts = load, pg, pg[:, free], unused[:, free], record.shed_mw
         weights = np.where(np.isnan(price), 0, np.maximum(load, 1e-9))
         mean = np.nansum(price * weights, axis=1) / np.where(optimal[:, 0], weights.sum(axis=1), np.nan)

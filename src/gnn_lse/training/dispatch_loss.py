@@ -119,10 +119,8 @@ class _Controls(torch.autograd.Function):
     def forward(
         ctx: Any, change: Tensor, linearised: Linearised, scenarios: Scenarios
     ) -> tuple[Tensor, Tensor]:
-        ctx.linearised, ctx.controlled = (
-            linearised,
-            linearised.controlled(scenarios, change.numpy(force=True)),
-        )
+        ctx.linearised = linearised
+        ctx.controlled = linearised.controlled(scenarios, change.numpy(force=True))
         return torch.from_numpy(ctx.controlled.pg), torch.from_numpy(ctx.controlled.vg)
 
     @staticmethod

@@ -110,11 +110,8 @@ class Optimiser:
         return answers
 
     def _attempt(self, data: Data, rows: Array, answers: Answers) -> None:
-        program, found, stranded = (
-            self.program(data.shed_price is not None),
-            answers.found,
-            data.strands_load(),
-        )
+        program = self.program(data.shed_price is not None)
+        found, stranded = answers.found, data.strands_load()
 
         def run(chosen: Array, rules: Rules, predict: Callable[[Batch], Start] | None = None) -> Array:
             """Returns those that are left."""
@@ -151,9 +148,8 @@ class Optimiser:
                 program.run(program.batch(data[left], left), rules, least.found)
                 left = left[least.found.outcome[left] != CONVERGED]
         iterations[rows] += least.found.iterations
-        least.found.vm[left] = least.found.va[left] = least.found.supply[left] = least.found.flexible[
-            left
-        ] = np.nan
+        for table in (least.found.vm, least.found.va, least.found.supply, least.found.flexible):
+            table[left] = np.nan
 
         # Angles come wrapped, and their limits are on plain differences.
         va = np.deg2rad(least.found.va)
@@ -169,10 +165,8 @@ class Optimiser:
         return causes._replace(row=rows[causes.row])
 
     def _ask_ipopt(self, data: Data, rows: Array, answers: Answers) -> None:
-        point, program = (
-            optima(self.problem, data, self.threads, mode="tight")[0],
-            self.program(data.shed_price is not None),
-        )
+        point = optima(self.problem, data, self.threads, mode="tight")[0]
+        program = self.program(data.shed_price is not None)
         program.run(program.started_at(program.batch(data, rows), point), _CHECK_ONLY, answers.found)
         answers.used_ipopt[rows] = True
 
@@ -195,10 +189,8 @@ class Optimiser:
             stand_ins = np.broadcast_to(data.reference & (network.kind != BusType.SLACK), cut_off.shape)
             for row, bus in np.argwhere(stand_ins):  # each holds its own stored angle, as in a case edited so
                 va, inside = found.va[rows[row]], network.island == network.island[bus]
-                va[inside] = (
-                    180
-                    - (180 - va[inside] + va[bus] - np.nan_to_num(np.rad2deg(network.stored_va[bus]))) % 360
-                )
+                turn = np.nan_to_num(np.rad2deg(network.stored_va[bus])) - va[bus]
+                va[inside] = 180 - (180 - va[inside] - turn) % 360
         if not optimal.all():
             for table in (*found[2:-2], found.flexible):
                 table[rows[~optimal]] = np.nan

@@ -50,10 +50,8 @@ class Ordering:
 
     def layout(self, outputs: Outputs) -> Layout:
         problem, network, turned = self._problem, self._problem.network, self.turned[:, None]
-        stamps, angles = (
-            network.stamps[self.branches],
-            np.column_stack([problem.angmin, problem.angmax])[self.branches],
-        )
+        stamps = network.stamps[self.branches]
+        angles = np.column_stack([problem.angmin, problem.angmax])[self.branches]
         band = np.column_stack(log_band(problem.vmin, problem.vmax))[self.buses]
         strength = np.bincount(self._ends.ravel(), np.tile(np.abs(stamps[:, 1]), 2), len(self.buses))
         constants = (

@@ -82,11 +82,8 @@ class Outputs:
         self.flexible = Segments(np.ones(len(loads), bool), loads.convex_costs, network.base_mva)
         self.powers = max(len(problem.convex_costs.polynomial), len(loads.convex_costs.polynomial), 3) - 1
 
-        curve, rest, at_loads = (
-            self._units.curve,
-            2 * network.n_gen,
-            np.tile(loads.bus, 2)[self.flexible.curve],
-        )
+        curve, rest = self._units.curve, 2 * network.n_gen
+        at_loads = np.tile(loads.bus, 2)[self.flexible.curve]
         self.bus = np.concatenate(
             [network.gen_bus[curve % network.n_gen], self._sheds, self._sources, at_loads]
         )

@@ -57,9 +57,8 @@ class Program:
         self._quiet = np.zeros((layout.n_bus, 4))
         self._quiet[:, [ANGLE, LOG_VM]] = np.column_stack([self.quiet_angles, log_vm])[ordering.buses]
         self._quiet[:, PRICE_P] = GENERATION_COST if elastic else 1.0
-        self.reach = max(
-            2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0
-        )  # in place of endless ranges
+        # It stands in for an endless range.
+        self.reach = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
         self._idle: list[tuple[Tables, Work, Softness | None]] = []
 
     def batch(self, data: Data, rows: Array) -> Batch:

@@ -70,11 +70,9 @@ class Policy:
         )
         self._scaling = packed(constants) if self._trunk else None
 
-        loads, (low, high), level = (
-            constants["nominal_loads"],
-            constants["load_range"],
-            constants["level_range"],
-        )
+        loads = constants["nominal_loads"]
+        (low, high) = constants["load_range"]
+        level = constants["level_range"]
         self.load_factors = low * level[0], high * level[1]
         bounds = np.sort(loads * np.reshape(self.load_factors, (2, 1, 1)), axis=0)
         self._load_bounds = bounds + np.reshape([-1, 1], (2, 1, 1)) * (1e-3 * np.abs(bounds) + 1e-6)
@@ -100,10 +98,8 @@ class Policy:
                 f"{path}: this model was trained for another grid ({stored.provenance.get('case')}); "
                 f"the buses, branches, costs or limits of {grid.name} differ. Train a model for this grid."
             )
-        constants, weights = (
-            constant_shapes(architecture, problem.network),
-            partial(weight_shapes, architecture, problem),
-        )
+        constants = constant_shapes(architecture, problem.network)
+        weights = partial(weight_shapes, architecture, problem)
         settings = GNN_SETTINGS if architecture == GNN else MLP_SETTINGS
         return cls(problem, *checked_contents(stored, path, settings, constants, weights))
 

@@ -39,11 +39,9 @@ class Constraint(NamedTuple):
 def constraints(problem: Problem, data: Data, point: Point) -> dict[str, Constraint]:
     network = problem.network
     voltage = np.where(data.live, point.vm * np.exp(1j * point.va), 0)
-    v_from, v_to, (y_ff, y_ft, y_tf, y_tt) = (
-        voltage[:, network.from_bus],
-        voltage[:, network.to_bus],
-        network.stamps.T,
-    )
+    v_from = voltage[:, network.from_bus]
+    v_to = voltage[:, network.to_bus]
+    (y_ff, y_ft, y_tf, y_tt) = network.stamps.T
     s_from = data.closed * v_from * np.conj(y_ff * v_from + y_ft * v_to)
     s_to = data.closed * v_to * np.conj(y_tf * v_from + y_tt * v_to)
 

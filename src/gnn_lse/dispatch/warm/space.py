@@ -31,10 +31,8 @@ class Space:
     def __init__(self, problem: Problem, program: Program, architecture: str) -> None:
         self.problem, self.program, self.graph = problem, program, architecture == GNN
         network, outputs = problem.network, program.outputs
-        self.buses, self.units = (
-            np.flatnonzero(network.supplied),
-            np.flatnonzero(outputs.column < network.n_gen),
-        )
+        self.buses = np.flatnonzero(network.supplied)
+        self.units = np.flatnonzero(outputs.column < network.n_gen)
         self.n_bounded = len(self.buses) + len(outputs.bus)
         self.n_chosen = min(4 * int(network.branch_on.sum()), max(32, network.n_branch // 8))
         self.n_target = 3 * len(self.buses) + self.n_bounded + self.n_chosen

@@ -128,11 +128,9 @@ def _usual_flow(space: Space, optima: Optima, ends: Array) -> Array:
     voltage = np.zeros((len(optima.free), network.n_bus), complex)
     angle = optima.free[:, :n] + space.program.quiet_angles[space.buses]
     voltage[:, space.buses] = np.exp(optima.value[:, :n] + 1j * angle)
-    start, end, (y_ff, y_ft, _, _) = (
-        voltage[:, network.from_bus],
-        voltage[:, network.to_bus],
-        network.stamps.T,
-    )
+    start = voltage[:, network.from_bus]
+    end = voltage[:, network.to_bus]
+    (y_ff, y_ft, _, _) = network.stamps.T
     through = (optima.data.closed * start * np.conj(y_ff * start + y_ft * end)).mean(axis=0)
     return np.stack([through.real - ends[:, FLOW, 0, : network.n_branch].mean(axis=0), through.imag])
 

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from gnn_lse.errors import InputError, listed
-from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine
+from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine, piecewise_row
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Source
 from gnn_lse.io.cases.from_powerio import ENDLESS, in_range, parsed_case
@@ -181,8 +181,7 @@ def _dc_costs(line: dict[str, Any], to_injection: float) -> dict[str, list[float
     try:
         values, model = [float(value) for value in line.get("cost") or []], line.get("model")
         if model == PIECEWISE:
-            points = sorted((x * to_injection, y) for x, y in zip(values[::2], values[1::2], strict=True))
-            row = [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]
+            row = piecewise_row([x * to_injection for x in values[::2]], values[1::2])
         else:
             scaled = [value / to_injection**power for power, value in enumerate(reversed(values))]
             row = [POLYNOMIAL, 0, 0, len(values), *reversed(scaled)]

@@ -8,9 +8,8 @@ from gnn_lse.io.tables import names
 from gnn_lse.io.tables.names import Elements, UnknownName, column_score, key_of, split_unit
 
 Cells = Sequence[Any]
-Finder = Callable[
-    [Sequence[Cells]], tuple[float, int]
-]  # the header's score, 1 or more if sure, and its index
+# Gives the header's score, 1 or more if sure, and its index.
+Finder = Callable[[Sequence[Cells]], tuple[float, int]]
 
 _NUMBER = re.compile(r"[-+\u2212]?[0-9.,'\s]*[0-9][0-9.,'\s]*(e[-+]?[0-9]+)?\s*%?", re.IGNORECASE)
 

@@ -52,9 +52,8 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
         which, at = np.unique(scenario[stated], return_index=True)
         listed[which, k] = codes[stated[at], 2 + k]
     differs = (values[:, is_scale] != values[:, is_scale][first][scenario]).any(axis=1)
-    for at in np.flatnonzero(differs | ((codes[:, 2:] > 0) & (codes[:, 2:] != listed[scenario])).any(axis=1))[
-        :1
-    ]:
+    differs |= ((codes[:, 2:] > 0) & (codes[:, 2:] != listed[scenario])).any(axis=1)
+    for at in np.flatnonzero(differs)[:1]:
         name = joined_label(labels[scenario[at]])[:40]
         cause = f"scenario {name!r} has another load_scale or other outages in an earlier row."
         raise header.error(rows[at], min(header.keys.values()), cause)

@@ -134,13 +134,9 @@ class Elements:
         """Of any kind in `ELEMENT_OF`."""
         if kind == "gen":
             return self.gen(key, by_bus=key.startswith("bus"))
-        return (
-            self.bus(key)
-            if kind == "bus"
-            else self.branch(key)
-            if kind == "branch"
-            else self._region(kind, key)
-        )
+        if kind in ("area", "zone"):
+            return self._region(kind, key)
+        return self.bus(key) if kind == "bus" else self.branch(key)
 
     def column_name(self, quantity: str, row: int) -> str:
         """As a wide table would have it."""

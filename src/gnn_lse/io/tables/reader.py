@@ -229,12 +229,14 @@ def _parquet_columns(file: pq.ParquetFile) -> tuple[list[str], list[int], range]
         for index in file.schema_arrow.pandas_metadata["index_columns"]:
             if isinstance(index, str):
                 indexes.append(names.index(index))
-            elif (index["name"], index["start"], index["step"]) != (None, 0, 1) and index[
-                "name"
-            ] not in names:
+            elif (name := index["name"]) not in names and (name, index["start"], index["step"]) != (
+                None,
+                0,
+                1,
+            ):
                 stored = range(index["start"], index["stop"], index["step"])
                 if len(stored) == file.metadata.num_rows:
-                    names, counted, indexes = [*names, str(index["name"] or "")], stored, [len(names)]
+                    names, counted, indexes = [*names, str(name or "")], stored, [len(names)]
     return names, indexes, counted
 
 

@@ -186,10 +186,8 @@ class _Columns:
                     f"in scenario {joined_label(part.labels[row])[:40]!r} its buses' own pd add up to "
                     f"{total[row] - rest[row]:g} MW, so the total cannot be {total[row]:g}.",
                 )
-            factor, scaled = (
-                (rest / np.where(shares > 0, shares, 1))[:, None],
-                free & ~np.isnan(total)[:, None],
-            )
+            factor = (rest / np.where(shares > 0, shares, 1))[:, None]
+            scaled = free & ~np.isnan(total)[:, None]
             for table, case in ((pd, grid.pd), (qd, grid.qd)):
                 table[:, buses] = np.where(scaled, factor * case[buses], table[:, buses])
 

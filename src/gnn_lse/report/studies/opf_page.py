@@ -44,10 +44,8 @@ def _findings(study: OPFStudy) -> Iterator[str]:
     yield from map(sentence, told.imbalances(study))
     yield from (f"Try {remedy}." for remedy in told.remedies(study))
     if good:
-        energy, unit = (
-            {key: value * hours for key, value in study.period.energy.items()},
-            told.energy_unit(study),
-        )
+        energy = {key: value * hours for key, value in study.period.energy.items()}
+        unit = told.energy_unit(study)
         over = f"over {good * hours:,.10g} hours" if several else "per hour"
         yield (
             f"Serving {told.amount(energy['load'] - energy['shed'])} {unit} costs "

@@ -88,11 +88,9 @@ def _bus(tables: Any, work: Any, soft: Any, bus: int, entry: Entry, stiffness: L
 
 @formula
 def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, entry: Entry, gap: Gap) -> Gap:
-    row, bus, band = (
-        4 * layout.n_bus + output,
-        layout.output_bus[output],
-        (tables.low[output], tables.high[output]),
-    )
+    row = 4 * layout.n_bus + output
+    bus = layout.output_bus[output]
+    band = (tables.low[output], tables.high[output])
     y, along, free = work.state[row], direction(tables, output), band[1] - band[0] > _FIXED_RANGE
     weight, force, gap = _bounded(output_limits(layout, work, output), y, band, free, entry, gap)
     give = where(free, 1.0 / (maximum(cost[2], 0.0) + weight + _LEAST_CURVATURE), 0.0)
@@ -158,10 +156,8 @@ def _branch(
     wide = [(h > -_NEAR_ANGLE) & (branch.closed > 0.0) for h in angles]
 
     def flow_limits() -> list[Any]:
-        inverse, ends = (
-            scales * (1.0 / rating),
-            zip(branch.flow.reshape(2, 2), branch.jacobian.reshape(2, 2, 3), strict=True),
-        )
+        inverse = scales * (1.0 / rating)
+        ends = zip(branch.flow.reshape(2, 2), branch.jacobian.reshape(2, 2, 3), strict=True)
         rises = np.array([flow @ jacobian for flow, jacobian in ends])  # of |S|^2 / 2
         falls = (MAGNITUDES.T * (branch.by_current * squares)).T  # what u takes off those
         limits = zip(loaded, 0.5 * (squares * inverse - rating), ((rises - falls).T * inverse).T, strict=True)

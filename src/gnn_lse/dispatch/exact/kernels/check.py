@@ -80,11 +80,9 @@ def _begin_bus(tables: Any, work: Any, bus: int) -> None:
 
 @formula
 def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, verdict: Verdict) -> Verdict:
-    y, bus, along = (
-        work.state[4 * layout.n_bus + output],
-        layout.output_bus[output],
-        direction(tables, output),
-    )
+    y = work.state[4 * layout.n_bus + output]
+    bus = layout.output_bus[output]
+    along = direction(tables, output)
     work.trial.add(2 * bus + 1, -y * along)
     band, gradient = (tables.low[output], tables.high[output]), cost[1] - along @ prices(work.state, bus)
     verdict = _bounded(verdict, y, band, gradient, _tolerance(work, bus), None)
@@ -101,11 +99,9 @@ def _link(layout: Any, work: Any, link: int, cost: Any) -> Any:
 
 @formula
 def _branch(layout: Any, tables: Any, work: Any, soft: Any, index: int, verdict: Verdict) -> Verdict:
-    branch, rating, (low, high) = (
-        Branch(layout, tables, work, index),
-        tables.rating[index],
-        layout.angle_band.read(index, 2),
-    )
+    branch = Branch(layout, tables, work, index)
+    rating = tables.rating[index]
+    (low, high) = layout.angle_band.read(index, 2)
     scales = branch.scales()
     squares, angles = branch.squares() * scales, (low - branch.angle, branch.angle - high)
     flows, turns = 2 * index + FLOWS, 2 * index + ANGLES

@@ -73,10 +73,8 @@ def put(
     for pair in range(bounded if start.has_bounds else 0, bounded + len(work.is_watched)):
         if first_use or pair < bounded or work.is_watched[np.uint64(pair - bounded)]:
             _forget(work, soft, pair, lane)
-    slack, multiplier = (
-        start.slack[own(start.slack, scenario)],
-        start.multiplier[own(start.multiplier, scenario)],
-    )
+    slack = start.slack[own(start.slack, scenario)]
+    multiplier = start.multiplier[own(start.multiplier, scenario)]
     for k in range(len(start.limit)):
         limit, watched = start.limit[k], multiplier[k] > 0.0
         work.limits[np.uint64(ROWS * limit + SLACK), lane] = slack[k] if watched else 1.0

@@ -63,11 +63,9 @@ def optimise(
         busy = settled = load(lanes, _SCENARIO) > -1.0
         outcome = double(GAVE_UP)
         if rules.iterations:
-            barrier, stiffness, steps = (
-                load(lanes, _BARRIER),
-                load(lanes, _STIFFNESS),
-                load(lanes, _STEPS) + 1.0,
-            )
+            barrier = load(lanes, _BARRIER)
+            stiffness = load(lanes, _STIFFNESS)
+            steps = load(lanes, _STEPS) + 1.0
             progress = iterate(layout, pattern, tables, rules, work, soft, barrier, stiffness, busy)
             store(lanes, _BARRIER, progress.barrier)
             store(lanes, _STIFFNESS, progress.stiffness)

@@ -46,12 +46,10 @@ def features(
     n_bus, first, high, outages = len(terms.shunt), limits.first, limits.high, inputs.outages
     buses, lines, loads = new_planes(2, n_bus), new_planes(8, len(terms.from_bus)), new_planes(2, n_bus)
     quantities, phasor, demand = new_planes(1, high.size)[0], as_planes(buses), as_planes(loads)
-    m, n, line_rows, load_rows = (
-        buses.shape[1],
-        lines.shape[1],
-        as_rows(lines),
-        as_rows(loads),
-    )
+    m = buses.shape[1]
+    n = lines.shape[1]
+    line_rows = as_rows(lines)
+    load_rows = as_rows(loads)
     for row in range(first_row, first_row + len(out)):
         pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
         opened, table = outages[row if len(outages) > 1 else 0], out[row - first_row]

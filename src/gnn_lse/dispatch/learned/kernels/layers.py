@@ -99,12 +99,10 @@ def _add_bias(table: Array, bias: Array) -> None:
 
 @inner
 def _read_out(model: Trunk, h: Array, local: Array) -> None:
-    states, weights, target_bus, blocks = (
-        as_rows(h),
-        as_rows(model.local),
-        model.target_bus,
-        h.shape[1] // WIDTH,
-    )
+    states = as_rows(h)
+    weights = as_rows(model.local)
+    target_bus = model.target_bus
+    blocks = h.shape[1] // WIDTH
     for target in range(len(target_bus)):
         i, k = target_bus[target] * blocks, target * blocks
         product = load(states, i) * load(weights, k)

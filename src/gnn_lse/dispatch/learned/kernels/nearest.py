@@ -106,12 +106,10 @@ def _settle(work: Work, size: int) -> int:
             return size
         size -= 1
         for k in range(leaving, size):
-            member[k], sign[k], bound[k], multiplier[k] = (
-                member[k + 1],
-                sign[k + 1],
-                bound[k + 1],
-                multiplier[k + 1],
-            )
+            member[k] = member[k + 1]
+            sign[k] = sign[k + 1]
+            bound[k] = bound[k + 1]
+            multiplier[k] = multiplier[k + 1]
             for j in range(k + 1):
                 gram[k, j] = gram[k + 1, j if j < leaving else j + 1]
             _factorise_row(work, k)
@@ -144,11 +142,9 @@ def _solve_pinned(program: Program, count: int, work: Work, step: Array) -> None
             if not mu[1, j]:
                 value = dot(rows, j, step, 0, n)
                 if max(value - high[j], low[j] - value) > worst:
-                    worst, entering, sign = (
-                        max(value - high[j], low[j] - value),
-                        j,
-                        1.0 if value > high[j] else -1.0,
-                    )
+                    worst = max(value - high[j], low[j] - value)
+                    entering = j
+                    sign = 1.0 if value > high[j] else -1.0
         if entering < 0:
             return
         _enter(program, work, size, entering, sign)

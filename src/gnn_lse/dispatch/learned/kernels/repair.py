@@ -208,14 +208,12 @@ def repair(
     most = max([watch.length[row] for row in flat(blocks)])
     matrices, costs = np.empty((WIDTH, most, n)), np.zeros((WIDTH, n))
     bounds, vectors, active = np.empty((2, most)), np.empty((6, n)), new_work(most, n)
-    step, downhill, floor, ceiling, now, slope = (
-        vectors[:1],
-        vectors[1:2],
-        vectors[2],
-        vectors[3],
-        vectors[4],
-        vectors[5],
-    )
+    step = vectors[:1]
+    downhill = vectors[1:2]
+    floor = vectors[2]
+    ceiling = vectors[3]
+    now = vectors[4]
+    slope = vectors[5]
     for block in range(len(blocks)):
         rows, lanes = blocks[block], load(blocks, block)
         for bus in range(len(position)):

@@ -62,20 +62,16 @@ def _place(decoder: Decoder, y: Array, low: Array, high: Array, state: Array, d:
 @inner
 def _split(decoder: Decoder, doubt: float, slack: Array, multiplier: Array) -> None:
     """`slack` holds d at first."""
-    usual, barrier, half, four = (
-        np.float32(doubt),
-        np.float32(decoder.barrier),
-        np.float32(0.5),
-        np.float32(4),
-    )
+    usual = np.float32(doubt)
+    barrier = np.float32(decoder.barrier)
+    half = np.float32(0.5)
+    four = np.float32(4)
     for k in range(len(slack)):
         d, product = slack[k], usual * decoder.doubt[k] + decoder.kappa[k] * barrier
         larger = half * (np.sqrt(d * d + four * product) + abs(d))
         smaller = product / larger
-        slack[k], multiplier[k] = (
-            larger if d > 0 else smaller,
-            (smaller if d > 0 else larger) / decoder.kappa[k],
-        )
+        slack[k] = larger if d > 0 else smaller
+        multiplier[k] = (smaller if d > 0 else larger) / decoder.kappa[k]
 
 
 @inner

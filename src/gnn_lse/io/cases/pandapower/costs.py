@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from itertools import accumulate, pairwise
 from typing import Any
 
-from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine, FlexibleLoad
+from gnn_lse.grid.offers import POLYNOMIAL, DcLine, FlexibleLoad, piecewise_row
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Source
 from gnn_lse.io.cases.pandapower.document import Element, scheduled_power
@@ -100,5 +100,4 @@ def _costs(case: CaseBuilder, cost: Element, drawn: str) -> dict[str, list[float
     knots = [segments[0][0], *(end for _, end, _ in segments)]
     rises = ((end - start) * slope for start, end, slope in segments)
     values = accumulate(rises, initial=segments[0][0] * segments[0][2])
-    points = sorted((sign[power] * knot, value) for knot, value in zip(knots, values, strict=True))
-    return {power: [PIECEWISE, 0, 0, len(points), *(number for point in points for number in point)]}
+    return {power: piecewise_row([sign[power] * knot for knot in knots], values)}
