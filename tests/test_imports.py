@@ -43,6 +43,7 @@ BACKWARDS = {("solvers.setup.base_case", "solvers.conditions.operation")}
 # Of NamedTuple, os, torch, Numba and openpyxl.
 FOREIGN_PRIVATE = {
     "_asdict",
+    "_cache",  # of a Numba dispatcher
     "_fields",
     "_make",
     "_replace",

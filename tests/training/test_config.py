@@ -45,7 +45,8 @@ def flat(*overrides):
 def test_every_choice_composes_into_a_job_that_passes_its_checks(choice):
     if choice.startswith("launcher") and not (find_spec("submitit") and find_spec("joblib")):
         pytest.skip("needs the launcher extras")
-    needs = ["case=ieee9"] * ("dispatch" in choice) + ["model=gnn_dispatch"] * (choice == "task=dispatch")
+    needs = ["case=ieee9"] * choice.endswith(("dispatch", "opf"))
+    needs += [choice.replace("task=", "model=gnn_")] * (choice in ("task=dispatch", "task=opf"))
     cfg = composed(choice, *needs)
     config = resolved(cfg)
     evaluation_settings(cfg)
