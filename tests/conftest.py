@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 import subprocess
@@ -10,6 +11,8 @@ from gnn_lse.cli.main import main
 # Tests reach no network.
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
+# At its default the collector walks the millions of objects of torch and Numba again and again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")
