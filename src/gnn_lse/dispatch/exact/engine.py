@@ -116,8 +116,8 @@ class Optimiser:
         def run(chosen: Array, rules: Rules, predict: Callable[[Batch], Start] | None = None) -> Array:
             """Returns those that are left."""
             if chosen.any():
-                batch = program.batch(data if chosen.all() else data[chosen], rows[chosen])
-                program.run(batch if predict is None else batch._replace(start=predict(batch)), rules, found)
+                batch = program.batch(data if chosen.all() else data[chosen], rows[chosen], predict)
+                program.run(batch, rules, found)
             return chosen & (found.outcome[rows] != CONVERGED)
 
         answers.codes[rows[~data.valid]] = INVALID_INPUT

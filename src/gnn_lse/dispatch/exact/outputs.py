@@ -87,6 +87,8 @@ class Outputs:
         self.bus = np.concatenate(
             [network.gen_bus[curve % network.n_gen], self._sheds, self._sources, at_loads]
         )
+        counts = len(curve), len(self._sheds) + len(self._sources), len(at_loads)
+        self.is_wanted = np.repeat([1.0, 0.0, 1.0], counts)  # shedding and sources are last resorts
         others = np.full(len(self._sources) + len(at_loads), rest)
         self.column = np.concatenate([curve, rest + 1 + self._sheds, others])
 

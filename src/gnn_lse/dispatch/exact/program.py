@@ -1,5 +1,7 @@
 """Calling the kernels from Python: from scenarios' data to their tables, and the memory that they work in."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros, read_only, row_sums
@@ -27,8 +29,8 @@ from gnn_lse.dispatch.problem.start import quiet_voltages
 from gnn_lse.dispatch.problem.structure import Problem
 from gnn_lse.solvers.chunks import try_pop
 
-_NO_LIMITS, _NO_VALUES = indices(np.empty(0)), read_only(np.empty((1, 0), np.float32))
-
+_NO_VALUES = read_only(np.empty((1, 0), np.float32))
+_NO_START = Start(np.empty((1, 0)), indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
 
 # What an elastic program pays for each p.u. A flow counts at both ends, and is the plainer cause. Raised
 # voltages cut losses, so they would be blamed for any shortage.
@@ -61,21 +63,16 @@ class Program:
         self.reach = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
         self._idle: list[tuple[Tables, Work, Softness | None]] = []
 
-    def batch(self, data: Data, rows: Array) -> Batch:
-        """With the cold start. `rows` says where the answers go."""
-        units = self.outputs.of_units(data)
-        low, high = (np.clip(bound, -self.reach, self.reach) for bound in (units.low, units.high))
-        typical = np.ones((1, 1)) if self._elastic else _typical_price(units, high)
-        parts, state = [units], [self._quiet.reshape(1, -1), (low + high) / 2]
+    def batch(self, data: Data, rows: Array, start: Callable[[Batch], Start] | None = None) -> Batch:
+        """`rows` says where the answers go. Without a `start`, it has the cold one."""
+        parts, sources = [self.outputs.of_units(data)], None
         if self._sheds:
             parts.append(self.outputs.of_shedding(data, self._powers))
         if self._elastic:
-            parts.append(self.outputs.of_sources(_SOURCE_COST, self._powers))
-        state += [part.low for part in parts[1:]]
-        sources = parts[-1] if self._elastic else None
+            parts.append(sources := self.outputs.of_sources(_SOURCE_COST, self._powers))
         if len(self._problem.flexible):
-            parts.append(flexible := self.outputs.of_flexible_loads(data))
-            state.append(np.clip(flexible[:2], -self.reach, self.reach).mean(axis=0))
+            parts.append(self.outputs.of_flexible_loads(data))
+        typical = np.ones((1, 1)) if self._elastic else _typical_price(parts[0], self.reach)
         if self._elastic:
             parts = [
                 p if p is sources else p._replace(cost=linear_cost(GENERATION_COST * p.p_share, self._powers))
@@ -90,13 +87,15 @@ class Program:
         buses = *loads, shunt.real, shunt.imag, data.reference | ~data.live
         tables = *buses, data.closed, data.rating, *ranges, cost.reshape(len(cost), -1)
         tables += log_band(data.vmin, data.vmax)
-        return Batch(
-            read_only(rows),
-            Tables._make(read_only(table.astype(np.float64, copy=False)) for table in tables),
-            self._columns,
-            Start(read_only(joined(state)), _NO_LIMITS, _NO_VALUES, _NO_VALUES),
-            read_only(typical),
-        )
+        given = Tables._make(read_only(table.astype(np.float64, copy=False)) for table in tables)
+        batch = Batch(read_only(rows), given, self._columns, _NO_START, read_only(typical))
+        return batch._replace(start=(start or self._cold_start)(batch))
+
+    def _cold_start(self, batch: Batch) -> Start:
+        """The voltages of no load, with nothing shed, no source, and all else in the middle of its range."""
+        low, high = (bound.clip(-self.reach, self.reach) for bound in (batch.tables.low, batch.tables.high))
+        middle = (low + high) * self.outputs.is_wanted / 2
+        return _NO_START._replace(state=read_only(joined([self._quiet.reshape(1, -1), middle])))
 
     def started_at(self, batch: Batch, point: Stationary) -> Batch:
         """The batch with another solver's answers in place of its start."""
@@ -153,11 +152,13 @@ class Program:
         return Tables._make(rows(len(columns)) for columns in self._columns), work, soft
 
 
-def _typical_price(units: Offers, high: Array) -> Array:
+def _typical_price(units: Offers, reach: float) -> Array:
     """(rows, 1): the outputs' mean price at full output, weighted by size."""
-    price = units.cost[..., 0]
-    for power in range(1, units.cost.shape[2]):
-        price = price * high + units.cost[..., power]
-    weight = np.abs(high) * units.p_share + 1e-9
+    active = np.flatnonzero(units.p_share[0])
+    high, cost = units.high.take(active, axis=1).clip(-reach, reach), units.cost.take(active, axis=1)
+    price = cost[..., 0]
+    for power in range(1, cost.shape[2]):
+        price = price * high + cost[..., power]
+    weight = np.abs(high) + 1e-9
     typical = (row_sums(np.abs(price) * weight) / row_sums(weight))[:, None]
     return np.where(typical > 0, typical, 1.0)
