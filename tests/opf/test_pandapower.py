@@ -174,3 +174,10 @@ def test_a_model_says_which_controls_it_leaves_alone(name, word, tmp_path):
     assert answer.status[0] in ("learned", "repaired") and answer.cost[0] == pytest.approx(fixed, rel=1e-3)
     if name == "load":  # whose schedule is then above its limit
         assert Dispatcher(grid, path).solve(qd=grid.qd * [1, 1, 1, 4.5]).status[0] == "ipopt"
+
+
+def test_a_dc_lines_fixed_loss_is_in_mw_on_any_base_and_a_warning_says_that_runopps_is_not():
+    with pytest.warns(GridWarning, match="loss_mw of dcline 0"):
+        best = OPF(load_case(with_dc_line(ring(sn_mva=100)))).solve()
+    sent, received = best.pg[0, -2:] * [-1, 1]
+    assert sent == pytest.approx(1.01 * received + 0.2)

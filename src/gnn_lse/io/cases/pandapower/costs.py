@@ -71,6 +71,10 @@ def _add_dc_lines(case: CaseBuilder, lines: list[Element]) -> dict[str, Any]:
         range(len(case.generators) - 2 * len(lines), len(case.generators), 2), lines, strict=True
     ):
         gross, fixed = 1 + line.number("loss_percent", 0) / 100, line.number("loss_mw", 0)
+        if line.on and fixed and case.base_mva != 1:
+            case.dispatch_notes.append(
+                f"the loss_mw of {line.label} is in MW, as in runpp; runopp counts sn_mva times as much"
+            )
         most = limit(line, "max_p_mw", math.inf)
         forwards = line.number("p_mw") > 0
         received = case.generators[start + forwards].power.real  # an idle line draws its losses there
