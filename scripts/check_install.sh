@@ -35,10 +35,10 @@ python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.pre
 gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved
 gnn-lse contingency ieee14
-gnn-lse opf ieee14
+gnn-lse opf ieee14 --out optimal --report
 gnn-lse evaluate model_file=run refine=none evaluation.suites=test hydra.run.dir=again
 gnn-lse train case=ieee9 model=mlp_dispatch budget=smoke evaluation.suites=test hydra.run.dir=dispatch
 gnn-lse dispatch ieee9 --model dispatch/model.safetensors --audit 1
 gnn-lse report run
-test -s run/report.html -a -s solved/bus.csv
+test -s run/report.html -a -s optimal/report.html -a -s solved/bus.csv
 echo "The ${1:-wheel} install works on $(python --version)."
