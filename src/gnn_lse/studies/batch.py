@@ -15,14 +15,15 @@ from gnn_lse.studies.jobs import Job, Rows
 from gnn_lse.studies.ranking import Failures
 from gnn_lse.studies.study import Study, element_rows, why_not
 
-_COUNTED = (
-    "voltage_violations",
-    "overloads",
-    "q_violations",
-    "p_violations",
-    "unserved_mw",
-    "lost_generation_mw",
-)
+# Summary columns, and what a scenario has where one is above zero.
+COUNTED = {
+    "voltage_violations": "a voltage outside its limits",
+    "overloads": "an overloaded branch",
+    "q_violations": "a generator outside its reactive limits",
+    "p_violations": "a generator outside its P limits",
+    "unserved_mw": "load cut off from every slack",
+    "lost_generation_mw": "generation lost",
+}
 
 
 class BatchFindings:
@@ -51,7 +52,7 @@ class BatchStudy(Study):
         summary = summary_columns(solution)
         found.envelope.add(solution, labels.__getitem__)
         found.total = len(solution)
-        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in _COUNTED})
+        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in COUNTED})
         for row in np.flatnonzero(~solution.converged).tolist():
             found.unsolved.add((str(solution.status[row]), why_not(solution, row)), [labels[row]])
         rows = list(element_rows(labels, solution)) if self._elements else []

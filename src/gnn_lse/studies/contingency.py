@@ -237,9 +237,8 @@ class Screening(Study):
         for rows in element_rows(labels, solution) if self._elements else ():
             columns = {"outage": outage.take(rows.which), **rows.columns}
             columns |= {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
-            columns |= (
-                {"gen_name": columns.pop("gen_name")} if "gen_name" in columns else {}
-            )  # new ones go last
+            if "gen_name" in columns:  # new columns go last
+                columns["gen_name"] = columns.pop("gen_name")
             yield Rows(rows.table, labels, at[rows.which], columns)
         entries = np.flatnonzero(new | worse)
         row = state.row[entries]

@@ -75,9 +75,8 @@ def _draw_voltages(axes: Axes, grid: Grid, envelope: Envelope) -> None:
     size = 4 if count <= 300 else 1.5
     axes.plot(vm.mean, "o", color=_BLUE, markersize=size, label="mean" if envelope.solved > 1 else "voltage")
     worst = np.concatenate([vm.low, vm.high])
-    if len(
-        outside := np.flatnonzero(np.concatenate([outside_band(grid, vm.low), outside_band(grid, vm.high)]))
-    ):
+    outside = np.flatnonzero(np.concatenate([outside_band(grid, vm.low), outside_band(grid, vm.high)]))
+    if len(outside):
         marks = outside % count, worst[outside]
         axes.plot(*marks, "D", color=_RED, mec="white", mew=0.5, ms=6, zorder=3, label="outside its limits")
     label: str | None = "limits"

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from gnn_lse.report.studies.sections import sentence, share_of
-from gnn_lse.report.studies.summaries import COUNTED
-from gnn_lse.studies.batch import BatchStudy
+from gnn_lse.studies.batch import COUNTED, BatchStudy
 from gnn_lse.studies.contingency import Screening
 from gnn_lse.studies.ranking import Ranking
 from gnn_lse.studies.study import WHY_NOT, Study

@@ -47,11 +47,10 @@ def _findings(study: OPFStudy) -> Iterator[str]:
         energy = {key: value * hours for key, value in study.period.energy.items()}
         unit = told.energy_unit(study)
         over = f"over {good * hours:,.10g} hours" if several else "per hour"
+        left_out = " The scenarios with no dispatch are left out." if found.failed else ""
         yield (
             f"Serving {told.amount(energy['load'] - energy['shed'])} {unit} costs "
-            f"{found.cost.sum[0] * hours:,.0f} {over}, in the case's currency."
-            + " The scenarios with no dispatch are left out."
-            * bool(found.failed)
+            f"{found.cost.sum[0] * hours:,.0f} {over}, in the case's currency.{left_out}"
         )
         if study.curtailable.any():
             yield f"Curtailed: {told.curtailment(study)}."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.studies.batch import BatchStudy
+from gnn_lse.studies.batch import COUNTED, BatchStudy
 from gnn_lse.studies.contingency import Screening
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.ranking import Finding
@@ -11,14 +11,6 @@ from gnn_lse.studies.study import WHY_NOT
 from gnn_lse.studies.violations import branch_name, bus_name
 
 _BRANCHES_SHOWN = 3
-COUNTED = {
-    "voltage_violations": "a voltage outside its limits",
-    "overloads": "an overloaded branch",
-    "q_violations": "a generator outside its reactive limits",
-    "p_violations": "a generator outside its P limits",
-    "unserved_mw": "load cut off from every slack",
-    "lost_generation_mw": "generation lost",
-}
 
 
 def batch_summary(study: BatchStudy) -> list[str]:
