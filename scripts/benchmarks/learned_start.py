@@ -99,7 +99,7 @@ def table(rows: list[str], options: argparse.Namespace) -> None:
         scenarios, starts = _scenarios(row, config, grid), {"cold": None} | files
         calls = [partial(answered, gnn_lse.OPF(grid, path, threads=1), scenarios) for path in starts.values()]
         cold, *_ = answers = [call() for call in calls]
-        seconds = np.divide(best_times(calls, 5, seconds=4), len(cold))
+        seconds = np.divide(best_times(calls, 5, seconds=12), len(cold))
         for name, best, each in zip(starts, answers, seconds, strict=True):
             if (cold.optimal & ~best.optimal).any():
                 raise SystemExit(f"{row}, {name}: a scenario is optimal only without the model")

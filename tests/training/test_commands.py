@@ -38,7 +38,7 @@ def test_idle_threads_soon_give_up_their_core(python, tmp_path, monkeypatch):
     monkeypatch.delenv("GOMP_SPINCOUNT", raising=False)
     monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
     done = python(TRAIN, "data.samples=0", cwd=tmp_path, OMP_DISPLAY_ENV="verbose")
-    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)) == {"3000"}
+    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)) == {"20000"}
 
 
 def test_training_beats_the_mean(train, tmp_path):

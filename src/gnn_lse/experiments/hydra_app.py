@@ -79,7 +79,7 @@ def _brief_waits() -> dict[str, str]:
 
     OpenMP reads this when torch is imported, which jobs do later. A user's own setting stands.
     """
-    return {} if {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & set(os.environ) else {"GOMP_SPINCOUNT": "3000"}
+    return {} if {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & set(os.environ) else {"GOMP_SPINCOUNT": "20000"}
 
 
 def run_folder() -> Path:
