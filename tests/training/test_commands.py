@@ -10,6 +10,7 @@ import pytest
 import torch
 
 import gnn_lse
+from gnn_lse.experiments import spinning
 from gnn_lse.io.model_file import ModelFile
 
 ROOT = Path(__file__).parents[2]
@@ -34,11 +35,23 @@ def test_the_headline_command(python, tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="torch has GNU's OpenMP on Linux")
-def test_idle_threads_soon_give_up_their_core(python, tmp_path, monkeypatch):
+def test_beside_a_busy_process_idle_threads_soon_give_up_their_core(python, tmp_path, monkeypatch):
     monkeypatch.delenv("GOMP_SPINCOUNT", raising=False)
     monkeypatch.delenv("OMP_WAIT_POLICY", raising=False)
-    done = python(TRAIN, "data.samples=0", cwd=tmp_path, OMP_DISPLAY_ENV="verbose")
-    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)) == {"20000"}
+    script = (
+        "from gnn_lse.cli.main import main; from gnn_lse.experiments import spinning;"
+        "spinning._LOAD = spinning.Path('load'); main(['train', 'data.samples=0'])"
+    )
+    (load := tmp_path / "load").write_text("0.10 0.20 0.30 3/80 1234\n")
+    done = python("-c", script, cwd=tmp_path, OMP_DISPLAY_ENV="verbose")
+    assert set(re.findall(r"GOMP_SPINCOUNT = '(\d+)'", done.stderr)) == {"3000"}
+
+    monkeypatch.setattr(spinning, "_LOAD", load)
+    monkeypatch.setenv("OMP_WAIT_POLICY", "active")
+    assert not spinning.spin_settings()
+    monkeypatch.delenv("OMP_WAIT_POLICY")
+    load.write_text("2.10 2.20 2.30 1/80 1234\n")
+    assert not spinning.spin_settings()
 
 
 def test_training_beats_the_mean(train, tmp_path):

@@ -17,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from gnn_lse.errors import InputError
 from gnn_lse.experiments.slurm import array_for_each_shape
+from gnn_lse.experiments.spinning import spin_settings
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it at the top.
@@ -59,7 +60,7 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
     # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
     with (
         patch.object(sys, "argv", [sys.argv[0], *ordered]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1", **_brief_waits()),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1", **spin_settings()),
         patch.object(logging, "raiseExceptions", False),  # on a full disk, each line would print a traceback
         array_for_each_shape(),
     ):
@@ -72,14 +73,6 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
                 raise
             raise InputError(f"Cannot write to the output folder: {error.__cause__}") from None
     return 0
-
-
-def _brief_waits() -> dict[str, str]:
-    """Torch's idle threads spin for milliseconds, on a core that their busy partner may be waiting for.
-
-    OpenMP reads this when torch is imported, which jobs do later. A user's own setting stands.
-    """
-    return {} if {"GOMP_SPINCOUNT", "OMP_WAIT_POLICY"} & set(os.environ) else {"GOMP_SPINCOUNT": "20000"}
 
 
 def run_folder() -> Path:
