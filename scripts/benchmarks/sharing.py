@@ -30,6 +30,5 @@ def seconds(busy: int) -> float:
 
 if __name__ == "__main__":
     before, shared, after = seconds(0), seconds(os.cpu_count()), seconds(0)
-    print(
-        f"alone {before:.1f} and {after:.1f} s; shared {shared:.1f} s: {shared / min(before, after):.1f} times"
-    )
+    ratio = shared / min(before, after)
+    print(f"alone {before:.1f} and {after:.1f} s; shared {shared:.1f} s: {ratio:.1f} times")
