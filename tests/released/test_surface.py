@@ -5,8 +5,9 @@ import json
 import pytest
 from released import surface
 
-from gnn_lse import load_case
+from gnn_lse import OPF, load_case
 from gnn_lse.data.batch import Batch
+from gnn_lse.dispatch.opf import OptimalDispatch
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -61,6 +62,15 @@ def test_grids_keep_their_numbering_and_fingerprint(name, promised):
 @each_promise("digests")
 def test_grids_keep_the_digests_that_cover_their_devices(name, promised):
     assert surface.digests(name) == promised
+
+
+@each_promise("opf digests")
+def test_grids_keep_the_digests_of_opf_runs_and_models(name, promised):
+    assert surface.opf_digests(name) == promised
+
+
+def test_the_optimum_has_the_class_that_the_manual_names():
+    assert type(OPF(load_case("ieee9")).solve()) is OptimalDispatch
 
 
 def test_a_batch_of_the_released_options_unpacks_into_its_fields():
