@@ -19,12 +19,13 @@ from common import best_times, load, pglib_file, phasors, print_header, print_ro
 from opf import by_ipopt
 
 import gnn_lse
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.learned.answer import Dispatch
-from gnn_lse.dispatch.learned.pipeline import Pipeline
-from gnn_lse.dispatch.learned.policy import Policy
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.io.model_file import ModelFile
+from gnn_lse.opf.approximate.answer import Dispatch
+from gnn_lse.opf.approximate.pipeline import Pipeline
+from gnn_lse.opf.approximate.policy import Policy
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
 RUNS = Path("outputs/dispatch-benchmark")
 MODELS = ("gnn_dispatch", "mlp_dispatch")

@@ -22,13 +22,13 @@ from common import best_times, load, pglib_file, print_header, print_row
 from opf import answered
 
 import gnn_lse
-from gnn_lse.data.opf import TEST, Labeller, OPFDataSettings, OPFSampler
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.experiments.settings import grid_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.io.tables.scenarios import open_scenarios
 from gnn_lse.models.opf import OPFGNN
+from gnn_lse.tasks.opf.data import TEST, Labeller, OPFDataSettings, OPFSampler
 
 RUNS = Path("outputs/start-benchmark")
 MODELS = ("gnn_opf", "mlp_opf")

@@ -16,11 +16,11 @@ import numpy as np
 from common import best_times, load, measured_command, pglib_file, phasors, print_header, print_row, recheck
 
 import gnn_lse
-from gnn_lse.dispatch.ipopt.optima import optima
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.evaluation.table import number
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
 
 # scenarios drawn, and how many of them IPOPT is timed on
 CASES = {

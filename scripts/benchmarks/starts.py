@@ -18,8 +18,8 @@ from train_general import MATPOWER_CASES, load_spread
 import gnn_lse
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.engine import Engine, Predictor
-from gnn_lse.solvers.refine import Refiner
+from gnn_lse.powerflow.engine import Engine, Predictor
+from gnn_lse.powerflow.refine import Refiner
 
 COUNT = 2000
 # MATPOWER's copies and variants of the grids that "general" was trained on.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
 from gnn_lse import load_case
-from gnn_lse.data.dataset import build_dataset
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.grid import network_of
+from gnn_lse.tasks.power_flow.dataset import build_dataset
 
 if __name__ == "__main__":
     grid = load_case(sys.argv[1] if len(sys.argv) > 1 else "ieee33")

@@ -14,7 +14,6 @@ from common import load
 from tqdm import trange
 
 import gnn_lse
-from gnn_lse.api import BUNDLED_MODELS
 from gnn_lse.data.batch import Batch
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.bundled import BUNDLED_NAMES
@@ -22,6 +21,7 @@ from gnn_lse.grid.columns import Branch, Bus
 from gnn_lse.grid.grid import network_of
 from gnn_lse.models.file import save_model
 from gnn_lse.models.unrolled import UnrolledGNN
+from gnn_lse.powerflow.solver import BUNDLED_MODELS
 
 # Every other MATPOWER case stays out of training, so that it can test transfer.
 MATPOWER_CASES = (

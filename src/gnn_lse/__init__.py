@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from gnn_lse.errors import GridWarning, InputError
 
 if TYPE_CHECKING:
-    from gnn_lse.api import Solver
-    from gnn_lse.dispatch.learned.dispatcher import Dispatcher
-    from gnn_lse.dispatch.opf import OPF
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases.load import load_case
-    from gnn_lse.solvers.results.result import Result
-    from gnn_lse.solvers.status import Status
+    from gnn_lse.opf.approximate.dispatcher import Dispatcher
+    from gnn_lse.opf.solver import OPF
+    from gnn_lse.powerflow.results.result import Result
+    from gnn_lse.powerflow.solver import Solver
+    from gnn_lse.powerflow.status import Status
     from gnn_lse.studies.api import contingency
 
 __version__ = "0.3.0"
@@ -31,12 +31,12 @@ __all__ = [
 
 # Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
 _HOMES = {
-    "Dispatcher": "dispatch.learned.dispatcher",
+    "Dispatcher": "opf.approximate.dispatcher",
     "Grid": "grid.grid",
-    "OPF": "dispatch.opf",
-    "Result": "solvers.results.result",
-    "Solver": "api",
-    "Status": "solvers.status",
+    "OPF": "opf.solver",
+    "Result": "powerflow.results.result",
+    "Solver": "powerflow.solver",
+    "Status": "powerflow.status",
     "contingency": "studies.api",
     "load_case": "io.cases.load",
 }

@@ -10,15 +10,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.models.first_order import first_order_only
-from gnn_lse.solvers.results.gradients import ARGUMENTS, Gradients
-from gnn_lse.solvers.results.result import Result, solution_of
-from gnn_lse.solvers.results.solution import Solution
+from gnn_lse.powerflow.results.gradients import ARGUMENTS, Gradients
+from gnn_lse.powerflow.results.result import Result, solution_of
+from gnn_lse.powerflow.results.solution import Solution
+from gnn_lse.powerflow.solver import Solver
 
 __all__ = ["PowerFlow"]
 
@@ -77,7 +77,10 @@ class Flow:
     def __init__(
         self, result: Result, arguments: Sequence[Tensor | None], device: torch.device, dtype: torch.dtype
     ) -> None:
-        self._result, self._arguments, self._device, self._dtype = result, arguments, device, dtype
+        self._result = result
+        self._arguments = arguments
+        self._device = device
+        self._dtype = dtype
         self._groups: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
         self._tracked = torch.is_grad_enabled()
         with self._as_at_the_solve():
@@ -155,7 +158,8 @@ class _Voltages(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, solution: Solution, *arguments: Tensor | None) -> tuple[Tensor, Tensor]:
-        ctx.solution, ctx.shapes = solution, _shapes(arguments)
+        ctx.solution = solution
+        ctx.shapes = _shapes(arguments)
         voltages = torch.from_numpy(solution.vm), torch.from_numpy(solution.va)
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(*voltages)  # so that torch objects if they are changed in place
@@ -177,7 +181,9 @@ class _Derived(torch.autograd.Function):
     def forward(
         ctx: Any, result: Result, group: tuple[str, ...], vm: Tensor, va: Tensor, *arguments: Tensor | None
     ) -> tuple[Tensor, ...]:
-        ctx.solution, ctx.group, ctx.shapes = solution_of(result), group, _shapes(arguments)
+        ctx.solution = solution_of(result)
+        ctx.group = group
+        ctx.shapes = _shapes(arguments)
         ctx.save_for_backward(vm)
         return tuple(torch.from_numpy(getattr(result, name)) for name in group)
 

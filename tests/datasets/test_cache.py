@@ -9,17 +9,19 @@ import numpy as np
 import pytest
 
 from gnn_lse import InputError, load_case
-from gnn_lse.data import cache, dataset
-from gnn_lse.data.dataset import build_dataset, held_out
+from gnn_lse.data import cache
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.tasks.power_flow import dataset
+from gnn_lse.tasks.power_flow.dataset import build_dataset, held_out
 
 GRID = load_case("ieee14")
 # Generates the test part, announcing itself; then dies with a file half written, or waits for a line.
 GENERATOR = """
 import logging, os, pathlib, signal, sys
 from gnn_lse import load_case
-from gnn_lse.data import cache, dataset
+from gnn_lse.tasks.power_flow import dataset
+from gnn_lse.data import cache
 
 logging.basicConfig(stream=sys.stdout, level="INFO", format="%(message)s")
 write = cache.write_labelled

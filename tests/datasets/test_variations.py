@@ -11,13 +11,10 @@ from pypower.api import ppoption, runopf, runpf
 from gnn_lse import load_case
 from gnn_lse.data.batch import Batch
 from gnn_lse.data.cache import read_labelled, write_labelled
-from gnn_lse.data.dataset import build_dataset
 from gnn_lse.data.labels import LABELLERS, label
 from gnn_lse.data.recipes import made
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.methods import Methods
-from gnn_lse.evaluation.metrics import errors, summary
 from gnn_lse.evaluation.settings import REFINERS, Protocol, Refinement, Settings
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
@@ -25,7 +22,10 @@ from gnn_lse.models.gnn import EdgeGNN
 from gnn_lse.models.physics import Physics
 from gnn_lse.models.pyg import PyGNetwork
 from gnn_lse.models.unrolled import UnrolledGNN
-from gnn_lse.solvers.refine import Refiner
+from gnn_lse.powerflow.refine import Refiner
+from gnn_lse.tasks.power_flow.dataset import build_dataset
+from gnn_lse.tasks.power_flow.methods import Methods
+from gnn_lse.tasks.power_flow.metrics import errors, summary
 
 DATA = Path(__file__).parents[1] / "data"
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10)

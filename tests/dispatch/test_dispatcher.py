@@ -76,7 +76,7 @@ def test_threads_order_and_copies_do_not_matter(grid, model):
 
 
 def test_ipopt_on_several_processes_gives_the_same(monkeypatch):
-    monkeypatch.setattr("gnn_lse.dispatch.ipopt.optima._BUSES_A_WORKER", 1)
+    monkeypatch.setattr("gnn_lse.opf.ipopt.optima._BUSES_A_WORKER", 1)
     grid = load_case("ieee9")
     scenarios = loads(grid, 70)
     assert_array_equal(*(Dispatcher(grid, threads=threads).solve(**scenarios).cost for threads in (1, 2)))

@@ -15,16 +15,17 @@ from numpy.testing import assert_allclose
 
 from gnn_lse import OPF, Dispatcher, load_case
 from gnn_lse.data.batch import Loads
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.dispatched import Schedule
-from gnn_lse.dispatch.ipopt.optima import optima
-from gnn_lse.dispatch.learned.pipeline import Pipeline
-from gnn_lse.dispatch.problem.constraints import Point, constraints
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
-from gnn_lse.training.dispatch_loss import DispatchLoss, PenaltySettings
+from gnn_lse.opf.approximate.pipeline import Pipeline
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.schedule import Schedule
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
 from gnn_lse.workers import in_processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

@@ -9,10 +9,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gnn_lse import load_case
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.io.model_file import ModelFile
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 from gnn_lse.training.module import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

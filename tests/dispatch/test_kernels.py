@@ -9,13 +9,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
 from gnn_lse.data.batch import Loads
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.learned.kernels.nearest import Program, new_work, shortest_step
-from gnn_lse.dispatch.learned.policy import Policy
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
 from gnn_lse.models.file import save_model
-from gnn_lse.training.dispatch_loss import DispatchLoss, PenaltySettings
+from gnn_lse.opf.approximate.kernels.nearest import Program, new_work, shortest_step
+from gnn_lse.opf.approximate.policy import Policy
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 

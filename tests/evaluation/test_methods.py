@@ -12,11 +12,11 @@ from gnn_lse.data.labels import label
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation import timing
 from gnn_lse.evaluation.details import examples, history, quantiles
-from gnn_lse.evaluation.methods import Methods
 from gnn_lse.evaluation.settings import REFINERS, Protocol, Refinement, Settings
-from gnn_lse.evaluation.suites import build_suite, near_collapse
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.tasks.power_flow.methods import Methods
+from gnn_lse.tasks.power_flow.suites import build_suite, near_collapse
 
 GRID = load_case("ieee14")
 DATA = DataSettings(100, load_range=[0.5, 1.5])

@@ -5,10 +5,10 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from gnn_lse import load_case
-from gnn_lse.evaluation.metrics import errors, summary
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.tasks.power_flow.metrics import errors, summary
 
 GRID = load_case("ieee14")
 SOLVED = runpf(GRID.to_ppc(), ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-12))[0]["bus"]

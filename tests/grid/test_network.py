@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from powerflow.truth import make_case, random_case
 from pypower.api import ext2int, makeYbus
-from solvers.truth import make_case, random_case
 
 from gnn_lse import GridWarning, Solver, load_case
 from gnn_lse.grid.bundled import BUNDLED_NAMES

@@ -16,11 +16,11 @@ from pandapower.network_structure import get_structure_dict
 from pypower import idx_brch, idx_bus, idx_gen
 
 from gnn_lse import GridWarning, InputError, load_case
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.columns import Branch
 from gnn_lse.grid.grid import Grid, network_of, offers_of, tables_of, terms_of
 from gnn_lse.io.cases.pandapower.document import document_of
 from gnn_lse.io.cases.pandapower.reader import read_pandapower
+from gnn_lse.opf.problem.structure import problem_of
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from solvers.truth import phasors, pypower_voltage, random_case, random_loads
+from powerflow.truth import phasors, pypower_voltage, random_case, random_loads
 
 from gnn_lse import InputError, Solver, load_case
-from gnn_lse.api import BUNDLED_MODELS
 from gnn_lse.data.batch import Batch
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
@@ -18,8 +17,9 @@ from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import load_model, save_model
 from gnn_lse.models.unrolled import UnrolledGNN, _LinearStep
-from gnn_lse.solvers.refine import Refiner
-from gnn_lse.solvers.setup.prepared import prepare
+from gnn_lse.powerflow.refine import Refiner
+from gnn_lse.powerflow.setup.prepared import prepare
+from gnn_lse.powerflow.solver import BUNDLED_MODELS
 
 GENERAL = BUNDLED_MODELS["general"]
 STORED = Path(__file__).parents[1] / "data" / "general-outputs.npz"

@@ -6,15 +6,15 @@ from numba import njit
 from numpy.testing import assert_allclose
 from opf.truth import quietly, random_case, with_terms
 
-from gnn_lse.dispatch.exact.engine import Optimiser
-from gnn_lse.dispatch.exact.kernels import factors, limits
-from gnn_lse.dispatch.exact.kernels.assemble import assemble
-from gnn_lse.dispatch.exact.kernels.exchange import put
-from gnn_lse.dispatch.exact.kernels.records import WIDTH, Rules, double, formula, store
-from gnn_lse.dispatch.problem.constraints import Point, constraints
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.interior_point.engine import Optimiser
+from gnn_lse.opf.interior_point.kernels import factors, limits
+from gnn_lse.opf.interior_point.kernels.assemble import assemble
+from gnn_lse.opf.interior_point.kernels.exchange import put
+from gnn_lse.opf.interior_point.kernels.records import WIDTH, Rules, double, formula, store
+from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.simd.formulas import any_lane, only_if, where
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

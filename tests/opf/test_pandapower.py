@@ -19,11 +19,12 @@ from opf.nets import (
 )
 
 from gnn_lse import OPF, Dispatcher, GridWarning, InputError, Solver, load_case
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.grid import offers_of, ppc_of
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 

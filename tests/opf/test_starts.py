@@ -19,15 +19,15 @@ from opf.truth import check_optimal, quietly
 
 from gnn_lse import OPF, Dispatcher, GridWarning, InputError, Solver, load_case
 from gnn_lse.data.history import parts_of
-from gnn_lse.data.opf import TEST, TRAINING, Labeller, OPFDataSettings, OPFSampler
-from gnn_lse.dispatch.opf import OPFEngine
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.warm.kernels import features
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
 from gnn_lse.models.opf import OPFGNN, OPFMLP
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.solver import OPFEngine
+from gnn_lse.opf.warm_start.kernels import features
+from gnn_lse.tasks.opf.data import TEST, TRAINING, Labeller, OPFDataSettings, OPFSampler
 from gnn_lse.training.module import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

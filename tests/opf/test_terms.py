@@ -10,15 +10,16 @@ from opf.truth import by_ipopt, quietly, random_case, with_terms
 from scipy.optimize import minimize_scalar
 
 from gnn_lse import OPF, Dispatcher, load_case
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
-from gnn_lse.dispatch.dispatched import record_of
-from gnn_lse.dispatch.exact import engine
-from gnn_lse.dispatch.problem.constraints import Point, constraints
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
+from gnn_lse.opf.interior_point import engine
+from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.schedule import record_of
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
 LIMITS = Path(__file__).parents[1] / "data/limits"
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

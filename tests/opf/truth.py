@@ -7,11 +7,11 @@ from dispatch.recheck import worst_excess
 from numpy.testing import assert_allclose
 
 from gnn_lse import load_case
-from gnn_lse.dispatch.ipopt.optima import optima
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.offers import DcLine, FlexibleLoad, Terms
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
 
 
 def quietly(case):

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from gnn_lse import OPF, Dispatcher, load_case
-from gnn_lse.dispatch.opf import OPFEngine
-from gnn_lse.dispatch.problem.data import data_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.file import load_model
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.solver import OPFEngine
 
 STORED = Path(__file__).parents[1] / "data/release-0.2"
 STARTS = STORED.with_name("release-0.3")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas
 import pyarrow.parquet as pq
 import pytest
-from solvers.truth import pypower_case
+from powerflow.truth import pypower_case
 
 import gnn_lse
 from gnn_lse import GridWarning, InputError, contingency, load_case

@@ -170,7 +170,7 @@ def test_scenarios_screened_together_are_judged_as_alone(tmp_path, monkeypatch, 
 
 
 def test_no_violating_buss_label_is_hidden():
-    from gnn_lse.solvers.results.result import solution_of
+    from gnn_lse.powerflow.results.result import solution_of
 
     ppc = load_case("ieee300").to_ppc()
     ppc["bus"][:, 11:13] = 1.02, 0.99

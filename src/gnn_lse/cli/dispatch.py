@@ -8,7 +8,7 @@ from gnn_lse.cli.options import dispatch_options
 def main(argv: list[str]) -> int:
     options = dispatch_options(argv)
     from gnn_lse.cli.session import open_session, print_report
-    from gnn_lse.dispatch.learned.dispatcher import DispatchEngine
+    from gnn_lse.opf.approximate.dispatcher import DispatchEngine
     from gnn_lse.report.studies.dispatch import dispatch_summary
     from gnn_lse.studies.dispatch import DispatchStudy
 

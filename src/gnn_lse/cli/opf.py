@@ -6,7 +6,7 @@ from gnn_lse.cli.options import opf_options
 def main(argv: list[str]) -> int:
     options = opf_options(argv)
     from gnn_lse.cli.session import open_session, print_report
-    from gnn_lse.dispatch.opf import OPFEngine
+    from gnn_lse.opf.solver import OPFEngine
     from gnn_lse.report.studies.dispatch import opf_summary
     from gnn_lse.studies.opf import OPFStudy
 

@@ -14,13 +14,13 @@ import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
-from gnn_lse.api import Solver
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
+from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import Divided, run, solver_threads
@@ -38,10 +38,13 @@ class Session:
     def __init__(
         self, options: Namespace, grid: Grid, chunks: Iterator[Chunk], writer: ResultWriter | None, bar: tqdm
     ) -> None:
-        self.grid, self._chunks = grid, chunks
+        self.grid = grid
+        self._chunks = chunks
         self.threads = solver_threads(options.threads, options.scheduler)
         self.elements = bool(options.out) and not options.summary_only
-        self._options, self._bar, self._writer = options, bar, writer
+        self._options = options
+        self._bar = bar
+        self._writer = writer
         self._digest = Digest()
 
     def solver_study(self, kind: Callable[..., _Study], *arguments: Any) -> _Study:

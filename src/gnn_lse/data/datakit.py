@@ -57,7 +57,8 @@ def stored_parts(grid: Grid, settings: DataSettings) -> list[Labelled]:
 
 def labelled_rows(grid: Grid, data: Datakit, rows: Array) -> Labelled:
     """These scenarios on `grid`, refused unless their voltages solve them there."""
-    network, advice = network_of(grid), "case=datakit takes the grid from the folder."
+    network = network_of(grid)
+    advice = "case=datakit takes the grid from the folder."
     wiring = {"bus": network.gen_bus, "from_bus": network.from_bus, "to_bus": network.to_bus}
     stored = data.gen | data.branch
     if data.bus["Pd"].shape[1] != network.n_bus or not all(

@@ -14,7 +14,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios, each_network, mismatch
-from gnn_lse.solvers.engine import Engine
+from gnn_lse.powerflow.engine import Engine
 from gnn_lse.workers import in_processes
 
 _TOLERANCE = 1e-8
@@ -43,7 +43,8 @@ def label(grid: Grid, scenarios: Scenarios, workers: int | None = None, title: s
     if np.isfinite(base).all():
         start = base
 
-    count, step = len(scenarios), -(-_BUSES_A_CALL // network.n_bus)
+    count = len(scenarios)
+    step = -(-_BUSES_A_CALL // network.n_bus)
     workers = min(workers or available_cores(), count * network.n_bus // _BUSES_A_WORKER)
     calls = ((network, scenarios[first : first + step], start) for first in range(0, count, step))
     solved = [np.empty((0, network.n_bus), complex)]

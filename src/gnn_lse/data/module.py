@@ -7,23 +7,26 @@ import torch
 from pytorch_lightning import LightningDataModule, Trainer
 
 from gnn_lse.data.batch import AnyBatch, Batch, Examples, Loads
-from gnn_lse.data.dataset import Dataset
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.labels import Labelled
-from gnn_lse.data.opf import TRAINING, VALIDATION, Labeller, OPFSampler
-from gnn_lse.dispatch.warm.space import Space
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.opf.warm_start.space import Space
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
+from gnn_lse.tasks.opf.data import TRAINING, VALIDATION, Labeller, OPFSampler
+from gnn_lse.tasks.power_flow.dataset import Dataset
 
 # On a grid of up to this many buses, each epoch has new labels and passes over them this often. On a larger
 # one, labels and steps are dear: a draw serves for several epochs, which pass over it once.
-_SMALL_GRID, _PASSES = 250, 3
+_SMALL_GRID = 250
+_PASSES = 3
 _MOST_FEATURES = 2**28  # in memory at once
 
 
 class PowerFlowData(LightningDataModule):
     def __init__(self, dataset: Dataset, batch_size: int, seed: int) -> None:
         super().__init__()
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size = batch_size
+        self.seed = seed
         network = network_of(dataset.grid)
         self.train, self.val = (
             Batch.of(network, part.scenarios, part.voltage)
@@ -46,11 +49,14 @@ class DispatchData(LightningDataModule):
 
     def __init__(self, grid: Grid, settings: DispatchDataSettings, seed: int) -> None:
         super().__init__()
-        self.sampler, self.settings, self.seed = Sampler(grid, settings), settings, seed
+        self.sampler = Sampler(grid, settings)
+        self.settings = settings
+        self.seed = seed
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        settings, count = self.settings, self.settings.counts[0]
+        settings = self.settings
+        count = self.settings.counts[0]
 
         def fresh(epoch: int) -> Loads:
             return Loads.of(
@@ -71,7 +77,9 @@ class OPFData(LightningDataModule):
 
     def __init__(self, space: Space, sampler: OPFSampler, seed: int) -> None:
         super().__init__()
-        self.sampler, self.seed, self.labeller = sampler, seed, Labeller(space, sampler)
+        self.sampler = sampler
+        self.seed = seed
+        self.labeller = Labeller(space, sampler)
         self._epochs_a_draw = -(-space.problem.network.n_bus // _SMALL_GRID)
         self._count = min(sampler.settings.counts[0], _MOST_FEATURES // space.n_feature)
         self._drawn: dict[int, Examples] = {}
@@ -89,7 +97,8 @@ class OPFData(LightningDataModule):
 
     def train_dataloader(self) -> "_Batches":
         assert self.trainer is not None
-        settings, passes = self.sampler.settings, _PASSES if self._epochs_a_draw == 1 else 1
+        settings = self.sampler.settings
+        passes = _PASSES if self._epochs_a_draw == 1 else 1
         return _Batches(
             self._fresh,
             passes * settings.counts[0],
@@ -116,7 +125,10 @@ class _Batches:
         trainer: Trainer,
         seed: int | None,
     ) -> None:
-        self.part, self.batch_size, self.trainer, self.seed = part, batch_size, trainer, seed
+        self.part = part
+        self.batch_size = batch_size
+        self.trainer = trainer
+        self.seed = seed
         # Every rank takes the same number of steps, or the others would wait for ever.
         self.share = -(-size // trainer.world_size)
 

@@ -12,11 +12,11 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LABELLERS, Labelled
 from gnn_lse.data.sampling import sample_scenarios
-from gnn_lse.dispatch.exact.engine import Optimiser
-from gnn_lse.dispatch.problem.data import Data, data_of
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.interior_point.engine import Optimiser
+from gnn_lse.opf.problem.data import Data, data_of
+from gnn_lse.opf.problem.structure import problem_of
 
 Recipe = dict[str, Any]
 

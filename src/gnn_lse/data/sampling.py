@@ -93,7 +93,8 @@ def _keeps_whole(grid: Grid) -> Callable[[frozenset[int]], bool]:
 
 def sparable_branches(grid: Grid) -> Array:
     """Those that can open alone without splitting the grid."""
-    closed, keeps_whole = np.flatnonzero(network_of(grid).branch_on), _keeps_whole(grid)
+    closed = np.flatnonzero(network_of(grid).branch_on)
+    keeps_whole = _keeps_whole(grid)
     return closed[[keeps_whole(frozenset([row])) for row in closed.tolist()]]
 
 

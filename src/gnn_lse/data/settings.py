@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 from gnn_lse.data.labels import LABELLERS
 from gnn_lse.data.recipes import Recipe
-from gnn_lse.dispatch.problem.structure import problem_of
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
+from gnn_lse.opf.problem.structure import problem_of
 
 _SAMPLING = (
     "independent_q",
@@ -41,7 +41,8 @@ class DataSettings:
     path: str | None = None
 
     def __post_init__(self) -> None:
-        split, shares = self.split, self.outage_shares
+        split = self.split
+        shares = self.outage_shares
         require(
             len(split) == 3 and min(split) > 0 and math.isclose(sum(split), 1),
             "data.split",
@@ -85,7 +86,8 @@ class DataSettings:
 
     def require_defaults(self, keys: Iterable[str], when: str) -> None:
         for key in keys:
-            value, default = getattr(self, key), getattr(type(self), key)
+            value = getattr(self, key)
+            default = getattr(type(self), key)
             require(
                 value == default,
                 f"data.{key}",

@@ -1,1 +1,4 @@
-"""Optimal dispatch: the problem, IPOPT, learned dispatch and the exact optimiser. None needs torch."""
+"""The place where release 0.3 documented `OptimalDispatch`.
+
+This package only keeps that import working. The code is in `gnn_lse.opf`; start reading there.
+"""

@@ -9,8 +9,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import Labelled
-from gnn_lse.evaluation.methods import Methods, Outcome
-from gnn_lse.evaluation.metrics import errors
+from gnn_lse.tasks.power_flow.methods import Methods, Outcome
+from gnn_lse.tasks.power_flow.metrics import errors
 
 _PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
 _EXAMPLES = {"typical": 0.5, "borderline": 0.95, "worst": 1.0}  # rank by the raw model's mismatch
@@ -29,12 +29,16 @@ def quantiles(outcomes: dict[str, Outcome]) -> dict[str, list[float]]:
 
 def examples(methods: Methods, suite: Labelled, outcomes: dict[str, Outcome]) -> dict[str, Any]:
     """Voltage profiles and convergence traces of three scenarios."""
-    raw, network, refiner = outcomes["model"], methods.network, methods.refiner
+    raw = outcomes["model"]
+    network = methods.network
+    refiner = methods.refiner
     ranked = np.argsort(raw.errors.mismatch)[: raw.errors.finite.sum()]  # NaN sorts last
     if not len(ranked):
         return {}
     rows = ranked[[round(rank * (len(ranked) - 1)) for rank in _EXAMPLES.values()]]
-    scenarios, start, reference = suite.scenarios[rows], raw.voltage[rows], suite.voltage[rows]
+    scenarios = suite.scenarios[rows]
+    start = raw.voltage[rows]
+    reference = suite.voltage[rows]
 
     counts = range(1, _TRACED_ITERATIONS + 1)
     rough = methods.model.rough  # then chord's first iteration is its lse pass

@@ -41,7 +41,8 @@ def store_scores(
     a run that lacks it.
     """
     origin = ModelFile.read(model_file).provenance
-    config, protocol = origin["config"], settings.evaluation
+    config = origin["config"]
+    protocol = settings.evaluation
     details = {"history": history(model_file.parent), "quantiles": {}, "examples": {}} | scores.details
     network = network_of(grid)
     flat = {key: value for key, value in trained_with.items() if key not in ("seed", "grid")}

@@ -95,7 +95,8 @@ def printed(metrics: Document) -> str:
             if counted := [f"{name} {row[key]}" for name, row in methods.items() if row.get(key)]:
                 lines.append(f"Scenarios {meaning}: {', '.join(counted)}.")
 
-    protocol, training = metrics["settings"], metrics["training"]
+    protocol = metrics["settings"]
+    training = metrics["training"]
     spent = [f"{training[key]:,} {key}" for key in ("samples", "epochs") if training.get(key)]
     few = f"the first {protocol['evaluation.pypower_scenarios']} scenarios of each suite"
     times = f"Times are per scenario on {protocol['evaluation.threads']} thread(s)"

@@ -71,8 +71,10 @@ def _import_plugin(name: str) -> None:
 
 
 def _grid_and_data(model_file: Path, origin: dict[str, Any], config: Config) -> tuple[Grid, DataSettings]:
-    trained, task = origin["config"], task_of(origin["config"])
-    case_path, data_path = trained["case"]["path"], trained["data"].get("path")
+    trained = origin["config"]
+    task = task_of(origin["config"])
+    case_path = trained["case"]["path"]
+    data_path = trained["data"].get("path")
     moved = {case_path: config["case_path"]} if config["case_path"] is not None else {}
     if config["data"].get("path") is not None:
         require(

@@ -58,7 +58,8 @@ def score(
     print("Evaluating.", flush=True)
     stored = ModelFile.read(model_file)
     origin = stored.provenance
-    task, trained_with = task_of(origin["config"]), identity(origin["config"], origin["grid"])
+    task = task_of(origin["config"])
+    trained_with = identity(origin["config"], origin["grid"])
     trained_with |= {f"evaluation.{key}": value for key, value in (ranges or {}).items()}
     scores = task.scores(settings, model_file, grid, data)
     unstated = defaults(task, ARCHITECTURES[stored.architecture])

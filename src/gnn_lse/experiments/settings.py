@@ -61,14 +61,16 @@ def absolute(path: object) -> str:
 
 def grid_of(config: Config) -> Grid:
     """With the units that a scenario table at `data.path` puts into service."""
-    grid, data = load_case(config["case"]["path"] or config["case"]["name"]), config.get("data")
+    grid = load_case(config["case"]["path"] or config["case"]["name"])
+    data = config.get("data")
     path = data.get("path") if isinstance(data, dict) else None
     return history(grid, str(path))[0] if is_history(path) else grid
 
 
 def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
     """The grid to train or evaluate on."""
-    grid, data = as_run_knew_it(grid_of(config), stored_fingerprint), config["data"]
+    grid = as_run_knew_it(grid_of(config), stored_fingerprint)
+    data = config["data"]
     dispatched = isinstance(data, dict) and data.get("dispatch") == "opf"
     if config.get("task", POWER_FLOW) == POWER_FLOW and not dispatched:  # a first reading has no costs
         grid = without_voltage_devices(grid)
@@ -94,7 +96,8 @@ def section(config: Config, name: str, kind: type[T]) -> T:
 
 
 def plan_of(config: Config, grid: Grid) -> Plan:
-    seed, task = config["seed"], task_of(config)
+    seed = config["seed"]
+    task = task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
     _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
     data = section(config, "data", task.data_kind)

@@ -19,7 +19,8 @@ class _ArrayForEachShape:
         self._launcher = launcher
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[Any]:
-        launcher, arrays = self._launcher, defaultdict(list)
+        launcher = self._launcher
+        arrays = defaultdict(list)
         results: dict[int, Any] = {}
         for job, overrides in enumerate(job_overrides):
             own = launcher.hydra_context.config_loader.load_sweep_config(launcher.config, list(overrides))

@@ -6,21 +6,12 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, ClassVar
 
-from gnn_lse.api import Solver
 from gnn_lse.data.datakit import stored_digest
-from gnn_lse.data.dataset import build_dataset
-from gnn_lse.data.dispatch import DispatchDataSettings, Sampler
 from gnn_lse.data.history import history_digest, is_history
 from gnn_lse.data.module import DispatchData, OPFData, PowerFlowData
-from gnn_lse.data.opf import OPFDataSettings, OPFSampler
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.dispatch.learned.policy import ARCHITECTURES, Policy
-from gnn_lse.dispatch.problem.structure import problem_of
-from gnn_lse.dispatch.warm import space
 from gnn_lse.errors import InputError, require
-from gnn_lse.evaluation.dispatch import dispatch_scores
-from gnn_lse.evaluation.opf import opf_scores
-from gnn_lse.evaluation.power_flow import power_flow_scores
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import Settings
 from gnn_lse.evaluation.stored import DISPATCH, OPF, POWER_FLOW
@@ -31,11 +22,21 @@ from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.models.file import load_model
 from gnn_lse.models.opf import OPFModel
 from gnn_lse.models.scaled import ScaledModel
+from gnn_lse.opf.approximate.policy import ARCHITECTURES, Policy
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.warm_start import space
+from gnn_lse.powerflow.solver import Solver
+from gnn_lse.tasks.dispatch.data import DispatchDataSettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
+from gnn_lse.tasks.dispatch.scores import dispatch_scores
+from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler
+from gnn_lse.tasks.opf.loss import StartLoss, StartSettings
+from gnn_lse.tasks.opf.scores import opf_scores
+from gnn_lse.tasks.power_flow.dataset import build_dataset
+from gnn_lse.tasks.power_flow.scores import power_flow_scores
 from gnn_lse.training.callbacks import MovingWeights
-from gnn_lse.training.dispatch_loss import DispatchLoss, PenaltySettings
 from gnn_lse.training.fit import Lesson, Plan
 from gnn_lse.training.losses import CompositeLoss, LossSettings, MismatchLoss
-from gnn_lse.training.opf_loss import StartLoss, StartSettings
 
 _log = logging.getLogger(__name__)
 _TRIED = 64
@@ -66,7 +67,9 @@ class Task:
 
 
 class PowerFlowTask(Task):
-    model_kind, data_kind, loss_kind = VoltageModel, DataSettings, LossSettings
+    model_kind = VoltageModel
+    data_kind = DataSettings
+    loss_kind = LossSettings
 
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         if data.path is None and data.dispatch == "fixed":
@@ -108,7 +111,9 @@ class PowerFlowTask(Task):
 
 
 class DispatchTask(Task):
-    model_kind, data_kind, loss_kind = DispatchModel, DispatchDataSettings, PenaltySettings
+    model_kind = DispatchModel
+    data_kind = DispatchDataSettings
+    loss_kind = PenaltySettings
 
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         return f"{problem_of(grid).first_digest[:32]}{full_fingerprint(grid)[:32]}"
@@ -139,7 +144,9 @@ def _require_power_flows(model: DispatchModel, sampler: Sampler) -> None:
 
 
 class OPFTask(Task):
-    model_kind, data_kind, loss_kind = OPFModel, OPFDataSettings, StartSettings
+    model_kind = OPFModel
+    data_kind = OPFDataSettings
+    loss_kind = StartSettings
 
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         table = "" if data.path is None else history_digest(data)

@@ -53,14 +53,19 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
 
     from gnn_lse.report.runs.wandb_run import wandb_run  # takes a second to import
 
-    hydra, config = HydraConfig.get(), plain(cfg)
+    hydra = HydraConfig.get()
+    config = plain(cfg)
     if origin:
-        case, model, config = origin["case"], origin["model"], origin["config"] | config
+        case = origin["case"]
+        model = origin["model"]
+        config = origin["config"] | config
     else:
-        case, model = hydra.runtime.choices["case"], hydra.runtime.choices["model"]
+        case = hydra.runtime.choices["case"]
+        model = hydra.runtime.choices["model"]
         case = case_name(str(cfg.case.path)) if cfg.case.get("path") else case
     overrides = [text for text in hydra.overrides.task if not text.lstrip("+").startswith("logger")]
-    name, job_type = " ".join(overrides) or "defaults", "evaluate" if origin else "train"
+    name = " ".join(overrides) or "defaults"
+    job_type = "evaluate" if origin else "train"
     with wandb_run(asdict(options), folder, config, name, f"{case}-{model}", job_type) as run:
         token = _open_run.set(run)
         try:

@@ -65,7 +65,9 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     begun = _begun_with(folder, config)
     _keep_literal_residuals(config, begun)
     grid = grid_of_run(config, begun.get("grid"))
-    task, model, plan = task_of(config), model_of(config, grid), plan_of(config, grid)
+    task = task_of(config)
+    model = model_of(config, grid)
+    plan = plan_of(config, grid)
     plan.check()
     task.check(plan, model)
 

@@ -77,7 +77,8 @@ def outage_table(name: str, outages: Any, count: int, element: str, rows: Any = 
         and _is_mask(listed.reshape(len(counts), count))
     ):
         mask = listed.reshape(len(counts), count) != 0
-        counts, listed = mask.sum(axis=1), mask.nonzero()[1]
+        counts = mask.sum(axis=1)
+        listed = mask.nonzero()[1]
     if listed.size and (listed.dtype.kind not in "iu" or listed.ndim != 1):
         raise InputError(f"{form}, or a mask with {count} columns; the rows must be integers.")
     for unknown in np.flatnonzero((listed < 0) | (listed >= count))[:1]:

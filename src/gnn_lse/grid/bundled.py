@@ -35,8 +35,10 @@ def bundled_grid(name: str) -> Grid:
 def _feeder(name: str) -> dict[str, Any]:
     """A radial feeder supplied at bus 1, from its line and load lists in ohms and kW."""
     feeder = json.loads((Path(__file__).parent / "data" / f"{name}.json").read_text(encoding="utf-8"))
-    base_mva, base_kv = feeder["base_mva"], feeder["base_kv"]
-    lines, loads = np.array(feeder["lines"]), np.array(feeder["loads"])
+    base_mva = feeder["base_mva"]
+    base_kv = feeder["base_kv"]
+    lines = np.array(feeder["lines"])
+    loads = np.array(feeder["loads"])
 
     bus = np.zeros((int(lines[:, :2].max()), len(Bus)))
     bus[:, Bus.ID] = np.arange(1, len(bus) + 1)

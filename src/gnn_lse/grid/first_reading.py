@@ -34,8 +34,10 @@ def full_fingerprint(grid: Grid) -> str:
     """Covers the devices too. It is `fingerprint` where the first reading is the same power flow."""
     if first_reading_of(grid) is None:
         return fingerprint(grid)
-    network, (bus, gen, branch) = network_of(grid), tables_of(grid)
-    devices, unrated = network.devices, branch.copy()
+    network = network_of(grid)
+    (bus, gen, branch) = tables_of(grid)
+    devices = network.devices
+    unrated = branch.copy()
     unrated[:, [Branch.RATE_B, Branch.RATE_C]] = 0
     plain = not (network.voltage_devices or devices.end_shunts.any())
     if plain and _digest(grid.base_mva, (bus, gen, unrated)) == fingerprint(grid):

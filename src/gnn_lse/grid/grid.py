@@ -41,8 +41,10 @@ class Grid:
 
     def __init__(self, ppc: Mapping[str, Any], name: str = "case") -> None:
         base_mva, bus, gen, branch = checked_tables(ppc, name)
-        devices, first = ppc.get("devices"), ppc.get("first_reading")
-        terms, switching = ppc.get("terms"), ppc.get("switching")
+        devices = ppc.get("devices")
+        first = ppc.get("first_reading")
+        terms = ppc.get("terms")
+        switching = ppc.get("switching")
         self._assemble(
             name,
             base_mva,
@@ -71,9 +73,11 @@ class Grid:
         terms: Terms | None = None,  # release 0.2 pickled neither
         switching: Switching | None = None,
     ) -> None:
-        self.name, self.base_mva = name, base_mva
+        self.name = name
+        self.base_mva = base_mva
         bus, gen, branch = self._tables = Tables._make(map(_frozen, (bus, gen, branch)))
-        self._terms, self._switching = terms, switching or Switching()
+        self._terms = terms
+        self._switching = switching or Switching()
         self._offers = Offers._make([*map(_frozen, offers[:3]), offers.notes])
         self._first_reading = first and Tables._make(map(_frozen, first))
         if not isinstance(names, Names):  # release 0.2 pickled the buses' alone
@@ -129,7 +133,8 @@ class Grid:
 
         It warns of what such a dict cannot hold.
         """
-        ppc, network = ppc_of(self), self._network
+        ppc = ppc_of(self)
+        network = self._network
         for key in ("devices", "terms", "switching"):
             del ppc[key]
         lost = [f"{what} (left out)" for what in network.voltage_devices]

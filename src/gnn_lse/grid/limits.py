@@ -63,7 +63,8 @@ def after_outage(grid: Grid, rating: Any, band: Any) -> Grid:
 
 def rating_notes(grid: Grid, rating: str = "A") -> list[str]:
     """Why overloads may mean less than they seem to."""
-    rated, notes = grid.rating[grid.rating > 0], []
+    rated = grid.rating[grid.rating > 0]
+    notes = []
     if 2 * (count := np.count_nonzero(rated >= _PLACEHOLDER_FROM)) > len(rated):
         least = rated[rated >= _PLACEHOLDER_FROM].min()
         notes.append(

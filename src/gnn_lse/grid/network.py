@@ -34,10 +34,13 @@ class Network:
     def __init__(
         self, name: str, base_mva: float, bus: Array, gen: Array, branch: Array, devices: Devices
     ) -> None:
-        self.name, self.devices = name, devices
+        self.name = name
+        self.devices = devices
         self.base_mva = base_mva
         self.notes: list[str] = []  # where the case was reinterpreted
-        self.n_bus, self.n_gen, self.n_branch = len(bus), len(gen), len(branch)
+        self.n_bus = len(bus)
+        self.n_gen = len(gen)
+        self.n_branch = len(branch)
         self.bus_ids = bus[:, Bus.ID].astype(np.int64)
         self.stored_vm = bus[:, Bus.VM].copy()
         self.stored_va = np.deg2rad(bus[:, Bus.VA])  # at a slack, this is the angle it holds
@@ -85,7 +88,8 @@ class Network:
             np.append(self.remote.target[self.remote.group], 0)[self.gen_plant],
         )
         self.setter = self._setters(gen[:, Gen.VG])
-        self.kind[self.remote.plant], self.regulator[self.remote.plant] = BusType.PQ, -1
+        self.kind[self.remote.plant] = BusType.PQ
+        self.regulator[self.remote.plant] = -1
         self.pq, self.pv = (np.flatnonzero(self.kind == role) for role in (BusType.PQ, BusType.PV))
 
         self.dependent_buses = np.flatnonzero(devices.load_shares.any(axis=(0, 1)) & self.supplied)

@@ -187,7 +187,8 @@ def injection(network: Network, voltage: Array, outages: Array, stamps: Array | 
     current = voltage @ network.intact_ybus.T
     outages = np.broadcast_to(outages, (len(voltage), outages.shape[1]))
     scenario, slot = np.nonzero(outages >= 0)
-    branch, (rows, columns) = outages[scenario, slot], network.stamp_positions()
+    branch = outages[scenario, slot]
+    (rows, columns) = network.stamp_positions()
     if stamps is not None:
         added = (stamps - network.stamps) * voltage[:, columns]
         added[scenario, branch] = 0
@@ -211,7 +212,9 @@ def mismatch(network: Network, scenarios: Scenarios, voltage: Array) -> Array:
 
 def each_network(network: Network, scenarios: Scenarios) -> Iterator[tuple[sparse.csr_array, Array]]:
     """Each scenario's admittance matrix and bus roles."""
-    intact, stamps, roles = network.intact_ybus, scenarios.branch_stamps(network), scenarios.roles(network)
+    intact = network.intact_ybus
+    stamps = scenarios.branch_stamps(network)
+    roles = scenarios.roles(network)
     for row, opened in enumerate(scenarios.outage_rows()):
         own = None if stamps is None else stamps[row % len(stamps)]
         changed = own is not None or (opened >= 0).any()

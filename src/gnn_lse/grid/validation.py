@@ -116,7 +116,8 @@ def _unusable(
 
 
 def _bus_faults(bus: Array) -> Iterator[str]:
-    ids, kind = bus[:, Bus.ID], bus[:, Bus.TYPE]
+    ids = bus[:, Bus.ID]
+    kind = bus[:, Bus.TYPE]
 
     def name(row: int) -> str:
         return f"bus {_shown(ids[row])} (row {row + 1})"
@@ -150,7 +151,9 @@ def _gen_faults(gen: Array, bus: Array) -> Iterator[str]:
 
 
 def _branch_faults(branch: Array, bus: Array) -> Iterator[str]:
-    start, end, tap = branch[:, Branch.FROM], branch[:, Branch.TO], branch[:, Branch.TAP]
+    start = branch[:, Branch.FROM]
+    end = branch[:, Branch.TO]
+    tap = branch[:, Branch.TAP]
 
     def name(row: int) -> str:
         return f"branch {row + 1} ({_shown(start[row])}-{_shown(end[row])})"

@@ -58,7 +58,8 @@ class VoltageModel(Model):
 
     def predict(self, scenarios: Scenarios) -> Array:
         """`forward` for any number of scenarios, in evaluation mode."""
-        network, device = network_of(self.grid), self.physics.is_pq.device
+        network = network_of(self.grid)
+        device = self.physics.is_pq.device
         step = max(32, _BUS_SCENARIOS_AT_ONCE // network.n_bus)
         voltage = np.empty((len(scenarios), network.n_bus), complex)
         training = self.training

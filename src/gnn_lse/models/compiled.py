@@ -86,7 +86,9 @@ class Messages(torch.autograd.Function):
         half: bool,
     ) -> Tensor:
         ctx.save_for_backward(x, mix, weight, root)
-        (outputs, inputs), table, mixes = root.shape, _array(x), _array(mix)
+        (outputs, inputs) = root.shape
+        table = _array(x)
+        mixes = _array(mix)
         basis = _memory.empty((mix.shape[-1], inputs, outputs), np.float32)
         _transposed(_array(weight)[None], basis[:-1].reshape(1, -1, inputs * outputs))
         basis[-1] = _array(offset).reshape(inputs, outputs)
@@ -98,7 +100,8 @@ class Messages(torch.autograd.Function):
         half = half and HAS_FAST_BFLOAT16 and min(inputs, outputs) >= _LEAST_HALVED
         ctx.constants = basis, graph, half
         exchange = messages.varied_exchange if mix.ndim == 3 else messages.exchange
-        out, own = _memory.empty((*x.shape[:2], outputs), np.float32), (_array(root.T), _array(bias))
+        out = _memory.empty((*x.shape[:2], outputs), np.float32)
+        own = (_array(root.T), _array(bias))
 
         def run(*scenarios: int) -> None:
             messages.own_terms(table, *own, half, out, *scenarios)
@@ -110,9 +113,13 @@ class Messages(torch.autograd.Function):
     @staticmethod
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        (x, mix, weight, root), (basis, graph, half) = map(_array, ctx.saved_tensors), ctx.constants
-        d_out, varied, wanted = _array(given), mix.ndim == 3, ctx.needs_input_grad[0]
-        d_x, transposed = _memory.empty(x.shape, np.float32), _transposed(basis)
+        (x, mix, weight, root) = map(_array, ctx.saved_tensors)
+        (basis, graph, half) = ctx.constants
+        d_out = _array(given)
+        varied = mix.ndim == 3
+        wanted = ctx.needs_input_grad[0]
+        d_x = _memory.empty(x.shape, np.float32)
+        transposed = _transposed(basis)
         no_bias = np.zeros(x.shape[2], np.float32)
 
         def run(d_mix: Array, d_basis: Array, d_root: Array, d_bias: Array, *scenarios: int) -> None:
@@ -149,9 +156,11 @@ class _Activation(torch.autograd.Function):
         own: bool,
         rate: float,
     ) -> Tensor:
-        gain, inverse = 1 / (1 - rate), variance**-0.5
+        gain = 1 / (1 - rate)
+        inverse = variance**-0.5
         scale = gain * inverse * _array(weight)
-        shift, seed = gain * _array(bias) - mean * scale, int(torch.randint(2**32, ())) if rate else 0
+        shift = gain * _array(bias) - mean * scale
+        seed = int(torch.randint(2**32, ())) if rate else 0
         gate = norms.Gate(scale.astype(np.float32), shift.astype(np.float32), seed, int(rate * 2**32))
         out = _memory.empty(x.shape, np.float32)
         share_scenarios(out, partial(norms.activate, _array(x), gate, out))
@@ -162,7 +171,8 @@ class _Activation(torch.autograd.Function):
     @staticmethod
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        x, (mean, inverse, gate, gain, own) = _array(*ctx.saved_tensors), ctx.constants
+        x = _array(*ctx.saved_tensors)
+        (mean, inverse, gate, gain, own) = ctx.constants
         d_x = _memory.empty(x.shape, np.float32)
         moments = partial(norms.passed_moments, x, mean, gate, _array(given), d_x)
         sums, products = _summed(x, [(2, len(mean))], np.float64, moments)[0]
@@ -177,12 +187,14 @@ def activated(x: Tensor, norm: Any, rate: float) -> Tensor:
     """dropout(relu(norm(x))) with a BatchNorm1d, whose running statistics move if it is training."""
     mean, variance = running = _array(norm.running_mean), _array(norm.running_var)
     if norm.training:
-        table, count = _array(x), x.shape[0] * x.shape[1]
+        table = _array(x)
+        count = x.shape[0] * x.shape[1]
         centre = table[:, 0].mean(axis=0)  # near the mean, so that the squares do not cancel
         offset, square = (
             _summed(table, [(2, len(centre))], np.float64, partial(norms.moments, table, centre))[0] / count
         )
-        mean, variance = centre + offset, np.maximum(square - offset**2, 0)
+        mean = centre + offset
+        variance = np.maximum(square - offset**2, 0)
         for kept, found in zip(running, (mean, variance * count / max(count - 1, 1)), strict=True):
             kept += norm.momentum * (found - kept)
         norm.num_batches_tracked += 1

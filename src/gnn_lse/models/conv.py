@@ -43,13 +43,15 @@ class SharedEdgeConv(NNConv):
             attributes = layer(attributes)
         mix = pad(attributes, (0, 1), value=1.0)
         if mix.ndim == 3 and closed is not None:
-            mix, closed = mix * closed[..., None], None
+            mix = mix * closed[..., None]
+            closed = None
         if compiled.suits(x):
             _check_shapes(x, ends, mix, closed, self.in_channels_l)
             parameters = last.weight, last.bias, self.lin.weight, self.bias
             return compiled.Messages.apply(x, mix, *parameters, ends, closed, self.bfloat16 and self.training)
         basis = torch.cat([last.weight.T, last.bias[None]]).view(-1, self.in_channels_l, self.out_channels)
-        sources, targets = x.index_select(0, ends.flatten()), ends.flip(0).flatten()
+        sources = x.index_select(0, ends.flatten())
+        targets = ends.flip(0).flatten()
         out = self.lin(x) + self.bias
         for weights, matrix in zip(mix.repeat(2, 1, 1).unbind(-1), basis, strict=True):
             out = out + torch.zeros_like(x).index_add(0, targets, sources * weights[..., None]) @ matrix
@@ -84,8 +86,10 @@ class _BranchByBranch(torch.autograd.Function):
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
         x, weight, root = ctx.saved_tensors
         d_out = d_out.contiguous()
-        d_outputs, inputs = d_out.unbind(), x.mT.unbind()
-        d_weight, d_root = _stack_of(x, *weight.shape), _stack_of(x, 1, *root.T.shape)[0].zero_()
+        d_outputs = d_out.unbind()
+        inputs = x.mT.unbind()
+        d_weight = _stack_of(x, *weight.shape)
+        d_root = _stack_of(x, 1, *root.T.shape)[0].zero_()
         for (i, j), d_matrix in zip(ctx.ends, d_weight.unbind(), strict=True):
             torch.mm(inputs[i], d_outputs[j], out=d_matrix).addmm_(inputs[j], d_outputs[i])
         for own, d_own in zip(inputs, d_outputs, strict=True):
@@ -96,7 +100,8 @@ class _BranchByBranch(torch.autograd.Function):
 
 def _exchange(x: Tensor, weight: Tensor, root: Tensor, ends: _Ends) -> Tensor:
     out = _stack_of(x, len(x), x.shape[1], root.shape[1])
-    inputs, outputs = x.unbind(), out.unbind()
+    inputs = x.unbind()
+    outputs = out.unbind()
     for own, result in zip(inputs, outputs, strict=True):
         torch.mm(own, root, out=result)
     for (i, j), matrix in zip(ends, weight.unbind(), strict=True):

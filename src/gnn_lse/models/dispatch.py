@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gnn_lse.data.dispatch import Sampler
-from gnn_lse.dispatch.learned import features, policy
-from gnn_lse.dispatch.learned.anchor import Anchor, find_anchor
-from gnn_lse.dispatch.learned.kernels.features import Scaling
-from gnn_lse.dispatch.learned.linearised import Linearised
-from gnn_lse.dispatch.problem.structure import problem_of
+from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.layers import LayeredModel
+from gnn_lse.opf.approximate import features, policy
+from gnn_lse.opf.approximate.anchor import Anchor, find_anchor
+from gnn_lse.opf.approximate.kernels.features import Scaling
+from gnn_lse.opf.approximate.linearised import Linearised
+from gnn_lse.opf.problem.structure import problem_of
 
 _SCALING_SAMPLES = 512
 _SCALING_STREAM = 4  # after those of the three parts and of the outages held out
@@ -45,7 +45,8 @@ class DispatchModel(LayeredModel):
 
     def prepare(self, sampler: Sampler) -> None:
         """Called once before training."""
-        grid, settings = self.grid, sampler.settings
+        grid = self.grid
+        settings = sampler.settings
         self._keep(**find_anchor(problem_of(grid), grid)._asdict(), nominal_loads=[grid.pd, grid.qd])
         self._keep(load_range=settings.load_range, level_range=settings.level_range)
         self._derived.clear()

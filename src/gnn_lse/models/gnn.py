@@ -44,7 +44,8 @@ class EdgeGNN(GraphModel):
         super().__init__(
             grid, target_scaling, hidden=hidden, edge_hidden=edge_hidden, dropout=dropout, **later
         )
-        self.dropout, self.residual = dropout, residual
+        self.dropout = dropout
+        self.residual = residual
         widths = pairwise([FEATURES, *[hidden] * (layers - 1), TARGETS])
         self.convs = nn.ModuleList(_layer(*width, edge_hidden, bfloat16) for width in widths)
         self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(layers - 1))

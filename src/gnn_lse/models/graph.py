@@ -22,11 +22,13 @@ class GraphModel(ScaledModel):
         network = network_of(grid)
         rows = np.flatnonzero(network.branch_on)
         lines = np.stack([network.r, network.x, network.b / 2], axis=1)[rows]
-        mean, spread = lines.mean(axis=0), np.where(lines.std(axis=0) > 1e-12, lines.std(axis=0), 1)
+        mean = lines.mean(axis=0)
+        spread = np.where(lines.std(axis=0) > 1e-12, lines.std(axis=0), 1)
         self.branch_rows = constant(rows)
         self.branch_ends = constant(np.stack([network.from_bus[rows], network.to_bus[rows]]))
         self.branch_features = constant(((lines - mean) / spread).astype(np.float32))
-        self._mean, self._spread = constant(mean[:2]), constant(spread[:2])
+        self._mean = constant(mean[:2])
+        self._spread = constant(spread[:2])
         self._typical = float(np.median(np.hypot(lines[:, 0], lines[:, 1]))) if len(rows) else 1.0
 
     def regress(self, features: Tensor, outages: Tensor, impedance: Tensor | None = None) -> Tensor:

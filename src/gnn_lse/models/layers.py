@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.learned.network import Shapes, graph_of, is_size
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
+from gnn_lse.inference.network import Shapes, graph_of, is_size
 from gnn_lse.models.base import Model
 from gnn_lse.models.physics import constant
 

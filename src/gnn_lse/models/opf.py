@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gnn_lse.dispatch.exact.engine import Optimiser
-from gnn_lse.dispatch.problem.structure import problem_of
-from gnn_lse.dispatch.warm.space import GNN, MLP, Constants, Space
 from gnn_lse.grid.grid import Grid
 from gnn_lse.models.layers import LayeredModel
+from gnn_lse.opf.interior_point.engine import Optimiser
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.warm_start.space import GNN, MLP, Constants, Space
 
 
 class OPFModel(LayeredModel):
@@ -67,7 +67,8 @@ class OPFGNN(OPFModel):
         _find_target_buses(self)
 
     def forward(self, features: Tensor) -> Tensor:
-        network, shapes = self.space.problem.network, self.space.planes
+        network = self.space.problem.network
+        shapes = self.space.planes
         sizes = [int(np.prod(shape)) for shape in shapes]
         buses, ends = (
             part.unflatten(1, s)

@@ -42,7 +42,8 @@ class PyGNetwork(GraphModel):
             )
         super().__init__(grid, target_scaling, conv=conv, hidden=hidden, layers=layers, options=options)
         self._takes = set(inspect.signature(_LAYERS[conv].forward).parameters)
-        self.encoder, self.decoder = nn.Linear(FEATURES, hidden), nn.Linear(hidden, TARGETS)
+        self.encoder = nn.Linear(FEATURES, hidden)
+        self.decoder = nn.Linear(hidden, TARGETS)
         self.norms = nn.ModuleList(nn.BatchNorm1d(hidden) for _ in range(layers + 1))
         try:
             self.convs = nn.ModuleList(_layer(_LAYERS[conv], hidden, options or {}) for _ in range(layers))
@@ -63,8 +64,10 @@ class PyGNetwork(GraphModel):
         edges = (self.branch_ends[..., None] * count + torch.arange(count, device=x.device)).flatten(1)
         lines = (lines if lines.ndim == 3 else lines[:, None].expand(-1, count, -1)).flatten(0, 1)
         if closed is not None:
-            edges, lines = edges[:, closed.flatten()], lines[closed.flatten()]
-        edges, given = torch.cat([edges, edges.flip(0)], 1), {}
+            edges = edges[:, closed.flatten()]
+            lines = lines[closed.flatten()]
+        edges = torch.cat([edges, edges.flip(0)], 1)
+        given = {}
         if "edge_attr" in self._takes:
             given["edge_attr"] = lines.repeat(2, 1)
         elif "edge_weight" in self._takes:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from gnn_lse.arrays import Array
-from gnn_lse.solvers.chunks import in_threads
+from gnn_lse.powerflow.chunks import in_threads
 
 _LEAST_EFFORT = 2**16  # floats that repay a thread
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -35,7 +35,8 @@ def share_scenarios(table: Array, work: Callable[[int, int], None]) -> None:
 
     A thread gets the same range each time, so its activations stay in its own cache.
     """
-    count, team = table.shape[1], torch.get_num_threads()
+    count = table.shape[1]
+    team = torch.get_num_threads()
     threads = max(1, min(team, count, table.size // _LEAST_EFFORT))
     parts = {k: (count * k // threads, count * (k + 1) // threads) for k in range(threads)}
     errors: list[BaseException] = []

@@ -20,12 +20,12 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant
-from gnn_lse.solvers.conditions.operation import PLAIN, Operation
-from gnn_lse.solvers.kernels.layout import Inputs
-from gnn_lse.solvers.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
-from gnn_lse.solvers.refine import Refiner
-from gnn_lse.solvers.setup.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
-from gnn_lse.solvers.setup.prepared import PreparedGrid, prepare
+from gnn_lse.powerflow.conditions.operation import PLAIN, Operation
+from gnn_lse.powerflow.kernels.layout import Inputs
+from gnn_lse.powerflow.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
+from gnn_lse.powerflow.refine import Refiner
+from gnn_lse.powerflow.setup.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
+from gnn_lse.powerflow.setup.prepared import PreparedGrid, prepare
 
 
 class _LinearStep(torch.autograd.Function):
@@ -75,7 +75,8 @@ class UnrolledGNN(VoltageModel):
 
     def forward(self, batch: Batch) -> Tensor:
         """In evaluation mode, a step that ends worse than the plain one is replaced by it."""
-        prepared, topology = prepare(self.grid), self._topology(batch)
+        prepared = prepare(self.grid)
+        topology = self._topology(batch)
         closed = (batch.outages[:, :, None] != self._branch).all(dim=1)
 
         growth = torch.where(
@@ -127,7 +128,8 @@ class UnrolledGNN(VoltageModel):
         w = {name: weight[k] for name, weight in self.weights.items()}
         both = torch.cat([step, state], dim=-1).permute(2, 1, 0).contiguous()  # (4, buses, scenarios)
         near, far = both.index_select(1, self._near), both.index_select(1, self._far)
-        (angle, drop, state_angle, state_drop), (_, own, _, own_state) = (near - far).unbind(), near.unbind()
+        (angle, drop, state_angle, state_drop) = (near - far).unbind()
+        (_, own, _, own_state) = near.unbind()
         z = torch.stack([angle, -drop, own, state_angle, -state_drop, own_state])
         z = (GAIN * z).clamp(-INPUT_LIMIT, INPUT_LIMIT)  # (6, ends, scenarios)
 

@@ -89,7 +89,9 @@ def mark_tolerance(axes: Axes, which: str) -> None:
 
 
 def picture(name: str, caption: str, figure: Figure) -> Picture:
-    full, png, pdf = BytesIO(), BytesIO(), BytesIO()
+    full = BytesIO()
+    png = BytesIO()
+    pdf = BytesIO()
     figure.savefig(full, format="png", dpi=110)
     Image.open(full).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(png, "png", optimize=True)
     figure.set_layout_engine("none")  # already laid out

@@ -17,7 +17,8 @@ _STORED = re.compile(r".*_([0-9a-f]{10})-\d+\.py\w+\.(nbi|\d+\.nbc)")
 @cache
 def digest(folder: Path) -> str:
     """Of the folder's files, of `simd`, and of every other folder of kernels that they import."""
-    here, sources = Path(__file__).parent, b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+    here = Path(__file__).parent
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
     imported = re.findall(r"from gnn_lse\.([\w.]*\bkernels)\b", sources.decode())
     others = {here, *(here.parent.joinpath(*name.split(".")) for name in imported)} - {folder}
     return sha256(sources + "".join(map(digest, sorted(others))).encode()).hexdigest()[:10]

@@ -43,7 +43,8 @@ def _symbol(value: Any) -> Any:
 
 
 def _apply(function: Any, *operands: Any) -> Any:
-    symbols, builder = [_symbol(operand) for operand in operands], _Trace.builder
+    symbols = [_symbol(operand) for operand in operands]
+    builder = _Trace.builder
     kind, signature = _typed(function, tuple(symbol.kind for symbol in symbols))
     if builder is None:
         return Symbol(signature.return_type, None)
@@ -71,12 +72,17 @@ class Symbol:
     """A number, lanes or a mask."""
 
     def __init__(self, kind: Any, value: Any) -> None:
-        self.kind, self.value = kind, value
+        self.kind = kind
+        self.value = value
 
-    __add__, __radd__ = _operator(operator.add), _operator(operator.add, True)
-    __sub__, __rsub__ = _operator(operator.sub), _operator(operator.sub, True)
-    __mul__, __rmul__ = _operator(operator.mul), _operator(operator.mul, True)
-    __truediv__, __rtruediv__ = _operator(operator.truediv), _operator(operator.truediv, True)
+    __add__ = _operator(operator.add)
+    __radd__ = _operator(operator.add, True)
+    __sub__ = _operator(operator.sub)
+    __rsub__ = _operator(operator.sub, True)
+    __mul__ = _operator(operator.mul)
+    __rmul__ = _operator(operator.mul, True)
+    __truediv__ = _operator(operator.truediv)
+    __rtruediv__ = _operator(operator.truediv, True)
     __lt__, __le__, __gt__ = map(_operator, (operator.lt, operator.le, operator.gt))
     __and__, __or__ = map(_operator, (operator.and_, operator.or_))
 
@@ -97,7 +103,8 @@ class Rows:
     """An array. No bound is checked, and an index does not wrap."""
 
     def __init__(self, kind: Any, value: Any) -> None:
-        self.kind, self.value = kind, value
+        self.kind = kind
+        self.value = value
 
     def __getitem__(self, row: Any) -> Any:
         if self.kind.ndim == 2:
@@ -154,7 +161,8 @@ def only_if(condition: Symbol, work: Callable[[], Any]) -> Array:
         return vector(() if (found := work()) is None else found)
     before = builder.block
     with builder.if_then(condition.value):
-        found, inside = [] if (found := work()) is None else list(found), builder.block
+        found = [] if (found := work()) is None else list(found)
+        inside = builder.block
     for k, symbol in enumerate(found):
         if isinstance(symbol, Symbol):
             merged = builder.phi(symbol.value.type)
@@ -166,7 +174,8 @@ def only_if(condition: Symbol, work: Callable[[], Any]) -> Array:
 
 def _unpacked(kind: Any, value: Any) -> Any:
     if isinstance(kind, types.BaseTuple):
-        builder, record = _Trace.builder, getattr(kind, "instance_class", None)
+        builder = _Trace.builder
+        record = getattr(kind, "instance_class", None)
         fields: Any = kind
         items = [
             _unpacked(item, builder and builder.extract_value(value, k)) for k, item in enumerate(fields)
@@ -180,7 +189,8 @@ def _packed(result: Any) -> Symbol:
         return Symbol(types.none, _context.get_dummy_value())
     if not isinstance(result, tuple | np.ndarray):
         return _symbol(result)
-    items, builder = [_packed(item) for item in result], _Trace.builder
+    items = [_packed(item) for item in result]
+    builder = _Trace.builder
     kind = types.BaseTuple.from_types(
         [item.kind for item in items], type(result) if isinstance(result, tuple) else None
     )
@@ -192,7 +202,8 @@ def formulas_of(width: int) -> Callable[[Callable[..., Any]], Any]:
 
     def formula(function: Callable[..., Any]) -> Any:
         def run(builder: Any, kinds: Any, values: Any) -> Symbol:
-            _Trace.builder, _Trace.width = builder, width
+            _Trace.builder = builder
+            _Trace.width = width
             return _packed(function(*map(_unpacked, kinds, values)))
 
         def typer(_: Any, *given: Any) -> lanes.Typed:

@@ -23,14 +23,17 @@ class _Compilations(event.Listener):
     Loading a cached kernel raises no such event.
     """
 
-    told, depth, collecting = False, 0, False
+    told = False
+    depth = 0
+    collecting = False
 
     def on_start(self, compilation: Any) -> None:
         if self.depth or str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
             if not self.told:
                 logging.getLogger("gnn_lse").warning(_NOTICE)
             if not self.depth:
-                self.told, self.collecting = True, gc.isenabled()
+                self.told = True
+                self.collecting = gc.isenabled()
                 gc.disable()
             self.depth += 1
 

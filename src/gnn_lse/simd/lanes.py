@@ -23,7 +23,8 @@ Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code 
 
 class LanesType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
-        self.dtype, self.width = dtype, width
+        self.dtype = dtype
+        self.width = width
         super().__init__(name=f"Lanes({dtype} x {width})")
 
 
@@ -140,7 +141,8 @@ def _peak(builder: Any, so_far: Any, value: Any) -> Any:
     integers = ir.VectorType(
         ir.IntType(64 if value.type.element == ir.DoubleType() else 32), value.type.count
     )
-    old, new = builder.bitcast(so_far, integers), builder.bitcast(value, integers)
+    old = builder.bitcast(so_far, integers)
+    new = builder.bitcast(value, integers)
     return builder.bitcast(builder.select(builder.icmp_signed(">", new, old), new, old), value.type)
 
 

@@ -11,7 +11,6 @@ from typing import Any
 import pyarrow as pa
 from numpy.typing import ArrayLike
 
-from gnn_lse.api import Solver, solver_like
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.columns import Branch
@@ -20,7 +19,8 @@ from gnn_lse.grid.grid import Grid, tables_of
 from gnn_lse.grid.limits import after_outage, rating_notes
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
-from gnn_lse.solvers.chunks import thread_count
+from gnn_lse.powerflow.chunks import thread_count
+from gnn_lse.powerflow.solver import Solver, solver_like
 from gnn_lse.studies.contingency import Screening
 from gnn_lse.studies.jobs import run, solver_threads
 from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
@@ -116,7 +116,8 @@ def _chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Itera
         if given or not isinstance(path, str | PathLike):
             raise InputError("`scenarios` is the path of a table, which replaces pd, qd, pg and vg.")
         return open_scenarios(grid, chunk_rows(grid), Path(path), use="flow")
-    scenarios, labels = Scenarios.of(grid, *arrays), row_labels(*arrays)
+    scenarios = Scenarios.of(grid, *arrays)
+    labels = row_labels(*arrays)
     if labels is None or len(labels) != len(scenarios):
         labels = range(1, len(scenarios) + 1) if given else ["base"]
     return grid, iter([Chunk(list(map(str, labels)), scenarios, 1.0)])

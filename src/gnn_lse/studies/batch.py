@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gnn_lse.api import Solver
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.tables.scenarios import Chunk
-from gnn_lse.solvers.results.tables import summary_columns
+from gnn_lse.powerflow.results.tables import summary_columns
+from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import Job, Rows
 from gnn_lse.studies.ranking import Failures
@@ -28,7 +28,8 @@ COUNTED = {
 
 class BatchFindings:
     def __init__(self, grid: Grid) -> None:
-        self.envelope, self.total = Envelope(grid), 0
+        self.envelope = Envelope(grid)
+        self.total = 0
         self.counts: Counter[str] = Counter()  # scenarios, by summary column
         self.unsolved = Failures()  # by status and cause
 
@@ -48,7 +49,9 @@ class BatchStudy(Study):
         return self._groups(chunk, len(chunk.labels))
 
     def work(self, job: Job) -> tuple[BatchFindings, list[Rows]]:
-        found, labels, solution = BatchFindings(self.grid), job.labels, self._solve(job.scenarios)
+        found = BatchFindings(self.grid)
+        labels = job.labels
+        solution = self._solve(job.scenarios)
         summary = summary_columns(solution)
         found.envelope.add(solution, labels.__getitem__)
         found.total = len(solution)

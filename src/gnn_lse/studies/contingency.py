@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk
-from gnn_lse.solvers.results.solution import Solution
-from gnn_lse.solvers.results.tables import name_columns, summary_columns
+from gnn_lse.powerflow.results.solution import Solution
+from gnn_lse.powerflow.results.tables import name_columns, summary_columns
+from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import Job, Rows
 from gnn_lse.studies.outages import OutageList
@@ -89,7 +89,9 @@ class Screening(Study):
         **options: Any,
     ) -> None:
         super().__init__(solver, elements, **options)
-        self._normal, self.list, self._emergency = normal, outages, emergency
+        self._normal = normal
+        self.list = outages
+        self._emergency = emergency
         self._step = chunk_rows(self.grid, elements)
         self._unranked: list[pa.Table] = []
         self.found: Screened = Screened(self.grid)
@@ -98,24 +100,31 @@ class Screening(Study):
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
         for group in self._groups(chunk, self._step // _IN_CACHE // len(self.list)):
-            scenarios, count = group.scenarios, len(group.labels)
+            scenarios = group.scenarios
+            count = len(group.labels)
             if scenarios.outages.size or scenarios.gen_outages is not None:
                 possible = [self.list.possible_in(scenarios[k : k + 1]) for k in range(count)]
             else:
                 possible = [self.list.possible_in(scenarios[:1])] * count
-            at, which = np.repeat(np.arange(count), list(map(len, possible))), np.concatenate(possible)
+            at = np.repeat(np.arange(count), list(map(len, possible)))
+            which = np.concatenate(possible)
             for first in range(0, max(len(at), 1), size):
-                left, rows = max(len(at) - first - size, 0), slice(first, first + size)
+                left = max(len(at) - first - size, 0)
+                rows = slice(first, first + size)
                 done = group.done - left / max(len(at), 1) / len(chunk.labels)
                 yield group._replace(done=done, detail=_Part(at[rows], which[rows], not first, not left))
 
     def work(self, job: Job) -> tuple[Screened, list[Rows]]:
-        found, rows, part = Screened(self.grid), list[Rows](), job.detail
-        after, before = job.scenarios, self._solve(job.scenarios, self._normal)
+        found = Screened(self.grid)
+        rows = list[Rows]()
+        part = job.detail
+        after = job.scenarios
+        before = self._solve(job.scenarios, self._normal)
         state = Excesses(before)
         if part.first:
             self._note_bases(found, job.labels, before, state)
-            every, ids = np.arange(len(state.row)), self.list.columns(np.empty(0, int))
+            every = np.arange(len(state.row))
+            ids = self.list.columns(np.empty(0, int))
             keys = {"outage": np.zeros(len(every), np.int64), "change": _CHANGES.take(np.full(len(every), 2))}
             blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
             rows.append(self._violation_rows(job.labels, state.row, keys, state, every, state.value, blank))
@@ -139,14 +148,16 @@ class Screening(Study):
                 _rows("violations", job.labels, table.sort_by("at") if len(job.labels) > 1 else table)
             )
         if job.detail.last and self._unranked:
-            table, self._unranked = pa.concat_tables(self._unranked).sort_by(_WORST_FIRST), []
+            table = pa.concat_tables(self._unranked).sort_by(_WORST_FIRST)
+            self._unranked = []
             at = table["at"].to_numpy()
             rank = pa.array(np.arange(len(at)) - np.searchsorted(at, at) + 1)
             ready.append(_rows("summary", job.labels, table.add_column(0, "rank", rank)))
         return ready
 
     def _base(self, scenarios: Scenarios, solution: Solution, state: Excesses) -> _Base:
-        value, solved = np.hstack([solution.vm, solution.loading]), solution.converged[:, None]
+        value = np.hstack([solution.vm, solution.loading])
+        solved = solution.converged[:, None]
         excess = np.zeros(value.shape)
         excess[state.row, state.column] = state.excess
         network = network_of(self.grid)
@@ -156,16 +167,19 @@ class Screening(Study):
         return _Base(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
     def _note_bases(self, found: Screened, labels: list[str], solution: Solution, state: Excesses) -> None:
-        solved, count = solution.converged, len(labels)
+        solved = solution.converged
+        count = len(labels)
         units = {"P": solution.p_violations.sum(axis=1), "Q": solution.q_violations.sum(axis=1)}
         weights = np.bincount(state.row, state.excess, count) + 1e-9 * (units["P"] + units["Q"])
-        found.scenarios, found.unsolved_bases = count, int((~solved).sum())
+        found.scenarios = count
+        found.unsolved_bases = int((~solved).sum())
         found.violating_bases = len(np.unique(state.row))
         if not solved[row := int(np.where(solved, weights, np.inf).argmax())]:
             text = f"not solved ({WHY_NOT[why_not(solution, row)]}), so all violations count as new"
             found.worst_base = Finding(np.inf, labels[row], text)
         elif weights[row] > 0:
-            texts, own = [], state.row == row
+            texts = []
+            own = state.row == row
             if own.any():
                 worst = state.described(int(np.where(own, state.excess, -1).argmax()))
                 texts.append(f"{counted(int(own.sum()), 'violation')}, the worst {worst}")
@@ -180,21 +194,27 @@ class Screening(Study):
         self, found: Screened, labels: list[str], bases: Scenarios, at: Array, which: Array, base: _Base
     ) -> Iterator[Rows]:
         """Solve each of these outages in its scenario."""
-        grid, count, own = self.grid, len(which), bases if len(labels) == 1 else bases[at]
+        grid = self.grid
+        count = len(which)
+        own = bases if len(labels) == 1 else bases[at]
         gens = _on_top(own.gen_outages, self.list.gens[which])
         outages = _on_top(own.outages, self.list.opened(which))
         solution = self._solve(replace(own, outages=outages, gen_outages=gens if (gens >= 0).any() else None))
-        state, unsolved, unserved = Excesses(solution), ~solution.converged, solution.unserved_mw
+        state = Excesses(solution)
+        unsolved = ~solution.converged
+        unserved = solution.unserved_mw
         summary = summary_columns(solution, state.counts)
         before = base.excess[at[state.row], state.column]
-        new, worse = before == 0, (before > 0) & (state.excess - before > _WORSE_BY)
+        new = before == 0
+        worse = (before > 0) & (state.excess - before > _WORSE_BY)
         added = np.where(new | worse, state.excess - before, 0.0)
         severity = np.bincount(state.row, added, count).astype(float)
         news, worses = (np.bincount(state.row[kind], minlength=count) for kind in (new, worse))
         dead = np.count_nonzero(np.isnan(solution.vm), axis=1) - self.list.stars_out(grid, which)
         cut_off = np.where(unsolved, 0, (dead - base.dead[at]).clip(min=0))
         pushed = (solution.p_violations | solution.q_violations) & ~base.beyond[at] & ~unsolved[:, None]
-        strained, lost = np.count_nonzero(pushed, axis=1), solution.lost_generation_mw
+        strained = np.count_nonzero(pushed, axis=1)
+        lost = solution.lost_generation_mw
 
         def violation(row: int) -> tuple[str, str]:
             worst = state.described(int(np.where(state.row == row, added, -1).argmax()))
@@ -232,7 +252,8 @@ class Screening(Study):
         found.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
         found.outages += count
 
-        branch, ids = self.list.first_branch(which), self.list.columns(which)
+        branch = self.list.first_branch(which)
+        ids = self.list.columns(which)
         outage = pa.array(branch.astype(np.int64) + 1, mask=branch < 0)
         for rows in element_rows(labels, solution) if self._elements else ():
             columns = {"outage": outage.take(rows.which), **rows.columns}

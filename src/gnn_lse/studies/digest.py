@@ -6,14 +6,16 @@ import pyarrow.compute as pc
 
 from gnn_lse.studies.jobs import Rows
 
-_MOST_POINTS, _MOST_ROWS = 1000, 50
+_MOST_POINTS = 1000
+_MOST_ROWS = 50
 _WORST_FIRST = ("unserved_mw", "severity", "buses_cut_off", "violations", "loading_max_percent")
 
 
 class Digest:
     def __init__(self) -> None:
         self.worst: pa.Table | None = None
-        self.count, self.stride = 0, 1
+        self.count = 0
+        self.stride = 1
         # For each `stride` rows: minus the lowest voltage, the highest, and the highest loading.
         self._series = np.full((_MOST_POINTS, 3), np.nan)
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.dispatched import Dispatched
-from gnn_lse.dispatch.learned.dispatcher import DispatchEngine
-from gnn_lse.dispatch.learned.pipeline import DEFAULT_TOL
-from gnn_lse.dispatch.problem.optimum import cost_gap
-from gnn_lse.dispatch.tables import dispatch_columns
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk
-from gnn_lse.solvers.results.tables import ELEMENT_TABLES
+from gnn_lse.opf.approximate.dispatcher import DispatchEngine
+from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL
+from gnn_lse.opf.problem.optimum import cost_gap
+from gnn_lse.opf.schedule import Dispatched
+from gnn_lse.opf.tables import dispatch_columns
+from gnn_lse.powerflow.results.tables import ELEMENT_TABLES
 from gnn_lse.studies.envelope import Extremes, power_limits
 from gnn_lse.studies.jobs import Divided, Job, Rows
 from gnn_lse.studies.ranking import Failures
@@ -71,17 +71,22 @@ class CostStudy(Divided):
     def __init__(
         self, grid: Grid, tables: tuple[str, ...], audited: int, rows_at_once: int | None = None
     ) -> None:
-        self.grid, self._begun = grid, False
-        self._tables, self._audited, self._rows_at_once = tables, audited, rows_at_once
+        self.grid = grid
+        self._begun = False
+        self._tables = tables
+        self._audited = audited
+        self._rows_at_once = rows_at_once
         self._rng = np.random.default_rng(0)
 
     def jobs(self, chunk: Chunk) -> Iterator[Job]:
         if not self._begun and chunk.stated.keys() & {"pg", "vg"}:
             message = "no effect from the table's pg and vg columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
-        self._begun, count = True, len(chunk.labels)
+        self._begun = True
+        count = len(chunk.labels)
         for first in range(0, count, step := self._rows_at_once or count):
-            labels, part = chunk.labels[first : first + step], chunk.scenarios[first : first + step]
+            labels = chunk.labels[first : first + step]
+            part = chunk.scenarios[first : first + step]
             yield Job(
                 labels, part, (first + len(labels)) / count, (self._rng.random(len(labels)), chunk.stated)
             )
@@ -103,7 +108,9 @@ class CostStudy(Divided):
         ]
 
     def _record(self, found: CostFindings, job: Job, record: Dispatched, audited_cost: Array) -> None:
-        labels, scenarios, keys = job.labels, job.scenarios, job.detail[0]
+        labels = job.labels
+        scenarios = job.scenarios
+        keys = job.detail[0]
         found.total = len(record)
         found.counts.update(record.status.tolist())
         found.cost.add(record.cost[:, None], labels.__getitem__)
@@ -119,13 +126,15 @@ class CostStudy(Divided):
 
     def _note_imbalances(self, found: CostFindings, job: Job, infeasible: Array) -> None:
         network = network_of(self.grid)
-        running, load = job.scenarios.running(network), job.scenarios.pd @ network.supplied
+        running = job.scenarios.running(network)
+        load = job.scenarios.pd @ network.supplied
         for name, side, limits in zip(
             ("PMIN", "PMAX"), (-1, 1), power_limits(self.grid, job.scenarios), strict=True
         ):
             loads, limit, _ = np.broadcast_arrays(load, np.where(running, limits, 0).sum(axis=1), infeasible)
             if (gap := np.where(infeasible, np.fmax(side * (loads - limit), 0), 0)).any():
-                row, found.imbalance_counts[name] = int(gap.argmax()), int(np.count_nonzero(gap))
+                row = int(gap.argmax())
+                found.imbalance_counts[name] = int(np.count_nonzero(gap))
                 found.imbalances[name] = Imbalance(job.labels[row], loads[row], limit[row])
 
 
@@ -133,13 +142,16 @@ class DispatchStudy(CostStudy):
     """`elements` asks for the bus, branch and gen tables."""
 
     def __init__(self, engine: DispatchEngine, elements: bool, audited: int) -> None:
-        self.learned, self._engine, self.found = engine.policy is not None, engine, CostFindings(audited)
+        self.learned = engine.policy is not None
+        self._engine = engine
+        self.found = CostFindings(audited)
         super().__init__(
             engine.grid, ELEMENT_TABLES * elements, audited, None if self.learned else _IPOPT_ROWS
         )
 
     def work(self, job: Job) -> tuple[CostFindings, list[Rows]]:
-        found, scenarios = CostFindings(self._audited), job.scenarios
+        found = CostFindings(self._audited)
+        scenarios = job.scenarios
         if scenarios.gen_outages is not None and (scenarios.gen_outages >= 0).any():
             raise InputError(f"{self.grid.name}: dispatch takes no gen_outages; `gnn-lse opf` does.")
         found.unfamiliar = self._engine.unfamiliar(scenarios)

@@ -8,7 +8,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.results.solution import Solution
+from gnn_lse.powerflow.results.solution import Solution
 
 Labels = Callable[[int], Any]  # of a row
 
@@ -84,7 +84,8 @@ class Envelope:
         self.breaches: dict[tuple[int, str, int], Breach] = {}  # by generator, MW or MVAr, and side
 
     def add(self, solution: Solution, label: Labels) -> None:
-        grid, solved = solution.grid, solution.converged
+        grid = solution.grid
+        solved = solution.converged
         self.solved += int(solved.sum())
         self.worst_mismatch = solution.mismatch[solved].max(initial=self.worst_mismatch)
         self.own_ratings = solution.scenarios.rating is not None
@@ -107,7 +108,8 @@ class Envelope:
             rows, gens = np.divmod(np.flatnonzero(marked & solved[:, None]), marked.shape[1])
             values = output[rows, gens]
             for side, table in zip((-1, 1), limits, strict=True):
-                limit, largest = table[rows % len(table), gens], np.zeros(marked.shape[1])
+                limit = table[rows % len(table), gens]
+                largest = np.zeros(marked.shape[1])
                 np.fmax.at(largest, gens, excess := side * (values - limit))
                 worst = np.flatnonzero((excess == largest[gens]) & (excess > 0))
                 for k in worst[np.unique(gens[worst], return_index=True)[1]].tolist():

@@ -20,7 +20,8 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk
 
 _JOBS_PER_THREAD = 2  # in flight: one runs while the other's result travels
-_CONNECT_SECONDS, _PATIENCE_SECONDS = 10, 15
+_CONNECT_SECONDS = 10
+_PATIENCE_SECONDS = 15
 _worker = threading.local()
 _hooking = threading.Lock()
 
@@ -95,7 +96,8 @@ def _here(study: Divided, jobs: Iterator[Job]) -> Generator[tuple[Job, Any], Non
     if study.at_once == 1:
         yield from ((job, study.work(job)) for job in jobs)
         return
-    pool, waiting = ThreadPoolExecutor(study.at_once), deque[tuple[Job, Future[Any]]]()
+    pool = ThreadPoolExecutor(study.at_once)
+    waiting = deque[tuple[Job, Future[Any]]]()
     try:
         while True:
             while len(waiting) <= study.at_once and (job := next(jobs, None)):
@@ -113,7 +115,8 @@ def _on_cluster(study: Divided, jobs: Iterator[Job], address: str) -> Generator[
         import cloudpickle
 
         # The result of a task, unlike scattered data, is made again when its worker dies.
-        token, waiting = uuid4().hex, deque[tuple[Job, Any]]()
+        token = uuid4().hex
+        waiting = deque[tuple[Job, Any]]()
         stored = client.submit(bytes, cloudpickle.dumps(study), key=f"gnn-lse-study-{token}")
         while True:
             room = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1)
@@ -172,7 +175,8 @@ def _remote_work(version: str, token: str, stored: bytes, job: Job) -> tuple[Any
             f"A worker has gnn-lse {__version__}, and this is {version}. Install the same on all."
         )
     if getattr(_worker, "token", None) != token:
-        _worker.study, _worker.token = pickle.loads(stored), token
+        _worker.study = pickle.loads(stored)
+        _worker.token = token
     _collect_warnings()
     _worker.messages = messages = list[str]()
     try:

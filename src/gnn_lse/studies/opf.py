@@ -8,23 +8,24 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.exact.causes import KINDS
-from gnn_lse.dispatch.exact.optimised import Optimised
-from gnn_lse.dispatch.ipopt.optima import optima
-from gnn_lse.dispatch.opf import OPFEngine
-from gnn_lse.dispatch.problem.data import data_of
-from gnn_lse.dispatch.tables import OPTIMUM_TABLES
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk
-from gnn_lse.solvers.results.tables import ELEMENT_TABLES, highest
+from gnn_lse.opf.interior_point.causes import KINDS
+from gnn_lse.opf.interior_point.optimised import Optimised
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.solver import OPFEngine
+from gnn_lse.opf.tables import OPTIMUM_TABLES
+from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, highest
 from gnn_lse.studies.dispatch import CostFindings, CostStudy
 from gnn_lse.studies.envelope import Envelope, Extremes
 from gnn_lse.studies.jobs import Job, Rows
 from gnn_lse.studies.period import Period
 
 # An interior point leaves every limit a trace of a price.
-_BINDS_FROM_PERCENT, _BINDS_FROM_PRICE = 99.9, 1e-3
+_BINDS_FROM_PERCENT = 99.9
+_BINDS_FROM_PRICE = 1e-3
 _NEARLY_FREE = 0.1  # of the median cost per MWh
 _UNITS_AT_ONCE = 256
 
@@ -32,7 +33,9 @@ _UNITS_AT_ONCE = 256
 class OPFFindings(CostFindings):
     def __init__(self, grid: Grid, audited: int) -> None:
         super().__init__(audited)
-        self.envelope, self.price, self.shed = Envelope(grid), Extremes(len(grid.pd)), Extremes(1)
+        self.envelope = Envelope(grid)
+        self.price = Extremes(len(grid.pd))
+        self.shed = Extremes(1)
         self.used_ipopt = 0
         # Sums over the optimal scenarios, for each unit and each branch.
         self.output, self.unused = np.zeros((2, len(grid.pg)))
@@ -69,8 +72,11 @@ class OPFStudy(CostStudy):
         no_pmin: bool,
     ) -> None:
         super().__init__(engine.grid, ELEMENT_TABLES * elements + OPTIMUM_TABLES * written, audited)
-        self._engine, self.shed_price, self.no_pmin = engine, shed_price, no_pmin
-        self.found, self.period = OPFFindings(self.grid, audited), Period()
+        self._engine = engine
+        self.shed_price = shed_price
+        self.no_pmin = no_pmin
+        self.found = OPFFindings(self.grid, audited)
+        self.period = Period()
         self.profiled = np.zeros(len(self.grid.pg), bool)  # the units that have a pmax column
         self._cheap = self._nearly_free()
 
@@ -92,9 +98,11 @@ class OPFStudy(CostStudy):
             yield job
 
     def work(self, job: Job) -> tuple[OPFFindings, list[Rows]]:
-        found, label = OPFFindings(self.grid, self._audited), job.labels.__getitem__
+        found = OPFFindings(self.grid, self._audited)
+        label = job.labels.__getitem__
         record = self._engine.solve(job.scenarios, self.shed_price)
-        rows, shed = self._rows(job.labels, record, job.detail[1]), record.shed_mw.sum(axis=1)
+        rows = self._rows(job.labels, record, job.detail[1])
+        shed = record.shed_mw.sum(axis=1)
         self._record(found, job, record, record.cost + (self.shed_price or 0) * shed)
         found.envelope.add(record.solution, label)
         found.price.add(record.answers.found.price, label)
@@ -106,7 +114,8 @@ class OPFStudy(CostStudy):
         binds = (record.solution.loading > _BINDS_FROM_PERCENT * record.problem.allowed) & (
             worth > _BINDS_FROM_PRICE
         )
-        found.binding, found.congestion = binds.sum(axis=0), worth.sum(axis=0, where=binds)
+        found.binding = binds.sum(axis=0)
+        found.congestion = worth.sum(axis=0, where=binds)
         largest = record.causes.picked(np.unique(record.causes.row, return_index=True)[1])
         for kind, element, amount in zip(
             KINDS[largest.kind].tolist(), largest.element.tolist(), largest.amount, strict=True
@@ -120,12 +129,16 @@ class OPFStudy(CostStudy):
         return super().take(job, found, rows)
 
     def _note_energies(self, found: OPFFindings, job: Job, record: Optimised) -> None:
-        pg, price, optimal = record.solution.pg, record.answers.found.price, record.feasible[:, None]
-        profiled, unused = np.isin(np.arange(pg.shape[1]), job.detail[1].get("pmax", [])), np.zeros(pg.shape)
+        pg = record.solution.pg
+        price = record.answers.found.price
+        optimal = record.feasible[:, None]
+        profiled = np.isin(np.arange(pg.shape[1]), job.detail[1].get("pmax", []))
+        unused = np.zeros(pg.shape)
         if job.scenarios.pmax is not None:
             unused = np.where(record.solution.running & profiled, np.maximum(job.scenarios.pmax - pg, 0), 0)
             unused[np.isinf(unused)] = 0
-        found.output, found.unused = pg.sum(axis=0, where=optimal), unused.sum(axis=0, where=optimal)
+        found.output = pg.sum(axis=0, where=optimal)
+        found.unused = unused.sum(axis=0, where=optimal)
         free = profiled & self._cheap
         load = np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape)
         parts = load, pg, pg[:, free], unused[:, free], record.shed_mw
@@ -139,8 +152,10 @@ class OPFStudy(CostStudy):
 
     def _nearly_free(self) -> Array:
         """By each unit's cost per MWh from 0 to its PMAX."""
-        problem, count = self._engine.problem, len(self.grid.pg)
-        size, rates = np.where((self.grid.pmax > 0) & (self.grid.pmax < np.inf), self.grid.pmax, 1.0), []
+        problem = self._engine.problem
+        count = len(self.grid.pg)
+        size = np.where((self.grid.pmax > 0) & (self.grid.pmax < np.inf), self.grid.pmax, 1.0)
+        rates = []
         for first in range(0, count, _UNITS_AT_ONCE):
             alone = np.eye(min(count - first, _UNITS_AT_ONCE), count, first)
             full, idle = (problem.cost(pg, 0 * alone, alone) for pg in (alone * size, 0 * alone))
@@ -149,7 +164,8 @@ class OPFStudy(CostStudy):
         return rate <= (_NEARLY_FREE * np.median(rate[rate > 0]) if (rate > 0).any() else 0)
 
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
-        problem, scale = self._engine.problem, 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
+        problem = self._engine.problem
+        scale = 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
         data = data_of(problem, scenarios, self.shed_price)
         found, _ = optima(problem, data, self._engine.threads)
         shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva

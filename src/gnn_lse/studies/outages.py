@@ -14,7 +14,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, switching_of
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.io.tables.scenarios import read_scenarios
-from gnn_lse.solvers.conditions.couplers import opens_a_coupler
+from gnn_lse.powerflow.conditions.couplers import opens_a_coupler
 from gnn_lse.studies.violations import branch_name, gen_name
 
 _MOST_PAIRS = 10_000_000  # their summary rows are ranked in memory
@@ -56,7 +56,8 @@ class OutageList:
 
     def stars_out(self, grid: Grid, which: Array) -> Array:
         """How many star points go with their whole transformer. They are no buses cut off."""
-        whole, owner = _transformers(grid), np.full(len(grid.rating) + 1, -1)
+        whole = _transformers(grid)
+        owner = np.full(len(grid.rating) + 1, -1)
         if not len(whole):
             return np.zeros(len(which), np.int64)
         transformer, winding = np.nonzero((whole >= 0) & network_of(grid).branch_on[whole])
@@ -92,7 +93,8 @@ def _counted(rows: Array) -> pa.Array:
 
 def _transformers(grid: Grid) -> Array:
     """(transformers, 3): the windings in use, padded with -1, of each that has two or three closed."""
-    network, windings = network_of(grid), np.array(switching_of(grid).windings, np.int32).reshape(-1, 3)
+    network = network_of(grid)
+    windings = np.array(switching_of(grid).windings, np.int32).reshape(-1, 3)
     windings = windings[network.branch_on[windings].sum(axis=1) > 1]
     return _rising(np.where((network.branch_on | network.hanging)[windings], windings, -1))
 
@@ -134,14 +136,16 @@ def every_outage(grid: Grid, elements: Any, depth: Any, element_tables: bool = F
     if "branch" in kinds and len(whole := _transformers(grid)):
         items = _with_transformers(items, singles, whole, depth)
     is_gen = items >= network.n_branch
-    branches, gens = np.where(is_gen, -1, items), np.where(is_gen, items - network.n_branch, -1)
+    branches = np.where(is_gen, -1, items)
+    gens = np.where(is_gen, items - network.n_branch, -1)
     return OutageList(
         branches if "branch" in kinds else items[:, :0], gens if "gen" in kinds else items[:, :0]
     )
 
 
 def _refuse_too_many(grid: Grid, pairs: int, element_tables: bool) -> None:
-    size, most = f"{grid.name}: N-2 is {pairs:,} outages", min(_MOST_PAIRS, _MOST_BUS_SOLVES // len(grid.pd))
+    size = f"{grid.name}: N-2 is {pairs:,} outages"
+    most = min(_MOST_PAIRS, _MOST_BUS_SOLVES // len(grid.pd))
     if pairs > most:
         raise InputError(
             f"{size}, and at most {most:,} can finish on this grid. List those that matter (--list)."
@@ -168,7 +172,9 @@ def listed_outages(
 
 
 def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None = None) -> OutageList:
-    labels, branches, gens = [], [], []
+    labels = []
+    branches = []
+    gens = []
     for chunk in read_scenarios(path, grid, 256, encoding, outages_only=True, sheet=sheet):
         scenarios = chunk.scenarios
         labels += chunk.labels

@@ -33,13 +33,15 @@ def _time(label: str) -> datetime | None:
 
 class Period:
     def __init__(self) -> None:
-        self.count, self.stride = 0, 1
+        self.count = 0
+        self.stride = 1
         self.labels: list[str] = []  # the first of each `stride` rows
         self.energy = dict.fromkeys(POWERS, 0.0)  # sums over the solved rows
         self.prices = np.empty((0, len(PRICES)))  # of all solved rows, or of a random sample
         self._sums = np.zeros((_MOST_POINTS, len(POWERS) + 1))  # the last counts the solved rows
         self._first: list[str] = []
-        self._keys, self._rng = np.empty(0), np.random.default_rng(0)
+        self._keys = np.empty(0)
+        self._rng = np.random.default_rng(0)
 
     def add(self, labels: list[str], powers: Array, prices: Array) -> None:
         """A row for each label, of NaN where it is not solved."""

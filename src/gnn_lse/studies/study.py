@@ -6,20 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from gnn_lse.api import Solver
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.powerflow.conditions.slack import weights_of
+from gnn_lse.powerflow.results.generators import beyond
+from gnn_lse.powerflow.results.result import solution_of
+from gnn_lse.powerflow.results.solution import Solution
+from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, element_columns
+from gnn_lse.powerflow.solver import Solver
+from gnn_lse.powerflow.status import Status
 from gnn_lse.simd.wide import WIDTH
-from gnn_lse.solvers.conditions.slack import weights_of
-from gnn_lse.solvers.results.generators import beyond
-from gnn_lse.solvers.results.result import solution_of
-from gnn_lse.solvers.results.solution import Solution
-from gnn_lse.solvers.results.tables import ELEMENT_TABLES, element_columns
-from gnn_lse.solvers.status import Status
 from gnn_lse.studies.envelope import Envelope, power_limits
 from gnn_lse.studies.jobs import Divided, Job, Rows
 
@@ -84,8 +84,11 @@ class Study(Divided):
 
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         self.grid = solver.grid
-        self.notes, self._wrong_unit = rating_notes(self.grid), ""
-        self._solver, self._elements, self._options = solver, elements, options
+        self.notes = rating_notes(self.grid)
+        self._wrong_unit = ""
+        self._solver = solver
+        self._elements = elements
+        self._options = options
 
     @property
     def envelope(self) -> Envelope:
@@ -99,7 +102,8 @@ class Study(Divided):
         self._check_units(scenarios := chunk.scenarios)
         if scenarios.pmin is not None or scenarios.pmax is not None:
             scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])
-        count, size = len(chunk.labels), 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
+        count = len(chunk.labels)
+        size = 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
         for first in range(0, count, size):
             rows = slice(first, first + size)
             yield Job(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
@@ -110,7 +114,8 @@ class Study(Divided):
         return isinstance(slack, str) and slack == "pmax" and scenarios.pmax is not None
 
     def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Solution:
-        solver, options = solver or self._solver, self._options
+        solver = solver or self._solver
+        options = self._options
         if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
             weights = weights_of(
                 self.grid, "pg", np.where(network_of(self.grid).gen_on, scenarios.pmax[:1], 0)
@@ -125,7 +130,8 @@ class Study(Divided):
     def _check_units(self, scenarios: Scenarios) -> None:
         """While nothing is solved, see whether the values that differ from the case's are in another unit."""
         for name in () if self.envelope.solved or self._wrong_unit else _LIKELY_UNITS:
-            values, own = getattr(scenarios, name), getattr(self.grid, name)
+            values = getattr(scenarios, name)
+            own = getattr(self.grid, name)
             changed = (values != own) & (own != 0) & np.isfinite(values)
             ratio = np.median(np.abs(values / np.where(own == 0, 1, own))[changed]) if changed.any() else 1
             if ratio > 20:

@@ -6,7 +6,7 @@ import pyarrow as pa
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import max_loading, outside_band, overloaded, voltage_band
-from gnn_lse.solvers.results.solution import Solution
+from gnn_lse.powerflow.results.solution import Solution
 
 _KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
 
@@ -25,7 +25,8 @@ def bus_name(grid: Grid, row: int) -> str:
 
 def branch_name(grid: Grid, row: int) -> str:
     network = network_of(grid)
-    start, end = _name(grid, network.from_bus[row]), _name(grid, network.to_bus[row])
+    start = _name(grid, network.from_bus[row])
+    end = _name(grid, network.to_bus[row])
     named = f" {start} to {end}" if start and end else ""
     return f"branch {row + 1} ({grid.from_bus_ids[row]}-{grid.to_bus_ids[row]}){named}"
 
@@ -51,12 +52,16 @@ class Excesses:
     """One entry for each violation, by scenario and then by column: buses, and after them branches."""
 
     def __init__(self, solution: Solution) -> None:
-        grid, count = solution.grid, len(solution)
+        grid = solution.grid
+        count = len(solution)
         solution.compute_together()
-        self._grid, buses, (low, high) = grid, len(grid.bus_ids), voltage_band(grid)
+        self._grid = grid
+        buses = len(grid.bus_ids)
+        (low, high) = voltage_band(grid)
         row, bus = _places(outside_band(grid, solution.vm))
         line_row, line = _places(overloaded(solution.loading, max_loading(grid)))
-        vm, loading = solution.vm[row, bus], solution.loading[line_row, line]
+        vm = solution.vm[row, bus]
+        loading = solution.loading[line_row, line]
         self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)
         order = np.argsort(np.concatenate([row, line_row]), kind="stable")
         self.row, self.column, self.value, self.excess = (
@@ -73,7 +78,9 @@ class Excesses:
         )
 
     def violations(self, entries: Array) -> dict[str, Array]:
-        grid, value, column = self._grid, self.value[entries], self.column[entries]
+        grid = self._grid
+        value = self.value[entries]
+        column = self.column[entries]
         is_branch = column >= len(grid.bus_ids)
         bus = np.where(is_branch, 0, column)
         allowed = np.append(max_loading(grid), 0)[np.where(is_branch, column - len(grid.bus_ids), -1)]
@@ -86,6 +93,7 @@ class Excesses:
         }
 
     def described(self, entry: int) -> str:
-        column, value = self.column[entry], self.value[entry]
+        column = self.column[entry]
+        value = self.value[entry]
         amount = f"{value:.4f} p.u." if column < len(self._grid.bus_ids) else f"{value:.1f}%"
         return f"{element_name(self._grid, column)} at {amount}"

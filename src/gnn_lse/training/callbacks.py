@@ -36,7 +36,8 @@ class MovingWeights(Callback):
 
 def moved_weights(loss: CompositeLoss, terms: torch.Tensor) -> torch.Tensor:
     """The next weights, from validation terms in the order of `TERMS`."""
-    settings, weights = loss.settings, loss.weights
+    settings = loss.settings
+    weights = loss.weights
     data, p, q, v, slack = terms / loss.scales if settings.ratio == "scaled" else terms
     physics = torch.stack([p + q, v, slack])
     moved = settings.beta * weights + (1 - settings.beta) * data / (physics + EPSILON)
@@ -70,10 +71,12 @@ class Record(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, learner: LightningModule) -> None:
         assert isinstance(learner, Learner)
-        state, epoch = self.state, trainer.current_epoch + 1
+        state = self.state
+        epoch = trainer.current_epoch + 1
         state["epochs"] = epoch
         event.unregister(_COMPILING, self._compiling)
-        seconds, cpu_seconds = time.perf_counter() - self._started[0], time.process_time() - self._started[1]
+        seconds = time.perf_counter() - self._started[0]
+        cpu_seconds = time.process_time() - self._started[1]
         compiling = self._compiling.duration if self._compiling.done else 0.0
         state["seconds"] += seconds - compiling
         state["cpu_seconds"] += cpu_seconds - compiling * min(cpu_seconds / seconds, 1)  # on one thread

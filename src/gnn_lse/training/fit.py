@@ -41,7 +41,8 @@ class Plan:
         """Refuse, before any work, what could not finish."""
         epochs = self.trainer.get("max_epochs")
         require(isinstance(epochs, int) and epochs >= 1, "trainer.max_epochs", epochs, "at least 1")
-        precision, clip = str(self.trainer.get("precision", 32)), self.trainer.get("gradient_clip_val")
+        precision = str(self.trainer.get("precision", 32))
+        clip = self.trainer.get("gradient_clip_val")
         allowed = precision in ("32", "32-true") or precision.endswith("mixed")
         require(
             allowed, "trainer.precision", precision, "32-true or a mixed one: the physics stays in double"

@@ -97,7 +97,8 @@ class Learner(LightningModule):
         self._measured[stage].append((batch.size, values))
 
     def _log_means(self, stage: str) -> None:
-        measured, self._measured[stage] = self._measured[stage], []
+        measured = self._measured[stage]
+        self._measured[stage] = []
         if measured:
             sizes, terms = zip(*measured, strict=True)
             means = np.average([list(each.values()) for each in terms], axis=0, weights=sizes)

@@ -20,8 +20,12 @@ class Assembly:
     """What joined buses carry moves onto one of them. The others stay, each on an unloaded tie."""
 
     def __init__(self, base_mva: float, buses: dict[int, Node], joins: Iterable[tuple[int, int]]) -> None:
-        self._base_mva, self.buses, self._given, self._joins = base_mva, dict(buses), buses, list(joins)
-        joined, home = DisjointSet(), {}
+        self._base_mva = base_mva
+        self.buses = dict(buses)
+        self._given = buses
+        self._joins = list(joins)
+        joined = DisjointSet()
+        home = {}
         for first, second in self._joins:
             joined.add(first)
             joined.add(second)
@@ -33,7 +37,8 @@ class Assembly:
                 node = self.buses[number] = copy(buses[number])
                 home[number] = kept
                 if node.kind > target.kind:
-                    target.kind, target.angle = node.kind, node.angle
+                    target.kind = node.kind
+                    target.angle = node.angle
                 for part in ("load", "shunt", "current_load", "impedance_load"):
                     setattr(target, part, getattr(target, part) + getattr(node, part))
                     setattr(node, part, 0j)
@@ -45,7 +50,8 @@ class Assembly:
 
     def first_reading(self, generators: Sequence[Source], branches: Sequence[Link]) -> Tables:
         """End shunts are bus shunts here. Stored runs hold a digest of these tables, so they never change."""
-        bus, row_of = self._bus_table(), self._rows()
+        bus = self._bus_table()
+        row_of = self._rows()
         rows = []
         for link in branches:
             row, shunts, energised = self._branch_row(link, link.z)
@@ -62,7 +68,8 @@ class Assembly:
         self, generators: Sequence[Source], branches: Sequence[Link | int]
     ) -> tuple[Array, Array, Array, Devices]:
         """A number among the branches stands for that bus's tie."""
-        devices, rows = Devices.none(len(self.buses), len(generators), len(branches)), []
+        devices = Devices.none(len(self.buses), len(generators), len(branches))
+        rows = []
         for k, link in enumerate(branches):
             if isinstance(link, int):
                 rows.append(self._tie_row(link))
@@ -84,7 +91,8 @@ class Assembly:
         for k, unit in enumerate(generators):
             if unit.regulated_bus is not None:
                 devices.regulated_bus[k] = row_of.get(self.at(unit.regulated_bus), -1)
-            devices.reactive_share[k], devices.converter[k] = unit.reactive_share, unit.converter
+            devices.reactive_share[k] = unit.reactive_share
+            devices.converter[k] = unit.converter
             devices.passive[k] = unit.vg is None
         return self._bus_table(), self._gen_table(generators), _table(rows, len(Branch)), devices
 
@@ -92,7 +100,8 @@ class Assembly:
         """A bus's tie stands for the first switch on its shortest way to the bus that has its elements."""
         if not self.home:
             return None
-        at_bus, towards = defaultdict(list), {}
+        at_bus = defaultdict(list)
+        towards = {}
         for k, (first, second) in enumerate(self._joins):
             at_bus[first].append((k, second))
             at_bus[second].append((k, first))
@@ -102,7 +111,8 @@ class Assembly:
                     towards[other] = k, number
                     reached.append(other)
         ties = {row: tie for row, tie in enumerate(branches) if isinstance(tie, int)}
-        used, row_of = {k for k, _ in towards.values()}, self._rows()
+        used = {k for k, _ in towards.values()}
+        row_of = self._rows()
         ends = [(towards[tie][1], tie) for tie in ties.values()]
         switched = list(branches)
         for row, (start, end) in zip(ties, ends, strict=True):
@@ -130,7 +140,9 @@ class Assembly:
         held = {self.at(g.bus): g.vg for g in generators if g.on and g.vg is not None}
         rows = []
         for g in generators:
-            at, p, q = self.at(g.bus), g.power.real, g.power.imag
+            at = self.at(g.bus)
+            p = g.power.real
+            q = g.power.imag
             # Beside a regulating generator, a fixed source agrees with its set-point and has no range.
             control = [q, q, held.get(at, 1.0)] if g.vg is None else [g.qmax, g.qmin, g.vg]
             rows.append([at, p, q, *control, self._base_mva, g.on, g.pmax, g.pmin])
@@ -141,9 +153,12 @@ class Assembly:
 
     def _branch_row(self, link: Link, z: complex) -> tuple[list[float], tuple[complex, complex], bool]:
         """The MATPOWER row, the end shunts that it cannot hold, and whether those are energised."""
-        start, end = self.at(link.start), self.at(link.end)
-        at_start, at_end = link.start not in link.open_at, link.end not in link.open_at
-        y_start, y_end = link.y_start, link.y_end
+        start = self.at(link.start)
+        end = self.at(link.end)
+        at_start = link.start not in link.open_at
+        at_end = link.end not in link.open_at
+        y_start = link.y_start
+        y_end = link.y_end
         on = energised = link.on and BusType.ISOLATED not in (self.buses[start].kind, self.buses[end].kind)
         charging = 2 * y_start.imag if y_start.imag == y_end.imag else 0.0
         if at_start and at_end and start != end:
@@ -151,11 +166,15 @@ class Assembly:
         elif at_start and at_end:  # bypassed by a closed switch
             ratio = link.tap * np.exp(1j * np.deg2rad(link.shift))
             circulating = abs(1 / ratio - 1) ** 2 / z if ratio != 1 else 0
-            shunts, on = (y_start, y_end + circulating), False
+            shunts = (y_start, y_end + circulating)
+            on = False
         else:  # the open end's shunt is seen through the series impedance
             seen = y_start + y_end / (1 + z * y_end), y_end + y_start / (1 + z * y_start)
-            shunts, on, energised = (seen[0] * at_start, seen[1] * at_end), False, link.on
-        ratings, tap = (link.rating, *link.emergency_ratings), 0.0 if link.tap == 1 else link.tap
+            shunts = (seen[0] * at_start, seen[1] * at_end)
+            on = False
+            energised = link.on
+        ratings = (link.rating, *link.emergency_ratings)
+        tap = 0.0 if link.tap == 1 else link.tap
         return (
             [start, end, z.real, z.imag, charging, *ratings, tap, link.shift, on, *NO_ANGLE_LIMITS],
             shunts,

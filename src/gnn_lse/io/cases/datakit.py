@@ -141,7 +141,8 @@ def datakit_case(data: Datakit) -> dict[str, Any]:
     """The first of the scenarios with the fewest outages. What is on in any scenario is in service."""
     row = int(np.argmax(data.gen["in_service"].sum(axis=1) + data.branch["br_status"].sum(axis=1)))
     bus, gen, branch = data.tables(row)
-    base, at = _base_mva(data, row), gen["bus"].astype(int)
+    base = _base_mva(data, row)
+    at = gen["bus"].astype(int)
     kind = np.where(bus["REF"], BusType.SLACK, np.where(data.bus["PV"].any(axis=0), BusType.PV, BusType.PQ))
     tables = {
         "bus": [
@@ -168,13 +169,16 @@ def datakit_case(data: Datakit) -> dict[str, Any]:
 def _base_mva(data: Datakit, row: int) -> float:
     """The files do not state it. It is the ratio of a scenario's powers to those that its voltages give."""
     bus, gen, branch = data.tables(row)
-    voltage, closed = data.voltage(row), branch["br_status"] > 0
+    voltage = data.voltage(row)
+    closed = branch["br_status"] > 0
     near, far = (branch[end][closed].astype(int) for end in ("from_bus", "to_bus"))
     ratio = (np.where(branch["tap"], branch["tap"], 1) * np.exp(1j * np.deg2rad(branch["shift"])))[closed]
-    stated, current = -(bus["Pd"] + 1j * bus["Qd"]), (bus["GS"] + 1j * bus["BS"]) * voltage
+    stated = -(bus["Pd"] + 1j * bus["Qd"])
+    current = (bus["GS"] + 1j * bus["BS"]) * voltage
     np.add.at(stated, gen["bus"].astype(int), (gen["p_mw"] + 1j * gen["q_mvar"]) * gen["in_service"])
     with np.errstate(all="ignore"):
-        inner, charging = voltage[near] / ratio, 0.5j * branch["b"][closed]
+        inner = voltage[near] / ratio
+        charging = 0.5j * branch["b"][closed]
         series = (inner - voltage[far]) / (branch["r"] + 1j * branch["x"])[closed]
         np.add.at(current, near, (series + charging * inner) / ratio.conj())
         np.add.at(current, far, charging * voltage[far] - series)

@@ -68,8 +68,10 @@ def parsed_case(text: str, form: str, source: str, place: Callable[[str], str] =
     stars = [_add_three_windings(case, transformer) for transformer in parsed["transformers_3w"]]
     case.keep_first_reading()
     for windings in stars:  # the core belongs to the first winding that is closed
-        star, first = case.buses[windings[0].end], max(windings, key=lambda link: link.on)
-        first.y_end, star.shunt = star.shunt / case.base_mva, 0j
+        star = case.buses[windings[0].end]
+        first = max(windings, key=lambda link: link.on)
+        first.y_end = star.shunt / case.base_mva
+        star.shunt = 0j
     return case
 
 
@@ -92,10 +94,12 @@ def _add_buses(case: CaseBuilder, parsed: dict[str, Any]) -> None:
         node = Node(
             kv, _BUS_TYPES[bus["kind"]], angle, vmin, vmax, name=bus["name"] or "", vm=float(bus["vm"])
         )
-        node.area, node.zone = str(bus["area"]), str(bus["zone"])
+        node.area = str(bus["area"])
+        node.zone = str(bus["zone"])
         case.add_bus(node, bus["id"])
     for load in (load for load in parsed["loads"] if load["in_service"]):
-        label, parts = f"load at bus {load['bus']}", load["voltage_model"] or {}
+        label = f"load at bus {load['bus']}"
+        parts = load["voltage_model"] or {}
         node = case.bus(load["bus"], label)
         node.load += _pair(load, "p", "q")
         if parts.get("kind") == "zip":
@@ -129,7 +133,8 @@ def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
         link.y_start = link.y_end = 0.5j * float(branch["b"])
         link.angle_limits = _limit(branch["angmin"]), _limit(branch["angmax"])
         if shunts := branch["charging"]:
-            link.y_start, link.y_end = _pair(shunts, "g_fr", "b_fr"), _pair(shunts, "g_to", "b_to")
+            link.y_start = _pair(shunts, "g_fr", "b_fr")
+            link.y_end = _pair(shunts, "g_to", "b_to")
         _add_link(case, link, branch, branch.get("extras", {}).get("impedance_correction"))
     tie_below = (parsed["solver"] or {}).get("zero_impedance_threshold")
     for switch in parsed["switches"]:
@@ -142,7 +147,8 @@ def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
 
 
 def _add_link(case: CaseBuilder, link: Link, record: dict[str, Any], table: dict[str, Any] | None) -> None:
-    link.tap, link.shift = float(record["tap"]) or 1.0, float(record["shift"])
+    link.tap = float(record["tap"]) or 1.0
+    link.shift = float(record["shift"])
     link.rating, rate_b, rate_c = _ratings(record)
     link.emergency_ratings = rate_b, rate_c
     if link.on and (record.get("control") or {}).get("enabled"):

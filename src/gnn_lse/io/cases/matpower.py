@@ -18,9 +18,13 @@ from gnn_lse.io.text import case_text
 
 _MAT_HEADER_BYTES = 128
 _MAT_BYTE_ORDERS = {b"\x00\x01IM": "<", b"\x01\x00MI": ">"}  # the header's end in versions 5 to 7
-_MAT_ARRAY, _MAT_COMPRESSED = 14, 15
+_MAT_ARRAY = 14
+_MAT_COMPRESSED = 15
 _MAT_DATA_TYPES = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18)
-_MAT_SPARSE, _MAT_FUNCTION, _MAT_OPAQUE, _MAT_COMPLEX = 5, 16, 17, 0x800
+_MAT_SPARSE = 5
+_MAT_FUNCTION = 16
+_MAT_OPAQUE = 17
+_MAT_COMPLEX = 0x800
 
 
 def read_m(path: Path) -> Mapping[str, Any]:
@@ -70,10 +74,12 @@ class _MatLayout:
         elements = []
         while data:
             kind, size = self._words.unpack_from(data)
-            start, end = 8, 8 + size + (0 if kind == _MAT_COMPRESSED else -size % 8)
+            start = 8
+            end = 8 + size + (0 if kind == _MAT_COMPRESSED else -size % 8)
             if kind >> 16:  # a small element shares its eight bytes with its tag
                 kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
-            body, data = data[start:end][:size], data[end:]
+            body = data[start:end][:size]
+            data = data[end:]
             if len(body) < size or kind not in (*_MAT_DATA_TYPES, _MAT_ARRAY, _MAT_COMPRESSED):
                 raise ValueError("it is damaged or cut short")
             if kind == _MAT_COMPRESSED:

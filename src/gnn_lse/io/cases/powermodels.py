@@ -40,7 +40,8 @@ def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
     with in_range(source):
         case = _parsed(data, source)
         if current := _in_current_layout(data, case):
-            first, case = case.first_reading, _parsed(data | current, source)
+            first = case.first_reading
+            case = _parsed(data | current, source)
             case.first_reading = first
         _name_units(case, data.get("gen") or {})
         to_mva = case.base_mva if data.get("per_unit") else 1.0
@@ -81,7 +82,8 @@ def _add_current_ratings(case: CaseBuilder, branches: dict[str, Any], to_mva: fl
             if not isinstance(rating, int | float) or not rating > 0:
                 continue
             if link.on and rating < ENDLESS and not link.rating:
-                link.dispatch_rating, link.by_current = rating * to_mva, True
+                link.dispatch_rating = rating * to_mva
+                link.by_current = True
             if not link.on or rating >= ENDLESS or link.by_current:
                 del left[id(branch)]
     if left:
@@ -179,7 +181,8 @@ def _add_dc_line(case: CaseBuilder, label: str, line: dict[str, Any], to_mva: fl
 def _dc_costs(line: dict[str, Any], to_injection: float) -> dict[str, list[float]]:
     """The file's cost is of `pf`. A fault here stops only dispatch."""
     try:
-        values, model = [float(value) for value in line.get("cost") or []], line.get("model")
+        values = [float(value) for value in line.get("cost") or []]
+        model = line.get("model")
         if model == PIECEWISE:
             row = piecewise_row([x * to_injection for x in values[::2]], values[1::2])
         else:

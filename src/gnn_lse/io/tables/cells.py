@@ -128,7 +128,8 @@ class Values:
     """Reads the numeric columns of one table. Call `finish` after the last."""
 
     def __init__(self, header: Header, usual_mark: str = ".") -> None:
-        self.reader, self._header = NumberReader(usual_mark), header
+        self.reader = NumberReader(usual_mark)
+        self._header = header
         self._doubted: tuple[int, int, str] | None = None  # the first such cell's row, column and text
         self._factors: dict[tuple[int, str, float], float] = {}
 
@@ -137,7 +138,8 @@ class Values:
 
         `typed` cells are all text.
         """
-        header, shape = self._header, (len(rows), len(indexes))
+        header = self._header
+        shape = (len(rows), len(indexes))
         factors = np.tile(header.factors[list(indexes)], (len(rows), 1))
         if not typed:
             for at in (at for at, cell in enumerate(cells) if isinstance(cell, Formatted)):
@@ -180,7 +182,8 @@ class Values:
 
     def _checked_format(self, cell: Formatted, row: int, index: int) -> float:
         header = self._header
-        column, stated = header.numeric[index], header.unit(index)
+        column = header.numeric[index]
+        stated = header.unit(index)
         shown = f"the cell's format shows {cell.value * cell.scale:.6g} {cell.unit}"
         if (factor := header.factor(index, cell.unit)) is None:
             if cell.unit.startswith("m") and cell.scale == 1 == header.factors[index]:  # such as MWh or MVA

@@ -51,7 +51,9 @@ class Header:
     ) -> None:
         self.names = ["" if cell is None else str(cell).strip() for cell in cells]
         self.unnamed = [k for k, name in enumerate(self.names) if not name and k not in indexes]
-        self.elements, self.source, self._row = elements, source, row
+        self.elements = elements
+        self.source = source
+        self._row = row
         self.profile = profile
         found: dict[tuple[str, int], int] = {}
         self._units: dict[int, str] = {}
@@ -69,7 +71,9 @@ class Header:
         def taken(kind: str) -> list[int]:
             return [found.pop(key) for key in list(found) if key[0] == kind]
 
-        scenario, index, _ = taken("scenario"), taken("index"), taken("remark")
+        scenario = taken("scenario")
+        index = taken("index")
+        _ = taken("remark")
         self.labels = sorted(scenario + taken("label")) or index
         self.indexed = bool(index) and self.labels is index
         self.lists = {kind: column for kind in ("outages", "gen_outages") for column in taken(kind)}
@@ -92,7 +96,8 @@ class Header:
 
     def _meaning(self, column: int, is_index: bool) -> tuple[str, int]:
         """The kind of column, and its zero-based element."""
-        key, elements = key_of(self.names[column]), self.elements
+        key = key_of(self.names[column])
+        elements = self.elements
         if key == "scenario":
             return key, 0
         prefixed = names.PREFIXED.fullmatch(key)
@@ -145,7 +150,8 @@ class Header:
                 raise self.error(
                     self._row, self.numeric[index], "with a bus or gen column, name no element here."
                 )
-            quantity, kind = self.quantity[index], ELEMENT_OF[self.quantity[index]]
+            quantity = self.quantity[index]
+            kind = ELEMENT_OF[self.quantity[index]]
             example = f"pd_{kind}_1" if kind in ("area", "zone") else f"{quantity}_5"
             raise self.error(
                 self._row, self.numeric[index], f"name its element, as {example}, or add a {kind} column."
@@ -217,7 +223,9 @@ class Header:
 
     def factor(self, index: int, unit: str) -> float | None:
         """To MW, MVAr or p.u., for the numeric column at `index`. None if it cannot have the unit."""
-        grid, quantity, element = self.elements.grid, self.quantity[index], self.element[index]
+        grid = self.elements.grid
+        quantity = self.quantity[index]
+        element = self.element[index]
         held = self.elements.network.held_bus[element] if quantity == "vg" and element >= 0 else None
         kv = 0.0 if held is None else tables_of(grid).bus[held, Bus.BASE_KV]
         return names.unit_factor(quantity, unit, grid.base_mva, kv)

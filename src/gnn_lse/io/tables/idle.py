@@ -21,15 +21,19 @@ UNUSED = {
 
 
 def warn_of_idle_columns(sources: Sequence[Source], grid: Grid, use: str | None) -> None:
-    network, (unused, why) = network_of(grid), UNUSED.get(use or "", ((), ""))
+    network = network_of(grid)
+    (unused, why) = UNUSED.get(use or "", ((), ""))
     pg, vg = (np.concatenate([s.element[s.quantity == q] for s in sources]) for q in ("pg", "vg"))
-    off, holding = np.flatnonzero(~network.gen_on), np.flatnonzero(network.gen_holds)
+    off = np.flatnonzero(~network.gen_on)
+    holding = np.flatnonzero(network.gen_holds)
     # A whole operating point also states what matters only under a shared slack, or after a unit's outage.
     whole = np.isin(np.flatnonzero(network.gen_on), pg).all() and np.isin(holding, vg).all()
     setting = holding if whole else network.setter
     for source in sources:
-        quantity, element = np.where(np.isin(source.quantity, unused), "", source.quantity), source.element
-        by_name, limit = not source.header.keys, np.isin(quantity, ("pmin", "pmax"))
+        quantity = np.where(np.isin(source.quantity, unused), "", source.quantity)
+        element = source.element
+        by_name = not source.header.keys
+        limit = np.isin(quantity, ("pmin", "pmax"))
         idle = {
             why: quantity == "",
             "the generator is off or is a slack": (quantity == "pg")
@@ -74,7 +78,8 @@ def _warn_of_bus_numbers(source: Source, buses: Array) -> None:
     units = np.flatnonzero(np.isin(source.quantity, ("pg", "vg")) & counted)
     numbers = source.element[units] + 1
     if np.isin(numbers, buses).all() and len(odd := units[buses[numbers - 1] != numbers]):
-        name, number = source.names[odd[0]], source.element[odd[0]] + 1
+        name = source.names[odd[0]]
+        number = source.element[odd[0]] + 1
         meant = f"{source.quantity[odd[0]]}_{np.argmax(buses == number) + 1}"
         source.header.warn(
             f"{name} sets generator {number}, at bus {buses[number - 1]}. The generator at bus "

@@ -50,8 +50,10 @@ class _Follower:
     """Hands out a file's rows in the order of the first file's. A label that repeats is matched in turn."""
 
     def __init__(self, source: Source, first: Source) -> None:
-        self._source, self._first = source, first
-        own, theirs = _label_names(source), _label_names(first)
+        self._source = source
+        self._first = first
+        own = _label_names(source)
+        theirs = _label_names(first)
         alike = sorted(own) == sorted(theirs)  # then the columns may stand in any order
         self._order, self._first_order = (
             sorted(range(len(names)), key=lambda k: (_COARSEST_FIRST.get(names[k], 3), names[k] * alike))

@@ -30,7 +30,8 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
         codes = np.column_stack([label, block.rows, *lists])
         parts.append((codes, _elements_of(block), block.checked()))
     codes, element, values = (np.concatenate(tables) for tables in zip(*parts, strict=True))
-    rows, own = codes[:, 1], np.flatnonzero(np.isin(header.quantity, QUANTITIES))
+    rows = codes[:, 1]
+    own = np.flatnonzero(np.isin(header.quantity, QUANTITIES))
 
     kept = [
         k
@@ -45,7 +46,8 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
         )
 
     # What holds for all of a scenario's rows. Any one of them may list its outages.
-    is_scale, first = header.quantity == "load_scale", np.unique(scenario, return_index=True)[1]
+    is_scale = header.quantity == "load_scale"
+    first = np.unique(scenario, return_index=True)[1]
     listed = np.zeros((len(labels), len(outages)), np.int64)
     for k in range(len(outages)):
         stated = np.flatnonzero(codes[:, 2 + k])
@@ -61,14 +63,16 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
 
     # A column for each quantity and element that occurs.
     index, which = np.unique(np.arange(len(header.numeric)) * 2**32 + element, return_inverse=True)
-    (index, elements), which = np.divmod(index, 2**32), which.reshape(element.shape)
+    (index, elements) = np.divmod(index, 2**32)
+    which = which.reshape(element.shape)
     lists_of = {kind: list(known) for kind, known in outages.items()}
 
     def given() -> Iterator[Given]:
         order = np.argsort(scenario, kind="stable")
         bounds = np.searchsorted(scenario[order], np.arange(0, len(labels) + size, size))
         for first, start, end in zip(range(0, len(labels), size), bounds, bounds[1:], strict=False):
-            chosen, named = order[start:end], labels[first : first + size]
+            chosen = order[start:end]
+            named = labels[first : first + size]
             numbers = np.full((len(named), len(index)), np.nan)
             numbers[scenario[chosen, None] - first, which[chosen]] = values[chosen]
             lists = {
@@ -84,12 +88,14 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
 
 def _elements_of(block: Block) -> Array:
     """(rows, numeric columns): the element that each value is for."""
-    header, found = block.header, np.zeros(block.numbers.shape, np.int32)
+    header = block.header
+    found = np.zeros(block.numbers.shape, np.int32)
     elements = header.elements
     for kind in dict.fromkeys(ELEMENT_OF.values()):
         if (columns := np.isin(header.quantity, [q for q in QUANTITIES if ELEMENT_OF[q] == kind])).any():
             by = str(header.key_for(header.quantity[columns][0]))
-            cells, known = block.texts[header.keys[by]], {}
+            cells = block.texts[header.keys[by]]
+            known = {}
             for cell in dict.fromkeys(cells):
                 try:
                     key = key_of(cell)
@@ -109,8 +115,10 @@ def _describes(
         return False
     texts, text = np.unique([key_of(row[place]) for row in cells], return_inverse=True)
     pairs = np.unique(np.column_stack([element, text[label]]), axis=0)
-    one_each, own = len(pairs) == len(np.unique(element)), len(pairs) == len(texts)
-    beside, after = len(header.labels) > 1, column > min(header.keys.values())
+    one_each = len(pairs) == len(np.unique(element))
+    own = len(pairs) == len(texts)
+    beside = len(header.labels) > 1
+    after = column > min(header.keys.values())
     # An element's name may be spelt in two ways, but then no other element shares them.
     if len(texts) == 1 or not (one_each or (own and beside and after and len(np.unique(element)) > 1)):
         return False
@@ -146,7 +154,8 @@ def _with_repeated_hour(
     repeated = [k for k in twice.tolist() if _clocks_go_back(joined_label(labels[k]))]
     if not repeated:
         return labels, scenario
-    again, scenario = again[np.isin(scenario[again], repeated)], scenario.copy()
+    again = again[np.isin(scenario[again], repeated)]
+    scenario = scenario.copy()
     scenario[again] = len(labels) + np.searchsorted(repeated, scenario[again])
     labels = labels + [labels[k] for k in repeated]
     by_first_row = np.argsort(np.unique(scenario, return_index=True)[1])

@@ -119,9 +119,11 @@ class Elements:
     """Zero-based rows from the numbers and names in a table."""
 
     def __init__(self, grid: Grid) -> None:
-        self.grid, self.network = grid, network_of(grid)
+        self.grid = grid
+        self.network = network_of(grid)
         self._numbered = {number: row for row, number in enumerate(grid.bus_ids.tolist())}
-        self._named, self._units = _rows_by_name(grid.bus_names), _rows_by_name(grid.gen_names)
+        self._named = _rows_by_name(grid.bus_names)
+        self._units = _rows_by_name(grid.gen_names)
 
     def is_name(self, key: str) -> bool:
         """Of a bus."""
@@ -152,7 +154,8 @@ class Elements:
         return {"area": _rows_by_name(names.area), "zone": _rows_by_name(names.zone)}
 
     def _region(self, kind: str, key: str) -> int:
-        known, number = list(self.regions[kind]), number_in(key, kind)
+        known = list(self.regions[kind])
+        number = number_in(key, kind)
         for name in (key, str(number), key.removeprefix(f"{kind}_")):
             if name in known:
                 return known.index(name)
@@ -168,7 +171,8 @@ class Elements:
 
     def branch_named(self, word: str, dash: str) -> int:
         """Names may hold dashes themselves, so each dash is tried."""
-        found, causes = set(), []
+        found = set()
+        causes = []
         for at in list(re.finditer(dash, word))[:20]:
             try:
                 found.add(self._branch_between(key_of(word[: at.start()]), key_of(word[at.end() :])))
@@ -231,7 +235,9 @@ class Elements:
         return int(units[0])
 
     def _branch_between(self, first: str, second: str) -> int:
-        network, start, end = self.network, self.bus(first), self.bus(second)
+        network = self.network
+        start = self.bus(first)
+        end = self.bus(second)
         rows = np.flatnonzero(
             ((network.from_bus == start) & (network.to_bus == end))
             | ((network.from_bus == end) & (network.to_bus == start))

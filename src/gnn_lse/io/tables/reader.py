@@ -23,7 +23,8 @@ from gnn_lse.io.tables.rows import Row, Sheet, csv_sheet
 from gnn_lse.io.tables.workbook import Unsaved, workbook_sheet
 from gnn_lse.io.text import require_file
 
-_OLD_EXCEL, _WORKBOOK = b"\xd0\xcf\x11\xe0", b"PK\x03\x04"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_WORKBOOK = b"PK\x03\x04"
 _CAREFUL_ROWS = 1000
 _SECOND_HEADER = "this is a second header. Give each table a file of its own, or join them under one header."
 
@@ -62,13 +63,15 @@ def _sheet_blocks(
         header, rest = _header(sheet, first, source, elements, profile)
         values = Values(header, sheet.decimal_mark)
         # The first rows are always read with care, which mostly settles the decimal mark.
-        block, begun = list(islice(rest, min(size, _CAREFUL_ROWS))), False
+        block = list(islice(rest, min(size, _CAREFUL_ROWS)))
+        begun = False
         while block:
             found = _read_quickly(block, sheet, header, values) if begun else None
             rows, numbers, texts = found or _read_carefully(block, sheet, header, values)
             if rows:
                 yield Block(header, rows, numbers, texts, sheet.share_read(rows[-1]))
-            block, begun = list(islice(rest, size)), begun or bool(rows)
+            block = list(islice(rest, size))
+            begun = begun or bool(rows)
         values.finish()
 
 
@@ -80,7 +83,9 @@ def _header(
         below = (cell for _, later in sheet.above[index + 1 :] for cell in later)
         if header_score(cells) >= 1 and any(re.fullmatch(r"[-0-9.,% ]+", cell_text(cell)) for cell in below):
             raise InputError(f"{source}, row {first[0]}: {_SECOND_HEADER}")
-    names, top, above = sheet.cells(first), list(islice(sheet.rows, 5)), list(sheet.above)
+    names = sheet.cells(first)
+    top = list(islice(sheet.rows, 5))
+    above = list(sheet.above)
     for cell in (cell for cell in names if isinstance(cell, Unsaved)):
         raise InputError(f"{source}, row {first[0]}: {_unsaved(cell)}")
     if not profile and (
@@ -90,7 +95,8 @@ def _header(
         top, above = (top[1:], above) if is_below else (top, above[:-1])
         # pandas gives the index's name a row of its own.
         if top and (cells := sheet.cells(top[0])) and is_label(key_of(cells[0])) and is_blank(cells[1:]):
-            names, top = [cells[0], *names[1:]], top[1:]
+            names = [cells[0], *names[1:]]
+            top = top[1:]
     filled = [(row[0], cells) for row in top[:3] if not is_blank(cells := sheet.cells(row))]
     indexes = _index_columns(names, [cells for _, cells in filled])
     header = Header(names, elements, source, first[0], indexes, profile)
@@ -169,7 +175,8 @@ def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[in
     used = [*header.numeric, *header.textual]
     probed = [*header.numeric, *header.lists.values()][:1]
     for row in block:
-        number, cells = row[0], sheet.cells(row)
+        number = row[0]
+        cells = sheet.cells(row)
         # A lone "" is how CSV writers tell a row's one empty cell from an empty line.
         if is_blank(cells) and not (only_outages and cells == [""]):
             continue
@@ -203,7 +210,8 @@ def _parquet_blocks(
             header = Header(names, elements, str(path), None, indexes, profile)
             for column in header.unnamed:
                 raise header.error(None, column, "the column has no name.")
-            values, done = Values(header), 0
+            values = Values(header)
+            done = 0
             for batch in file.iter_batches(size, use_threads=False):
                 rows = range(done + 1, done + len(batch) + 1)
                 columns = [*batch.columns, pa.array(counted[done : done + len(batch)])]
@@ -224,7 +232,9 @@ def _parquet_blocks(
 
 def _parquet_columns(file: pq.ParquetFile) -> tuple[list[str], list[int], range]:
     """The names, which of them are a pandas index, and a last column for an index stored as a range."""
-    names, counted, indexes = file.schema_arrow.names, range(0), []
+    names = file.schema_arrow.names
+    counted = range(0)
+    indexes = []
     with suppress(KeyError, TypeError, AttributeError, ValueError):  # the metadata is only a help
         for index in file.schema_arrow.pandas_metadata["index_columns"]:
             if isinstance(index, str):

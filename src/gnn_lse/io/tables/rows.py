@@ -35,9 +35,11 @@ class Sheet:
 @contextmanager
 def csv_sheet(path: Path, stated: str | None, find: Finder) -> Iterator[Sheet]:
     """A byte-order mark goes before the `stated` encoding."""
-    encoding, errors = encoding_of(path), "replace"
+    encoding = encoding_of(path)
+    errors = "replace"
     if stated is not None and encoding not in ("utf-8-sig", "utf-16", "utf-32"):
-        encoding, errors = checked_encoding(stated), "strict"
+        encoding = checked_encoding(stated)
+        errors = "strict"
     elif encoding == WINDOWS_CODE_PAGE:
         message = f"{path}: not UTF-8, so read as Windows-1252. If labels look wrong, name its encoding"
         warnings.warn(f"{message}, as in --encoding cp1251.", GridWarning, stacklevel=2)

@@ -94,7 +94,8 @@ def _source(
     blocks = stack.enter_context(closing(read_blocks(path, elements, size, encoding, sheet, profile)))
     if (first := next(blocks, None)) is None:
         raise InputError(f"{path}: the table has no scenarios.")
-    header, every = first.header, chain([first], blocks)
+    header = first.header
+    every = chain([first], blocks)
     return long_source(header, every, size) if header.keys else wide_source(header, every)
 
 
@@ -138,7 +139,9 @@ class _Columns:
 
     def _loaded_buses(self, elements: Elements) -> dict[int, Array]:
         """Of each column that gives an area's or a zone's load."""
-        grid, found, owner = self.grid, {}, np.full(len(self.grid.pd), -1)
+        grid = self.grid
+        found = {}
+        owner = np.full(len(self.grid.pd), -1)
         for column in np.flatnonzero(np.isin(self.quantity, _REGIONS)).tolist():
             kind = ELEMENT_OF[self.quantity[column]]
             buses = np.array(list(elements.regions[kind].values())[self._element[column]])
@@ -157,7 +160,8 @@ class _Columns:
         return found
 
     def scenarios(self, part: Given) -> Scenarios:
-        grid, numbers = self.grid, part.numbers
+        grid = self.grid
+        numbers = part.numbers
         scale = numbers[:, self.quantity == "load_scale"].prod(axis=1, keepdims=True)
         tables = {"pd": scale * grid.pd, "qd": scale * grid.qd}
         if self._regions:
@@ -166,7 +170,8 @@ class _Columns:
             if quantity not in tables:
                 case = np.ones(len(grid.pg)) if quantity == "cost_scale" else getattr(grid, quantity)
                 tables[quantity] = np.tile(case, (len(numbers), 1))
-            table, given = tables[quantity], numbers[:, self.quantity == quantity]
+            table = tables[quantity]
+            given = numbers[:, self.quantity == quantity]
             table[:, elements] = (
                 np.where(gaps, table[:, elements], given) if (gaps := np.isnan(given)).any() else given
             )
@@ -174,11 +179,14 @@ class _Columns:
 
     def _spread(self, part: Given, pd: Array, qd: Array) -> None:
         """Buses with a load of their own keep it, and the others share the rest of the total."""
-        grid, own = self.grid, np.full(pd.shape, np.nan)
+        grid = self.grid
+        own = np.full(pd.shape, np.nan)
         own[:, self._element[self.quantity == "pd"]] = part.numbers[:, self.quantity == "pd"]
         for column, buses in self._regions.items():
-            total, free = part.numbers[:, column], np.isnan(own[:, buses])
-            rest, shares = total - np.nansum(own[:, buses], axis=1), free @ grid.pd[buses]
+            total = part.numbers[:, column]
+            free = np.isnan(own[:, buses])
+            rest = total - np.nansum(own[:, buses], axis=1)
+            shares = free @ grid.pd[buses]
             fits = free.all(axis=1) | ((rest >= 0) & (shares > 0)) | (np.abs(rest) < 1e-6) | np.isnan(total)
             for row in np.flatnonzero(~fits)[:1]:
                 raise self._error(
@@ -194,11 +202,14 @@ class _Columns:
 
 def _in_service(grid: Grid, units: Array) -> Grid:
     """They join at the set-point that their bus has. One with no reactive range holds no voltage."""
-    network, ppc = network_of(grid), ppc_of(grid)
+    network = network_of(grid)
+    ppc = ppc_of(grid)
     units = np.sort(units[~network.gen_on[units] & network.supplied[network.gen_bus[units]]])
     if not len(units):
         return grid
-    gen, setter, passive = ppc["gen"], network.setter[network.held_bus[units]], network.devices.passive.copy()
+    gen = ppc["gen"]
+    setter = network.setter[network.held_bus[units]]
+    passive = network.devices.passive.copy()
     fixed = units[grid.qmin[units] == grid.qmax[units]]
     gen[units, Gen.STATUS], gen[fixed, Gen.QG], passive[fixed] = 1, grid.qmin[fixed], True
     own = np.where(grid.vg[units] > 0, grid.vg[units], 1.0)

@@ -66,7 +66,8 @@ def workbook_sheet(path: Path, name: str | None, find: Finder) -> Iterator[Sheet
             headed = [index for index, (score, _) in enumerate(found) if score >= 1]
             tables = [index for index in headed if not is_legend(tops[index][found[index][1] :])]
             tables = tables or headed or [found.index(max(found))]
-            sheet, skipped = sheets[tables[0]], found[tables[0]][1]
+            sheet = sheets[tables[0]]
+            skipped = found[tables[0]][1]
             hidden = _hidden(archive, sheet._worksheet_path)
         if others := [repr(sheets[index].title) for index in tables[1:]]:
             message = f"{path}: only sheet {sheet.title!r} is solved, not {', '.join(others)}."
@@ -144,7 +145,8 @@ def _hidden(archive: zipfile.ZipFile, part: str) -> _Hidden:
                 first, top, last, bottom = range_boundaries(element.attrib["ref"])
                 hidden.merged.setdefault(top, []).append((first, last, bottom))
             elif tag == "row":
-                number, column = int(element.get("r", number + 1)), 0
+                number = int(element.get("r", number + 1))
+                column = 0
                 for cell in element:
                     column = coordinate_to_tuple(cell.attrib["r"])[1] if "r" in cell.attrib else column + 1
                     value = cell.findtext("{*}v")

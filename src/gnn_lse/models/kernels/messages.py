@@ -17,8 +17,8 @@ from gnn_lse.models.kernels.product import (
     product,
     upcoming,
 )
+from gnn_lse.powerflow.kernels.flows import new_aligned
 from gnn_lse.simd.jit import allocating, inlined, inner, kernel, summing
-from gnn_lse.solvers.kernels.flows import new_aligned
 
 _BUSES = 4  # that share a term of the basis while it is in the cache
 
@@ -71,7 +71,9 @@ def _while_closed(x: Array, closed: Array, branch: int, first: int, spare: Array
     for row in range(len(x) if closed.size else 0):
         opened += not closed[branch, first + row]
     for row in range(len(x) if opened else 0):
-        kept, source, target = closed[branch, first + row], x[row], spare[row]
+        kept = closed[branch, first + row]
+        source = x[row]
+        target = spare[row]
         for channel in range(len(source)):
             target[channel] = source[channel] if kept else np.float32(0)
     return opened > 0
@@ -123,7 +125,8 @@ def exchange(
     """Add the messages. Matrices are built a few at a time, and stay in the cache."""
     terms, inputs, outputs = basis.shape
     matrices = new_aligned((ROWS, inputs, outputs), np.float32)
-    spare, halves = _table(last - first, inputs), _halves(last - first, inputs, outputs, half)
+    spare = _table(last - first, inputs)
+    halves = _halves(last - first, inputs, outputs, half)
     for group in range(0, len(mix), ROWS):
         count = min(ROWS, len(mix) - group)
         product(matrices.reshape(ROWS, -1)[:count], mix[group:], basis.reshape(terms, -1), False)
@@ -169,9 +172,11 @@ def exchange_gradients(
     last: int,
 ) -> None:
     """`by_entry` is the basis as (inputs x outputs, terms), without the last term, whose mix is always 1."""
-    inputs, outputs = x.shape[2], d_out.shape[2]
+    inputs = x.shape[2]
+    outputs = d_out.shape[2]
     d_matrices = new_aligned((ROWS + 2, inputs, outputs), np.float32)
-    spare, halves = _table(last - first, inputs), _outer_halves(last - first, inputs, outputs, half)
+    spare = _table(last - first, inputs)
+    halves = _outer_halves(last - first, inputs, outputs, half)
     for group in range(0, len(mix), len(d_matrices)):
         end = min(group + len(d_matrices), len(mix))
         for branch in range(group, end):
@@ -194,7 +199,8 @@ def _gather(x: Array, mix: Array, term: int, links: Array, first: int, total: Ar
         for channel in range(len(target)):
             target[channel] = 0
         for link in range(len(links)):
-            source, weight = x[links[link, 0], first + row], mix[links[link, 1], first + row, term]
+            source = x[links[link, 0], first + row]
+            weight = mix[links[link, 1], first + row, term]
             for channel in range(len(target) if weight else 0):
                 target[channel] += weight * source[channel]
 
@@ -205,10 +211,14 @@ def _scatter(
 ) -> None:
     """The derivatives of `_gather`, added."""
     for link in range(len(links)):
-        far, branch = links[link, 0], links[link, 1]
+        far = links[link, 0]
+        branch = links[link, 1]
         for row in range(len(d_total)):
-            given, source, target = d_total[row], x[far, first + row], d_x[far, first + row]
-            weight, dot = mix[branch, first + row, term], np.float32(0)
+            given = d_total[row]
+            source = x[far, first + row]
+            target = d_x[far, first + row]
+            weight = mix[branch, first + row, term]
+            dot = np.float32(0)
             for channel in range(len(given)):
                 dot += given[channel] * source[channel]
             for channel in range(len(given) if weight else 0):
@@ -229,7 +239,8 @@ def varied_exchange(
     last: int,
 ) -> None:
     """As `exchange`, with `mix` (branches, scenarios, terms): each term sums the neighbours first."""
-    total, halves = _table(last - first, x.shape[2]), _halves(last - first, x.shape[2], out.shape[2], half)
+    total = _table(last - first, x.shape[2])
+    halves = _halves(last - first, x.shape[2], out.shape[2], half)
     for group in range(0, len(x), _BUSES):
         for term in range(len(basis)):
             for bus in range(group, min(group + _BUSES, len(x))):
@@ -252,13 +263,17 @@ def varied_gradients(
     first: int,
     last: int,
 ) -> None:
-    rows, inputs, outputs = last - first, x.shape[2], d_out.shape[2]
-    total, halves = _table(rows, inputs), _halves(rows, outputs, inputs, half)
+    rows = last - first
+    inputs = x.shape[2]
+    outputs = d_out.shape[2]
+    total = _table(rows, inputs)
+    halves = _halves(rows, outputs, inputs, half)
     outer_halves = _outer_halves(rows, inputs, outputs, half)
     for group in range(0, len(x), _BUSES):
         for term in range(len(transposed)):
             for bus in range(group, min(group + _BUSES, len(x))):
-                own, given = links[starts[bus] : starts[bus + 1]], d_out[bus][first:last]
+                own = links[starts[bus] : starts[bus + 1]]
+                given = d_out[bus][first:last]
                 _gather(x, mix, term, own, first, total)
                 _outer(d_basis[term], total, given, outer_halves, True, upcoming(total, total))
                 _gather(x, mix, term, own[:0], first, total)  # zeros

@@ -28,7 +28,8 @@ def _random(counter: np.uint32) -> np.uint32:
 @kernel
 def moments(x: Array, centre: Array, totals: Array, first: int, last: int) -> None:
     """Add the sums of x - centre and of its square."""
-    sums, squares = np.zeros(x.shape[2], np.float32), np.zeros(x.shape[2], np.float32)
+    sums = np.zeros(x.shape[2], np.float32)
+    squares = np.zeros(x.shape[2], np.float32)
     for bus in range(len(x)):
         for row in range(first, last):
             values = x[bus, row]
@@ -72,7 +73,9 @@ def activate(x: Array, gate: Gate, out: Array, first: int, last: int) -> None:
 def _passed(x: Array, gate: Gate, d_out: Array, bus: int, row: int, out: Array) -> None:
     """A row of `d_out`, zeroed where the gate blocked. Working that out again is faster than reading it."""
     scale, shift, seed, dropped = gate
-    values, given, counter = x[bus, row], d_out[bus, row], seed + (bus * x.shape[1] + row) * x.shape[2]
+    values = x[bus, row]
+    given = d_out[bus, row]
+    counter = seed + (bus * x.shape[1] + row) * x.shape[2]
     for k in range(len(values)):
         blocked = _blocked(values[k] * scale[k] + shift[k], np.uint32(counter) + np.uint32(k), dropped)
         out[k] = given[k] * np.float32(not blocked)
@@ -83,10 +86,12 @@ def passed_moments(
     x: Array, mean: Array, gate: Gate, d_out: Array, d_x: Array, totals: Array, first: int, last: int
 ) -> None:
     """d_x = what passes of `d_out`. Add the sums of d_x and of d_x (x - mean)."""
-    sums, products = np.zeros(x.shape[2], np.float32), np.zeros(x.shape[2], np.float32)
+    sums = np.zeros(x.shape[2], np.float32)
+    products = np.zeros(x.shape[2], np.float32)
     for bus in range(len(x)):
         for row in range(first, last):
-            values, passed = x[bus, row], d_x[bus, row]
+            values = x[bus, row]
+            passed = d_x[bus, row]
             _passed(x, gate, d_out, bus, row, passed)
             for k in range(len(values)):
                 sums[k] += passed[k]
@@ -97,9 +102,12 @@ def passed_moments(
 @kernel
 def input_gradient(x: Array, mean: Array, factors: Array, d_x: Array, first: int, last: int) -> None:
     """d_x = scale (d_x - offset - slope (x - mean)), with those three the rows of `factors`."""
-    scale, offset, slope = factors[0], factors[1], factors[2]
+    scale = factors[0]
+    offset = factors[1]
+    slope = factors[2]
     for bus in range(len(x) - 1, -1, -1):  # the last are still in the cache
         for row in range(first, last):
-            values, target = x[bus, row], d_x[bus, row]
+            values = x[bus, row]
+            target = d_x[bus, row]
             for k in range(len(values)):
                 target[k] = scale[k] * (target[k] - offset[k] - slope[k] * (values[k] - mean[k]))

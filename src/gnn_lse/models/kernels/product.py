@@ -32,13 +32,15 @@ HAS_FAST_BFLOAT16 = (
 )
 # Floats in a register, and registers across a tile: AVX-512 has 32 registers, AVX2 has 16.
 _FLOATS, _ACROSS = (16, 4) if "+avx512f" in _FEATURES else (8, 2)
-ROWS, _NARROW_ROWS = 6, 8
+ROWS = 6
+_NARROW_ROWS = 8
 _SHAPES = ((ROWS, _ACROSS), (ROWS, 2), (_NARROW_ROWS, 1))
 
 _LINE = 64  # bytes
 Ahead = tuple[int, int, int, int]  # two addresses, each with its bytes
 
-_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
+_INDEX = ir.IntType(64)
+_LANE = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.FloatType(), _FLOATS)
 _ZERO = ir.Constant(_VECTOR, None)
 
@@ -68,7 +70,8 @@ class _Row:
     """Vectors of a row in memory. With a mask there is one, and only its marked floats exist."""
 
     def __init__(self, builder: Any, start: Any, mask: Any) -> None:
-        self.builder, self.mask = builder, mask
+        self.builder = builder
+        self.mask = mask
         self.start = builder.bitcast(start, _VECTOR.as_pointer())
 
     def load(self, k: int) -> Any:
@@ -152,7 +155,8 @@ def _product(
     """Each matrix is its address and its strides in bytes."""
     m, n, depth = size
     steps = max(1, depth * -(-m // ROWS) * -(-n // (_ACROSS * _FLOATS)))
-    first, second = (min(-(-ahead[1] // steps), _LINE), min(-(-ahead[3] // steps), _LINE))
+    first = min(-(-ahead[1] // steps), _LINE)
+    second = min(-(-ahead[3] // steps), _LINE)
     column = step = 0
     while column < n:
         vectors = _ACROSS if n - column >= _ACROSS * _FLOATS else 2 if n - column >= 2 * _FLOATS else 1
@@ -200,7 +204,9 @@ def product(out: Array, a: Array, b: Array, keep: bool) -> None:
 @inlined
 def _pair(low: Array, high: Array, out: Array) -> None:
     """Round two rows to bfloat16, and put one of each in every 32 bits. `high` may be shorter."""
-    lows, highs, words = low.view(np.uint32), high.view(np.uint32), out.view(np.uint32)
+    lows = low.view(np.uint32)
+    highs = high.view(np.uint32)
+    words = out.view(np.uint32)
     for k in range(len(highs)):
         words[k] = _rounded(lows[k]) >> np.uint32(16) | _rounded(highs[k])
     for k in range(len(highs), len(lows)):

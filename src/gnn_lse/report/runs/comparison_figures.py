@@ -40,7 +40,8 @@ def against_time(name: str, groups: list[Group]) -> Picture:
 @rc_context(STYLE)
 def _against_ipopt(name: str, groups: list[Group]) -> Picture:
     metric, short_name, axis_label, caption = _BESIDE_TIME[groups[0].task]
-    suites, colours = suites_of(groups), dict(zip((group.label for group in groups), cycle(PALETTE)))
+    suites = suites_of(groups)
+    colours = dict(zip((group.label for group in groups), cycle(PALETTE)))
     figure, row = panels(
         f"{groups[0].case}, {groups[0].task}", 1, len(suites), 3.8, sharex=True, sharey=True, squeeze=False
     )

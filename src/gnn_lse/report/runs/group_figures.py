@@ -90,7 +90,8 @@ def _boxes(name: str, title: str, quantiles: Document) -> Picture | None:
     for axes, (suite, by_method) in zip(row[0], quantiles.items(), strict=True):
         for method, values in by_method.items():
             least, low, first, median, third, high, most = clipped(values)
-            y, shade = methods.index(method), colour(method)
+            y = methods.index(method)
+            shade = colour(method)
             axes.hlines(y, low, high, color=shade, linewidth=1)
             axes.hlines(y, first, third, color=shade, linewidth=8)
             axes.plot([least, most], [y, y], ".", color=shade)

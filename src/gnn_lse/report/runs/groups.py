@@ -80,7 +80,8 @@ class Group:
 
 def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
     """Every run at or under the folders lands in a group, among the problems, or both."""
-    runs, problems = [], []
+    runs = []
+    problems = []
     for folder in {path.resolve(): path for top in folders for path in _run_folders(top)}.values():
         if not (folder / METRICS).exists():
             failed = (folder / ERROR).is_file()
@@ -140,12 +141,15 @@ def _variant(group: Group, rivals: list[Group]) -> str:
     def typed(each: Group) -> dict[str, str]:
         return dict(item.lstrip("+").partition("=")[::2] for item in _overrides(each.runs[0].folder))
 
-    own, stated = _identity(group.metrics), typed(group)
-    experiment, differing = stated.get("experiment"), set()
+    own = _identity(group.metrics)
+    stated = typed(group)
+    experiment = stated.get("experiment")
+    differing = set()
     again = "model_file" in stated  # `evaluate` does not know the experiment
     others = {typed(rival).get("experiment") for rival in rivals} - {experiment}
     for rival in rivals:
-        theirs, alike = _identity(rival.metrics), typed(rival).get("experiment") == experiment
+        theirs = _identity(rival.metrics)
+        alike = typed(rival).get("experiment") == experiment
         differing |= {
             key for key in own if theirs.get(key) != own[key] and (alike or again or key in (*stated, "grid"))
         }

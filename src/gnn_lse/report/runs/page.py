@@ -49,8 +49,10 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
         by_case[group.case + ("" if group.task == POWER_FLOW else f", {group.task}")].append(group)
     taken: set[str] = set()
     sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
-    runs, troubles = run_table(groups) if groups else None, _problem_table(problems)
-    headline, scaling = headline_table(groups), time_against_size(groups)
+    runs = run_table(groups) if groups else None
+    troubles = _problem_table(problems)
+    headline = headline_table(groups)
+    scaling = time_against_size(groups)
 
     files: dict[str, str | bytes] = {}
     tables = [headline, troubles, runs, *(table for section in sections for table in section.tables)]

@@ -87,7 +87,8 @@ def paper_table(name: str, groups: list[Group]) -> Table | None:
     """The published rows, with every raw model and the rows that use no learning."""
     body = []
     for suite in suites_of(groups):
-        rows, anything_published = [], False
+        rows = []
+        anything_published = False
         for block in blocks(groups, suite):
             for method in block.methods:
                 paper = published(block.group, suite, method)
@@ -139,14 +140,16 @@ def headline_table(groups: list[Group]) -> Table | None:
 
 
 def _headline(group: Group) -> list[str]:
-    (share, error), suite = _HEADLINE[group.task], next(iter(group.metrics["suites"]), "")
+    (share, error) = _HEADLINE[group.task]
+    suite = next(iter(group.metrics["suites"]), "")
     methods = list(group.metrics["suites"].get(suite, {}))
     learned = _best(group, suite, [name for name in methods if name.startswith("model+")], share)
     plain = _best(group, suite, [name for name in methods if not name.startswith("model")], share)
     if not (learned and plain):
         return []
     own = group.spread(suite, learned if group.task == DISPATCH else "model", error).mean
-    row, times = [group.case, group.label, suite, f"{columns_of(group.metrics)[error]}: {number(own)}"], []
+    row = [group.case, group.label, suite, f"{columns_of(group.metrics)[error]}: {number(own)}"]
+    times = []
     for name in (learned, plain):
         times.append(group.spread(suite, name, "us_per_scenario").mean or nan)
         row += [name, percent(group.spread(suite, name, share).mean), number(times[-1])]

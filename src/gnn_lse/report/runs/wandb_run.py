@@ -54,7 +54,8 @@ def wandb_run(
         yield run
         exit_code = 0
     finally:
-        offline, segments = run.offline, sorted(folder.absolute().glob(f"wandb/offline-run-*-{run.id}"))
+        offline = run.offline
+        segments = sorted(folder.absolute().glob(f"wandb/offline-run-*-{run.id}"))
         run.finish(exit_code)
         if offline:
             print(f"To upload it: wandb login && wandb sync {shlex.join(map(str, segments))}")

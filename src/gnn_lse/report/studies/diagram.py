@@ -15,7 +15,9 @@ from gnn_lse.studies.violations import branch_name, bus_name
 
 MOST_BUSES = 500
 VIOLATION, UNKNOWN = "#d7191c", "#b8b8b8"
-_WIDTH, _MARGIN, _ROUNDS = 1100, 70, 150
+_WIDTH = 1100
+_MARGIN = 70
+_ROUNDS = 150
 _PRICES_SHOWN = 40  # buses; with more, only the colours tell
 _AROUND = np.array([(1, -1), (1, 1), (-1, -1), (-1, 1), (1, 0), (-1, 0), (0, -1), (0, 1)])
 _FURTHEST = 15  # lines of text
@@ -68,7 +70,8 @@ _PRICE_COLOURS = ("#1b9e77", "#ffffcc", "#7b3294")
 
 def positions(grid: Grid) -> Array:
     """(buses, 2), with distances as near as can be to the number of branches between: stress majorisation."""
-    network, n = network_of(grid), len(grid.pd)
+    network = network_of(grid)
+    n = len(grid.pd)
     links = sparse.csr_array((np.ones(network.n_branch), (network.from_bus, network.to_bus)), shape=(n, n))
     hops = shortest_path(links.toarray(), directed=False, unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() / 2 + 2
@@ -123,15 +126,19 @@ def _drawn(
     texts: list[str],
 ) -> Diagram:
     """`red` marks branches; what follows it is of the buses."""
-    network, at = network_of(grid), positions(grid)
+    network = network_of(grid)
+    at = positions(grid)
     at -= at.min(axis=0)
     zoom = min((_WIDTH - 2 * _MARGIN) / max(at.max(), 1e-9), 130)
     radius = float(np.clip(zoom / 7, 4, 10))
-    at, radii, font = at * zoom + _MARGIN, np.where(marked, 1.4, 1) * radius, round(radius + 4)
+    at = at * zoom + _MARGIN
+    radii = np.where(marked, 1.4, 1) * radius
+    font = round(radius + 4)
     size = at.max(axis=0) + _MARGIN
 
     loading = np.where(network.branch_on & envelope.rated, envelope.flow.high, np.nan)
-    branches, twins = [], dict[frozenset[int], int]()
+    branches = []
+    twins = dict[frozenset[int], int]()
     for row, (flow, colour) in enumerate(zip(loading, _LOADING.colour(loading / 100), strict=True)):
         start, end = sorted((int(network.from_bus[row]), int(network.to_bus[row])))
         twin = twins[frozenset((start, end))] = twins.get(frozenset((start, end)), -1) + 1
@@ -162,7 +169,9 @@ def _drawn(
 def _labels(at: Array, radii: Array, texts: list[str], marked: Array, font: int, size: Array) -> list[Label]:
     """Each in the nearest free place. A marked bus chooses first and goes as far as it must; another's label
     is left out if there is no room beside it."""
-    centres, halves, labels = at, np.column_stack([radii, radii]), []
+    centres = at
+    halves = np.column_stack([radii, radii])
+    labels = []
     for row in np.argsort(~marked, kind="stable").tolist():
         half = np.array([0.36 * font * len(texts[row]), 0.55 * font])
         gaps = font * np.arange(_FURTHEST if marked[row] else 1)
@@ -170,7 +179,8 @@ def _labels(at: Array, radii: Array, texts: list[str], marked: Array, font: int,
         clashes = (np.abs(places[:, None] - centres) < half + halves).all(axis=2).sum(axis=1).astype(float)
         clashes[((places < half) | (places > size - half)).any(axis=1)] = np.inf
         if not clashes[best := int(clashes.argmin())] or marked[row]:
-            centres, halves = np.vstack([centres, places[best]]), np.vstack([halves, half])
+            centres = np.vstack([centres, places[best]])
+            halves = np.vstack([halves, half])
             leader = (*at[row], *places[best]) if best >= len(_AROUND) else None
             labels.append(Label(places[best, 0], places[best, 1], texts[row], marked[row], leader))
     return labels[::-1]

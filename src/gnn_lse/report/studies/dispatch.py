@@ -3,8 +3,8 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.dispatch.learned.answer import STATUSES
 from gnn_lse.grid.grid import Grid
+from gnn_lse.opf.approximate.answer import STATUSES
 from gnn_lse.report.studies.summaries import named, titled
 from gnn_lse.studies.dispatch import CostStudy, DispatchStudy
 from gnn_lse.studies.opf import OPFStudy
@@ -37,7 +37,8 @@ _ON_BRANCHES = {
 
 def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
     """`gaps` is the audit's."""
-    found, cost = study.found, study.found.cost
+    found = study.found
+    cost = study.found.cost
     lines = [_headline(study, "feasible")]
     if good := found.total - len(found.failed):
         kinds = [
@@ -61,7 +62,8 @@ def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
 
 
 def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
-    found, lines = study.found, [_headline(study, "optimal")]
+    found = study.found
+    lines = [_headline(study, "optimal")]
     if len(found.failed) < found.total:
         lines += titled("Cost", [_cost(study)]) + _energies(study) + titled("Prices", [price_range(study)])
         lines += titled(
@@ -91,10 +93,12 @@ def amount(value: float) -> str:
 
 
 def _cost(study: OPFStudy) -> str:
-    cost, good = study.found.cost, study.found.total - len(study.found.failed)
+    cost = study.found.cost
+    good = study.found.total - len(study.found.failed)
     if study.found.total == 1:
         return f"{cost.mean[0]:,.2f} per hour"
-    hours, which = row_hours(study), " optimal" * bool(study.found.failed)
+    hours = row_hours(study)
+    which = " optimal" * bool(study.found.failed)
     total = f"{cost.sum[0] * hours:,.2f} over {good * hours:,.10g}{which} hour{'s' * (good * hours != 1)}"
     return f"{total}; {cost.low[0]:,.2f} to {cost.high[0]:,.2f} per hour"
 
@@ -104,8 +108,11 @@ def energy_unit(study: OPFStudy) -> str:
 
 
 def _energies(study: OPFStudy) -> list[str]:
-    found, hours, unit = study.found, row_hours(study), energy_unit(study)
-    load, losses = study.period.energy["load"] * hours, found.envelope.losses.sum[0] * hours
+    found = study.found
+    hours = row_hours(study)
+    unit = energy_unit(study)
+    load = study.period.energy["load"] * hours
+    losses = found.envelope.losses.sum[0] * hours
     unused = [curtailment(study)] if study.curtailable.any() else []
     if (costly := study.profiled & ~study.curtailable).any():
         units = counted(int(costly.sum()), "costly unit")
@@ -121,14 +128,16 @@ def _energies(study: OPFStudy) -> list[str]:
 
 def curtailment(study: OPFStudy) -> str:
     used, lost = (study.period.energy[key] * row_hours(study) for key in ("free", "curtailed"))
-    share, units = lost / max(used + lost, lost, 1e-9), counted(int(study.curtailable.sum()), "unit")
+    share = lost / max(used + lost, lost, 1e-9)
+    units = counted(int(study.curtailable.sum()), "unit")
     available = f"{amount(used + lost)} available from {units}"
     return f"{amount(lost)} {energy_unit(study)}, {share:.1%} of the {available}"
 
 
 def shedding(study: OPFStudy) -> str:
     """Empty if there is none."""
-    found, shed = study.found, study.period.energy["shed"] * row_hours(study)
+    found = study.found
+    shed = study.period.energy["shed"] * row_hours(study)
     if not found.shed.high[0] > SHED_FROM:
         return ""
     most = f"; at most {amount(found.shed.high[0])} MW, in {found.shed.high_label[0]}" * (found.total > 1)
@@ -157,7 +166,8 @@ def binding_text(study: OPFStudy, row: int) -> str:
 
 
 def imbalances(study: CostStudy) -> list[str]:
-    found, lines = study.found, []
+    found = study.found
+    lines = []
     for limit, (label, load, total) in found.imbalances.items():
         side = "below" if limit == "PMIN" else "above"
         text = f"{amount(load)} MW of load is {side} the units' {total:,.6g} MW of {limit}"
@@ -176,7 +186,8 @@ def causes(study: OPFStudy, most: int) -> list[str]:
 
 
 def remedies(study: OPFStudy) -> list[str]:
-    kinds, found = {kind for kind, _ in study.found.cause_counts}, []
+    kinds = {kind for kind, _ in study.found.cause_counts}
+    found = []
     if "surplus_p" in kinds and not study.no_pmin:
         found.append("--no-pmin, which lets every unit go down to 0 MW")
     if kinds - {"surplus_p", "surplus_q", "high_voltage"} and study.shed_price is None:

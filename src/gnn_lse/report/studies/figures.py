@@ -44,7 +44,8 @@ def save_figures(grid: Grid, envelope: Envelope, *paths: Path | BinaryIO) -> Non
 def save_series(digest: Digest, along: str, path: BinaryIO) -> None:
     """The extremes of each row of the summary."""
     low, high, loading = digest.series
-    rated, x = bool(np.isfinite(loading).any()), 1 + digest.stride * np.arange(len(low))
+    rated = bool(np.isfinite(loading).any())
+    x = 1 + digest.stride * np.arange(len(low))
     figure = Figure(figsize=(9, 2.6 + 2 * rated), layout="constrained")
     panels = figure.subplots(1 + rated, sharex=True, squeeze=False)[:, 0]
     marker = "o-" if len(x) <= 200 else "-"
@@ -65,7 +66,8 @@ def save_series(digest: Digest, along: str, path: BinaryIO) -> None:
 
 
 def _draw_voltages(axes: Axes, grid: Grid, envelope: Envelope) -> None:
-    vm, count = envelope.vm, len(grid.bus_ids)
+    vm = envelope.vm
+    count = len(grid.bus_ids)
     edges = np.arange(count + 1) - 0.5
     if envelope.solved > 1:
         low, high = np.repeat(vm.low, 2), np.repeat(vm.high, 2)
@@ -94,11 +96,13 @@ def _draw_voltages(axes: Axes, grid: Grid, envelope: Envelope) -> None:
 
 
 def _draw_loading(axes: Axes, grid: Grid, envelope: Envelope) -> None:
-    flow, rows = envelope.flow, envelope.most_loaded(_BRANCHES_SHOWN)
+    flow = envelope.flow
+    rows = envelope.most_loaded(_BRANCHES_SHOWN)
     names = [branch_name(grid, row) for row in rows]
     names = [shorten(name, 48, placeholder="...") for name in names]
     limit = max_loading(grid)[rows]
-    several, over = envelope.solved > 1, overloaded(flow.high[rows], limit) & envelope.rated
+    several = envelope.solved > 1
+    over = overloaded(flow.high[rows], limit) & envelope.rated
     if several:
         axes.barh(names, flow.high[rows], color=_BLUE, alpha=0.3, label="highest")
     axes.barh(

@@ -28,7 +28,8 @@ def when(study: Study, label: str | tuple[str, int]) -> str:
 
 
 def batch_findings(study: BatchStudy) -> Iterator[str]:
-    found, solved = study.found, study.envelope.solved
+    found = study.found
+    solved = study.envelope.solved
     if found.total == 1:
         yield f"The power flow {'is solved' if solved else 'has no answer'}."
     else:
@@ -47,7 +48,8 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
 
 
 def screening_findings(study: Screening) -> Iterator[str]:
-    found, several = study.found, study.found.scenarios > 1
+    found = study.found
+    several = study.found.scenarios > 1
     tried = counted(len(study.list), "outage") + f" in each of {found.scenarios:,} scenarios" * several
     left = found.outages - study.envelope.solved
     yield f"The study tries {tried}. Of its {counted(found.outages, 'power flow')}, " + (
@@ -94,7 +96,9 @@ def _extremes(study: Study, lead: str) -> Iterator[str]:
     def after(label: str) -> str:
         return f",{lead} {when(study, label)}" * bool(lead)
 
-    grid, vm, flow = study.grid, study.envelope.vm, study.envelope.flow
+    grid = study.grid
+    vm = study.envelope.vm
+    flow = study.envelope.flow
     if np.isfinite(vm.low).any():
         low, high = int(np.nanargmin(vm.low)), int(np.nanargmax(vm.high))
         yield (

@@ -19,7 +19,8 @@ from gnn_lse.studies.opf import OPFStudy
 from gnn_lse.studies.violations import branch_name
 
 _RED, _BLUE, _GREEN, _, _ORANGE, _SKY, _ = PALETTE
-_MOST_POINTS, _BRANCHES_SHOWN = 800, 15
+_MOST_POINTS = 800
+_BRANCHES_SHOWN = 15
 _THOUSANDS = "{x:,.10g}"
 
 
@@ -36,12 +37,16 @@ def _drawn(png: BytesIO, height: float, panels: int = 1) -> Iterator[list[Axes]]
 
 def generation(study: OPFStudy) -> tuple[str, bytes]:
     """Long periods are averaged over whole days, which would otherwise show as noise."""
-    period, png, hours = study.period, BytesIO(), row_hours(study)
-    points, day = math.ceil(len(period.labels) / _MOST_POINTS), max(round(24 / hours), 1)
+    period = study.period
+    png = BytesIO()
+    hours = row_hours(study)
+    points = math.ceil(len(period.labels) / _MOST_POINTS)
+    day = max(round(24 / hours), 1)
     whole_days = day // math.gcd(day, period.stride)
     points = points if points == 1 else whole_days * math.ceil(points / whole_days)
     load, output, free, curtailed, shed = period.means(points).values()
-    labels, edges = period.labels[::points], np.arange(len(load) + 1)
+    labels = period.labels[::points]
+    edges = np.arange(len(load) + 1)
     lost = [(curtailed, _ORANGE, "curtailed")] * bool(study.curtailable.any())
     lost += [(shed, _RED, "load shed")] * bool(study.found.shed.high[0] > SHED_FROM)
     with _drawn(png, 3.4 + 1.5 * bool(lost), 1 + bool(lost)) as panels:
@@ -73,7 +78,9 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
 
 
 def price_duration(study: OPFStudy) -> tuple[str, bytes]:
-    prices, png, found = -np.sort(-study.period.prices, axis=0), BytesIO(), study.found
+    prices = -np.sort(-study.period.prices, axis=0)
+    png = BytesIO()
+    found = study.found
     edges = np.linspace(0, (found.total - len(found.failed)) * row_hours(study), len(prices) + 1)
     with _drawn(png, 3.4) as (axes,):
         for column, colour, name in (
@@ -98,7 +105,8 @@ def price_duration(study: OPFStudy) -> tuple[str, bytes]:
 
 
 def congestion(study: OPFStudy) -> tuple[str, bytes]:
-    rows, png = binding(study)[:_BRANCHES_SHOWN], BytesIO()
+    rows = binding(study)[:_BRANCHES_SHOWN]
+    png = BytesIO()
     names = [shorten(branch_name(study.grid, row), 48, placeholder="...") for row in rows]
     with _drawn(png, 0.8 + 0.24 * len(rows)) as (axes,):
         axes.barh(names, study.found.binding[rows] * row_hours(study), color=_RED)

@@ -20,7 +20,8 @@ _FAILED = {
 
 
 def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> str:
-    found, sections = study.found, []
+    found = study.found
+    sections = []
     if causes := told.causes(study, _MOST_ROWS):
         note = "Each scenario counts once, by the largest thing that would have to give."
         sections.append(
@@ -34,8 +35,10 @@ def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> st
 
 
 def _findings(study: OPFStudy) -> Iterator[str]:
-    found, hours = study.found, told.row_hours(study)
-    good, several = found.total - len(found.failed), found.total > 1
+    found = study.found
+    hours = told.row_hours(study)
+    good = found.total - len(found.failed)
+    several = found.total > 1
     which = f"{share_of(good, found.total)} scenarios have" if several else "The scenario has"
     yield f"{which} {'a' if good or several else 'no'} least-cost dispatch within every limit."
     for status, labels in found.failed.labels.items():
@@ -70,8 +73,11 @@ def _findings(study: OPFStudy) -> Iterator[str]:
 
 def _units(study: OPFStudy) -> Table:
     """Those that are curtailed most, and then those that give most."""
-    found, hours, unit = study.found, told.row_hours(study), told.energy_unit(study)
-    curtailed, any_ = found.unused * study.curtailable * hours, bool(study.curtailable.any())
+    found = study.found
+    hours = told.row_hours(study)
+    unit = told.energy_unit(study)
+    curtailed = found.unused * study.curtailable * hours
+    any_ = bool(study.curtailable.any())
     order = np.lexsort((-found.output, -curtailed.round(1)))
     rows = [
         [gen_name(study.grid, row), told.amount(found.output[row] * hours)]
@@ -89,7 +95,8 @@ def _units(study: OPFStudy) -> Table:
 
 
 def _prices(study: OPFStudy) -> Section:
-    found, note = study.found, "A bus's price is what one more MWh of load there would cost. "
+    found = study.found
+    note = "A bus's price is what one more MWh of load there would cost. "
     pictures = [opf_figures.price_duration(study)] if found.total > 1 else []
     if len(study.grid.pd) > diagram.MOST_BUSES:
         return Section("Prices", f"{note}There is no diagram. {NO_DIAGRAM}", pictures=pictures)
@@ -101,7 +108,9 @@ def _prices(study: OPFStudy) -> Section:
 
 
 def _congestion(study: OPFStudy) -> Section:
-    found, hours, rows = study.found, told.row_hours(study), told.binding(study)
+    found = study.found
+    hours = told.row_hours(study)
+    rows = told.binding(study)
     if not rows:
         return Section("Congestion", "No branch is at its rating.")
     cells = [

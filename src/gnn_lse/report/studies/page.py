@@ -31,8 +31,11 @@ _COLUMNS = {
 
 
 def study_page(study: Any, digest: Digest, summary: list[str], options: dict[str, Any]) -> str:
-    grid, screening = study.grid, isinstance(study, Screening)
-    voltage, loading, series = BytesIO(), BytesIO(), BytesIO()
+    grid = study.grid
+    screening = isinstance(study, Screening)
+    voltage = BytesIO()
+    loading = BytesIO()
+    series = BytesIO()
     save_figures(grid, study.envelope, voltage, loading)
     pictures = {"The range of each bus's voltage": voltage, "The most loaded branches": loading}
     if digest.count > 1 and study.envelope.solved:
@@ -67,8 +70,11 @@ def study_page(study: Any, digest: Digest, summary: list[str], options: dict[str
 
 
 def _ranked(study: Study, digest: Digest) -> Table:
-    rows, screening = [] if digest.worst is None else digest.worst.to_pylist(), isinstance(study, Screening)
-    keys, cells, marked = [key for key in _COLUMNS if rows and key in rows[0]], [], []
+    rows = [] if digest.worst is None else digest.worst.to_pylist()
+    screening = isinstance(study, Screening)
+    keys = [key for key in _COLUMNS if rows and key in rows[0]]
+    cells = []
+    marked = []
     for index, row in enumerate(rows):
         result = "solved" if row["converged"] else _RESULTS.get(row["status"], "no solution")
         numbers = ["" if (v := row[key]) is None or v != v else _COLUMNS[key][1].format(v) for key in keys]
@@ -101,7 +107,10 @@ _Violation = tuple[float, str, str, str, str]  # excess, element, worst value, l
 
 
 def _voltages(study: Study) -> list[_Violation]:
-    grid, vm, (low, high), found = study.grid, study.envelope.vm, voltage_band(study.grid), []
+    grid = study.grid
+    vm = study.envelope.vm
+    (low, high) = voltage_band(study.grid)
+    found = []
     for sign, values, labels, limits in ((-1, vm.low, vm.low_label, low), (1, vm.high, vm.high_label, high)):
         for row in np.flatnonzero(outside_band(grid, values) & (sign * (values - limits) > 0)).tolist():
             shown = f"{values[row]:.4f} p.u.", f"{limits[row]:.4g} p.u."
@@ -112,7 +121,8 @@ def _voltages(study: Study) -> list[_Violation]:
 
 
 def _branches(study: Study) -> list[_Violation]:
-    grid, flow = study.grid, study.envelope.flow
+    grid = study.grid
+    flow = study.envelope.flow
     return [
         (
             flow.high[row],

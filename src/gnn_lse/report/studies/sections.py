@@ -64,7 +64,8 @@ def page(
 def _inputs(grid: Grid, options: dict[str, Any]) -> Iterator[tuple[str, str]]:
     files = [(key, options[key]) for key in _FILES if options.get(key)]
     for key, name in files + [(f"profile of {quantity}", path) for quantity, path in options["profile"]]:
-        text, path = str(name), Path(name)
+        text = str(name)
+        path = Path(name)
         if path.is_file():
             with path.open("rb") as file:
                 text += f" (SHA-256 {file_digest(file, 'sha256').hexdigest()[:16]})"

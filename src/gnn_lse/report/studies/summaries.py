@@ -14,7 +14,9 @@ _BRANCHES_SHOWN = 3
 
 
 def batch_summary(study: BatchStudy) -> list[str]:
-    counts, total, unsolved = study.found.counts, study.found.total, study.found.unsolved
+    counts = study.found.counts
+    total = study.found.total
+    unsolved = study.found.unsolved
     lines = [_headline(study.grid, study.envelope, total, "scenario")]
     for (status, cause), labels in unsolved.labels.items():
         lines.append(
@@ -74,7 +76,9 @@ def _extremes(grid: Grid, envelope: Envelope, several: bool) -> list[str]:
     def when(label: str) -> str:
         return f", scenario {label}" if several else ""
 
-    vm, flow, losses = envelope.vm, envelope.flow, envelope.losses
+    vm = envelope.vm
+    flow = envelope.flow
+    losses = envelope.losses
     low, high = int(np.nanargmin(vm.low)), int(np.nanargmax(vm.high))
     amount = "{:.1f}%" if envelope.rated else "{:.4g} MVA"
     loaded = [

@@ -196,7 +196,8 @@ class _Evaluator:
         elif name in self.variables:
             value = self.variables[name]
         elif steps and steps[0].kind == "index":
-            value, steps = self._call(name, steps[0].parts), steps[1:]
+            value = self._call(name, steps[0].parts)
+            steps = steps[1:]
         else:
             value = self._call(name, ())
         for step in steps:

@@ -46,7 +46,9 @@ def without_block_comments(text: str) -> str:
     """`text` with the lines from `%{` to `%}` emptied, so that line numbers hold."""
     if "%{" not in text and "#{" not in text:
         return text
-    pieces, depth, start = [], 0, 0
+    pieces = []
+    depth = 0
+    start = 0
     for edge in _BLOCK_COMMENT_EDGE.finditer(text):
         if edge[1] == "{":
             if depth == 0:
@@ -157,7 +159,8 @@ class Parser:
         return statements
 
     def _statement(self) -> Syntax:
-        word, start = self._word(), self._at
+        word = self._word()
+        start = self._at
         if word in _UNSUPPORTED:
             raise CodeError(f"{word!r} is not supported", start)
         if self._take_word("return", "define_constants"):
@@ -193,7 +196,8 @@ class Parser:
     def _expression(self, lowest: int = 0, in_row: bool = False) -> Syntax:
         """Operators of precedence `lowest` and up, as a chain to fold from the left."""
         self._next()
-        start, steps = self._at, []
+        start = self._at
+        steps = []
         if sign := self._match(_SIGN):
             with self._nested():
                 operand = self._expression(max(lowest, _PRECEDENCE["sign"]), in_row)
@@ -292,7 +296,9 @@ class Parser:
 
     def _plain_rows(self, rows: list[Syntax], room: int) -> int:
         """Take lines of bare numbers, as one block for each run of equal width. Returns their count."""
-        block, width, count = array("d"), 0, 0
+        block = array("d")
+        width = 0
+        count = 0
         while line := _PLAIN_ROW.match(self._text, self._at):
             try:
                 values = array("d", map(float, line[1].replace(",", " ").split(None, room - count + 1)))
@@ -305,7 +311,8 @@ class Parser:
                 )
             if len(values) != width:
                 if values:
-                    block, width = array("d"), len(values)
+                    block = array("d")
+                    width = len(values)
                     rows.append(Syntax("block", self._at, (block, width)))
                 self._advance(self._at)
             block.extend(values)
@@ -313,7 +320,8 @@ class Parser:
         return count
 
     def _row(self, closer: str) -> Syntax:
-        start, cells = self._at, []
+        start = self._at
+        cells = []
         while self._next() not in ("", ";", "\n", closer):
             cells.append(self._expression(in_row=True))
             end = self._at

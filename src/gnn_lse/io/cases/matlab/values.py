@@ -232,7 +232,8 @@ def indexed(value: Array, subscripts: list[Subscript]) -> Array:
     positions = _positions(value, subscripts)
     if len(positions) == 2:
         return value[np.ix_(*positions)]
-    picked, subscript = value.T.flat[positions[0]], subscripts[0]
+    picked = value.T.flat[positions[0]]
+    subscript = subscripts[0]
     if subscript is None:
         return picked[:, None]
     if 1 in value.shape and value.size > 1 and 1 in subscript.shape:

@@ -70,7 +70,8 @@ def _add_dc_lines(case: CaseBuilder, lines: list[Element]) -> dict[str, Any]:
     for start, line in zip(
         range(len(case.generators) - 2 * len(lines), len(case.generators), 2), lines, strict=True
     ):
-        gross, fixed = 1 + line.number("loss_percent", 0) / 100, line.number("loss_mw", 0)
+        gross = 1 + line.number("loss_percent", 0) / 100
+        fixed = line.number("loss_mw", 0)
         if line.on and fixed and case.base_mva != 1:
             case.dispatch_notes.append(
                 f"the loss_mw of {line.label} is in MW, as in runpp; runopp counts sn_mva times as much"

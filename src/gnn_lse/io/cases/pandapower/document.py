@@ -11,7 +11,9 @@ class Element:
     """One row of a table. JSON stores NaN as null, which here means not given."""
 
     def __init__(self, table: str, index: Any, fields: dict[str, Any]) -> None:
-        self.table, self.index, self.fields = table, index, fields
+        self.table = table
+        self.index = index
+        self.fields = fields
         self.label = f"{table} {index}"
         self.on = bool(fields.get("in_service", True))
 

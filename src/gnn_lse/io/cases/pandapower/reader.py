@@ -36,7 +36,8 @@ _OPTIONS = {
 def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
     try:
         tables, settings, options = decoded(document)
-        base_mva, hertz = settings.positive("sn_mva"), settings.positive("f_hz")
+        base_mva = settings.positive("sn_mva")
+        hertz = settings.positive("f_hz")
         reader = _Reader(CaseBuilder(source, base_mva), hertz, tables.get("trafo_characteristic_table", []))
         for option, value in options.items():
             if value != _OPTIONS.get(option, value):
@@ -57,7 +58,9 @@ def _text(element: Element, key: str) -> str:
 class _Reader:
     def __init__(self, case: CaseBuilder, hertz: float, tap_table: list[Element] | None) -> None:
         """With no `tap_table`, transformers are read by their steps alone."""
-        self.case, self._tap_table, self.used_tap_table = case, tap_table, False
+        self.case = case
+        self._tap_table = tap_table
+        self.used_tap_table = False
         self._hertz = hertz
         self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
         self._switch_links: list[Link] = []
@@ -123,7 +126,9 @@ class _Reader:
         self.case.add_bus(node, int(bus.index))
 
     def _switch(self, switch: Element) -> None:
-        at, other, kind = switch.bus(), switch.bus("element"), switch.fields.get("et")
+        at = switch.bus()
+        other = switch.bus("element")
+        kind = switch.fields.get("et")
         if not switch.number("closed"):
             self._open[_SWITCHED.get(str(kind), ""), other].add(at)
         elif kind == "b" and switch.number("z_ohm", 0) > 0:
@@ -162,7 +167,8 @@ class _Reader:
 
     def _load(self, load: Element) -> None:
         if load.on:
-            node, power = self._node(load), scheduled_power(load)
+            node = self._node(load)
+            power = scheduled_power(load)
             node.load += power
             node.current_load += _dependent(load, "i", power)
             node.impedance_load += _dependent(load, "z", power)
@@ -176,7 +182,8 @@ class _Reader:
                 self.case.note("step tables are not applied; every step counts the same", shunt.label)
 
     def _line(self, line: Element) -> None:
-        ends, kv = (line.bus("from_bus"), line.bus("to_bus")), self._node(line, "from_bus").kv
+        ends = (line.bus("from_bus"), line.bus("to_bus"))
+        kv = self._node(line, "from_bus").kv
         base_ohm = kv**2 / self.case.base_mva
         km = line.number("length_km")
         parallel = line.positive("parallel", 1)
@@ -196,11 +203,13 @@ class _Reader:
         for changer in ("tap", "tap2"):
             if (side := trafo.fields.get(f"{changer}_side")) in rated:
                 rated[side] *= self._tap(trafo, changer)
-        mva, parallel = trafo.positive("sn_mva"), trafo.positive("parallel", 1)
+        mva = trafo.positive("sn_mva")
+        parallel = trafo.positive("parallel", 1)
         link = Link(
             trafo.label, trafo.bus("hv_bus"), trafo.bus("lv_bus"), _leakage(trafo, "") / (mva * parallel)
         )
-        link.shift, link.rating = trafo.number("shift_degree", 0), mva * parallel * trafo.number("df", 1)
+        link.shift = trafo.number("shift_degree", 0)
+        link.rating = mva * parallel * trafo.number("df", 1)
         self._add_winding(trafo, link, rated["hv"], rated["lv"], _magnetising(trafo, mva) * parallel)
 
     def _trafo3w(self, trafo: Element) -> None:
@@ -214,7 +223,8 @@ class _Reader:
         star = self._inner_bus(trafo, "hv_bus", kind)
         legs = star_impedances(*pairs)
         for side, rating, z in zip(_WINDINGS, mva, legs, strict=True):
-            inner, outer = complex(trafo.positive("vn_hv_kv")), complex(trafo.positive(f"vn_{side}_kv"))
+            inner = complex(trafo.positive("vn_hv_kv"))
+            outer = complex(trafo.positive(f"vn_{side}_kv"))
             if trafo.fields.get("tap_side") == side:
                 tap = self._tap(trafo, "tap")
                 if not trafo.fields.get("tap_at_star_point"):
@@ -273,7 +283,8 @@ class _Reader:
         link.tap = abs(start_pu / end_pu)
         link.shift += math.degrees(cmath.phase(start_pu / end_pu))
         rebase = abs(end_pu) ** 2 * self.case.base_mva
-        z, y = link.z * rebase, core / rebase
+        z = link.z * rebase
+        y = core / rebase
         # The T model, with the core between the two leakages, as a pi section.
         z_start = complex(
             z.real * trafo.number("leakage_resistance_ratio_hv", 0.5),
@@ -288,7 +299,8 @@ class _Reader:
         self.case.branches.append(link)
 
     def _impedance(self, element: Element) -> None:
-        rebase, z = self.case.base_mva / element.positive("sn_mva"), element.pair("rft_pu", "xft_pu")
+        rebase = self.case.base_mva / element.positive("sn_mva")
+        z = element.pair("rft_pu", "xft_pu")
         if element.on and z != element.pair("rtf_pu", "xtf_pu"):
             self.case.note("asymmetric impedances are solved with their from-to value", element.label)
         shunts = (element.pair(f"g{end}_pu", f"b{end}_pu", 0) / rebase for end in "ft")
@@ -330,7 +342,8 @@ def _dependent(load: Element, kind: str, power: complex) -> complex:
 
 def _leakage(trafo: Element, side: str) -> complex:
     """The short-circuit impedance, p.u. of the rating."""
-    size, resistance = trafo.number(f"vk{side}_percent"), trafo.number(f"vkr{side}_percent")
+    size = trafo.number(f"vk{side}_percent")
+    resistance = trafo.number(f"vkr{side}_percent")
     if abs(resistance) > abs(size):
         raise ValueError(f"vkr{side}_percent is larger than vk{side}_percent")
     return complex(resistance, math.copysign(math.sqrt(size**2 - resistance**2), size)) / 100
@@ -338,5 +351,6 @@ def _leakage(trafo: Element, side: str) -> complex:
 
 def _magnetising(trafo: Element, rating: float) -> complex:
     """The core's admittance, in MVA at rated voltage."""
-    loss, size = trafo.number("pfe_kw", 0) / 1e3, trafo.number("i0_percent", 0) / 100 * rating
+    loss = trafo.number("pfe_kw", 0) / 1e3
+    size = trafo.number("i0_percent", 0) / 100 * rating
     return complex(loss, -math.sqrt(max(size**2 - loss**2, 0)))

@@ -49,8 +49,11 @@ class _Bridges:
         fields = {"nb": (1, None), "anmx": (2, None), "anmn": (3, None), "rc": (4, 0), "xc": (5, None)}
         fields |= {"ebas": (6, None), "tr": (7, 1), "tap": (8, 1), "tmx": (9, 1.5), "tmn": (10, 0.51)}
         given = record.numbers(raw.source, **fields, xcap=(17 if raw.revision > 34 else 16, 0))
-        self._count, self._sign, self.has_capacitors = given["nb"], sign, bool(given["xcap"])
-        self._resistance, self._overlap = sign * 2 * given["rc"], 3 / math.pi * given["xc"]
+        self._count = given["nb"]
+        self._sign = sign
+        self.has_capacitors = bool(given["xcap"])
+        self._resistance = sign * 2 * given["rc"]
+        self._overlap = 3 / math.pi * given["xc"]
         self._angles = sorted(math.radians(given[key]) for key in ("anmn", "anmx"))
         # One bridge's DC voltage with no delay and no load: at the stored tap, and the least and the most.
         taps = given["tap"], max(given["tap"], given["tmx"]), min(given["tap"], given["tmn"] or given["tap"])
@@ -128,8 +131,10 @@ def _voltage_sourced(
         p = on * (end["dcset"] if end is feeder else -holder["dcset"] * current - loss(holder, current))
         unit = Source(int(end["ibus"]), complex(p), on, end["acset"], end["minq"], end["maxq"])
         if end["mode"] == 2:
-            unit.vg, unit.power = None, complex(p, p * reactive_per_mw(end["acset"]) if on else 0)
-        unit.regulated_bus, unit.reactive_share = int(end["remot"]) or None, end["rmpct"] or 100
+            unit.vg = None
+            unit.power = complex(p, p * reactive_per_mw(end["acset"]) if on else 0)
+        unit.regulated_bus = int(end["remot"]) or None
+        unit.reactive_share = end["rmpct"] or 100
         units.append(unit)
     return units
 
@@ -142,10 +147,12 @@ def reactive_per_mw(power_factor: float) -> float:
 def _add_facts(case: CaseBuilder, record: Record) -> None:
     fields = {"i": (1, None), "j": (2, 0), "mode": (3, 1), "vset": (6, 1), "shmx": (7, 9999)}
     device = record.numbers(case.source, **fields, rmpct=(14, 100), remot=(19, 0))
-    label, most = f"FACTS device {_name(record)} (line {record.line})", device["shmx"] * device["vset"]
+    label = f"FACTS device {_name(record)} (line {record.line})"
+    most = device["shmx"] * device["vset"]
     if not device["j"]:
         unit = Source(int(device["i"]), 0j, bool(device["mode"]), device["vset"], -most, most)
-        unit.regulated_bus, unit.reactive_share = int(device["remot"]) or None, device["rmpct"] or 100
+        unit.regulated_bus = int(device["remot"]) or None
+        unit.reactive_share = device["rmpct"] or 100
         case.add_converters(label, unit)
     elif device["mode"]:
         case.note(NOT_MODELLED, f"series {label}", "FACTS")

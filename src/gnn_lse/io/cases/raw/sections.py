@@ -31,7 +31,8 @@ class Record(NamedTuple):
     @property
     def fields(self) -> list[str]:
         """Commas or blanks separate them, and a slash starts a comment."""
-        found, at = [], 0
+        found = []
+        at = 0
         while (field := _FIELD.match(self.text, at)) and (field[1] or field[2]):
             found.append(field[1])
             at = field.end()
@@ -39,7 +40,8 @@ class Record(NamedTuple):
 
     def numbers(self, source: str, **wanted: tuple[int, float | None]) -> dict[str, float]:
         """Each by its name, position and default."""
-        fields, found = self.fields, {}
+        fields = self.fields
+        found = {}
         for name, (position, default) in wanted.items():
             text = fields[position] if position < len(fields) else ""
             try:
@@ -60,7 +62,8 @@ def _order(revision: int) -> list[str]:
 
 class RawFile:
     def __init__(self, text: str, source: str) -> None:
-        self.source, lines = source, text.split("\n")
+        self.source = source
+        lines = text.split("\n")
         first = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith("@!")), 0)
         self._header = Record(first + 1, lines[first])
         self.revision = self._revision(lines)
@@ -71,7 +74,8 @@ class RawFile:
 
     def _revision(self, lines: list[str]) -> int:
         """Revision 30 need not state itself. Then its comment may, or else its sixteen sections do."""
-        fields, comment = self._header.fields, self._header.text.partition("/")[2]
+        fields = self._header.fields
+        comment = self._header.text.partition("/")[2]
         stated = fields[2].partition(".")[0] if len(fields) > 2 else ""
         if not stated and (named := re.search(r"PSS\S*E[- ]?([23]\d)", comment, re.IGNORECASE)):
             stated = named[1]
@@ -87,7 +91,8 @@ class RawFile:
 
     def _split(self, lines: list[str], start: int) -> None:
         """RAW orders its sections; their comments only correct for one that a writer left out."""
-        order, at = _order(self.revision), 0
+        order = _order(self.revision)
+        at = 0
         for number, line in enumerate(lines[start:], start + 1):
             if line.strip().upper() == "Q":
                 return
@@ -131,12 +136,15 @@ class RawFile:
 
     def rewritten(self, kept: Collection[str], last_line: float = math.inf) -> str:
         """Some sections, with the comments that powerio knows them by."""
-        header, revision = self._header, self.revision
+        header = self._header
+        revision = self.revision
         if revision < 32:
             base = header.numbers(self.source, sbase=(1, 100))["sbase"]
             units = header.fields[3:] if revision == 31 else []
-            header, revision = Record(header.line, ",".join(["0", str(base), "33", *units])), 33
-        lines, order = [header.text, "-", "-"], _order(revision)
+            header = Record(header.line, ",".join(["0", str(base), "33", *units]))
+            revision = 33
+        lines = [header.text, "-", "-"]
+        order = _order(revision)
         for name, following in zip(order, [*order[1:], None], strict=True):
             lines += [
                 record.text for record in self.sections[name] if name in kept and record.line <= last_line

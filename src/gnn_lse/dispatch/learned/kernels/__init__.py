@@ -1,1 +1,0 @@
-"""Compiled parts of dispatch. They follow the rules of `gnn_lse.solvers.kernels`."""

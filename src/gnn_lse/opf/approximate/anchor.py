@@ -1,0 +1,54 @@
+"""The anchor: the optimum of the base case, from which every scenario's learned dispatch is a change."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import InputError
+from gnn_lse.grid.columns import Bus, Gen
+from gnn_lse.grid.grid import Grid, ppc_of
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import Problem
+
+_LEVELS = (1.0, 0.9, 0.8, 0.7, 0.5, 1.1)
+
+
+class Anchor(NamedTuple):
+    pd: Array  # MW
+    qd: Array
+    pg: Array  # as in `Optimum`
+    vm: Array
+    va: Array
+
+
+def find_anchor(problem: Problem, grid: Grid) -> Anchor:
+    """The optimum of the case, or of a nearby loading if it has none."""
+    for level in _LEVELS:
+        loads = grid.pd * level, grid.qd * level
+        scenarios = Scenarios.of(grid, *loads)
+        data = data_of(problem, scenarios)
+        held = problem.flexible.as_scheduled(scenarios.pd, scenarios.qd)
+        found = optima(problem, replace(data, flexible_low=held, flexible_high=held))[0].optimum
+        if np.isfinite(found.pg).all():
+            return Anchor(*loads, *(table[0] for table in found))
+    raise InputError(
+        f"{grid.name}: IPOPT finds no dispatch within the limits, at any of 50% to 110% of its load. "
+        "Check its ratings and its voltage and generator limits."
+    )
+
+
+def grid_at(problem: Problem, anchor: Anchor) -> Grid:
+    """Its grid with the anchor as its base case, so that power flows are linearised there."""
+    ppc = ppc_of(problem.grid)
+    ppc["bus"][:, [Bus.PD, Bus.QD, Bus.VM]] = np.column_stack([anchor.pd, anchor.qd, anchor.vm])
+    # The case may since have been given another slack angle.
+    turn = (np.rad2deg(problem.network.stored_va) - anchor.va)[problem.network.slack[0]]
+    keeps = problem.network.first_slacks if problem.frees_slacks else problem.network.slack
+    turned = np.setdiff1d(np.arange(len(anchor.va)), keeps)
+    ppc["bus"][turned, Bus.VA] = anchor.va[turned] + turn
+    ppc["gen"][:, Gen.PG], ppc["gen"][:, Gen.VG] = anchor.pg, anchor.vm[problem.network.gen_bus]
+    return Grid(ppc, problem.grid.name)

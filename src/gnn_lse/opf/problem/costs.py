@@ -1,0 +1,116 @@
+"""Generation costs in one form: a polynomial, plus a hinge at each knee of a piecewise-linear curve."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnn_lse.arrays import Array, row_sums
+from gnn_lse.errors import InputError
+from gnn_lse.grid.offers import FREE, PIECEWISE, POLYNOMIAL, cost_table
+
+_FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, values
+
+
+class Costs(NamedTuple):
+    """Per hour, of outputs in MW: each generator's P and then, if it has a cost, each one's Q.
+
+    cost = sum_k polynomial[k] x^(degree - k) + sum bend max(x[unit] - knee, 0). NumPy arrays or tensors.
+    """
+
+    polynomial: Any  # (degree + 1, outputs); zero for a unit that is off
+    unit: Any  # (hinges,)
+    knee: Any
+    bend: Any  # the change of slope
+
+    def total(self, output: Any, running: Any = 1) -> Any:
+        """(scenarios,) from (scenarios, outputs). `running` is 0 for a unit that an outage cuts off."""
+        value = self.polynomial[0] * output + self.polynomial[1]
+        for coefficient in self.polynomial[2:]:
+            value = value * output + coefficient
+        hinges = (output[:, self.unit] - self.knee).clip(min=0) * self.bend
+        if not isinstance(running, int):
+            value = value * running
+            hinges = hinges * running[:, self.unit]
+        if isinstance(value, np.ndarray):
+            return row_sums(value) + row_sums(hinges)
+        return value.sum(1) + hinges.sum(1)
+
+    def marginal(self, output: Array) -> Array:
+        """The slopes, as `output`, which may leave out the reactive ones."""
+        degree = len(self.polynomial) - 1
+        count = output.shape[1]
+        slope = np.zeros(output.shape)
+        for k, coefficient in enumerate(self.polynomial[:-1, :count]):
+            slope = slope * output + (degree - k) * coefficient
+        if len(hinges := np.flatnonzero(self.unit < count)):
+            unit = self.unit[hinges]
+            np.add.at(slope.T, unit, ((output[:, unit] > self.knee[hinges]) * self.bend[hinges]).T)
+        return slope
+
+
+def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> Costs:
+    """Check `gencost`. With `convex`, each piecewise-linear curve gives way to its lower hull."""
+    if not len(gencost):
+        raise InputError(
+            f"{source}: the case has no generator costs, which dispatch needs. Give it `gencost`, as in "
+            "MATPOWER: add it to the file, or to grid.to_ppc(). Bundled cases such as ieee118 have costs."
+        )
+    if gencost.shape[1] <= _FIRST_VALUE:
+        raise InputError(f"{source}: gencost is not a table of numbers with at least five columns.")
+    if len(gencost) not in (len(on), 2 * len(on)):
+        raise InputError(
+            f"{source}: gencost has {len(gencost)} rows for {len(on)} generators; it needs one for each, "
+            "or two with reactive costs."
+        )
+    polynomials = {}
+    hinges = []
+    for index in np.flatnonzero(np.resize(on, len(gencost))):
+        values = _values(gencost[index], f"{source}: gencost row {index + 1}")
+        if gencost[index, 0] == POLYNOMIAL:
+            polynomials[index] = np.trim_zeros(values, "f")
+            continue
+        x, y = (_lower_hull(values.reshape(-1, 2)) if convex else values.reshape(-1, 2)).T
+        slope = np.diff(y) / np.diff(x) if len(x) > 1 else np.zeros(1)
+        polynomials[index] = np.array([slope[0], y[0] - slope[0] * x[0]])
+        hinges += [(index, knee, bend) for knee, bend in zip(x[1:-1], np.diff(slope), strict=True) if bend]
+    table = np.zeros((max([2, *map(len, polynomials.values())]), len(gencost)))
+    for index, values in polynomials.items():
+        table[len(table) - len(values) :, index] = values
+    unit, knee, bend = np.array(hinges).reshape(-1, 3).T.copy()
+    return Costs(table, unit.astype(np.int64), knee, bend)
+
+
+def costs_of_rows(rows: list[dict[str, list[float]]], source: str, convex: bool) -> Costs:
+    """From each element's rows of `gencost` for "p" and "q". Both powers have columns."""
+    if not rows:
+        return Costs(np.zeros((2, 0)), np.empty(0, np.int64), np.empty(0), np.empty(0))
+    table = cost_table([own.get(power, FREE) for power in "pq" for own in rows])
+    return costs_from(table, np.ones(len(rows), bool), source, convex)
+
+
+def _values(row: Array, name: str) -> Array:
+    model = row[0]
+    count = row[3]
+    if model not in (PIECEWISE, POLYNOMIAL):
+        raise InputError(f"{name}: the cost model is {model:g}, not 1 (piecewise linear) or 2 (polynomial).")
+    each, least = (2, 2) if model == PIECEWISE else (1, 0)
+    if not (least <= count <= (len(row) - _FIRST_VALUE) / each and count == int(count)):
+        raise InputError(f"{name}: its count of {count:g} does not fit its {len(row) - _FIRST_VALUE} values.")
+    values = row[_FIRST_VALUE : _FIRST_VALUE + each * int(count)]
+    if not np.isfinite(values).all():
+        raise InputError(f"{name}: a value is NaN or infinite.")
+    if model == PIECEWISE:  # a repeated point says nothing
+        points = values.reshape(-1, 2)
+        values = points[np.append(True, np.diff(points, axis=0).any(axis=1))].ravel()
+    if model == PIECEWISE and (np.diff(values[::2]) <= 0).any():
+        raise InputError(f"{name}: the outputs of a piecewise-linear cost must rise from point to point.")
+    return values
+
+
+def _lower_hull(points: Array) -> Array:
+    hull: list[Array] = []
+    for point in points:
+        while len(hull) > 1 and np.linalg.det([hull[-1] - hull[-2], point - hull[-2]]) <= 0:
+            hull.pop()
+        hull.append(point)
+    return np.array(hull)

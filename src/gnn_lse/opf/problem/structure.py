@@ -1,0 +1,186 @@
+"""What all scenarios of a grid's optimal power flow share: its network, and the case's costs and limits."""
+
+import warnings
+from contextlib import suppress
+from functools import cached_property
+from hashlib import sha256
+from uuid import uuid4
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.grid.columns import Bus, BusType, Gen
+from gnn_lse.grid.grid import (
+    Grid,
+    network_digest,
+    network_of,
+    offers_of,
+    per_grid,
+    ppc_of,
+    refuse_voltage_devices,
+    terms_of,
+)
+from gnn_lse.grid.offers import FREE, GEN_LIMITS, Offers, Terms, cost_table
+from gnn_lse.opf.problem.bands import Bands
+from gnn_lse.opf.problem.costs import Costs, costs_from
+from gnn_lse.opf.problem.flexible import FlexibleLoads
+from gnn_lse.opf.problem.ties import ties_in
+
+
+class Problem:
+    """Get one from `problem_of`. Limits are in p.u. and radians, and infinite where there is none.
+
+    The controls are the P of the `units` and the magnitudes of the `held` buses; a power flow on `grid` gives
+    the rest. That grid is the case, with every bus that has reactive power to give holding its voltage.
+    """
+
+    def __init__(self, case: Grid) -> None:
+        refuse_voltage_devices(case, "dispatch")
+        offers = offers_of(case)
+        terms = terms_of(case)
+        on = network_of(case).gen_on
+        closed = network_of(case).branch_on
+        notes = list(offers.notes)
+        gencost = _gencost(offers, terms)
+        terms = _without_idle_lines(case, terms, notes)
+        limits = np.where(on, terms.gen_limits(offers).T / case.base_mva, 0)
+        self.pmin, self.pmax, self.qmin, self.qmax = limits
+        self.ties = ties_in(network_of(case), terms, limits, notes)
+        self.flexible = FlexibleLoads(case)
+        self.costs: Costs = costs_from(gencost, on, case.name)
+        self.convex_costs = self.ties.on_leaders(costs_from(gencost, on, case.name, convex=True))
+        self.bands = Bands(case)
+        self.vmin, self.vmax = (limit[0] for limit in self.bands.given(on[None]))
+        self.rating = np.where(closed & (terms.rating != 0), terms.rating / case.base_mva, np.inf)
+        self.by_current = terms.by_current  # where the rating is of |S| / |V|
+        self.allowed = terms.max_loading[:, 0] / 100  # of a rating that a scenario gives
+        # As in MATPOWER, two zeros mean no limit.
+        low, high = np.where(closed & offers.angle_limits.any(axis=1), offers.angle_limits.T, [[-360], [360]])
+        self.angmin = np.where(low <= -360, -np.inf, np.deg2rad(low))
+        self.angmax = np.where(high >= 360, np.inf, np.deg2rad(high))
+        self._check_limits(case)
+
+        self.grid = _with_regulating_buses(case)
+        self.network = network = network_of(self.grid)
+        terminals = [end for line in terms.dc_lines for end in (line.start, line.end)]
+        self.units = np.setdiff1d(np.flatnonzero(self.pmax > self.pmin), terminals).astype(np.int64)
+        self.frees_slacks = terms.one_reference and len(network.slack) > len(network.first_slacks)
+        self.held = np.flatnonzero(network.regulator >= 0)
+        self.token = uuid4()  # tells the copies of this problem from all others
+        self._warn(case, notes)
+
+        # As release 0.2 read them, which knew the offers alone.
+        first = np.where(on, offers.gen_limits.T / case.base_mva, 0)
+        vmin = np.where(network.supplied, case.vmin, -np.inf)
+        vmax = np.where(network.supplied & (case.vmax > 0), case.vmax, np.inf)
+        rating = np.where(closed & (case.rating > 0), case.rating / case.base_mva, np.inf)
+        costs = self.costs
+        if gencost is not offers.gencost:
+            with suppress(InputError):  # then it had no costs, and so no model
+                costs = costs_from(offers.gencost, on, case.name)
+        self._first_read = (*first, vmin, vmax, rating, self.angmin, self.angmax, *costs)
+
+    @cached_property
+    def digest(self) -> str:
+        """Covers the network, the costs and the limits, but not the loads."""
+        limits = (self.pmin, self.pmax, self.qmin, self.qmax, self.vmin, self.vmax, self.rating)
+        flexible = self.flexible
+        currents = np.flatnonzero(self.by_current & (self.rating < np.inf))
+        loads = flexible.bus, flexible.low, flexible.high, flexible.scheduled, *flexible.costs
+        more = *self.ties, *loads, currents, np.ones(int(self.frees_slacks))
+        return self._digest((*limits, self.angmin, self.angmax, *self.costs), more)
+
+    @cached_property
+    def first_digest(self) -> str:
+        """The `digest` that release 0.2 gave the same file, and that its models and runs hold."""
+        return self._digest(self._first_read)
+
+    def _digest(self, parts: tuple[Array, ...], more: tuple[Array, ...] = ()) -> str:
+        values = np.concatenate([np.ravel(part) for part in (*parts, self.network.gen_bus, *more)])
+        values = values.astype("<f4") + np.float32(0)
+        return sha256(network_digest(self.grid).encode() + values.tobytes()).hexdigest()
+
+    def cost(self, pg: Array, qg: Array, running: Array) -> Array:
+        """(scenarios,) per hour, from MW and MVAr. `running` is a factor on each unit's cost."""
+        if self.costs.polynomial.shape[1] == self.network.n_gen:
+            return self.costs.total(pg, running)
+        return self.costs.total(np.hstack([pg, qg]), np.tile(running, 2))
+
+    def _check_limits(self, case: Grid) -> None:
+        gens = np.arange(len(case.pg)) + 1
+        if len(wrong := np.flatnonzero(~(self.rating > 0))):
+            raise InputError(
+                f"{case.name}: branch {listed((wrong + 1).tolist(), 8)}: dispatch needs "
+                "max_loading_percent to be a number, 0 or more."
+            )
+        for element, numbers, name, low, high in (
+            ("generator", gens, "P", self.pmin, self.pmax),
+            ("generator", gens, "Q", self.qmin, self.qmax),
+            ("bus", case.bus_ids, "V", self.vmin, self.vmax),
+            ("branch", np.arange(len(case.rating)) + 1, "ANG", self.angmin, self.angmax),
+        ):
+            if (wrong := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
+                raise InputError(
+                    f"{case.name}: {element} {listed(numbers[wrong].tolist(), 8)}: dispatch needs "
+                    f"{name}MIN and {name}MAX to be numbers, with {name}MIN no larger."
+                )
+
+    def _warn(self, case: Grid, notes: list[str]) -> None:
+        # Rounded points bend a curve the wrong way by a trace.
+        slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
+        if len(bent := np.unique(self.costs.unit[self.costs.bend < -1e-3 * slope])):
+            notes.append(
+                f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
+            )
+        if notes:
+            warnings.warn(f"{case.name}: in dispatch, {listed(notes, 12)}.", GridWarning, stacklevel=2)
+
+
+@per_grid
+def problem_of(grid: Grid) -> Problem:
+    return Problem(grid)
+
+
+def _gencost(offers: Offers, terms: Terms) -> Array:
+    """With the costs of the DC lines."""
+    count = len(offers.gen_limits)
+    lines = [line for line in terms.dc_lines if line.costs]
+    if not lines and (len(offers.gencost) or not any(load.costs for load in terms.loads)):
+        return offers.gencost
+    rows = offers.gencost.tolist() or [FREE] * count
+    if len(rows) == count and any("q" in line.costs for line in lines):
+        rows += [FREE] * count
+    for line in lines:
+        for power, row in line.costs.items():
+            rows[line.start + count * (power == "q")] = row
+    return cost_table(rows)
+
+
+def _without_idle_lines(case: Grid, terms: Terms, notes: list[str]) -> Terms:
+    """A DC line that delivers nothing, or to the bus that it starts from, is no control."""
+    network = network_of(case)
+    kept = []
+    for line in terms.dc_lines:
+        if line.share and network.gen_bus[line.start] != network.gen_bus[line.end]:
+            kept.append(line)
+        elif network.gen_on[line.start]:
+            notes.append(f"the dcline of generator {line.start + 1} leads nowhere, and stays at its schedule")
+    return terms._replace(dc_lines=tuple(kept))
+
+
+def _with_regulating_buses(case: Grid) -> Grid:
+    network = network_of(case)
+    ppc = ppc_of(case)
+    bus = ppc["bus"]
+    gen = ppc["gen"]
+    gen[:, GEN_LIMITS] = offers_of(case).gen_limits
+    has_range = gen[:, Gen.QMAX] > gen[:, Gen.QMIN]
+    regulates = np.where(has_range @ network.gen_to_bus > 0, BusType.PV, BusType.PQ)
+    bus[:, Bus.TYPE] = np.where(network.kind >= BusType.SLACK, network.kind, regulates)
+    gen[:, Gen.QG] = np.where(network.gen_on & ~has_range, gen[:, Gen.QMIN], 0)
+    gen[:, Gen.VG] = 1
+    ppc["devices"] = network.devices._replace(
+        passive=np.zeros(len(gen), bool), regulated_bus=np.full(len(gen), -1)
+    )
+    return Grid(ppc, case.name)

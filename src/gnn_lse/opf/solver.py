@@ -1,0 +1,165 @@
+"""`OPF`: the checked optimum and its prices, for many scenarios on one grid."""
+
+import math
+import warnings
+from functools import cached_property
+from numbers import Real
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.grid.arguments import Outages
+from gnn_lse.grid.frames import row_labels
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.model_file import ModelFile
+from gnn_lse.opf.interior_point.engine import Optimiser
+from gnn_lse.opf.interior_point.optimised import Optimised, optimised
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.schedule import Schedule, copied
+
+_FEW = 0.05  # so few unfamiliar scenarios cost little time
+
+
+class OptimalDispatch(Schedule):
+    """Answers of `OPF.solve`, one row per scenario. One that is not optimal is NaN throughout."""
+
+    optimal = copied("feasible")
+    price = copied("answers.found.price")  # (scenarios, buses): what one more MWh of load there would cost
+    price_q = copied("answers.found.price_q")
+    congestion_price = copied("answers.found.congestion_price")  # what one more MVA would save in an hour
+    shed_mw = copied("shed_mw")  # (scenarios, buses)
+    iterations = copied("answers.found.iterations")
+    used_ipopt = copied("answers.used_ipopt")
+
+    def __repr__(self) -> str:
+        name = self._record.problem.grid.name
+        optimal = self._record.feasible
+        return f"OptimalDispatch({name!r}: {optimal.sum()} of {len(self)} scenarios optimal)"
+
+    @cached_property
+    def causes(self) -> Any:
+        """A pyarrow table of why scenarios are infeasible, each one's largest cause first."""
+        import pyarrow as pa
+
+        return pa.table(self._columns("causes"))
+
+    def to_pandas(self, table: str = "summary") -> Any:
+        """A table of `gnn-lse opf`: "summary", "bus", "branch", "gen", "causes" or "scenarios".
+
+        Scenarios have the row labels of the DataFrames that were solved, or else count from 1.
+        """
+        from gnn_lse.opf.tables import OPTIMUM_TABLES, dispatch_columns
+        from gnn_lse.powerflow.results.tables import as_frame
+
+        return as_frame(
+            table, lambda: dispatch_columns(self._record, table), self._labels, len(self), OPTIMUM_TABLES
+        )
+
+    def _columns(self, table: str) -> dict[str, Any]:
+        from gnn_lse.opf.tables import dispatch_columns
+        from gnn_lse.powerflow.results.tables import scenario_column
+
+        which, columns = dispatch_columns(self._record, table)
+        scenario = scenario_column(which, self._labels, len(self))
+        mixed = scenario.dtype.kind == "O"  # which Arrow may have no type for
+        return {"scenario": list(map(str, scenario)) if mixed else scenario, **columns}
+
+
+class OPF:
+    """AC optimal power flow for many scenarios on one grid. Build it once and call `solve` often.
+
+    `model` is the file or the run folder of a `gnn_opf` or `mlp_opf` model trained for this grid. It gives
+    the optimiser its start, so it changes the time and never the guarantee. `threads` defaults to every core.
+    """
+
+    def __init__(
+        self, grid: Grid, model: str | PathLike[str] | None = None, threads: int | None = None
+    ) -> None:
+        if not isinstance(grid, Grid):
+            raise InputError(f"OPF needs a Grid from load_case(...), not a {type(grid).__name__}.")
+        if not isinstance(model, str | PathLike | None):
+            raise InputError(f"model must be a file's path, not a {type(model).__name__}.")
+        self.grid = grid
+        self._engine = OPFEngine(grid, None if model is None else Path(model), threads)
+
+    def solve(
+        self,
+        pd: ArrayLike | None = None,
+        qd: ArrayLike | None = None,
+        outages: Outages | None = None,
+        *,
+        gen_outages: Outages | None = None,
+        pmin: ArrayLike | None = None,
+        pmax: ArrayLike | None = None,
+        cost_scale: ArrayLike | None = None,
+        rating: ArrayLike | None = None,
+        shed_price: float | None = None,
+    ) -> OptimalDispatch:
+        """Find each scenario's local optimum, or say why it has none.
+
+        `pd`, `qd`, `outages` and `gen_outages` are as in `Solver.solve`. `pmin` and `pmax` in MW, and
+        `cost_scale`, a factor on a unit's cost curve, are (scenarios, generators). `rating` is (scenarios,
+        branches) in MVA, where 0 is unrated. With a `shed_price` per MWh, load may be shed at that price.
+        """
+        limits = {"pmin": pmin, "pmax": pmax, "cost_scale": cost_scale, "rating": rating}
+        scenarios = Scenarios.of(self.grid, pd, qd, None, None, outages, gen_outages, **limits)
+        self._engine.warn_of_unfamiliar(self._engine.unfamiliar(scenarios), len(scenarios))
+        record = self._engine.solve(scenarios, checked_shed_price(shed_price))
+        return OptimalDispatch(record, row_labels(pd, qd, *limits.values()))
+
+
+class OPFEngine:
+    """What `OPF` and the command share."""
+
+    def __init__(
+        self, grid: Grid, model: Path | None, threads: int | None, stored: ModelFile | None = None
+    ) -> None:
+        self.grid = grid
+        self.problem = problem_of(grid)
+        self._optimiser = Optimiser(self.problem, threads)
+        self.threads = self._optimiser.threads
+        self.predictor = None
+        if model is not None:
+            from gnn_lse.opf.warm_start.predictor import Predictor  # with its kernels
+
+            stored = stored or ModelFile.read(model)
+            self.predictor = Predictor(stored, model, self.problem, self._optimiser.program())
+            self._optimiser.predict = self.predictor.start
+        self._arguments = (grid, model, threads, stored)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return OPFEngine, self._arguments
+
+    def solve(self, scenarios: Scenarios, shed_price: float | None = None) -> Optimised:
+        answers = self._optimiser.optimise(
+            len(scenarios),
+            lambda rows: data_of(self.problem, scenarios[rows], shed_price),
+            shed_price is not None,
+        )
+        return optimised(self.grid, self.problem, scenarios, answers, self.threads)
+
+    def unfamiliar(self, scenarios: Scenarios) -> int:
+        return self.predictor.unfamiliar(scenarios) if self.predictor else 0
+
+    def warn_of_unfamiliar(self, count: int, total: int) -> None:
+        if count > _FEW * total:
+            warnings.warn(
+                f"{self.grid.name}: {count:,} of {total:,} scenarios have loads outside the model's training "
+                "range. They are solved as exactly as ever, but more slowly. Train with a wider "
+                "data.level_range or data.load_range, or on such scenarios with data.path.",
+                GridWarning,
+                stacklevel=3,
+            )
+
+
+def checked_shed_price(price: Any) -> float | None:
+    if price is not None and (
+        isinstance(price, bool) or not isinstance(price, Real) or not 0 <= float(price) < math.inf
+    ):
+        raise InputError(f"shed_price must be a number per MWh, 0 or more, or None; not {price!r}.")
+    return None if price is None else float(price)

@@ -1,0 +1,135 @@
+"""The record in which solved scenarios travel, and what follows from it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnn_lse.arrays import NO_TABLE, Array
+from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.powerflow.kernels.flows import Flows, Voltages
+from gnn_lse.powerflow.kernels.layout import Output
+from gnn_lse.powerflow.results import generators
+from gnn_lse.powerflow.results.flows import branch_flows, solved_voltages
+from gnn_lse.powerflow.results.generators import Units, load_factor
+from gnn_lse.powerflow.status import STATUS_CODE, Status
+
+LAST_CONVERGED = STATUS_CODE[Status.CONTINUATION]
+_STATUS_NAMES = np.array([status.value for status in Status])
+
+
+@dataclass(eq=False)
+class Solution:
+    """Its properties are those of `Result`, each computed on first use. None is a copy, so edit none."""
+
+    grid: Grid
+    scenarios: Scenarios  # the caller's arrays, which may have changed since
+    out: Output  # NaN where a scenario is unsolved or a bus has no supply
+    codes: Array  # of `Status`
+    units: Units
+    stamps: Array | None = None  # as `Inputs.stamps`, where the branches are not the case's
+    island_load: Array | None = None  # (rows, islands), MW: to tell why a scenario is unsolved
+    threads: int = 1
+
+    def __post_init__(self) -> None:
+        self.vm, self.va, self.converged = self.out.vm, self.out.va, self.codes <= LAST_CONVERGED
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    mismatch = property(lambda self: self.out.mismatch[:, 0])
+    iterations = property(lambda self: self.out.iterations[:, 0])
+    unserved_mw = property(lambda self: self.out.unserved[:, 0])
+
+    @cached_property
+    def status(self) -> Array:
+        return _STATUS_NAMES[self.codes]
+
+    @cached_property
+    def pg(self) -> Array:
+        output = generators.active_output(self.grid, self.units, self._injection.p, self.vm)
+        return self._per_generator(output)
+
+    @cached_property
+    def qg(self) -> Array:
+        output = generators.reactive_output(self.grid, self.units.on, self.units.fixed_qg, self.supply)
+        return self._per_generator(output)
+
+    @cached_property
+    def supply(self) -> Array:
+        """As `generators.reactive_supply`."""
+        units = self.units
+        return generators.reactive_supply(self.grid, units.on, units.gen_qd, self._injection.q, self.vm)
+
+    @cached_property
+    def running(self) -> Array:
+        """(scenarios, generators): in service and supplied."""
+        return self.units.on & ~np.isnan(self.vm[:, network_of(self.grid).gen_bus])
+
+    @cached_property
+    def p_violations(self) -> Array:
+        grid = self.grid
+        found = self.running & generators.beyond(self.pg, grid.pmin, grid.pmax)
+        if self.island_load is not None:
+            unsolved = np.isin(self.codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE]))
+            found |= unsolved[:, None] & generators.overdriven_slacks(grid, self.units, self.island_load)
+        return found
+
+    @cached_property
+    def q_violations(self) -> Array:
+        return self.running & generators.beyond(self.qg, self.grid.qmin, self.grid.qmax)
+
+    @cached_property
+    def lost_generation_mw(self) -> Array:
+        lost = np.where(network_of(self.grid).gen_on & ~self.running, self.units.scheduled, 0).sum(axis=1)
+        return np.where(self.converged, lost, np.nan)
+
+    @cached_property
+    def flows(self) -> Flows:
+        """With `pf`, `qf`, `pt` and `qt` only."""
+        return self._computed("pf", "qf", "pt", "qt")
+
+    @cached_property
+    def loading(self) -> Array:
+        return self._computed("loading").loading
+
+    @cached_property
+    def losses(self) -> Array:
+        return self._computed("losses").losses[:, 0]
+
+    @property
+    def voltages(self) -> Voltages:
+        stamps = NO_TABLE if self.stamps is None else self.stamps
+        return solved_voltages(self.vm, self.va, self.converged, self.scenarios.outages, stamps)
+
+    def loads(self) -> tuple[Array, Array]:
+        """The caller's arrays, unless they have changed since: then what the solution's balance leaves."""
+        network = network_of(self.grid)
+        buses = np.arange(self.vm.shape[1])[None]
+        tolerance = 1e-6 + 10 * self.grid.base_mva * self.out.mismatch
+        loads = []
+        for part, (given, output) in enumerate(((self.scenarios.pd, self.pg), (self.scenarios.qd, self.qg))):
+            drawn = output @ network.gen_to_bus - (self._injection.p, self._injection.q)[part]
+            found = np.where(np.isnan(self.vm), np.nan, drawn / load_factor(network, part, buses, self.vm))
+            loads.append(found if (abs(found - given) > tolerance).any() else given)
+        return loads[0], loads[1]
+
+    def compute_together(self) -> None:
+        """What a summary needs, in one pass over the branches."""
+        if "_injection" not in vars(self):
+            found = self._injection = self._computed("loading", "losses", "p", "q")
+            self.loading = found.loading
+            self.losses = found.losses[:, 0]
+
+    @cached_property
+    def _injection(self) -> Flows:
+        return self._computed("p", "q")
+
+    def _computed(self, *tables: str) -> Flows:
+        return branch_flows(self.grid, self.voltages, tables, self.threads)
+
+    def _per_generator(self, output: Array) -> Array:
+        output[~self.running] = 0
+        output[~self.converged] = np.nan
+        return output

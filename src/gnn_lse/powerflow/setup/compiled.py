@@ -1,0 +1,308 @@
+"""Calling the kernels from Python."""
+
+from collections.abc import Iterator
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from gnn_lse.arrays import NO_TABLE, Array, read_only
+from gnn_lse.grid.columns import BusType
+from gnn_lse.grid.network import Network
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.powerflow.chunks import in_threads, try_pop, worthwhile_threads
+from gnn_lse.powerflow.kernels import adjoint, chord, lse, newton
+from gnn_lse.powerflow.kernels.adapted import Spares, adapted_chord
+from gnn_lse.powerflow.kernels.conditions import Conditions
+from gnn_lse.powerflow.kernels.flows import Voltages
+from gnn_lse.powerflow.kernels.layout import Inputs, Job, Output, Reference, Topology
+from gnn_lse.powerflow.kernels.newton_steps import Rules
+from gnn_lse.powerflow.kernels.unrolled import Folded, Learning
+from gnn_lse.powerflow.one_lane import narrow
+from gnn_lse.powerflow.setup.supply import roles_after
+from gnn_lse.powerflow.setup.system import build_places, build_sites, build_system, interleaved
+from gnn_lse.powerflow.setup.workspace import Workspace
+from gnn_lse.simd.wide import WIDTH
+
+NOT_GIVEN = read_only(NO_TABLE)
+MOST_ONE_BY_ONE = 3  # beyond these, a scenario's own factors are cheaper in a block
+_FLOAT32_RANGE = 1e6  # of the buses' own admittances; beyond it, float32 factors lose the weak ones
+_MANY_SLOTS = 5000  # of the factors, about 1,000 buses: a grid with more is `large`
+_MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
+
+
+def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
+    vm, va = np.empty((2, count, n_bus)) if polar else (NO_TABLE, NO_TABLE)
+    return Output(
+        np.empty((count, 2 * n_bus)) if phasors else NO_TABLE,
+        vm,
+        va,
+        np.empty((count, 1)),
+        np.empty((count, 1)),
+        np.zeros((count, 1), np.int64),
+        np.empty((count, 1), np.int8),
+    )
+
+
+def output_rows(out: Output, rows: slice) -> Output:
+    return Output._make(table[rows] for table in out)
+
+
+def blocks_of(rows: Array) -> Array:
+    """(blocks, WIDTH) scenario rows; the last row fills any spare lanes."""
+    return rows.take(_lane_numbers(-(-len(rows) // WIDTH)), mode="clip")
+
+
+@lru_cache(maxsize=8)
+def _lane_numbers(blocks: int) -> Array:
+    return np.arange(blocks * WIDTH).reshape(blocks, WIDTH)
+
+
+def _shares(blocks: Array, threads: int) -> list[Array]:
+    """The calling thread takes two blocks more than the others, which have to wake first."""
+    size = -(-max(len(blocks) - 2, 1) // threads)
+    return [
+        blocks[: size + 2],
+        *(blocks[first : first + size] for first in range(size + 2, len(blocks), size)),
+    ]
+
+
+def _shared_out(parts: Iterator[tuple[Array, bool]], threads: int) -> list[tuple[Array, bool]]:
+    if threads == 1:
+        return list(parts)
+    return [(share, shared) for blocks, shared in parts for share in _shares(blocks, threads)]
+
+
+class CompiledGrid:
+    """A grid laid out for the kernels. Its methods may be called from several threads at once."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.system = build_system(network)
+        self.large = len(self.system.pattern.column) > _MANY_SLOTS
+        self.order = np.argsort(self.system.position)  # position -> bus
+        self.free = self._free(network.kind)
+        self.places = build_places(network, self.system)
+        self.sites = build_sites(network, self.system)
+        self._hanging = np.append(network.hanging, False) if network.hanging.any() else None
+        self._intact = read_only(network.kind[None])
+        self._idle: dict[int, list[Workspace]] = {1: [], WIDTH: []}
+
+    def _free(self, kind: Array) -> Array:
+        roles = kind[self.order]
+        return np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
+
+    def workspace(self, width: int = WIDTH) -> Workspace:
+        """An idle one, to use in a `with` block."""
+        return try_pop(self._idle[width]) or Workspace(self.system, self.places, width, self._idle[width])
+
+    def inputs(self, scenarios: Scenarios) -> Inputs:
+        """Of loads, set-points and branch outages. `Operation` adds the rest."""
+        outages = read_only(scenarios.outages.astype(np.int64, copy=False))
+        kind = roles_after(self.network, outages) if outages.size else self._intact
+        tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
+        return Inputs._make((*map(read_only, tables), outages, kind, NOT_GIVEN))
+
+    def intact(self, inputs: Inputs) -> Inputs:
+        """For the rows that have no outage."""
+        return inputs._replace(outages=inputs.outages[:1, :0], kind=self._intact)
+
+    def by_topology(self, inputs: Inputs, rows: Array) -> Iterator[tuple[Array, bool]]:
+        """Blocks of the rows that share the intact grid's factors (True), and of the rest."""
+        if inputs.kind is self._intact or len(inputs.stamps):
+            yield blocks_of(rows), not len(inputs.stamps)
+            return
+        intact: Any = (inputs.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
+        intact[intact] = (inputs.kind.take(rows[intact], axis=0, mode="clip") == self._intact).all(axis=1)
+        for shared in (True, False):
+            if len(chosen := rows[intact == shared]):
+                yield blocks_of(chosen), shared
+
+    def reference(self, voltage: Array, kind: Array, side: Array) -> Reference:
+        """`kind` has the buses that `side` holds at a limit as PQ."""
+        v = interleaved(voltage[self.order])
+        free = self._free(kind)
+        with self.workspace() as space:
+            factors = space.rows("factors")
+            newton.factorise_jacobian(self.system, free, v, factors)
+            with np.errstate(over="ignore"):
+                rounded = factors[:, 0].astype(np.float32)
+        return Reference(
+            start_table(voltage[None]),
+            v,
+            (np.abs(voltage[self.order]) ** 2).astype(np.float32),
+            rounded,
+            free,
+            side,
+        )
+
+    def chord(
+        self,
+        inputs: Inputs,
+        start: Array,
+        reference: Reference,
+        out: Output,
+        *,
+        tol: float,
+        iterations: int,
+        stall_ratio: float = np.inf,
+        model: Folded | None = None,
+        rows: Array | None = None,
+        threads: int = 1,
+    ) -> None:
+        intact = Topology(self.system.admittance, self.free, reference.factors)
+        model = None if model is None else Folded._make(map(read_only, model))
+
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
+                chord.chord(
+                    self.system,
+                    inputs,
+                    Job(blocks, start, tol, iterations),
+                    stall_ratio,
+                    reference,
+                    intact if shared else space.topology(np.float32),
+                    space.state(np.float32),
+                    None if model is None else Learning(model, space.scratch(self.network.n_branch)),
+                    out,
+                )
+
+        parts = self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows)
+        in_threads(_shared_out(parts, threads), threads, run)
+
+    def adapted_chord(
+        self,
+        inputs: Inputs,
+        conditions: Conditions,
+        rows: Array,
+        reference: Reference,
+        out: Output,
+        *,
+        tol: float,
+        iterations: int,
+        stall_ratio: float,
+        threads: int,
+    ) -> None:
+        most_outages = inputs.outages.shape[1]
+
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
+                topology = Topology(self.system.admittance, space.rows("free", np.float32), reference.factors)
+                adapted_chord(
+                    self.system,
+                    inputs,
+                    Job(blocks, reference.start, tol, iterations),
+                    stall_ratio,
+                    reference,
+                    topology if shared else space.topology(np.float32),
+                    space.state(np.float32),
+                    space.adaptation(conditions, np.float32),
+                    space.devices(self.sites, conditions.settings),
+                    Spares(
+                        space.rows("spare", np.float32),
+                        space.rows("factored", np.float32),
+                        np.empty((WIDTH, most_outages, 4)),
+                    ),
+                    out,
+                )
+
+        may_share = not len(inputs.stamps) and conditions.settings is None
+        parts = [(rows, may_share)]
+        if may_share and (most_outages > _MOST_SHARED_OUTAGES or self._hanging is not None):
+            opened = inputs.outages.take(rows, axis=0, mode="clip")
+            few = (opened >= 0).sum(axis=1) <= _MOST_SHARED_OUTAGES
+            if self._hanging is not None:  # ports know closed branches only
+                few &= ~self._hanging[opened].any(axis=1)
+            parts = [(rows[few], True), (rows[~few], False)]
+        blocks = ((blocks_of(chosen), shared) for chosen, shared in parts if len(chosen))
+        in_threads(_shared_out(blocks, threads), threads, run)
+
+    def adjoint(
+        self,
+        inputs: Inputs,
+        voltages: Voltages,
+        reference: Reference,
+        tables: adjoint.Sensitivity,
+        threads: int,
+    ) -> None:
+        """The solved scenarios' gradients: on the reference's factors where those serve, else their own."""
+        intact = Topology(self.system.admittance, self.free, reference.factors)
+
+        def run(part: tuple[Array, bool]) -> None:
+            blocks, shared = part
+            with self.workspace() as space:
+                work = space.adjoint
+                topology = intact if shared else space.topology(np.float64)
+                adjoint.adjoint(self.system, inputs, blocks, voltages, reference, topology, work, tables)
+                if (
+                    shared
+                    and not tables.settled.all()
+                    and len(stalled := np.unique(blocks[tables.settled[blocks, 0] == 0]))
+                ):
+                    run((blocks_of(stalled), False))
+
+        if len(rows := voltages.solved.nonzero()[0]):
+            threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
+            in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
+
+    def linear_step(self, inputs: Inputs, reference: Reference, table: Array, transposed: bool) -> None:
+        with self.workspace() as space:
+            work = space.topology(np.float64), space.rows("step")
+            blocks = blocks_of(np.arange(len(table)))
+            chord.linear_step(self.system, inputs, blocks, reference, *work, transposed, table)
+
+    @cached_property
+    def _pq_factors(self) -> Array:
+        with self.workspace() as space:
+            lse.factorise_pq_admittance(self.system, self.free, space.rows("factors"))
+            return space.rows("factors")[:, 0].copy()
+
+    def lse(self, inputs: Inputs, start: Array, out: Output, *, tol: float, iterations: int) -> None:
+        with self.workspace() as space:
+            intact = Topology(self.system.admittance, self.free, self._pq_factors)
+            for blocks, shared in self.by_topology(inputs, np.arange(len(out.outcome))):
+                topology = intact if shared else space.topology(np.float64)
+                job = Job(blocks, start, tol, iterations)
+                lse.lse(self.system, inputs, job, topology, space.state(np.float64), out)
+
+    @cached_property
+    def thrifty(self) -> bool:
+        """Whether a factorisation is dear, and may be in float32."""
+        system = self.system
+        own = np.abs(system.admittance.view(complex)[system.y_start[1 : system.n_unknown + 1] - 1])
+        return self.large and not self.network.voltage_devices and own.max() < _FLOAT32_RANGE * own.min()
+
+    def newton(
+        self,
+        inputs: Inputs,
+        rows: Array,
+        start: Array,
+        out: Output,
+        *,
+        tol: float,
+        iterations: int,
+        mode: int,
+        adapted: tuple[Conditions, Array] | None = None,
+        thrift: dict[str, Any] | None = None,
+    ) -> None:
+        """`adapted` gives further conditions, and the limits that bind at the start.
+
+        `thrift` has further fields of `Rules`. They hold on a `thrifty` grid, with factors in float32.
+        """
+        conditions, side = adapted or (None, np.empty((0, 0), np.int8))
+        thrift = thrift if thrift and self.thrifty and not len(inputs.stamps) else {}
+        rules = Rules(mode, iterations, **thrift)
+        precision = np.float32 if thrift else np.float64
+        kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
+        with self.workspace(width) as space:
+            adaptation = conditions and space.adaptation(conditions, precision)
+            devices = conditions and space.devices(self.sites, conditions.settings)
+            work = space.newton(precision)
+            kernel(self.system, inputs, rows.copy(), start, tol, rules, work, adaptation, devices, side, out)
+
+
+def start_table(voltage: Array) -> Array:
+    """(rows, buses) phasors as the kernels take a start."""
+    return read_only(interleaved(voltage))

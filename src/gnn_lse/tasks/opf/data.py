@@ -1,0 +1,144 @@
+"""Scenarios for a learned start: drawn or taken from a table, and labelled by the optimiser."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.data.history import history_parts
+from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.settings import DataSettings
+from gnn_lse.errors import InputError, require
+from gnn_lse.grid.grid import network_of
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.warm_start.kernels.features import Reader
+from gnn_lse.opf.warm_start.space import Constants, Space
+from gnn_lse.opf.warm_start.targets import Optima, examples, fitted_constants, optima_of
+from gnn_lse.powerflow.chunks import in_threads, thread_count
+
+TRAINING, VALIDATION, TEST = range(3)
+_FITTING_STREAM, _VARIABLE_STREAM = 4, 5  # after those of the three parts and of the outages held out
+_CHUNK_BUSES = 2**18  # scenarios times buses
+_FITTING_BUSES = 2**20
+
+
+@dataclass
+class OPFDataSettings(DataSettings):
+    """The `data.*` keys of the opf task."""
+
+    unseen_share: float = 0.2
+    cost_range: list[float] = field(default_factory=lambda: [1.0, 1.0])
+    variable_share: float = 0.0
+    availability_range: list[float] = field(default_factory=lambda: [0.3, 1.0])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.unseen_share < 1, "data.unseen_share", self.unseen_share, "in [0, 1)")
+        require(0 <= self.variable_share <= 1, "data.variable_share", self.variable_share, "in [0, 1]")
+        for key in ("cost_range", "availability_range"):
+            span = getattr(self, key)
+            holds = len(span) == 2 and 0 <= span[0] <= span[1] < math.inf
+            require(
+                holds, f"data.{key}", span, "[low,high] with 0 <= low <= high, as multiples of the case's"
+            )
+        self.require_defaults(
+            ("scale_generation", "labeller", "labels", "impedance_spread", "dispatch"), "in opf"
+        )
+        if self.path is not None:
+            unsampled = "with data.path, whose scenarios are not sampled"
+            self.require_defaults(["variable_share"], unsampled)
+            require(list(self.cost_range) == [1, 1], "data.cost_range", self.cost_range, f"[1,1] {unsampled}")
+
+
+class OPFSampler(Sampler):
+    """It also varies costs, and the output that some units have available."""
+
+    settings: OPFDataSettings
+
+    def draw(
+        self, count: int, stream: Sequence[int], outage_shares: Sequence[float], among: str = "seen"
+    ) -> Scenarios:
+        grid = self.grid
+        settings = self.settings
+        scenarios = super().draw(count, stream, outage_shares, among)
+        rng = np.random.default_rng([*stream, _VARIABLE_STREAM])
+        shape = (count, len(grid.pg))
+        if list(settings.cost_range) != [1, 1]:
+            scenarios = replace(
+                scenarios, cost_scale=rng.uniform(min(settings.cost_range), max(settings.cost_range), shape)
+            )
+        if settings.variable_share:
+            able = np.flatnonzero(network_of(grid).gen_on & (grid.pmax > 0) & np.isfinite(grid.pmax))
+            order = np.random.default_rng([settings.seed, _VARIABLE_STREAM]).permutation(able)
+            variable = np.isin(
+                np.arange(len(grid.pg)), order[: math.ceil(settings.variable_share * len(able))]
+            )
+            pmax = grid.pmax * np.where(
+                variable,
+                rng.uniform(min(settings.availability_range), max(settings.availability_range), shape),
+                1,
+            )
+            scenarios = replace(
+                scenarios, pmin=np.where(variable, np.minimum(grid.pmin, 0), grid.pmin)[None], pmax=pmax
+            )
+        return scenarios
+
+    def part(self, part: int, count: int, stream: Sequence[int] = ()) -> Scenarios:
+        """Of the training, validation or test scenarios. A drawn test part has no outages."""
+        settings = self.settings
+        stream = [self.settings.seed, part, *stream]
+        if settings.path is None:
+            return self.draw(count, stream, [1] if part == TEST else settings.outage_shares)
+        table = history_parts(self.grid, settings)[part]
+        return table[np.sort(np.random.default_rng(stream).permutation(len(table))[:count])]
+
+
+class Labeller:
+    """It fits a model's constants to some training scenarios, and then turns scenarios into its examples."""
+
+    def __init__(self, space: Space, sampler: OPFSampler) -> None:
+        self._space = space
+        self._settings = sampler.settings
+        count = min(max(_FITTING_BUSES // space.problem.network.n_bus, 256), 2048, sampler.settings.counts[0])
+        self.constants: Constants = fitted_constants(
+            space, self._optima(sampler.part(TRAINING, count, [_FITTING_STREAM]))
+        )
+
+    def examples(self, scenarios: Scenarios) -> tuple[Array, Array]:
+        """Features in half precision and targets, of those that have an optimum."""
+        space = self._space
+        step = max(_CHUNK_BUSES // self._space.problem.network.n_bus, 32)
+        reader: Reader = space.reader(self.constants)
+        parts: dict[int, tuple[Array, Array]] = {}
+
+        def label(first: int) -> None:
+            optima = optima_of(space, data_of(space.problem, scenarios[first : first + step]))
+            if len(optima.free):
+                features, targets = examples(space, reader, self.constants, optima)
+                parts[first] = features.clip(-1e4, 1e4).astype(np.float16), targets
+
+        in_threads(list(range(0, len(scenarios), step)), thread_count(self._settings.workers), label)
+        if not parts:
+            raise self._unsolvable(len(scenarios), 0)
+        features, targets = (
+            np.concatenate(tables) for tables in zip(*map(parts.pop, sorted(parts)), strict=True)
+        )
+        return features, targets
+
+    def _optima(self, scenarios: Scenarios) -> Optima:
+        optima = optima_of(self._space, data_of(self._space.problem, scenarios))
+        if len(optima.free) < max(2, len(scenarios) / 10):
+            raise self._unsolvable(len(scenarios), len(optima.free))
+        return optima
+
+    def _unsolvable(self, tried: int, solved: int) -> InputError:
+        advice = (
+            "Check data.level_range and data.load_range" if self._settings.path is None else "Check data.path"
+        )
+        return InputError(
+            f"{self._space.problem.grid.name}: only {solved} of {tried} scenarios have an optimum, "
+            f"which is too few to learn from. {advice}; `gnn-lse opf` says why a scenario has none."
+        )

@@ -1,0 +1,118 @@
+"""Scoring a learned start beside the same optimiser with no learning, and beside IPOPT."""
+
+from pathlib import Path
+
+import numpy as np
+
+from gnn_lse.arrays import Array
+from gnn_lse.evaluation.run import Scores
+from gnn_lse.evaluation.settings import Protocol
+from gnn_lse.evaluation.table import span
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, PRICE_P
+from gnn_lse.opf.interior_point.optimised import Optimised
+from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.optimum import cost_gap
+from gnn_lse.opf.solver import OPFEngine
+from gnn_lse.tasks.dispatch.scores import Row, finite, outage_note, suites_asked, timed
+from gnn_lse.tasks.opf.data import TEST, OPFDataSettings, OPFSampler
+
+_OTHER_COST = 1e-5  # relative
+
+
+def opf_scores(protocol: Protocol, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
+    sampler = OPFSampler(grid, data)
+    suites = {}
+    learned, plain = (OPFEngine(grid, model, protocol.threads) for model in (model_file, None))
+    asked, notes = suites_asked(protocol, sampler)
+    for name, (count, stream, depth, among) in asked.items():
+        if depth and data.path is not None:
+            notes[name] = "not drawn for a table."
+            continue
+        scenarios = (
+            sampler.draw(count, stream, [0] * depth + [1], among) if depth else sampler.part(TEST, count)
+        )
+        notes[name] = f"{len(scenarios):,} scenarios {_conditions(data)}{outage_note(sampler, depth, among)}."
+        suites[name] = compared(learned, plain, scenarios, protocol.pypower_scenarios)
+    return Scores(notes, suites, {}, sees_outages=True)
+
+
+def compared(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int) -> dict[str, Row]:
+    """A row for each method. Gaps are to IPOPT, which solves only the first `by_ipopt` scenarios."""
+    (warm, warm_seconds), (cold, cold_seconds) = timed([learned.solve, plain.solve], scenarios)
+    ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt])
+
+    def row(answer: Optimised, seconds: float) -> Row:
+        return {
+            "optimal": float(answer.feasible.mean()),
+            "iterations": finite(np.mean, answer.solution.iterations[answer.feasible]),
+            "gap_percent": finite(np.mean, cost_gap(answer.cost[:by_ipopt], reference)),
+            "other_cost": float((np.abs(answer.cost - cold.cost) > _OTHER_COST * np.abs(cold.cost)).mean()),
+            "mismatch": finite(np.max, answer.solution.mismatch),
+            "us_per_scenario": 1e6 * seconds,
+            "scenarios": len(answer),
+        }
+
+    rows = {"model+opf": row(warm, warm_seconds), "opf": row(cold, cold_seconds), "ipopt": ipopt}
+    return {"model": _raw_errors(learned, scenarios, cold)} | rows
+
+
+def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
+    """And its costs. The time is that of the scenarios that it solves, cold or warm, whichever is faster."""
+    data = data_of(plain.problem, scenarios)
+    scale = 1 if scenarios.cost_scale is None else scenarios.cost_scale
+    tried = []
+    for mode in ("cold", "warm"):
+        found, effort = optima(plain.problem, data, mode=mode)
+        cost = np.where(
+            data.strands_load(), np.nan, plain.problem.cost(found.pg, found.qg, data.running * scale)
+        )
+        solved = np.isfinite(cost)
+        row: Row = {
+            "optimal": float(solved.mean()),
+            "iterations": finite(np.mean, effort.iterations[solved]),
+            "gap_percent": 0.0 if solved.any() else None,
+            "us_per_scenario": finite(np.mean, 1e6 * effort.seconds[solved]),
+            "scenarios": len(cost),
+        }
+        tried.append((row, cost))
+    return min(tried, key=lambda each: each[0]["us_per_scenario"] or np.inf)
+
+
+def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: Optimised) -> Row:
+    """Of the prediction alone, over the scenarios that have an optimum."""
+    assert learned.predictor is not None
+    program = learned.predictor.space.program
+    network = learned.problem.network
+    found = best.answers.found
+    with np.errstate(all="ignore"):
+        batch = program.batch(data_of(learned.problem, scenarios), np.arange(len(scenarios)))
+    ((start, seconds),) = timed([lambda _: learned.predictor.start(batch)], scenarios)  # type: ignore[union-attr]
+    buses, outputs = np.split(start.state, [4 * program.layout.n_bus], axis=1)
+    buses = buses.reshape(len(buses), -1, 4)
+    order = program.ordering.buses
+    pg = np.zeros(found.supply.shape)
+    np.add.at(pg.T, program.outputs.column, np.clip(outputs, batch.tables.low, batch.tables.high).T)
+    errors = {
+        "vm_mae": np.exp(buses[..., LOG_VM]) - found.vm[:, order],
+        "va_mae_deg": (np.rad2deg(buses[..., ANGLE]) - found.va[:, order] + 180) % 360 - 180,
+        "pg_mae_mw": (pg * network.base_mva - found.supply)[:, np.flatnonzero(network.gen_on)],
+        "price_mae": buses[..., PRICE_P] * batch.typical_price - found.price[:, order],
+    }
+    row = {name: finite(np.mean, np.abs(error)) for name, error in errors.items()}
+    return row | {"us_per_scenario": 1e6 * seconds, "scenarios": len(scenarios)}
+
+
+def _conditions(data: OPFDataSettings) -> str:
+    if data.path is not None:
+        return "from the table's test blocks"
+    told = (
+        f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
+    )
+    if list(data.cost_range) != [1, 1]:
+        told += f", costs at {span(*data.cost_range)}"
+    if data.variable_share:
+        told += f", {data.variable_share:.0%} of the units at {span(*data.availability_range)} of PMAX"
+    return told
