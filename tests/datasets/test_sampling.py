@@ -84,7 +84,7 @@ def test_an_unsolvable_scenario_is_counted_and_spoils_no_other(hopeless):
 
 
 def test_worker_processes_give_the_same_labels(monkeypatch):
-    monkeypatch.setattr(labels, "_BUSES_A_WORKER", 1)
+    monkeypatch.setattr(labels, "_BUSES_PER_WORKER", 1)
     grid = load_case("ieee33")
     scenarios = sample(grid, 200)
     np.testing.assert_array_equal(label(grid, scenarios, 2).voltage, label(grid, scenarios, 1).voltage)

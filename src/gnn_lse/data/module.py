@@ -1,145 +1,87 @@
-"""The LightningDataModules: batches are sliced whole from tensors in memory, never collated."""
+"""The base of every task's LightningDataModule.
+
+Scenarios on one grid all have the same shape. So a batch is sliced whole from tensors in memory, and needs
+neither collating nor worker processes.
+"""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from pytorch_lightning import LightningDataModule, Trainer
 
-from gnn_lse.data.batch import AnyBatch, Batch, Examples, Loads
-from gnn_lse.data.labels import Labelled
-from gnn_lse.data.sampler import Sampler
-from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.opf.warm_start.space import Space
-from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.tasks.opf.data import TRAINING, VALIDATION, Labeller, OPFSampler
-from gnn_lse.tasks.power_flow.dataset import Dataset
-
-# On a grid of up to this many buses, each epoch has new labels and passes over them this often. On a larger
-# one, labels and steps are dear: a draw serves for several epochs, which pass over it once.
-_SMALL_GRID = 250
-_PASSES = 3
-_MOST_FEATURES = 2**28  # in memory at once
+from gnn_lse.data.batch import TensorRows
+from gnn_lse.data.settings import DataSettings
 
 
-class PowerFlowData(LightningDataModule):
-    def __init__(self, dataset: Dataset, batch_size: int, seed: int) -> None:
+class ScenarioDataModule(LightningDataModule):
+    """A DataModule whose batches depend only on a seed and the epoch, so that a resumed run repeats them.
+
+    A subclass writes `train_dataloader` and `val_dataloader`, usually with `batches`.
+
+    Args:
+        settings: The `data.*` keys.
+        run_seed: The seed of the batch order, and of any scenarios that are drawn anew in each epoch. None
+            takes torch's current seed, which `pytorch_lightning.seed_everything` sets.
+    """
+
+    def __init__(self, settings: DataSettings, run_seed: int | None = None) -> None:
         super().__init__()
-        self.batch_size = batch_size
-        self.seed = seed
-        network = network_of(dataset.grid)
-        self.train, self.val = (
-            Batch.of(network, part.scenarios, part.voltage)
-            if isinstance(part, Labelled)
-            else Batch.of(network, part)
-            for part in (dataset.train, dataset.val)
-        )
-
-    def train_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        return _Batches(lambda _: self.train, self.train.size, self.batch_size, self.trainer, self.seed)
-
-    def val_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        return _Batches(lambda _: self.val, self.val.size, self.batch_size, self.trainer, None)
-
-
-class DispatchData(LightningDataModule):
-    """Nothing is labelled, so every epoch draws new scenarios."""
-
-    def __init__(self, grid: Grid, settings: DispatchDataSettings, seed: int) -> None:
-        super().__init__()
-        self.sampler = Sampler(grid, settings)
         self.settings = settings
-        self.seed = seed
+        self.run_seed = torch.initial_seed() if run_seed is None else run_seed
 
-    def train_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        settings = self.settings
-        count = self.settings.counts[0]
+    def batches(self, rows_of_epoch: Callable[[int], Any], size: int, shuffle: bool = False) -> "BatchLoader":
+        """Return a loader of batches of `data.batch_size`.
 
-        def fresh(epoch: int) -> Loads:
-            return Loads.of(
-                self.sampler.draw(count, [settings.seed, 0, self.seed, epoch], settings.outage_shares)
-            )
-
-        return _Batches(fresh, count, settings.batch_size, self.trainer, None)
-
-    def val_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        settings = self.settings
-        val = Loads.of(self.sampler.draw(settings.counts[1], [settings.seed, 1], settings.outage_shares))
-        return _Batches(lambda _: val, val.size, settings.batch_size, self.trainer, None)
+        Args:
+            rows_of_epoch: Returns the scenarios of an epoch, as `TensorRows`, from the epoch's number.
+            size: The scenarios in an epoch. If there are fewer, some are used more than once.
+            shuffle: Whether each epoch has its own order.
+        """
+        seed = self.run_seed if shuffle else None
+        return BatchLoader(rows_of_epoch, size, self.settings.batch_size, seed, self.trainer)
 
 
-class OPFData(LightningDataModule):
-    """Labels are cheap, so new scenarios are drawn all through training."""
+class BatchLoader:
+    """An iterable over one rank's batches, which takes the place of a `DataLoader`.
 
-    def __init__(self, space: Space, sampler: OPFSampler, seed: int) -> None:
-        super().__init__()
-        self.sampler = sampler
-        self.seed = seed
-        self.labeller = Labeller(space, sampler)
-        self._epochs_a_draw = -(-space.problem.network.n_bus // _SMALL_GRID)
-        self._count = min(sampler.settings.counts[0], _MOST_FEATURES // space.n_feature)
-        self._drawn: dict[int, Examples] = {}
-
-    def _examples(self, part: int, count: int, *stream: int) -> Examples:
-        return Examples._make(
-            map(torch.from_numpy, self.labeller.examples(self.sampler.part(part, count, stream)))
-        )
-
-    def _fresh(self, epoch: int) -> Examples:
-        if (draw := epoch // self._epochs_a_draw) not in self._drawn:
-            self._drawn.clear()
-            self._drawn[draw] = self._examples(TRAINING, self._count, self.seed, draw)
-        return self._drawn[draw]
-
-    def train_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        settings = self.sampler.settings
-        passes = _PASSES if self._epochs_a_draw == 1 else 1
-        return _Batches(
-            self._fresh,
-            passes * settings.counts[0],
-            settings.batch_size,
-            self.trainer,
-            self.seed,
-        )
-
-    def val_dataloader(self) -> "_Batches":
-        assert self.trainer is not None
-        settings = self.sampler.settings
-        val = self._examples(VALIDATION, settings.counts[1])
-        return _Batches(lambda _: val, val.size, settings.batch_size, self.trainer, None)
-
-
-class _Batches:
-    """One rank's share of a part. Seed and epoch alone fix its batches, so a resumed run repeats them."""
+    Args:
+        rows_of_epoch: Returns the scenarios of an epoch from the epoch's number.
+        size: The scenarios in an epoch, over all ranks.
+        batch_size: The scenarios in one rank's batch.
+        shuffle_seed: The seed of the order. None keeps the scenarios' own order.
+        trainer: Tells the epoch and the rank. Without one, each pass is the next epoch of a single rank.
+    """
 
     def __init__(
         self,
-        part: Callable[[int], AnyBatch],
+        rows_of_epoch: Callable[[int], TensorRows],
         size: int,
         batch_size: int,
-        trainer: Trainer,
-        seed: int | None,
+        shuffle_seed: int | None,
+        trainer: Trainer | None,
     ) -> None:
-        self.part = part
         self.batch_size = batch_size
-        self.trainer = trainer
-        self.seed = seed
-        # Every rank takes the same number of steps, or the others would wait for ever.
-        self.share = -(-size // trainer.world_size)
+        self._rows_of_epoch = rows_of_epoch
+        self._shuffle_seed = shuffle_seed
+        self._trainer = trainer
+        self._passes = 0
+        self._ranks = 1 if trainer is None else trainer.world_size
+        self._rank = 0 if trainer is None else trainer.global_rank
+        # This is rounded up: every rank must take the same number of steps, or the others wait for ever.
+        self._size_per_rank = -(-size // self._ranks)
 
     def __len__(self) -> int:
-        return -(-self.share // self.batch_size)
+        return -(-self._size_per_rank // self.batch_size)
 
-    def __iter__(self) -> Iterator[AnyBatch]:
-        whole = self.part(self.trainer.current_epoch)
-        order = np.arange(whole.size)
-        if self.seed is not None:
-            np.random.default_rng([self.seed, self.trainer.current_epoch]).shuffle(order)
-        mine = np.resize(order, (self.share, self.trainer.world_size))[:, self.trainer.global_rank]
-        for rows in torch.tensor(mine).split(self.batch_size):
-            yield whole.take(rows)
+    def __iter__(self) -> Iterator[Any]:
+        epoch = self._passes if self._trainer is None else self._trainer.current_epoch
+        self._passes += 1
+        rows = self._rows_of_epoch(epoch)
+        order = np.arange(rows.size)
+        if self._shuffle_seed is not None:
+            np.random.default_rng([self._shuffle_seed, epoch]).shuffle(order)
+        dealt = np.resize(order, (self._size_per_rank, self._ranks))
+        for positions in torch.tensor(dealt[:, self._rank]).split(self.batch_size):
+            yield rows.take(positions)

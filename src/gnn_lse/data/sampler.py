@@ -1,69 +1,104 @@
-"""Scenarios for dispatch: fresh ones to train on, and others with IPOPT's optimum to score against."""
+"""Scenarios for models of the optimal dispatch, with some branches' outages held out of training."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from gnn_lse.arrays import Array, available_cores
-from gnn_lse.data.cache import cached
-from gnn_lse.data.labels import Labelled
-from gnn_lse.data.sampling import sample_scenarios, sparable_branches
+from gnn_lse.data.cache import load_or_generate
+from gnn_lse.data.labels import LabelledScenarios
+from gnn_lse.data.sampling import removable_branches, sample_scenarios
+from gnn_lse.data.settings import DataSettings
+from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.ipopt.optima import optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 
-_HOLD_OUT_STREAM = 3  # after those of the three parts
+_HOLD_OUT_STREAM = 3  # streams 0 to 2 seed the three parts of the split
 
 
-class Sampler:
-    def __init__(self, grid: Grid, settings: Any) -> None:
-        """`settings` are the dispatch task's or the opf task's."""
+@dataclass
+class HoldOutSettings(DataSettings):
+    """The `data.*` keys, with one more for the branches that are held out."""
+
+    unseen_share: float = 0.2  # the share of the branches that never open in training
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(0 <= self.unseen_share < 1, "data.unseen_share", self.unseen_share, "in [0, 1)")
+
+
+class ScenarioSampler:
+    """Draws loads and outages on `grid`, as `settings` describe them."""
+
+    def __init__(self, grid: Grid, settings: HoldOutSettings) -> None:
         self.grid = grid
         self.settings = settings
 
     @cached_property
     def branches(self) -> dict[str, Array]:
-        """Those that can open alone without splitting the grid: "seen" in training, or "unseen"."""
+        """The rows of the branches that can open alone: those "seen" in training, and those "unseen"."""
         rng = np.random.default_rng([self.settings.seed, _HOLD_OUT_STREAM])
-        order = rng.permutation(sparable_branches(self.grid))
-        held_out = int(self.settings.unseen_share * len(order))
-        return {"seen": np.sort(order[held_out:]), "unseen": np.sort(order[:held_out])}
+        shuffled = rng.permutation(removable_branches(self.grid))
+        held_out = int(self.settings.unseen_share * len(shuffled))
+        return {"seen": np.sort(shuffled[held_out:]), "unseen": np.sort(shuffled[:held_out])}
 
     def draw(
         self, count: int, stream: Sequence[int], outage_shares: Sequence[float], among: str = "seen"
     ) -> Scenarios:
+        """Draw scenarios, without labels.
+
+        Args:
+            count: The number of scenarios.
+            stream: The integers that seed the random generator.
+            outage_shares: Entry k is the share of the scenarios that have k outages.
+            among: Whether the "seen" or the "unseen" branches open.
+        """
         settings = self.settings
+        has_outages = any(outage_shares[1:])
         return sample_scenarios(
             self.grid,
             count,
             np.random.default_rng(stream),
-            settings.load_range,
-            settings.independent_q,
+            load_range=settings.load_range,
+            independent_q=settings.independent_q,
             outage_shares=outage_shares,
             level_range=settings.level_range,
-            among=self.branches[among] if any(outage_shares[1:]) else None,
-            gen_outage_share=settings.gen_outage_share if any(outage_shares[1:]) else 0.0,
+            among=self.branches[among] if has_outages else None,
+            gen_outage_share=settings.gen_outage_share if has_outages else 0.0,
         )
 
     def references(
         self, name: str, count: int, stream: Sequence[int], depth: int = 0, among: str = "seen"
-    ) -> Labelled:
-        """The scenarios, each with `depth` outages, that IPOPT solves: with its `pg`, `vg` and voltages."""
+    ) -> LabelledScenarios:
+        """Draw scenarios and label them with IPOPT's optimum, or read them from the cache.
+
+        Args:
+            name: What the progress bar calls these scenarios.
+            count: The number of scenarios to draw.
+            stream: The integers that seed the random generator.
+            depth: The number of outages in each scenario.
+            among: Whether the "seen" or the "unseen" branches open.
+
+        Returns:
+            The scenarios that IPOPT solves, with its `pg`, `vg` and voltages.
+        """
         settings = self.settings
         problem = problem_of(self.grid)
 
-        def make() -> Labelled:
+        def generate() -> LabelledScenarios:
             scenarios = self.draw(count, stream, [0] * depth + [1], among)
             workers = settings.workers or available_cores()
-            found = optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")[0].optimum
-            scenarios = found.applied(scenarios, network_of(self.grid))
-            solved = found.solved
-            return Labelled(scenarios[solved], found.voltage[solved], count - len(solved))
+            found, _ = optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")
+            optimum = found.optimum
+            solved = optimum.solved
+            dispatched = optimum.applied(scenarios, network_of(self.grid))
+            return LabelledScenarios(dispatched[solved], optimum.voltage[solved], count - len(solved))
 
         recipe = {
             "optimum": problem.digest,
@@ -73,4 +108,7 @@ class Sampler:
             "independent_q": settings.independent_q,
             "outages": [depth, self.branches[among].tolist()] if depth else [],
         }
-        return cached(Path(settings.cache_dir).expanduser(), self.grid, recipe, make)
+        return load_or_generate(Path(settings.cache_dir).expanduser(), self.grid, recipe, generate)
+
+
+Sampler = ScenarioSampler  # RENAMED
