@@ -1,4 +1,4 @@
-"""Writing files that appear whole or not at all."""
+"""Writes files atomically, so that they appear whole or not at all."""
 
 import os
 import uuid

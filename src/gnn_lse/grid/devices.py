@@ -1,4 +1,7 @@
-"""What other formats hold and MATPOWER's three tables cannot."""
+"""What other formats say about a grid and MATPOWER's three tables cannot: devices, switches and names.
+
+Pickled grids name this module and store its records by position, so keep its name and the order of fields.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,75 +11,122 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import Bus
 
-REGIONS = {"bus_area": Bus.AREA, "bus_zone": Bus.ZONE}
+# The keys of a case dict that may name each bus's area and zone, and the columns that number them otherwise.
+REGION_COLUMNS = {"bus_area": Bus.AREA, "bus_zone": Bus.ZONE}
 
 
-class Devices(NamedTuple):
-    """A reader passes these as the case's "devices"."""
+class GridDevices(NamedTuple):
+    """The parts of a power flow that MATPOWER lacks. A reader passes them under the case's key "devices".
 
-    end_shunts: Array  # (branches, 2) complex p.u., beyond B / 2; the from end's is behind the tap
-    hanging: Array  # (branches,): out of service but still charged, so that it is only its end shunts
-    load_shares: Array  # (2, 2, buses): of P and of Q, the shares that go with |V| and with |V|^2
-    regulated_bus: Array  # (generators,): the bus row whose voltage it holds, or -1 for its own
-    reactive_share: Array  # (generators,): its weight among the plants that hold that bus
-    passive: Array  # (generators,): it has a fixed Q, whatever its bus
-    converter: Array  # (generators,): a DC terminal or a FACTS device, which shares no imbalance
+    Attributes:
+        end_shunts: (branches, 2) Complex shunt admittance at the from and to ends, p.u., beyond the branch's
+            B / 2. The from end's lies behind the tap.
+        hanging: (branches,) Whether a branch is out of service but still energised, as when it is open at one
+            end. It then acts only through its end shunts.
+        load_shares: (2, 2, buses) The ZIP load model. For P and for Q (first axis), the shares of the load
+            that are proportional to |V| and to |V|^2 (second axis).
+        regulated_bus: (generators,) The row of the bus whose voltage it controls, or -1 for its own.
+        reactive_share: (generators,) Its weight in sharing Q with the other plants that control that bus.
+        passive: (generators,) Whether it has a fixed Q, whatever the type of its bus.
+        converter: (generators,) Whether it is a DC terminal or a FACTS device, which takes no part in a
+            distributed slack.
+    """
+
+    end_shunts: Array
+    hanging: Array
+    load_shares: Array
+    regulated_bus: Array
+    reactive_share: Array
+    passive: Array
+    converter: Array
 
     @classmethod
-    def none(cls, n_bus: int, n_gen: int, n_branch: int) -> "Devices":
-        by_branch = np.zeros((n_branch, 2), complex), np.zeros(n_branch, bool)
-        by_gen = np.full(n_gen, -1), np.ones(n_gen), np.zeros(n_gen, bool), np.zeros(n_gen, bool)
-        return cls(*by_branch, np.zeros((2, 2, n_bus)), *by_gen)
+    def none(cls, n_bus: int, n_gen: int, n_branch: int) -> "GridDevices":
+        """Return the record of a case with no devices, and these numbers of buses, generators, branches."""
+        return cls(
+            end_shunts=np.zeros((n_branch, 2), complex),
+            hanging=np.zeros(n_branch, bool),
+            load_shares=np.zeros((2, 2, n_bus)),
+            regulated_bus=np.full(n_gen, -1),
+            reactive_share=np.ones(n_gen),
+            passive=np.zeros(n_gen, bool),
+            converter=np.zeros(n_gen, bool),
+        )
 
 
-class Couplers(NamedTuple):
-    """The closed switches of no impedance, whose buses are joined into one."""
+class BusCouplers(NamedTuple):
+    """The closed switches of no impedance, whose buses are merged.
 
-    rows: Array  # the unloaded branch that each of the other buses hangs on
-    ends: (
-        Array  # (switches, 2) bus rows: first of the switch that each of `rows` stands for, then of the rest
+    One bus of each merged group takes over the elements of all. Each of the others stays in the bus table,
+    attached to that bus by a *tie*: a branch that carries no current. A tie stands for one switch, and its
+    outage splits the group.
+
+    Attributes:
+        rows: (ties,) The ties' branch rows.
+        ends: (switches, 2) The bus rows at each switch's ends: first for the switches that the ties stand
+            for, in the order of `rows`, and then for those that close a ring.
+        home: (buses,) The row of the bus that has each bus's elements.
+        apart: The bus, generator and branch tables and the devices of the same grid with no bus merged. There
+            each tie is its switch, with a tiny reactance.
+    """
+
+    rows: Array
+    ends: Array
+    home: Array
+    apart: tuple[Array, Array, Array, GridDevices]
+
+
+class SwitchingData(NamedTuple):
+    """What an outage does beyond opening one branch. A reader passes it under the case's key "switching"."""
+
+    windings: tuple[tuple[int, ...], ...] = ()  # the branch rows of each three-winding transformer
+    couplers: BusCouplers | None = None
+
+
+class ElementNames(NamedTuple):
+    """The names by which users' tables may refer to things. No digest covers them, and "" stands for none."""
+
+    bus: Array  # (buses,)
+    gen: Array  # (generators,)
+    area: Array  # (buses,): each bus's area, by name or by its number as text
+    zone: Array  # (buses,): likewise
+
+
+# Grids pickled by release 0.3 or earlier name the classes so.
+Devices = GridDevices
+Couplers = BusCouplers
+Switching = SwitchingData
+Names = ElementNames
+
+
+def read_names(ppc: Mapping[str, Any], bus: Array, n_gen: int) -> ElementNames:
+    """Take the names from the case dict `ppc`, which has the validated table `bus` and `n_gen` generators."""
+    return ElementNames(
+        bus=_as_texts(ppc.get("bus_name", []), len(bus)),
+        gen=_as_texts(ppc.get("gen_name", []), n_gen),
+        area=_region_names(ppc, "bus_area", bus),
+        zone=_region_names(ppc, "bus_zone", bus),
     )
-    home: Array  # (buses,): the row that holds each one's elements
-    apart: tuple[Array, Array, Array, Devices]  # the tables with no bus joined, and `rows` as those switches
 
 
-class Switching(NamedTuple):
-    """What an outage does beyond opening one branch. A reader passes it as the case's "switching"."""
-
-    windings: tuple[tuple[int, ...], ...] = ()  # the branches of each three-winding transformer
-    couplers: Couplers | None = None
-
-
-class Names(NamedTuple):
-    """What users' tables call things. No digest covers them, and "" stands for none."""
-
-    bus: Array
-    gen: Array
-    area: Array  # (buses,): the one that each lies in, by number or name
-    zone: Array
+def _region_names(ppc: Mapping[str, Any], key: str, bus: Array) -> Array:
+    """Return the names under `key`, or else the numbers in the bus table."""
+    names = _as_texts(ppc.get(key, []), len(bus))
+    return names if any(names) else format_region_numbers(bus[:, REGION_COLUMNS[key]])
 
 
-def names_in(ppc: Mapping[str, Any], bus: Array, n_gen: int) -> Names:
-    """Readers whose bus table must stay as first released pass "bus_area" and "bus_zone" beside it."""
-    area, zone = (
-        given if any(given := _texts(ppc.get(key, []), len(bus))) else numbered(bus[:, column])
-        for key, column in REGIONS.items()
-    )
-    return Names(
-        _texts(ppc.get("bus_name", []), len(bus)), _texts(ppc.get("gen_name", []), n_gen), area, zone
-    )
-
-
-def numbered(regions: Array) -> Array:
+def format_region_numbers(regions: Array) -> Array:
+    """Return the (buses,) area or zone numbers `regions` as text, so that 3.0 becomes "3"."""
     return np.array([f"{number:.15g}" for number in regions.tolist()], str)
 
 
-def _texts(given: Any, count: int) -> Array:
-    """Names that do not fit the elements are no reason to refuse a case. Further columns describe them."""
+def _as_texts(given: Any, count: int) -> Array:
+    """Return `count` names, all "" unless `given` fits: odd names are no reason to refuse a case."""
     try:
         cells = np.array(given, object)
-        cells = cells[:, 0] if cells.ndim == 2 and len(cells) == count and cells.size else cells
-        names = [np.ravel(name) for name in np.ravel(cells)]
+        if cells.ndim == 2 and len(cells) == count and cells.size:
+            cells = cells[:, 0]  # further columns describe the elements
+        names = [np.ravel(name) for name in np.ravel(cells)]  # a MAT-file wraps each in an array
     except ValueError:
         names = []
     texts = [name[0].strip() if len(name) and isinstance(name[0], str) else "" for name in names]

@@ -1,4 +1,4 @@
-"""Which voltages and loadings are outside their limits, and what those limits are after an outage."""
+"""Finds the voltages and loadings that are outside their limits, and gives the limits after an outage."""
 
 import warnings
 from typing import Any
@@ -8,72 +8,96 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import Branch, Bus
-from gnn_lse.grid.grid import Grid, first_reading_of, per_grid, ppc_of, tables_of, terms_of
+from gnn_lse.grid.grid import Grid, cache_per_grid, extra_opf_data_of, legacy_tables_of, ppc_of, tables_of
 
-_ROUNDING = 1e-6  # relative; a voltage held exactly at its limit is no violation
-_PLACEHOLDER_FROM = 9000  # MVA
+_ROUNDING_MARGIN = 1e-6  # so that a value held exactly at its limit is no violation
+_PLACEHOLDER_RATING_MVA = 9000  # cases write a rating this high, such as 9900, to mean none
 
 
 def voltage_band(grid: Grid) -> tuple[Array, Array]:
-    """A VMAX of 0 is no limit."""
+    """Return the (buses,) lowest and highest voltages allowed, in p.u. A VMAX of 0 becomes infinity."""
     return grid.vmin, np.where(grid.vmax > 0, grid.vmax, np.inf)
 
 
 def outside_band(grid: Grid, vm: Array) -> Array:
+    """Mark the voltage magnitudes `vm`, (..., buses) in p.u., that are outside their limits."""
     low, high = voltage_band(grid)
-    return (vm < low - _ROUNDING) | (vm > high + _ROUNDING)
+    return (vm < low - _ROUNDING_MARGIN) | (vm > high + _ROUNDING_MARGIN)
 
 
-@per_grid
+@cache_per_grid
 def max_loading(grid: Grid) -> Array:
-    """(branches,): the percent of its rating that each may carry."""
-    return terms_of(grid).max_loading[:, 0]
+    """Return the (branches,) percentage of its rating that each branch may carry."""
+    return extra_opf_data_of(grid).max_loading[:, 0]
 
 
-def overloaded(loading: Array, limit: Array | float = 100.0) -> Array:
-    return loading > limit * (1 + _ROUNDING)
+def is_overloaded(loading: Array, limit: Array | float = 100.0) -> Array:
+    """Mark each `loading` that is above its `limit`. Both are percentages of the rating."""
+    return loading > limit * (1 + _ROUNDING_MARGIN)
 
 
-def after_outage(grid: Grid, rating: Any, band: Any) -> Grid:
-    """The grid with its emergency limits. A branch that lacks the rating asked for keeps rating A."""
+def with_emergency_limits(grid: Grid, rating: Any, band: Any) -> Grid:
+    """Return the grid with the limits that hold after an outage, or `grid` itself if those are its own.
+
+    Args:
+        grid: The intact grid. A post-outage loading limit in its file is applied too.
+        rating: The branch rating to use: "A", "B" or "C". A branch that lacks it keeps rating A.
+        band: The lowest and highest voltage for all buses, in p.u., or None to keep each bus's own.
+
+    Raises:
+        InputError: If `rating` or `band` is neither of those.
+    """
     if not isinstance(rating, str) or rating.upper() not in ("A", "B", "C"):
         raise InputError(f'rating must be "A", "B" or "C", not {rating!r}.')
-    terms = terms_of(grid)
-    relaxed = np.ptp(terms.max_loading, axis=1).any()
-    if rating.upper() == "A" and band is None and not relaxed:
+    extra = extra_opf_data_of(grid)
+    has_post_outage_loading = np.ptp(extra.max_loading, axis=1).any()
+    if rating.upper() == "A" and band is None and not has_post_outage_loading:
         return grid
-    ppc: dict[str, Any] = ppc_of(grid) | {"first_reading": first_reading_of(grid)}
-    if relaxed:
-        ppc["terms"] = terms._replace(max_loading=terms.max_loading[:, [1, 1]])
-    emergency = ppc["branch"][:, Branch[f"RATE_{rating.upper()}"]]
-    ppc["branch"][:, Branch.RATE_A] = np.where(emergency > 0, emergency, grid.rating)
+
+    ppc: dict[str, Any] = ppc_of(grid) | {"first_reading": legacy_tables_of(grid)}
+    if has_post_outage_loading:
+        ppc["terms"] = extra._replace(max_loading=extra.max_loading[:, [1, 1]])
+    emergency_rating = ppc["branch"][:, Branch[f"RATE_{rating.upper()}"]]
+    ppc["branch"][:, Branch.RATE_A] = np.where(emergency_rating > 0, emergency_rating, grid.rating)
     if band is not None:
-        try:
-            low, high = map(float, band)
-        except (TypeError, ValueError):
-            low = high = np.nan
-        if not 0 <= low < high <= 2:
-            raise InputError(f"The voltage band is two values in p.u., such as 0.9 and 1.1, not {band!r}.")
+        low, high = _check_band(band)
         bus = ppc["bus"]
-        real = (bus[:, Bus.VMIN] > 0) | np.isfinite(bus[:, Bus.VMAX])  # a star point has no limits
-        bus[real, Bus.VMIN], bus[real, Bus.VMAX] = low, high
+        # An element's inner bus, such as a transformer's star point, has no limits and gets none.
+        has_limits = (bus[:, Bus.VMIN] > 0) | np.isfinite(bus[:, Bus.VMAX])
+        bus[has_limits, Bus.VMIN] = low
+        bus[has_limits, Bus.VMAX] = high
     with warnings.catch_warnings(action="ignore"):  # given when the case was loaded
         return Grid(ppc, grid.name)
 
 
+def _check_band(band: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, band)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 <= low < high <= 2:
+        raise InputError(f"The voltage band is two values in p.u., such as 0.9 and 1.1, not {band!r}.")
+    return low, high
+
+
 def rating_notes(grid: Grid, rating: str = "A") -> list[str]:
-    """Why overloads may mean less than they seem to."""
-    rated = grid.rating[grid.rating > 0]
+    """List the reasons why overloads under `rating` ("A", "B" or "C") may mean less than they seem to."""
     notes = []
-    if 2 * (count := np.count_nonzero(rated >= _PLACEHOLDER_FROM)) > len(rated):
-        least = rated[rated >= _PLACEHOLDER_FROM].min()
+    ratings = grid.rating[grid.rating > 0]
+    placeholders = ratings[ratings >= _PLACEHOLDER_RATING_MVA]
+    if 2 * len(placeholders) > len(ratings):
         notes.append(
-            f"{count:,} of {len(grid.rating):,} ratings are {least:,.0f} MVA or more: placeholders, so their "
-            "loading says nothing"
+            f"{len(placeholders):,} of {len(grid.rating):,} ratings are {placeholders.min():,.0f} MVA or "
+            "more: placeholders, so their loading says nothing"
         )
-    emergency = tables_of(grid).branch[:, Branch[f"RATE_{rating.upper()}"]]
-    if lacking := np.count_nonzero((grid.rating > 0) & ~(emergency > 0)):
+    emergency_rating = tables_of(grid).branch[:, Branch[f"RATE_{rating.upper()}"]]
+    lacking = np.count_nonzero((grid.rating > 0) & ~(emergency_rating > 0))
+    if lacking:
         notes.append(
-            f"{lacking:,} of {len(rated):,} rated branches have no rating {rating.upper()}, and keep A"
+            f"{lacking:,} of {len(ratings):,} rated branches have no rating {rating.upper()}, and keep A"
         )
     return notes
+
+
+overloaded = is_overloaded  # RENAMED
+after_outage = with_emergency_limits  # RENAMED

@@ -1,4 +1,8 @@
-"""Which plants hold the voltage of a bus other than their own, alone or together."""
+"""Remote voltage control: generators that hold the voltage of a bus other than their own.
+
+A *plant* is a bus with generators that control a voltage. A *group* is the plants that control the same bus,
+and share the reactive power that this takes.
+"""
 
 from typing import NamedTuple
 
@@ -6,26 +10,40 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.devices import Devices
+from gnn_lse.grid.devices import GridDevices
 
 
 class RemoteControl(NamedTuple):
-    """A *plant* is a bus with regulating units, and a *group* the plants that hold one bus."""
+    """The plants that take part in remote control, and their groups."""
 
-    plant: Array  # (plants,) bus rows
-    group: Array  # (plants,)
-    weight: Array  # (plants,)
-    target: Array  # (groups,) bus rows
+    plant: Array  # (plants,): each one's bus row
+    group: Array  # (plants,): the index of its group
+    weight: Array  # (plants,): its weight in sharing the group's reactive power
+    target: Array  # (groups,): the row of the controlled bus
 
 
-def remote_control(devices: Devices, kind: Array, island: Array, leader: Array) -> RemoteControl:
-    """`leader` is the unit that speaks for each bus. A plant at a held bus joins that bus's group.
+def find_remote_control(
+    devices: GridDevices, bus_type: Array, island: Array, lead_gen: Array
+) -> RemoteControl:
+    """Group the plants by the bus that they control. A plant at a remotely controlled bus joins its group.
 
-    As in PSS/E, a slack's units hold their own bus, as do those told to hold a slack or a bus out of reach.
+    As in PSS/E, a slack's generators control their own bus. So do those that are told to control a slack, an
+    isolated bus or a bus in another island.
+
+    Args:
+        devices: Gives each generator's regulated bus and weight.
+        bus_type: (buses,) Each bus's `BusType`.
+        island: (buses,) Each bus's island.
+        lead_gen: (buses,) The row of the generator whose settings count for the whole plant.
     """
-    plants = np.flatnonzero(kind == BusType.PV)
-    held = devices.regulated_bus[leader[plants]]
-    held = np.where((held >= 0) & (kind[held] <= BusType.PV) & (island[held] == island[plants]), held, plants)
-    remote = np.isin(held, held[held != plants])
-    target, group = np.unique(held[remote], return_inverse=True)
-    return RemoteControl(plants[remote], group, devices.reactive_share[leader[plants[remote]]], target)
+    plants = np.flatnonzero(bus_type == BusType.PV)
+    wanted = devices.regulated_bus[lead_gen[plants]]
+    can_control = (wanted >= 0) & (bus_type[wanted] <= BusType.PV) & (island[wanted] == island[plants])
+    controlled = np.where(can_control, wanted, plants)
+
+    in_a_group = np.isin(controlled, controlled[controlled != plants])
+    members = plants[in_a_group]
+    target, group = np.unique(controlled[in_a_group], return_inverse=True)
+    return RemoteControl(
+        plant=members, group=group, weight=devices.reactive_share[lead_gen[members]], target=target
+    )
