@@ -1,7 +1,7 @@
-"""Between arrays and lanes of one width.
+"""Reading and writing row arrays as lanes of a given width.
 
-A *row array* is either (rows, width), with a value per scenario, or (rows,), shared by all scenarios.
-`load` reads both, so one kernel serves both.
+A *row array* is either (rows, width), with a value for each scenario, or (rows,), shared by all scenarios.
+`load` reads both, and Numba compiles a kernel once for each kind, so one source serves both.
 """
 
 from functools import cache
@@ -13,14 +13,17 @@ from gnn_lse.simd.lanes import LanesType, Typed, convert, intrinsic, require_wri
 
 
 class RowAccess(NamedTuple):
-    load: Any  # (array, row)
-    store: Any  # (array, row, value), into a (rows, width) array and in its precision
-    single: Any  # a scalar or lanes as float32 lanes
-    double: Any
+    """The operations that depend on the width. Only compiled code can call them, and none checks bounds."""
+
+    load: Any  # load(array, row): one row as lanes, in the array's precision
+    store: Any  # store(array, row, value): write lanes or a scalar to a (rows, width) array, in its precision
+    single: Any  # single(value): a scalar or lanes as float32 lanes
+    double: Any  # double(value): a scalar or lanes as float64 lanes
 
 
 @cache
 def of_width(width: int) -> RowAccess:
+    """Make `load`, `store`, `single` and `double` for `width` lanes."""
     def pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = signature.args[0]
         assert array.layout == "C"
@@ -51,11 +54,16 @@ def of_width(width: int) -> RowAccess:
 
     def cast_to(lanes: LanesType) -> Any:
         def cast(_: Any, value: Any) -> Typed:
-            return lanes(value), lambda context, builder, _, args: convert(
-                context, builder, args[0], value, lanes
-            )
+            def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+                return convert(context, builder, args[0], value, lanes)
+
+            return lanes(value), generate
 
         return cast
 
-    casts = (cast_to(LanesType(dtype, width)) for dtype in (types.float32, types.float64))
-    return RowAccess._make(map(intrinsic, (load, store, *casts)))
+    return RowAccess(
+        load=intrinsic(load),
+        store=intrinsic(store),
+        single=intrinsic(cast_to(LanesType(types.float32, width))),
+        double=intrinsic(cast_to(LanesType(types.float64, width))),
+    )

@@ -1,4 +1,9 @@
-"""Other shapes of a contiguous array, at no cost: Numba's `reshape` calls into C each time."""
+"""Other shapes of a contiguous array inside compiled code, at no cost: Numba's `reshape` calls into C.
+
+    flat(a)         a.reshape(-1)
+    as_rows(a)      a.reshape(-1, WIDTH), a row array
+    as_planes(a)    a.reshape(len(a), -1); a *plane* is one a[k], which holds one quantity for all elements
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +17,7 @@ from gnn_lse.simd.wide import WIDTH
 
 
 def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
-    """`shape_of` takes the builder, the array's size and its length."""
+    """An intrinsic that reshapes to `ndim` dimensions, 1 or 2. `shape_of(builder, size, length)` gives them."""
 
     def typer(_: Any, array: Any) -> tuple[Any, Callable[..., Any]]:
         assert array.layout == "C"
@@ -37,9 +42,10 @@ def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
 
 
 def rows_view(width: int) -> Any:
+    """Make `as_rows` for row arrays of `width` lanes."""
     return _view(2, lambda builder, size, length: [builder.udiv(size, size.type(width)), size.type(width)])
 
 
 flat = _view(1, lambda builder, size, length: [size])
 as_rows = rows_view(WIDTH)
-as_planes = _view(2, lambda builder, size, length: [length, builder.udiv(size, length)])  # each entry flat
+as_planes = _view(2, lambda builder, size, length: [length, builder.udiv(size, length)])

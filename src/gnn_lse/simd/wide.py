@@ -1,4 +1,7 @@
-"""The usual width: one AVX-512 register of float32."""
+"""The usual width, 16 lanes, and `load`, `store`, `single` and `double` for it (see `rows.py`).
+
+Sixteen float32 values fill one AVX-512 register. On other processors LLVM uses several smaller registers.
+"""
 
 from gnn_lse.simd.rows import of_width
 

@@ -1,4 +1,7 @@
-"""Moving a block of scenarios between users' tables and lanes."""
+"""Loading a block of scenarios from the tables into row arrays, and saving its answers.
+
+Tables are in file order and in MW, MVAr and degrees. Row arrays are by position and in p.u.
+"""
 
 import numpy as np
 
@@ -18,7 +21,7 @@ _ISOLATED = int(BusType.ISOLATED)
 
 @inner
 def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None:
-    """free: 1 for each angle and magnitude that is unknown in the scenario, else 0."""
+    """Fill `free` for the scenarios `rows`: 1 for each angle and magnitude that is unknown, else 0."""
     position = system.position
     kind = inputs.kind
     for bus in range(len(position)):
@@ -29,13 +32,13 @@ def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None
 
 @inner
 def _load_stamps(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
-    """Turn each scenario's admittances into those of its own branches. Returns the lanes that are finite."""
+    """Replace the closed branches' stamps in `y` by the scenarios' own. Returns where those are finite."""
     rows = load(blocks, block)
     entry = system.stamp_entry
     outages = inputs.outages
-    total = double(0.0)
+    total = double(0.0)  # finite only if every stamp is
     for branch in range(len(entry)):
-        opened = total > np.inf
+        opened = total > np.inf  # false in every lane
         for slot in range(outages.shape[1]):
             opened |= gather(outages, rows, slot) == branch
         for part in range(8):
@@ -48,7 +51,11 @@ def _load_stamps(system: System, inputs: Inputs, blocks: Array, block: int, y: A
 
 @inner
 def load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
-    """y: each scenario's admittance matrix. Returns the lanes whose branches are usable."""
+    """Fill `y` with the admittance matrix of each scenario in `blocks[block]`.
+
+    Returns:
+        The mask of the scenarios whose branch data are finite.
+    """
     rows = blocks[block]
     intact = system.admittance
     outages = inputs.outages
@@ -59,21 +66,29 @@ def load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y
             branch = outages[rows[lane] if len(outages) > 1 else 0, slot]
             if branch >= 0:
                 for part in range(8):
-                    y[2 * system.stamp_entry[branch, part // 2] + part % 2, lane] -= system.stamp[
-                        branch, part
-                    ]
-    return _load_stamps(system, inputs, blocks, block, y) if len(inputs.stamps) else double(1.0) > 0.0
+                    row = 2 * system.stamp_entry[branch, part // 2] + part % 2
+                    y[row, lane] -= system.stamp[branch, part]
+    if len(inputs.stamps):
+        return _load_stamps(system, inputs, blocks, block, y)
+    return double(1.0) > 0.0  # true in every lane
 
 
 @inner
 def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> Lanes:
+    """Load the roles and admittances of `blocks[block]`. Returns the mask of finite branch data."""
     load_roles(system, inputs, load(blocks, block), topology.free)
     return load_admittance(system, inputs, blocks, block, topology.y)
 
 
 @inner
 def load_power(system: System, inputs: Inputs, rows: Lanes, power: Array) -> Lanes:
-    """power: specified injections in p.u. Returns the lanes whose inputs are all usable."""
+    """Fill `power` with generation less load, in p.u., for the scenarios `rows`.
+
+    The Q of generators that hold a voltage is unknown, and is left out.
+
+    Returns:
+        The mask of the scenarios whose inputs are all finite, and whose voltage set-points are positive.
+    """
     position = system.position
     fixed_q = system.fixed_q
     gen_position = system.gen_position
@@ -95,14 +110,17 @@ def load_power(system: System, inputs: Inputs, rows: Lanes, power: Array) -> Lan
             total += p
             store(power, 2 * i, load(power, 2 * i) + p * per_unit)
             if system.regulator[i] == gen:
-                held = gather(vg, rows, gen)
-                total += where(held > 0.0, held, np.nan)
+                setpoint = gather(vg, rows, gen)
+                total += where(setpoint > 0.0, setpoint, np.nan)
     return absolute(total) < np.inf
 
 
 @inner
 def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: Array, v: Array) -> None:
-    """v: the start's phasors, with set-points applied and each slack pinned."""
+    """Fill `v` from the table of phasors `start`, for the scenarios `rows`.
+
+    A magnitude that is not `free` is scaled to its set-point, and a slack gets its fixed angle.
+    """
     position = system.position
     regulator = system.regulator
     slack_phasor = system.slack_phasor
@@ -114,9 +132,9 @@ def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: 
             pinned = load(free, 2 * i) == 0.0
             e, f = where(pinned, slack_phasor[2 * i], e), where(pinned, slack_phasor[2 * i + 1], f)
         if regulator[i] >= 0:
-            scale = where(
-                load(free, 2 * i + 1) > 0.0, 1.0, gather(vg, rows, regulator[i]) / sqrt(e * e + f * f)
-            )
+            is_pq = load(free, 2 * i + 1) > 0.0
+            setpoint = gather(vg, rows, regulator[i])
+            scale = where(is_pq, 1.0, setpoint / sqrt(e * e + f * f))
             e, f = e * scale, f * scale
         store(v, 2 * i, e)
         store(v, 2 * i + 1, f)
@@ -124,7 +142,7 @@ def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: 
 
 @inner
 def load_solution(system: System, vm: Array, va: Array, rows: Lanes, v: Array) -> None:
-    """v: the phasors of solved scenarios, and 1 at a bus with no supply."""
+    """Fill `v` from the `rows` of the tables `vm` (p.u.) and `va` (degrees). A bus with no supply gets 1."""
     position = system.position
     for bus in range(len(position)):
         magnitude = gather(vm, rows, bus)
@@ -144,9 +162,19 @@ def save(
     outcome: Lanes,
     out: Output,
 ) -> None:
+    """Write a block's answers to `out`.
+
+    Args:
+        rows: Each lane's row in the tables.
+        v: The last iterate.
+        worst: Its largest mismatch, p.u.
+        iterations: The steps taken, which are added to those in `out`.
+        outcome: SOLVED, FAILED and so on.
+    """
     scatter(out.mismatch, rows, 0, worst)
     scatter(out.iterations, rows, 0, gather(out.iterations, rows, 0) + iterations)
     scatter(out.outcome, rows, 0, outcome)
+
     position = system.position
     kind = inputs.kind
     pd = inputs.pd
@@ -172,5 +200,6 @@ def save(
 
 @inner
 def copy_where(mask: Lanes, source: Array, target: Array) -> None:
+    """Copy the row array `source` to `target` in the lanes of `mask`."""
     for row in range(len(target)):
         store(target, row, where(mask, load(source, row), load(target, row)))

@@ -1,4 +1,10 @@
-"""Chord iteration: exact mismatch, and one Jacobian factorised at a reference point."""
+"""The chord method: Newton's method with one Jacobian, factorised at a reference point, for every step.
+
+    J_ref d = |V_ref / V|^2 (S_specified - S(V)),    V <- V advanced by w d
+
+d is the step in angle and log|V|, and w is Aitken's relaxation factor. The mismatch is exact and in float64, so
+the float32 factors affect how fast the steps converge, but not what they converge to.
+"""
 
 import numpy as np
 
@@ -14,32 +20,41 @@ from .physics import advance, jacobian, mismatch
 from .unrolled import Learning, learned_steps, mark_outages
 from .width import double, load, single, store
 
-GRACE = 4  # iterations before a lane is judged: the first ones often raise the mismatch
+GRACE_ITERATIONS = 4  # before a lane can count as stalled: the first steps often raise the mismatch
+_MIN_RELAXATION = 0.5
+_MAX_RELAXATION = 2.0
 
 
 @inner
 def next_relaxation(system: System, step: Array, last_step: Array, last_relaxation: Lanes) -> Lanes:
-    """Aitken's factor for this step, which cancels the slowest mode of the error; remembers the step.
+    """Return Aitken's relaxation factor for `step`, and copy that step to `last_step`.
 
-    Kept positive, it leaves low-voltage roots as repellent as they are to plain chord steps.
+        w = last_relaxation * last_step . (last_step - step) / |last_step - step|^2
+
+    It cancels the slowest mode of the error. Kept positive, it leaves low-voltage roots as repellent as they
+    are to plain chord steps.
     """
-    along = size = single(0.0)
+    numerator = denominator = single(0.0)
     for row in range(0, 2 * system.n_unknown, 2):
-        old_p, old_q = load(last_step, row), load(last_step, row + 1)
-        p, q = load(step, row), load(step, row + 1)
-        store(last_step, row, p)
-        store(last_step, row + 1, q)
-        p, q = old_p - p, old_q - q
-        along += old_p * p + old_q * q
-        size += p * p + q * q
-    return minimum(maximum(last_relaxation * along / size, 0.5), 2.0)
+        last_angle, last_magnitude = load(last_step, row), load(last_step, row + 1)
+        angle, magnitude = load(step, row), load(step, row + 1)
+        store(last_step, row, angle)
+        store(last_step, row + 1, magnitude)
+        angle_change = last_angle - angle
+        magnitude_change = last_magnitude - magnitude
+        numerator += last_angle * angle_change + last_magnitude * magnitude_change
+        denominator += angle_change * angle_change + magnitude_change * magnitude_change
+    return minimum(maximum(last_relaxation * numerator / denominator, _MIN_RELAXATION), _MAX_RELAXATION)
 
 
 @inner
 def factorise_own(
     system: System, inputs: Inputs, blocks: Array, block: int, v: Array, topology: Topology, y: Array
 ) -> None:
-    """Each scenario's Jacobian at v, unless the topology is shared. Numba prunes only on an argument, y."""
+    """Load the topology of `blocks[block]` and factorise each Jacobian at `v`. Do nothing if it is shared.
+
+    `y` is `topology.y`. It is passed again because Numba drops a dead branch only if it tests an argument.
+    """
     if y.ndim == 2:
         load_topology(system, inputs, blocks, block, topology)
         jacobian(system, y, topology.free, v, topology.factors)
@@ -58,9 +73,12 @@ def chord(
     learning: Learning | None,
     out: Output,
 ) -> None:
-    """Iterate until the mismatch is within `tol`, or falls by less than `stall_ratio` in two iterations.
+    """Take chord steps on the job's scenarios, and write the answers to `out`.
 
-    A scenario's own topology is factorised at the reference voltages. A model takes the first steps.
+    Args:
+        stall_ratio: A scenario fails once its mismatch exceeds this fraction of that two steps before.
+        topology: The reference's, if shared. A scenario's own is factorised at the reference voltages.
+        learning: A model that takes the first steps, or None.
     """
     blocks, start, tol, max_iterations = job
     y, free, factors = topology
@@ -80,7 +98,8 @@ def chord(
             mark_outages(inputs.outages, blocks[block], scratch.closed, 0.0)
             learned_steps(system, learning, reference_square, topology, state)
             mark_outages(inputs.outages, blocks[block], scratch.closed, 1.0)
-            iterations += where(valid, 2.0 * len(model.weights), 0.0)
+            iterations += where(valid, 2.0 * len(model.weights), 0.0)  # two substitutions to a learned step
+
         worst = last = before_last = double(np.inf)
         for iteration in range(max_iterations + 1):
             worst = mismatch(system, y, free, v, power, reference_square, step)
@@ -89,6 +108,7 @@ def chord(
                 active &= worst <= stall_ratio * before_last
             if iteration == max_iterations or not any_lane(active):
                 break
+
             substitute(system.pattern, factors, step)
             if iteration > 0:  # the first step says little about how the later ones shrink
                 estimate = next_relaxation(system, step, last_step, relaxation)
@@ -98,6 +118,7 @@ def chord(
             iterations += where(active, 1.0, 0.0)
             before_last = last
             last = worst
+
         outcome = where(valid, where(worst <= tol, layout.SOLVED, layout.FAILED), layout.INVALID)
         save(system, inputs, rows, v, where(valid, worst, np.nan), iterations, outcome, out)
 
@@ -113,7 +134,15 @@ def linear_step(
     transposed: bool,
     table: Array,
 ) -> None:
-    """Solve in place with each scenario's chord matrix, or its transpose. `table` is (scenarios, 2 buses)."""
+    """Solve one linear system for each scenario, with its Jacobian at the reference voltages.
+
+    Args:
+        blocks: (blocks, WIDTH) scenario rows.
+        x: A row array of work space.
+        transposed: Whether to solve with the Jacobian's transpose, as a backward pass does.
+        table: (scenarios, 2 buses) right-hand sides in file order. The solutions overwrite them, with zero for
+            what is not free.
+    """
     position = system.position
     y, free, factors = topology
     for block in range(len(blocks)):

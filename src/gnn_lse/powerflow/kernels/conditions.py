@@ -1,10 +1,25 @@
-"""Loading what a scenario may change beyond loads and outages, and keeping to reactive limits both ways."""
+"""A shared slack and two-way reactive limits: the *conditions* that a scenario may have beyond its loads.
+
+With a shared (distributed) slack, each island has one more unknown, its imbalance, and one more equation, the
+P balance of the bus that holds its angle:
+
+    P_specified = P_scheduled + share * imbalance
+
+Under two-way limits, each regulated bus ends in one of three states, which `side` records:
+
+    side  0:  |V| = set-point    and  q_low <= Q <= q_high
+    side  1:  Q = q_high         and  |V| <= set-point
+    side -1:  Q = q_low          and  |V| >= set-point
+
+To *hold* a bus is to fix its Q at a limit, as a PQ bus. To *release* it is to make it PV again.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.columns import BusType
 from gnn_lse.powerflow.kernels.layout import Inputs, Settings, System
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
@@ -12,50 +27,55 @@ from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatte
 from .physics import injection
 from .width import load, store
 
-_PV = 2
-_Q_TOL, _V_TOL = 1e-9, 1e-8  # p.u. beyond a limit or a set-point, at which a bus switches
+_PV = int(BusType.PV)
+_Q_TOL = 1e-9  # p.u. beyond a limit, at which a bus is held
+_V_TOL = 1e-8  # p.u. beyond its set-point, at which a bus is released
 
 
-class Places(NamedTuple):
-    """More of a grid's constants, by position."""
+class GridPositions(NamedTuple):
+    """Where a grid's regulated buses, islands and branches are among the positions."""
 
-    regulated: Array  # the buses that can hold a voltage
-    regulated_bus: Array  # the same, in file order's numbering
-    island: Array  # (positions,)
-    ends: Array  # (branches, 2); -1 for one that is off
-
-
-class Conditions(NamedTuple):
-    """A row per scenario, or one for all. A table with no rows does not apply."""
-
-    share: Array  # (rows, generators) of their island's imbalance
-    slack: Array  # (rows, islands): the bus whose angle is held, or -1; given with `share`
-    q_low: Array  # (rows, regulated) p.u.: the two-way limits of the units in service
-    q_high: Array
-    imbalance: Array  # (scenarios, islands) p.u.: found, with `share`
-    side: Array  # (scenarios, regulated): found, with limits; 1 or -1 where held at one, else 0
-    signs: Array  # (scenarios, 2): found, with limits; as `Controls.signs`
-    settings: Settings | None = None
+    regulated: Array  # (regulated,) the positions of the buses that can hold a voltage
+    regulated_bus: Array  # (regulated,) the same buses, numbered in file order
+    island: Array  # (positions,) each one's island
+    ends: Array  # (branches, 2) the positions of the from and to buses; -1 for a branch that is off
 
 
-class Controls(NamedTuple):
-    """Per-scenario row arrays."""
+class ConditionTables(NamedTuple):
+    """The scenarios' conditions, and tables for what kernels find out about them.
 
-    counted: Array  # as `free`, but 1 also for the P of a slack that shares
-    share: Array  # (positions,)
-    imbalance: Array  # (islands,)
-    imbalance_step: Array
-    low: Array  # (regulated,); endless for a bus that is not PV
-    high: Array
-    setpoint: Array
-    side: Array
-    signs: Array  # (2,): how many pivots were negative at first, and are now; -1 before the first
+    The slack is shared if `share` has rows, and limits apply if `q_low` has rows.
+    """
+
+    share: Array  # (rows, generators) each one's share of its island's imbalance
+    slack: Array  # (rows, islands) the bus whose angle is held, or -1; given with `share`
+    q_low: Array  # (rows, regulated) p.u.: the summed lower limits of a bus's units in service
+    q_high: Array  # (rows, regulated) p.u.: their upper limits
+    imbalance: Array  # output with `share`: (scenarios, islands) p.u.
+    side: Array  # output with limits: (scenarios, regulated) 1 at the upper limit, -1 at the lower, else 0
+    signs: Array  # output with limits: (scenarios, 2) as `ControlState.signs`
+    settings: DeviceSettings | None = None  # None if the grid has no voltage devices
+
+
+class ControlState(NamedTuple):
+    """The row arrays of a block's shared slack and reactive limits, in p.u."""
+
+    counted: Array  # (2 positions,) the rows whose mismatch counts: `free`, and the P of a slack that shares
+    share: Array  # (positions,) each bus's share of its island's imbalance
+    imbalance: Array  # (islands,) the power shared out so far
+    imbalance_step: Array  # (islands,) its change in this step
+    low: Array  # (regulated,) lower limits; infinite for a bus that is not PV in the scenario
+    high: Array  # (regulated,) upper limits, likewise
+    setpoint: Array  # (regulated,) voltage magnitudes
+    side: Array  # (regulated,) as `ConditionTables.side`
+    signs: Array  # (2,) the counts of negative pivots at the first and latest factorisation; -1 before any
 
 
 @inner
 def load_controls(
     system: System, inputs: Inputs, places: Places, conditions: Conditions, rows: Lanes, controls: Controls
 ) -> None:
+    """Fill `controls` for the scenarios `rows`, with no imbalance yet and no bus at a limit."""
     for island in range(len(controls.imbalance)):
         store(controls.imbalance, island, 0.0)
     for row in range(2):
@@ -66,7 +86,8 @@ def load_controls(
         for gen, i in enumerate(system.gen_position):
             if i >= 0:
                 store(controls.share, i, load(controls.share, i) + gather(conditions.share, rows, gen))
-    for k in range(len(places.regulated) if len(conditions.q_low) else 0):
+    n_limited = len(places.regulated) if len(conditions.q_low) else 0
+    for k in range(n_limited):
         limited = gather(inputs.kind, rows, places.regulated_bus[k]) == _PV
         store(controls.low, k, where(limited, gather(conditions.q_low, rows, k), -np.inf))
         store(controls.high, k, where(limited, gather(conditions.q_high, rows, k), np.inf))
@@ -78,13 +99,16 @@ def load_controls(
 def hold_at_start(
     places: Places, sides: Array, rows: Lanes, controls: Controls, free: Array, power: Array
 ) -> None:
-    """Begin at the limits that `sides` names. Call before the start is loaded."""
+    """Hold the buses that the `rows` of the table `sides` put at a limit, by changing `free` and `power`.
+
+    Call it before `load_start`, which would otherwise move those buses to their set-points.
+    """
     for k, i in enumerate(places.regulated):
         side = gather(sides, rows, k)
         if any_lane(absolute(side) > 0.0):
-            limit = where(
-                side > 0.0, load(controls.high, k), where(side < 0.0, load(controls.low, k), np.inf)
-            )
+            high = load(controls.high, k)
+            low = load(controls.low, k)
+            limit = where(side > 0.0, high, where(side < 0.0, low, np.inf))
             held = absolute(limit) < np.inf
             store(controls.side, k, where(held, side, 0.0))
             store(free, 2 * i + 1, where(held, 1.0, load(free, 2 * i + 1)))
@@ -93,6 +117,7 @@ def hold_at_start(
 
 @inner
 def count_rows(system: System, conditions: Conditions, rows: Array, free: Array, counted: Array) -> None:
+    """Fill `counted` with `free`, and add the P of each slack that shares. `rows` is (WIDTH,) scenarios."""
     for row in range(len(free)):
         store(counted, row, load(free, row))
     slack = conditions.slack
@@ -106,7 +131,7 @@ def count_rows(system: System, conditions: Conditions, rows: Array, free: Array,
 def share_out(
     system: System, places: Places, conditions: Conditions, controls: Controls, fraction: Lanes, power: Array
 ) -> None:
-    """Move the specified power by a fraction of the imbalance's step."""
+    """Take a `fraction` of the imbalance's step, and share it out among the buses' specified `power`."""
     if not len(conditions.share):
         return
     imbalance = controls.imbalance
@@ -132,33 +157,42 @@ def switch(
 ) -> Lanes:
     """Hold each bus that is beyond a limit, and release each whose voltage has crossed its set-point.
 
-    Returns the lanes that changed. In the others, where both are allowed, every limit condition holds.
+    Args:
+        y: The admittance matrix.
+        free: The roles, changed in place.
+        v: The voltages. A released bus is moved to its set-point.
+        power: The specified injections, which include the limit of each held bus.
+        may_hold: The mask of the lanes in which a bus may be held.
+        may_release: The mask of those in which one may be released.
+
+    Returns:
+        The mask of the lanes that changed. In the others, if both were allowed, every limit condition holds.
     """
-    changed = may_hold & negate(may_hold)
+    changed = may_hold & negate(may_hold)  # false in every lane
     for k, i in enumerate(places.regulated):
         _, q, e, f = injection(system, y, v, i)
         side = load(controls.side, k)
         low = load(controls.low, k)
         high = load(controls.high, k)
-        supply = q - load(power, 2 * i + 1)
+        qg = q - load(power, 2 * i + 1)
         setpoint = load(controls.setpoint, k)
         regulating = may_hold & (side == 0.0)
         square = e * e + f * f
-        over = regulating & (supply > high + _Q_TOL)
-        under = regulating & (supply < low - _Q_TOL)
+        over = regulating & (qg > high + _Q_TOL)
+        under = regulating & (qg < low - _Q_TOL)
+        # |V|^2 - setpoint^2 is about 2 setpoint (|V| - setpoint), and needs no square root.
+        crossed = side * (square - setpoint * setpoint) > 2 * _V_TOL * setpoint
         # A bus with no range is at both of its limits, so either side of the set-point is right.
-        released = (
-            may_release & (side * (square - setpoint * setpoint) > 2 * _V_TOL * setpoint) & (low < high)
-        )
-        moved = over | under | released
-        if any_lane(moved):
-            changed |= moved
-            gained = where(over, high, where(under, low, 0.0)) - where(
-                released, where(side > 0.0, high, low), 0.0
-            )
-            store(power, 2 * i + 1, load(power, 2 * i + 1) + gained)
+        released = may_release & crossed & (low < high)
+
+        switching = over | under | released
+        if any_lane(switching):
+            changed |= switching
+            new_limit = where(over, high, where(under, low, 0.0))
+            old_limit = where(released, where(side > 0.0, high, low), 0.0)
+            store(power, 2 * i + 1, load(power, 2 * i + 1) + (new_limit - old_limit))
             store(controls.side, k, where(over, 1.0, where(under, -1.0, where(released, 0.0, side))))
-            store(free, 2 * i + 1, where(moved, where(released, 0.0, 1.0), load(free, 2 * i + 1)))
+            store(free, 2 * i + 1, where(switching, where(released, 0.0, 1.0), load(free, 2 * i + 1)))
             store(controls.counted, 2 * i + 1, load(free, 2 * i + 1))
             scale = where(released, setpoint / sqrt(square), 1.0)
             store(v, 2 * i, e * scale)
@@ -168,6 +202,7 @@ def switch(
 
 @inner
 def note_signs(controls: Controls, lanes: Lanes, negative_pivots: Lanes) -> None:
+    """Record the count `negative_pivots` in the mask `lanes`: as the latest, and as the first if it is."""
     first = load(controls.signs, 0)
     store(controls.signs, 0, where(lanes & (first < 0.0), negative_pivots, first))
     store(controls.signs, 1, where(lanes, negative_pivots, load(controls.signs, 1)))
@@ -175,9 +210,12 @@ def note_signs(controls: Controls, lanes: Lanes, negative_pivots: Lanes) -> None
 
 @inner
 def save_controls(conditions: Conditions, rows: Lanes, controls: Controls) -> None:
-    for k in range(2 if len(conditions.q_low) else 0):
-        scatter(conditions.signs, rows, k, load(controls.signs, k))
-    for island in range(len(controls.imbalance) if len(conditions.share) else 0):
-        scatter(conditions.imbalance, rows, island, load(controls.imbalance, island))
-    for k in range(len(controls.side) if len(conditions.q_low) else 0):
-        scatter(conditions.side, rows, k, load(controls.side, k))
+    """Write the imbalances and the binding limits to the `rows` of the output tables in `conditions`."""
+    if len(conditions.share):
+        for island in range(len(controls.imbalance)):
+            scatter(conditions.imbalance, rows, island, load(controls.imbalance, island))
+    if len(conditions.q_low):
+        for k in range(2):
+            scatter(conditions.signs, rows, k, load(controls.signs, k))
+        for k in range(len(controls.side)):
+            scatter(conditions.side, rows, k, load(controls.side, k))

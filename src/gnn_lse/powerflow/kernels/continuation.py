@@ -1,6 +1,11 @@
 """Continuation: the injections move in strides from those that the start satisfies to the scenario's.
 
-With r the start's residual, a waypoint solves S(V) = S_specified - remaining r.
+With r the mismatch of the start, Newton's method solves one *waypoint* after another,
+
+    S(V) = S_specified - remaining * r,    as `remaining` falls from 1 to 0.
+
+A *stride* is one decrease of `remaining`. If its solve succeeds, the solution becomes the *anchor* and the next
+stride is longer. If it fails, the lane returns to the anchor and tries a shorter one.
 """
 
 from gnn_lse.arrays import Array
@@ -15,42 +20,46 @@ from .ports import Adaptation
 from .width import double, load, store
 
 _WAYPOINT_TOL = 1e-4  # p.u., on the way to the scenario itself
-_SHORTEST_STRIDE = 1e-3  # share of the path
-_MOST_STRIDES = 200
-_REMAINING, _STRIDE, _STRIDES = range(3)  # the rows of `Work.path`
+_FIRST_STRIDE = 0.5  # as a fraction of the path
+_SHORTEST_STRIDE = 1e-3
+_STRIDE_GROWTH = 1.5
+_STRIDE_CUT = 0.25
+_MAX_STRIDES = 200
+_REMAINING, _STRIDE, _STRIDE_COUNT = range(3)  # the rows of `Work.path`
 
 
 @inner
-def _exchange(
+def _save_or_restore(
     work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, keep: Lanes, restore: Lanes
 ) -> None:
-    """Keep the state as the anchor in some lanes, and go back to the anchor in others."""
-    _exchange_rows(work.v, work.anchor_v, keep, restore)
-    _exchange_rows(work.power, work.anchor_power, keep, restore)
+    """Save the state as the anchor in the lanes `keep`, and return to the anchor in the lanes `restore`."""
+    _save_or_restore_rows(work.v, work.anchor_v, keep, restore)
+    _save_or_restore_rows(work.power, work.anchor_power, keep, restore)
     if devices is not None:
-        _exchange_rows(devices.state.drawn, devices.state.anchor_drawn, keep, restore)
-        _exchange_rows(devices.state.supplied, devices.state.anchor_supplied, keep, restore)
+        _save_or_restore_rows(devices.state.extra_load, devices.state.anchor_extra_load, keep, restore)
+        _save_or_restore_rows(devices.state.plant_q, devices.state.anchor_plant_q, keep, restore)
     if adaptation is not None:
         controls = adaptation.controls
-        _exchange_rows(work.free, work.anchor_free, keep, restore)
-        _exchange_rows(controls.side, work.anchor_side, keep, restore)
-        _exchange_rows(controls.signs, work.anchor_signs, keep, restore)
-        _exchange_rows(controls.imbalance, work.anchor_imbalance, keep, restore)
+        _save_or_restore_rows(work.free, work.anchor_free, keep, restore)
+        _save_or_restore_rows(controls.side, work.anchor_side, keep, restore)
+        _save_or_restore_rows(controls.signs, work.anchor_signs, keep, restore)
+        _save_or_restore_rows(controls.imbalance, work.anchor_imbalance, keep, restore)
         for i in adaptation.places.regulated:
             store(controls.counted, 2 * i + 1, load(work.free, 2 * i + 1))
 
 
 @inner
-def _exchange_rows(now: Array, anchor: Array, keep: Lanes, restore: Lanes) -> None:
+def _save_or_restore_rows(now: Array, anchor: Array, keep: Lanes, restore: Lanes) -> None:
     for row in range(len(now)):
         store(anchor, row, where(keep, load(now, row), load(anchor, row)))
         store(now, row, where(restore, load(anchor, row), load(now, row)))
 
 
 @inner
-def _shift_power(system: System, work: Work, share: Lanes) -> None:
+def _shift_power(system: System, work: Work, fraction: Lanes) -> None:
+    """Add `fraction` times the start's mismatch to the specified power."""
     for row in range(2 * system.n_unknown):
-        moved = where(absolute(share) > 0.0, share * load(work.first_residual, row), 0.0)
+        moved = where(absolute(fraction) > 0.0, fraction * load(work.first_residual, row), 0.0)
         store(work.power, row, load(work.power, row) + moved)
 
 
@@ -58,23 +67,23 @@ def _shift_power(system: System, work: Work, share: Lanes) -> None:
 def join_path(
     system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, fresh: Lanes
 ) -> None:
-    """Every lane has its start loaded. The fresh ones set out, and the others return to their anchors."""
+    """After the starts are loaded, begin a path in the `fresh` lanes. The others return to their anchors."""
     residual_of(system, work, adaptation, devices, work.first_residual)
     _shift_power(system, work, double(-1.0))
-    _exchange(work, adaptation, devices, fresh, negate(fresh))
-    for row, first in enumerate((1.0, 0.5, 0.0)):
+    _save_or_restore(work, adaptation, devices, fresh, negate(fresh))
+    for row, first in enumerate((1.0, _FIRST_STRIDE, 0.0)):  # _REMAINING, _STRIDE and _STRIDE_COUNT
         store(work.path, row, where(fresh, first, load(work.path, row)))
 
 
 @inner
 def leave_path(system: System, work: Work) -> None:
-    """So that the mismatch is the scenario's."""
+    """Restore the scenario's own specified power, so that the mismatch reported is the scenario's."""
     _shift_power(system, work, load(work.path, _REMAINING))
 
 
 @inner
 def aim(system: System, work: Work, active: Lanes, tol: float) -> Lanes:
-    """Specify the next waypoint. Returns its tolerance."""
+    """Move the `active` lanes' power to the next waypoint. Returns its tolerance, which at the end is `tol`."""
     remaining = load(work.path, _REMAINING)
     goal = maximum(remaining - load(work.path, _STRIDE), 0.0)
     _shift_power(system, work, where(active, remaining - goal, 0.0))
@@ -87,22 +96,27 @@ def judge(
     adaptation: Adaptation | None,
     devices: DeviceTerms | None,
     active: Lanes,
-    reached: Lanes,
+    outcome: Lanes,
     rules: Rules,
 ) -> tuple[Lanes, Lanes]:
-    """Accept or refuse a stride by what it `reached`. Returns the lanes that go on, and the outcome."""
+    """Accept or refuse the stride of the `active` lanes by its `outcome`, and choose the next stride.
+
+    Returns:
+        The mask of the lanes that go on, and the outcome so far, which is FAILED at a solved waypoint.
+    """
     path = work.path
     remaining = load(path, _REMAINING)
     stride = load(path, _STRIDE)
-    strides = load(path, _STRIDES) + 1.0
-    refused = active & ((reached == layout.FAILED) | (reached == layout.CYCLING))
+    strides = load(path, _STRIDE_COUNT) + 1.0
+    refused = active & ((outcome == layout.FAILED) | (outcome == layout.CYCLING))
     accepted = active & negate(refused)
     goal = maximum(remaining - stride, 0.0)
-    _exchange(work, adaptation, devices, accepted, refused)
+    _save_or_restore(work, adaptation, devices, accepted, refused)
+
     onward = accepted & (goal > 0.0)
-    shorter = 0.25 * minimum(stride, remaining)
-    again = refused & (shorter > _SHORTEST_STRIDE) & (stride > rules.dead_end * remaining)
+    shorter = _STRIDE_CUT * minimum(stride, remaining)
+    retry = refused & (shorter > _SHORTEST_STRIDE) & (stride > rules.dead_end * remaining)
     store(path, _REMAINING, where(accepted, goal, remaining))
-    store(path, _STRIDE, where(accepted, 1.5 * stride, shorter))
-    store(path, _STRIDES, strides)
-    return (onward | again) & (strides < _MOST_STRIDES), where(onward, layout.FAILED, reached)
+    store(path, _STRIDE, where(accepted, _STRIDE_GROWTH * stride, shorter))
+    store(path, _STRIDE_COUNT, strides)
+    return (onward | retry) & (strides < _MAX_STRIDES), where(onward, layout.FAILED, outcome)

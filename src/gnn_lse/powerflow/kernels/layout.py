@@ -1,111 +1,125 @@
-"""The records that kernels take.
+"""The records that the power flow's kernels take. The package's docstring explains their layout.
 
-Kernels number buses by *position*: the `n_unknown` buses with supply in elimination order, then the rest.
-A slack is among them, with rows of the identity, so that any bus can take any role in a scenario.
-Row arrays hold two rows per position: (real, imaginary), (P, Q) or (angle, log magnitude).
+A row array's shape is given without its last axis, the lanes. A table of shape (rows, ...) has a row for each
+scenario, or one row that all share.
 """
 
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
 
-# What a kernel reports for a scenario.
-SOLVED, FAILED, INVALID, AT_PRECISION_LIMIT, CYCLING = range(5)
-UNDAMPED, DAMPED, CONTINUATION = range(3)  # the modes of Newton's method
+# The outcomes that a kernel reports for a scenario.
+SOLVED = 0
+FAILED = 1
+INVALID = 2  # an input is not finite, or a voltage set-point is not positive
+AT_PRECISION_LIMIT = 3  # rounding keeps the mismatch above the tolerance
+CYCLING = 4  # buses keep switching at their reactive limits
+
+# The modes of Newton's method.
+UNDAMPED = 0
+DAMPED = 1
+CONTINUATION = 2
 
 
-class Pattern(NamedTuple):
-    """Sparsity of the LU factors, by rows of 2x2 blocks. It holds for every outage and bus role."""
+class JacobianPattern(NamedTuple):
+    """The sparsity of the Jacobian's LU factors, as compressed rows of 2x2 blocks.
 
-    start: Array  # (n_unknown + 1,) first slot of each row
-    diagonal: Array  # (n_unknown,) slot of the pivot
-    column: Array  # (slots,)
+    A *slot* is the index of one block. The pattern includes the fill, and holds for every outage and role.
+    """
+
+    start: Array  # (n_unknown + 1,) the first slot of each row
+    diagonal: Array  # (n_unknown,) the slot of each row's pivot
+    column: Array  # (slots,) each block's column, ascending within a row
 
 
-class System(NamedTuple):
-    """A grid's constants."""
+class PowerFlowSystem(NamedTuple):
+    """A grid's constants. `setup/system.py` builds them."""
 
-    n_unknown: int
+    n_unknown: int  # buses with supply, slacks included
     base_mva: float
-    position: Array  # (buses,) in file order
-    y_start: Array  # the admittance matrix by rows, over positions; a row's diagonal entry is its last
-    y_column: Array
-    y_mirror: Array  # each entry's transpose
-    y_slot: Array  # each entry's slot in the factors, where both its buses are unknown
-    pattern: Pattern
-    admittance: Array  # (2 entries,) G and B of the intact grid
-    stamp_entry: Array  # (branches, 4) the entries that each branch adds to
-    stamp: Array  # (branches, 8) and what it adds
-    gen_position: Array  # (generators,); -1 where switched off
+    position: Array  # (buses,) the position of each bus
+    y_start: Array  # (positions + 1,) the first entry of each row of the admittance matrix
+    y_column: Array  # (entries,) each entry's column; a row's diagonal entry is its last
+    y_mirror: Array  # (entries,) for entry (i, k), the index of entry (k, i)
+    y_slot: Array  # (entries,) each entry's slot in the factors, where both its buses have supply
+    pattern: JacobianPattern
+    admittance: Array  # (2 entries,) G and B of the intact grid, p.u.
+    stamp_entry: Array  # (branches, 4) the entries that each branch adds to: ff, ft, tf, tt
+    stamp: Array  # (branches, 8) the G and B that it adds to each
+    gen_position: Array  # (generators,) the position of each one's bus; -1 if it is switched off
     regulator: Array  # (positions,) the generator that holds the voltage, or -1
     fixed_q: Array  # (buses,) in file order: MVAr from generators that do not regulate
     slack_phasor: Array  # (2 positions,) the unit phasor that a slack holds; 1 without supply, else 0
 
 
-class Inputs(NamedTuple):
-    """Scenarios in file order. Each table has a row per scenario, or one row for all."""
+class KernelInputs(NamedTuple):
+    """The scenarios to solve, as read-only tables in file order."""
 
-    pd: Array
-    qd: Array
-    pg: Array
-    vg: Array
-    outages: Array
+    pd: Array  # (rows, buses) MW
+    qd: Array  # (rows, buses) MVAr
+    pg: Array  # (rows, generators) MW
+    vg: Array  # (rows, generators) p.u.
+    outages: Array  # (rows, most outages) the open branches, padded with -1
     kind: Array  # (rows, buses) BusType, after outages and reactive limits
-    stamps: Array  # (rows, 8 branches) in place of `System.stamp`; no rows keeps that
+    stamps: Array  # (rows, 8 branches) in place of `PowerFlowSystem.stamp`; with no rows, that is kept
 
 
-class Settings(NamedTuple):
-    """Of voltage-dependent loads and remote control: a row per scenario, or one for all."""
+class DeviceSettings(NamedTuple):
+    """The scenarios' voltage-dependent loads and remote voltage control. See `devices.py`."""
 
-    dependent: Array  # (rows, 4 loads) p.u.: P and Q that go with |V|, then with |V|^2
-    drive: Array  # (rows, plants): each one's share of its group's Q; 0 if it is off or at a limit
-    held: Array  # (rows, groups) p.u.; 0 where no plant drives
+    dependent: Array  # (rows, 4 loads) p.u.: the P and Q proportional to |V|, then those to |V|^2
+    drive: Array  # (rows, plants) each one's share of its group's Q; 0 if it is off or at a limit
+    held: Array  # (rows, groups) the set-point of each group's target, p.u.; 0 if no plant controls it
 
 
-class Job(NamedTuple):
+class IterationJob(NamedTuple):
     """Which scenarios to iterate on, from where, and for how long."""
 
-    blocks: Array  # (blocks, WIDTH) scenario rows
-    start: Array  # (rows, 2 buses) phasors in file order
-    tol: float
+    blocks: Array  # (blocks, WIDTH) each lane's row in the tables
+    start: Array  # (rows, 2 buses) the starting phasors, in file order
+    tol: float  # p.u.: the largest mismatch of a solved scenario
     iterations: int  # at most
 
 
-class Reference(NamedTuple):
-    """The point at which chord steps are linearised."""
+class ChordReference(NamedTuple):
+    """The operating point whose Jacobian chord steps use, usually the solved base case."""
 
-    start: Array  # (1, 2 buses) phasors in file order
-    v: Array  # (2 positions,)
+    start: Array  # (1, 2 buses) its phasors in file order
+    v: Array  # (2 positions,) the same by position
     square: Array  # (positions,) float32 |V|^2
-    factors: Array  # (4 slots,) float32: the intact grid's Jacobian there
-    free: Array  # (2 positions,) the roles in it
-    side: Array  # (1, regulated) as `Conditions.side`
+    factors: Array  # (4 slots,) float32 LU factors of the intact grid's Jacobian there
+    free: Array  # (2 positions,) the roles in that Jacobian
+    side: Array  # (1, regulated) the reactive limits that bind there, as `ConditionTables.side`
 
 
-class Topology(NamedTuple):
-    """Row arrays: the intact grid's if shared, and work space for each scenario's own if not."""
+class TopologyArrays(NamedTuple):
+    """The row arrays that outages and bus roles change.
 
-    y: Array  # as `System.admittance`
-    free: Array  # 1 for each angle and magnitude that is unknown, else 0
-    factors: Array
+    If `y` has one dimension, all scenarios *share* the intact grid's matrix and factors. If it has two, these
+    are work space that a kernel fills with each scenario's *own*.
+    """
+
+    y: Array  # (2 entries,) as `PowerFlowSystem.admittance`
+    free: Array  # (2 positions,) 1 for each angle and magnitude that is unknown, else 0
+    factors: Array  # (4 slots,)
 
 
-class State(NamedTuple):
-    """Per-scenario row arrays of an iteration."""
+class IterationState(NamedTuple):
+    """The row arrays of a block's iteration, each (2 positions,)."""
 
-    v: Array
+    v: Array  # phasors, p.u.
     power: Array  # specified injections, p.u.
-    step: Array  # the residual, and after a substitution the step
-    last_step: Array
+    step: Array  # the mismatch, which a substitution turns into the step
+    last_step: Array  # the step before, for Aitken's relaxation
 
 
-class Output(NamedTuple):
-    """Where answers go, a row per scenario. A table with no rows is not wanted."""
+class KernelOutput(NamedTuple):
+    """The tables to which kernels write their answers. `phasors`, or `vm` and `va`, may have no rows."""
 
-    phasors: Array  # (scenarios, 2 buses): the last iterate
-    vm: Array  # (scenarios, buses): NaN unless solved and supplied
-    va: Array  # degrees
-    unserved: Array  # (scenarios, 1) MW, written with `vm`
-    mismatch: Array  # (scenarios, 1)
+    phasors: Array  # (scenarios, 2 buses) the last iterate, solved or not
+    vm: Array  # (scenarios, buses) p.u.; NaN unless the scenario is solved and the bus has supply
+    va: Array  # (scenarios, buses) degrees; NaN likewise
+    unserved: Array  # (scenarios, 1) MW of load without supply; written only with `vm`
+    mismatch: Array  # (scenarios, 1) the largest, p.u.
     iterations: Array  # (scenarios, 1); kernels add to it
-    outcome: Array  # (scenarios, 1)
+    outcome: Array  # (scenarios, 1) SOLVED, FAILED and so on

@@ -1,6 +1,9 @@
-"""Sparse LU of 2x2 blocks on a fixed pivot order: A = L U, with U of unit diagonal.
+"""Sparse LU factorisation of a matrix of 2x2 blocks, and the triangular solves with its factors.
 
-`factors` holds four rows per slot, the block's (a, b; c, d); a pivot's slot holds its inverse.
+    A = L U,    where U has a unit diagonal
+
+The order of the pivots is fixed for the grid, so all lanes take the same steps. `factors` holds four rows for
+each slot of the pattern: a, b, c and d of the block [[a, b], [c, d]]. A pivot's slot holds its inverse.
 """
 
 import numpy as np
@@ -19,13 +22,20 @@ _PIVOT_SHIFT = 1e-7
 
 @allocating
 def factorise(pattern: Pattern, factors: Array) -> Lanes:
-    """Factorise in place. Returns how many pivots have a negative determinant."""
+    """Overwrite the matrix in `factors` with L and U, row by row.
+
+    Returns:
+        How many pivots have a negative determinant. The count changes when the voltages cross a point where
+        the Jacobian is singular, as on the way to a low-voltage solution.
+    """
     start, diagonal, column = pattern
     slot_of = np.empty(len(diagonal), np.int64)  # column -> slot, within the current row
     negative_pivots = double(0.0)
     for i in range(len(diagonal)):
         for slot in range(start[i], start[i + 1]):
             slot_of[column[slot]] = slot
+
+        # For each block L_ik left of the diagonal, subtract L_ik times row k of U.
         for lower in range(4 * start[i], 4 * diagonal[i], 4):
             a = load(factors, lower)
             b = load(factors, lower + 1)
@@ -34,12 +44,13 @@ def factorise(pattern: Pattern, factors: Array) -> Lanes:
             k = column[lower // 4]
             for slot in range(diagonal[k] + 1, start[k + 1]):
                 target = 4 * slot_of[column[slot]]
-                for side in range(2):
-                    top = load(factors, 4 * slot + side)
-                    bottom = load(factors, 4 * slot + 2 + side)
-                    store(factors, target + side, load(factors, target + side) - a * top - b * bottom)
-                    store(factors, target + 2 + side, load(factors, target + 2 + side) - c * top - d * bottom)
+                for part in range(2):
+                    top = load(factors, 4 * slot + part)
+                    bottom = load(factors, 4 * slot + 2 + part)
+                    store(factors, target + part, load(factors, target + part) - a * top - b * bottom)
+                    store(factors, target + 2 + part, load(factors, target + 2 + part) - c * top - d * bottom)
 
+        # Invert the pivot.
         pivot = 4 * diagonal[i]
         a = load(factors, pivot)
         b = load(factors, pivot + 1)
@@ -55,25 +66,27 @@ def factorise(pattern: Pattern, factors: Array) -> Lanes:
         store(factors, pivot + 1, b)
         store(factors, pivot + 2, c)
         store(factors, pivot + 3, d)
+
+        # Row i of U is the inverse times the blocks right of the diagonal.
         for upper in range(pivot + 4, 4 * start[i + 1], 4):
-            for side in range(2):
-                top = load(factors, upper + side)
-                bottom = load(factors, upper + 2 + side)
-                store(factors, upper + side, a * top + b * bottom)
-                store(factors, upper + 2 + side, c * top + d * bottom)
+            for part in range(2):
+                top = load(factors, upper + part)
+                bottom = load(factors, upper + 2 + part)
+                store(factors, upper + part, a * top + b * bottom)
+                store(factors, upper + 2 + part, c * top + d * bottom)
     return negative_pivots
 
 
 @inner
 def substitute(pattern: Pattern, factors: Array, x: Array) -> None:
-    """Overwrite the right-hand side x with the solution."""
+    """Solve L U x = b with the `factors`. `x` holds b on entry, and the solution on return."""
     forward(pattern, factors, x, None)
     backward(pattern, factors, x)
 
 
 @inlined
 def forward(pattern: Pattern, factors: Array, x: Array, kept: Lanes | None) -> None:
-    """x = L^-1 x, and zero in any lane that is not `kept`."""
+    """Overwrite `x` with L^-1 x, for L in `factors`. Given a mask `kept`, other lanes of x count as zero."""
     start, diagonal, column = pattern
     # Rows are short. Ending each loop at the pivot, not by a count, keeps LLVM from unrolling it.
     for i in range(len(diagonal)):
@@ -94,7 +107,7 @@ def forward(pattern: Pattern, factors: Array, x: Array, kept: Lanes | None) -> N
 
 @inlined
 def backward(pattern: Pattern, factors: Array, x: Array) -> None:
-    """x = U^-1 x."""
+    """Overwrite `x` with U^-1 x, for U in `factors`."""
     start, diagonal, column = pattern
     for i in range(len(diagonal) - 1, -1, -1):
         p, q = load(x, 2 * i), load(x, 2 * i + 1)
@@ -112,11 +125,11 @@ def backward(pattern: Pattern, factors: Array, x: Array) -> None:
 
 @inner
 def substitute_transposed(pattern: Pattern, factors: Array, x: Array) -> None:
-    """As `substitute`, for the transposed matrix U^T L^T."""
+    """As `substitute`, but solve (L U)^T x = b with the same `factors`."""
     start, diagonal, column = pattern
-    for i in range(len(diagonal)):
+    for i in range(len(diagonal)):  # U^T
         _subtract_transposed(column, factors, np.int64(start[i + 1]) - 1, -1, i, x)
-    for i in range(len(diagonal) - 1, -1, -1):
+    for i in range(len(diagonal) - 1, -1, -1):  # L^T
         p = load(x, 2 * i)
         q = load(x, 2 * i + 1)
         pivot = 4 * diagonal[i]
@@ -129,12 +142,13 @@ def substitute_transposed(pattern: Pattern, factors: Array, x: Array) -> None:
 def _subtract_transposed(
     column: Array, factors: Array, slot: int, towards_pivot: int, i: int, x: Array
 ) -> None:
+    """x_k -= block^T x_i for the blocks of row i from `slot` up to the pivot, in steps of 1 or -1."""
     p, q = load(x, 2 * i), load(x, 2 * i + 1)
     while column[np.uint64(slot)] != i:
         k = column[np.uint64(slot)]
-        for side in range(2):
-            row = 2 * k + side
-            top = 4 * slot + side
-            bottom = 4 * slot + 2 + side
+        for part in range(2):
+            row = 2 * k + part
+            top = 4 * slot + part
+            bottom = 4 * slot + 2 + part
             store(x, row, load(x, row) - load(factors, top) * p - load(factors, bottom) * q)
         slot += towards_pivot

@@ -1,4 +1,10 @@
-"""Newton's method or continuation on a queue of scenarios. Lanes whose paths have ended take the next."""
+"""The entry point of Newton's method and of continuation, in which each scenario has its own Jacobian.
+
+    J(V) d = S_specified - S(V),    V <- V advanced by d
+
+This file feeds a queue of scenarios through the lanes; `newton_steps.py` takes the steps. Continuation paths
+differ much in length, so lanes whose paths have ended take the next scenarios while the others go on.
+"""
 
 import numpy as np
 
@@ -18,12 +24,12 @@ from .physics import jacobian
 from .ports import Adaptation
 from .width import WIDTH, double, load, store
 
-_REFILL = 3  # idle lanes that repay loading the block again
+_IDLE_LANES_TO_REFILL = 3  # fewer do not repay loading the block again
 
 
 @inner
 def _count_idle(active: Lanes, marks: Array) -> int:
-    """Marks the idle lanes with 1."""
+    """Count the lanes that are not `active`, and set `marks` to 1 in them and 0 in the others."""
     store(marks, 0, where(active, 0.0, 1.0))
     idle = 0
     for lane in range(WIDTH):
@@ -33,10 +39,10 @@ def _count_idle(active: Lanes, marks: Array) -> int:
 
 @inner
 def _refill(queue: Array, taken: int, active: Lanes, work: Work) -> tuple[int, Lanes]:
-    """Returns how many of the queue are taken, and the lanes that have a new scenario."""
-    whole = _count_idle(active, work.marks) == WIDTH  # then the last scenario fills any spare lanes
+    """Give idle lanes the next scenarios. Returns the new count `taken`, and the mask of those lanes."""
+    all_idle = _count_idle(active, work.marks) == WIDTH  # then the last scenario fills any spare lanes
     for lane in range(WIDTH):
-        if work.marks[0, lane] and (whole or taken < len(queue)):
+        if work.marks[0, lane] and (all_idle or taken < len(queue)):
             work.rows[0, lane] = queue[min(taken, len(queue) - 1)]
             taken = taken + 1
         else:
@@ -58,16 +64,29 @@ def newton(
     start_side: Array,
     out: Output,
 ) -> None:
-    """UNDAMPED is the textbook method. The other modes stay on the start's branch of solutions."""
-    following = rules.mode == CONTINUATION
+    """Solve scenarios by Newton's method or by continuation, and write the answers to `out`.
+
+    The mode UNDAMPED is the textbook method. The other modes stay on the start's branch of solutions.
+
+    Args:
+        queue: The rows of the scenarios to solve.
+        start: (rows, 2 buses) starting phasors in file order.
+        tol: The largest mismatch of a solved scenario, p.u.
+        adaptation: For a shared slack or two-way limits, or None.
+        devices: For voltage-dependent loads and remote control, or None.
+        start_side: (rows, regulated) the two-way limits that bind at the start, as `ConditionTables.side`.
+    """
+    on_path = rules.mode == CONTINUATION
     taken = np.int64(0)
-    block = np.int64(0)
+    block = np.int64(0)  # `work.rows` is a table of one block
     outcome = double(layout.FAILED)
-    active = outcome < 0.0
+    active = outcome < 0.0  # false in every lane
     while taken < len(queue):
+        # Load every lane anew. Those that are part-way along a path then return to where they were.
         taken, fresh = _refill(queue, taken, active, work)
         rows = load(work.rows, block)
-        valid = load_topology(system, inputs, work.rows, block, Topology(work.y, work.free, work.factors))
+        topology = Topology(work.y, work.free, work.factors)
+        valid = load_topology(system, inputs, work.rows, block, topology)
         valid &= load_power(system, inputs, rows, work.power)
         if adaptation is not None:
             places, conditions, controls, _ = adaptation
@@ -78,25 +97,28 @@ def newton(
         load_start(system, inputs, rows, start, work.free, work.v)
         if devices is not None:
             valid &= load_devices(devices, rows, work.v)
-        if following:
+        if on_path:
             join_path(system, work, adaptation, devices, fresh)
 
+        # One solve, or in continuation one for each stride.
         active = active | (fresh & valid)
         iterations = double(0.0)
         while any_lane(active):
-            goal_tol = aim(system, work, active, tol) if following else double(tol)
-            steps, reached = settle(
+            goal_tol = aim(system, work, active, tol) if on_path else double(tol)
+            steps, solve_outcome = settle(
                 system, work, adaptation, devices, work.rows[block], active, goal_tol, rules
             )
-            going = active & negate(active)
-            if following:
-                going, reached = judge(work, adaptation, devices, active, reached, rules)
-            active, iterations, outcome = going, iterations + steps, where(active, reached, outcome)
-            if taken < len(queue) and _count_idle(active, work.marks) >= _REFILL:
+            unfinished = active & negate(active)  # false in every lane
+            if on_path:
+                unfinished, solve_outcome = judge(work, adaptation, devices, active, solve_outcome, rules)
+            iterations = iterations + steps
+            outcome = where(active, solve_outcome, outcome)
+            active = unfinished
+            if taken < len(queue) and _count_idle(active, work.marks) >= _IDLE_LANES_TO_REFILL:
                 break
 
         # Lanes that go on are saved too, and again later.
-        if following:
+        if on_path:
             leave_path(system, work)
         worst = where(valid, residual_of(system, work, adaptation, devices, work.step), np.nan)
         save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, layout.INVALID), out)
@@ -106,6 +128,6 @@ def newton(
 
 @kernel
 def factorise_jacobian(system: System, free: Array, v: Array, factors: Array) -> None:
-    """The intact grid's factors at the voltages v, the same in every lane."""
+    """Fill every lane of `factors` with those of the intact grid's Jacobian at `v`, for the roles `free`."""
     jacobian(system, system.admittance, free, v, factors)
     factorise(system.pattern, factors)

@@ -1,4 +1,10 @@
-"""Newton's steps across lanes, each with its own Jacobian, and switching at two-way limits between solves."""
+"""Newton's steps on a block, in which each scenario has its own Jacobian.
+
+    J(V) d = S_specified - S(V),    V <- V advanced by a d
+
+Undamped, a is 1. Otherwise it shortens d to a largest change of angle and of magnitude. Under two-way reactive
+limits, `solve_with_switching` solves, switches buses between PV and PQ, and solves again.
+"""
 
 from typing import NamedTuple
 
@@ -17,30 +23,30 @@ from .physics import advance, jacobian, mismatch, step_lengths
 from .ports import Adaptation, factorise_ports, open_ports, solve_columns, substitute_with_ports
 from .width import double, load
 
-_LARGEST_ANGLE_STEP = 1.5  # radians, when damped
-_LARGEST_MAGNITUDE_STEP = 0.3  # relative
-_REUSED_STEP = 0.3  # of the step before: a longer one waits for new factors
-_SETBACKS = 3  # steps longer than the one before, after which damped Newton gives up
+_MAX_ANGLE_STEP = 1.5  # radians, when damped
+_MAX_MAGNITUDE_STEP = 0.3  # relative
+_MAX_REUSED_STEP = 0.3  # a step on old factors is taken only if shorter than this fraction of the last
+_MAX_SETBACKS = 3  # damped Newton allows this many steps that are no shorter than the one before
 _ROUNDING_STEP = 1e-7  # Newton's steps stop shrinking below this only because of rounding
-_STEEPNESS = 1e6  # of a remote control's droop
-_MOST_SWITCHES = 16  # rounds of switching buses at their limits
-_MOST_SWITCHES_A_STRIDE = 8
-_EAGER_SWITCHES = 5  # rounds that may hold and release at once
+_STEEPNESS = 1e6  # of a remote control's droop; see `devices.py`
+_MAX_SWITCH_ROUNDS = 16  # rounds of switching buses at their limits
+_MAX_SWITCH_ROUNDS_PER_STRIDE = 8
+_EAGER_SWITCH_ROUNDS = 5  # rounds that may hold and release at once
 
 
-class Rules(NamedTuple):
-    """How to step, and when to give up. The defaults spare no effort."""
+class NewtonRules(NamedTuple):
+    """How Newton's method steps, and when it gives up. The defaults take no short cut."""
 
-    mode: int
+    mode: int  # UNDAMPED, DAMPED or CONTINUATION
     factorisations: int  # at most, in one solve
-    reuse: bool = False  # a full step is followed by a second with the same factors
-    rough_tol: float = 0.0  # p.u. of mismatch that suffice to tell which buses switch
-    turns: float = np.inf  # switching is a cycle once it has changed the pivots' signs this often
-    dead_end: float = 0.0  # refusing a stride of under this share of what remains ends the path
+    reuse: bool = False  # whether a full step is followed by a second with the same factors
+    rough_tol: float = 0.0  # p.u.: buses may switch at this mismatch, before the solve is finished
+    turns: float = np.inf  # switching counts as a cycle once it has changed the pivots' signs this often
+    dead_end: float = 0.0  # a path ends when a stride under this fraction of what remains is refused
 
 
-class Work(NamedTuple):
-    """Per-scenario row arrays."""
+class NewtonWorkspace(NamedTuple):
+    """The row arrays of Newton's method. The first six are as in `TopologyArrays` and `IterationState`."""
 
     y: Array
     free: Array
@@ -48,22 +54,23 @@ class Work(NamedTuple):
     v: Array
     power: Array
     step: Array
-    first_residual: Array
-    anchor_v: Array  # the last point solved on the path
+    first_residual: Array  # continuation: the mismatch of the start
+    anchor_v: Array  # continuation: copies from the last point solved on the path, the *anchor*
     anchor_power: Array
     anchor_free: Array
     anchor_side: Array
     anchor_imbalance: Array
     anchor_signs: Array
-    path: Array  # how far continuation has come
-    marks: Array  # (1, WIDTH): a mask, to read lane by lane
-    rows: Array  # (1, WIDTH): each lane's scenario
+    path: Array  # (3,) continuation: the fraction that remains, the next stride, and the strides tried
+    marks: Array  # (1,) a mask stored as 0 and 1, so that it can be read lane by lane
+    rows: Array  # (1,) each lane's row in the tables
 
 
 @inner
 def residual_of(
     system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, residual: Array
 ) -> Lanes:
+    """Update the devices' power, and write the mismatch to `residual`. Returns its largest entry, p.u."""
     if devices is not None:
         follow_voltages(system, devices, work.y, work.v, work.power)
     if adaptation is None:
@@ -75,7 +82,7 @@ def residual_of(
 def _factorise(
     system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, lanes: Lanes
 ) -> Lanes:
-    """Returns how many pivots are negative, which is noted for the `lanes`."""
+    """Factorise the Jacobian. Returns the count of negative pivots, and records it for the mask `lanes`."""
     jacobian(system, work.y, work.free, work.v, work.factors)
     if devices is not None:
         add_device_slopes(system, devices, work.free, work.v, _STEEPNESS, work.factors)
@@ -87,14 +94,16 @@ def _factorise(
 
 @inner
 def _substitute(system: System, work: Work, adaptation: Adaptation | None, rows: Array) -> None:
-    """A shared slack borders the Jacobian."""
+    """Turn the mismatch in `work.step` into the step. A shared slack's extra unknowns enter as ports."""
     if adaptation is None:
         substitute(system.pattern, work.factors, work.step)
         return
     open_ports(system, adaptation, rows)
     solve_columns(system, adaptation, work.factors)
+    topology = Topology(work.y, work.free, work.factors)
+    no_outages = rows[:0]  # `work.y` has them already
     for lane in range(len(rows)):
-        factorise_ports(system, adaptation, Topology(work.y, work.free, work.factors), work.v, rows[:0], lane)
+        factorise_ports(system, adaptation, topology, work.v, no_outages, lane)
     substitute_with_ports(system, adaptation, work.factors, work.step, work.step, False)
 
 
@@ -109,7 +118,7 @@ def _iterate(
     tol: Lanes,
     rules: Rules,
 ) -> tuple[Lanes, Lanes]:
-    """Returns the steps taken and the outcome.
+    """Take Newton's steps with the roles fixed. Returns the number of steps and the outcome.
 
     While some lanes take a second step with their factors the others wait, so none depends on the rest.
     """
@@ -118,50 +127,51 @@ def _iterate(
     step = work.step
     worst = last_length = double(np.inf)
     iterations = setbacks = first_signs = signs = double(0.0)
-    rounding = reusing = worst < 0.0
+    at_precision_limit = reusing = worst < 0.0  # false in every lane
     mode = rules.mode
-    factorised = 0
+    factorisations = 0
     while True:
         worst = residual_of(system, work, adaptation, devices, step)
         active &= worst > tol
         reusing &= active
-        new = not (rules.reuse and any_lane(reusing))
-        if new:
-            if factorised == rules.factorisations or not any_lane(active):
+        refactorise = not (rules.reuse and any_lane(reusing))
+        if refactorise:
+            if factorisations == rules.factorisations or not any_lane(active):
                 break
             signs = where(active, _factorise(system, work, adaptation, devices, active), signs)
-            if factorised == 0:
+            if factorisations == 0:
                 first_signs = signs
-            factorised += 1
+            factorisations += 1
         _substitute(system, work, adaptation, rows)
         if devices is not None:
             hold_targets(devices, step)
-        share = double(1.0)
+
+        fraction = double(1.0)
         moving = active
         if mode != UNDAMPED:
             # Step length judges progress: unlike the mismatch, it is blind to very stiff branches.
             angle, magnitude = step_lengths(system, step)
             length = peak(angle, magnitude)
-            share = 1.0 / maximum(
-                maximum(angle / _LARGEST_ANGLE_STEP, magnitude / _LARGEST_MAGNITUDE_STEP), 1.0
-            )
-            if new:
+            overshoot = maximum(angle / _MAX_ANGLE_STEP, magnitude / _MAX_MAGNITUDE_STEP)
+            fraction = 1.0 / maximum(overshoot, 1.0)
+            if refactorise:
                 setbacks += where(length < last_length, 0.0, 1.0)
-                stopped = active & (setbacks > (_SETBACKS if mode == DAMPED else 0))
-                rounding |= stopped & (length < _ROUNDING_STEP)
+                stopped = active & (setbacks > (_MAX_SETBACKS if mode == DAMPED else 0))
+                at_precision_limit |= stopped & (length < _ROUNDING_STEP)
                 moving = active = active & negate(stopped)
-                reusing = active & (share == 1.0)
+                reusing = active & (fraction == 1.0)
                 last_length = length
             else:
-                moving = reusing & (length < _REUSED_STEP * last_length)
-                reusing = reusing & negate(reusing)
-        share = where(moving, share, 0.0)
-        advance(system, v, step, share, v)
+                moving = reusing & (length < _MAX_REUSED_STEP * last_length)
+                reusing = reusing & negate(reusing)  # no third step on these factors
+
+        fraction = where(moving, fraction, 0.0)
+        advance(system, v, step, fraction, v)
         if adaptation is not None:
-            share_out(system, adaptation.places, adaptation.conditions, adaptation.controls, share, power)
+            share_out(system, adaptation.places, adaptation.conditions, adaptation.controls, fraction, power)
         iterations += where(moving, 1.0, 0.0)
 
-    outcome = where(worst <= tol, layout.SOLVED, where(rounding, layout.AT_PRECISION_LIMIT, layout.FAILED))
+    outcome = where(worst <= tol, layout.SOLVED, where(at_precision_limit, layout.AT_PRECISION_LIMIT, layout.FAILED))
     # Crossing to a low-voltage root passes a singular Jacobian, which flips the sign of a pivot.
     # Two flips may cancel or be harmless: damped Newton leaves those to continuation's short strides.
     flips = absolute(signs - first_signs)
@@ -181,17 +191,22 @@ def _switch(
     lanes: Lanes,
     eager: Lanes,
 ) -> Lanes:
-    """Returns the lanes that changed. Unless `eager`, they release no bus while another is beyond a limit."""
+    """Switch buses at their limits in the mask `lanes`. Returns the mask of those that changed.
+
+    A lane that is not `eager` releases no bus while another is beyond a limit, which breaks most cycles.
+    """
     if not len(adaptation.conditions.q_low):
         return lanes & negate(lanes)
-    unsigned = lanes & (load(adaptation.controls.signs, 0) < 0.0)  # their start needed no step
-    if any_lane(unsigned):
-        _factorise(system, work, adaptation, devices, unsigned)
-    state = (adaptation.places, adaptation.controls, work.y, work.free, work.v, work.power)
-    switched = switch(system, *state, lanes, lanes & eager)
+    never_factorised = lanes & (load(adaptation.controls.signs, 0) < 0.0)  # their start needed no step
+    if any_lane(never_factorised):
+        _factorise(system, work, adaptation, devices, never_factorised)
+
+    places = adaptation.places
+    controls = adaptation.controls
+    switched = switch(system, places, controls, work.y, work.free, work.v, work.power, lanes, lanes & eager)
     late = lanes & negate(eager | switched)
     if any_lane(late):
-        switched |= switch(system, *state, late, late)
+        switched |= switch(system, places, controls, work.y, work.free, work.v, work.power, late, late)
     return switched
 
 
@@ -206,26 +221,38 @@ def settle(
     tol: Lanes,
     rules: Rules,
 ) -> tuple[Lanes, Lanes]:
-    """Solve and switch buses in turn, until none switches. Returns the iterations taken and the outcome."""
-    total = switches = turns = signs = double(0.0)
+    """Solve, and switch buses at their two-way limits, in turn until none switches.
+
+    Args:
+        rows: (WIDTH,) each lane's row in the tables.
+        active: The mask of the lanes to solve.
+        tol: Each lane's tolerance, p.u.
+
+    Returns:
+        The number of steps that each lane took, and its outcome.
+    """
+    total_steps = switches = turns = signs = double(0.0)
     outcome = double(layout.FAILED)
     switched = active
     rough_tol = 0.0
-    most = _MOST_SWITCHES if rules.mode == DAMPED else _MOST_SWITCHES_A_STRIDE
+    max_switches = _MAX_SWITCH_ROUNDS if rules.mode == DAMPED else _MAX_SWITCH_ROUNDS_PER_STRIDE
     if adaptation is not None:
         rough_tol = rules.rough_tol if len(adaptation.conditions.q_low) else 0.0
+
     while any_lane(active):
-        goal = where(switched, maximum(tol, rough_tol), tol) if rough_tol else tol
-        iterations, reached = _iterate(system, work, adaptation, devices, rows, active, goal, rules)
-        total = total + iterations
-        outcome = where(active, reached, outcome)
-        solved = active & (reached == layout.SOLVED)
-        active = solved & (goal > tol)
+        round_tol = where(switched, maximum(tol, rough_tol), tol) if rough_tol else tol
+        iterations, round_outcome = _iterate(system, work, adaptation, devices, rows, active, round_tol, rules)
+        total_steps = total_steps + iterations
+        outcome = where(active, round_outcome, outcome)
+        solved = active & (round_outcome == layout.SOLVED)
+        active = solved & (round_tol > tol)  # solved only roughly so far
         if adaptation is not None:
-            switched = _switch(system, work, adaptation, devices, solved, switches < _EAGER_SWITCHES)
-            signs, last_signs = load(adaptation.controls.signs, 1), signs
+            switched = _switch(system, work, adaptation, devices, solved, switches < _EAGER_SWITCH_ROUNDS)
+            last_signs = signs
+            signs = load(adaptation.controls.signs, 1)
             turns += where((switches > 0.0) & negate(signs == last_signs), 1.0, 0.0)
             switches = switches + where(switched, 1.0, 0.0)
             outcome = where(switched, layout.CYCLING, outcome)
-            active = (active & negate(switched)) | (switched & (switches < most) & (turns < rules.turns))
-    return total, outcome
+            solve_again = switched & (switches < max_switches) & (turns < rules.turns)
+            active = (active & negate(switched)) | solve_again
+    return total_steps, outcome

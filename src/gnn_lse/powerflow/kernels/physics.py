@@ -1,4 +1,9 @@
-"""The power-flow equations in lanes: mismatch, Jacobian and the polar update."""
+"""The power-flow equations: the mismatch, its Jacobian, and the update of the voltages.
+
+    S(V) = V conj(Y V),    r = S_specified - S(V),    J = dS / d(angle, log|V|)
+
+Voltages are stored as e + jf, so that nothing here needs a sine, but steps are polar. All is in p.u.
+"""
 
 import numpy as np
 
@@ -12,10 +17,10 @@ from .width import double, load, single, store
 
 @inlined
 def injection(system: System, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
-    """P and Q of V conj(Y V) at one position, then its voltage's two parts."""
-    real = imaginary = double(0.0)
+    """Return (P, Q, e, f) at position `i`: its injection V conj(Y V) for `y` and `v`, and its voltage."""
+    real = imaginary = double(0.0)  # of the current, Y V
     entry = np.int64(system.y_start[i])
-    while True:  # the diagonal entry comes last; see `substitute` for why this is no counted loop
+    while True:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
         k = system.y_column[np.uint64(entry)]
         g = load(y, 2 * entry)
         b = load(y, 2 * entry + 1)
@@ -38,9 +43,19 @@ def mismatch(
     reference_square: Array | None,
     residual: Array,
 ) -> Lanes:
-    """residual = S_specified - V conj(Y V) on the free rows, times |V_ref / V|^2 if given a reference.
+    """Compute the power mismatch S_specified - V conj(Y V), in float64.
 
-    Returns each scenario's largest unscaled mismatch, computed in float64.
+    Args:
+        y: The admittance matrix.
+        free: 1 in the rows that count. The others get a residual of zero.
+        v: The voltages.
+        power: The specified injections.
+        reference_square: |V_ref|^2 by position, or None. If given, the residual is scaled by |V_ref / V|^2.
+            A row of the Jacobian grows as |V|^2, so this makes the reference's a better fit.
+        residual: Receives the mismatch.
+
+    Returns:
+        Each scenario's largest unscaled mismatch, p.u.; NaN if any is NaN.
     """
     worst = double(0.0)
     for i in range(system.n_unknown):
@@ -60,10 +75,11 @@ def mismatch(
 
 @inner
 def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) -> None:
-    """d(P, Q) / d(angle, log|V|); an unknown that is not free gets a row of the identity.
+    """Write d(P, Q) / d(angle, log|V|) for the admittances `y` at the voltages `v` to `factors`.
 
-    With T_ik = V_i conj(Y_ik V_k) and S_i = sum_k T_ik:
-    dS_i/d angle_k = j (S_i [i = k] - T_ik),  dS_i/d log|V_k| = S_i [i = k] + T_ik.
+    An unknown that is not `free` gets a row of the identity. With T_ik = V_i conj(Y_ik V_k), S_i = sum_k T_ik:
+
+        dS_i / d angle_k = j (S_i [i = k] - T_ik),    dS_i / d log|V_k| = S_i [i = k] + T_ik
     """
     start = system.y_start
     column = system.y_column
@@ -72,6 +88,7 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
     for i in range(system.n_unknown):
         for row in range(4 * system.pattern.start[i], 4 * system.pattern.start[i + 1]):
             store(factors, row, 0.0)
+
         e, f = load(v, 2 * i), load(v, 2 * i + 1)
         p_free, q_free = load(free, 2 * i), load(free, 2 * i + 1)
         p = q = own_p = own_q = double(0.0)
@@ -80,17 +97,18 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
             g, b = load(y, 2 * entry), load(y, 2 * entry + 1)
             real = g * load(v, 2 * k) - b * load(v, 2 * k + 1)
             imaginary = g * load(v, 2 * k + 1) + b * load(v, 2 * k)
-            tp = e * real + f * imaginary
-            tq = f * real - e * imaginary
-            p, q = p + tp, q + tq
+            term_p = e * real + f * imaginary
+            term_q = f * real - e * imaginary
+            p, q = p + term_p, q + term_q
             if k == i:
-                own_p, own_q = tp, tq
+                own_p, own_q = term_p, term_q  # T_ii
             elif k < system.n_unknown:
                 block = 4 * y_slot[entry]
-                store(factors, block, tq * p_free)
-                store(factors, block + 1, tp * p_free)
-                store(factors, block + 2, 0.0 - tp * q_free)
-                store(factors, block + 3, tq * q_free)
+                store(factors, block, term_q * p_free)
+                store(factors, block + 1, term_p * p_free)
+                store(factors, block + 2, 0.0 - term_p * q_free)
+                store(factors, block + 3, term_q * q_free)
+
         block = 4 * diagonal[i]
         store(factors, block, where(p_free > 0.0, own_q - q, 1.0))
         store(factors, block + 1, (p + own_p) * p_free)
@@ -100,26 +118,29 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
 
 @inner
 def step_lengths(system: System, step: Array) -> tuple[Lanes, Lanes]:
-    """The largest change of an angle, and of a magnitude."""
+    """The largest change of an angle in `step`, in radians, and the largest relative change of a magnitude."""
     angle = magnitude = double(0.0)
     for i in range(system.n_unknown):
-        angle, magnitude = peak(angle, load(step, 2 * i)), peak(magnitude, load(step, 2 * i + 1))
+        angle = peak(angle, load(step, 2 * i))
+        magnitude = peak(magnitude, load(step, 2 * i + 1))
     return angle, magnitude
 
 
 @inner
-def advance(system: System, v: Array, step: Array, share: Lanes, moved: Array) -> None:
-    """moved = v (1 + d_magnitude) exp(j d_angle), where d = share * step. A share of 0 changes nothing.
+def advance(system: System, v: Array, step: Array, fraction: Lanes, moved: Array) -> None:
+    """Take a `fraction` of the `step` from `v`, and write the voltages to `moved`, which may be `v` itself.
 
-    The rotation is Cayley's (1 + jh) / (1 - jh) with h near tan(d_angle / 2): its modulus is exactly one,
-    so PV buses keep their set-points, and it needs no sine.
+        moved = v (1 + d_magnitude) exp(j d_angle),    d = fraction * step
+
+    The rotation is Cayley's (1 + jh) / (1 - jh), with h near tan(d_angle / 2). Its modulus is exactly one, so
+    PV buses keep their set-points, and it needs no sine. A fraction of 0 changes nothing.
     """
     for i in range(system.n_unknown):
-        angle = load(step, 2 * i) * share
-        growth = 1.0 + double(load(step, 2 * i + 1) * share)
-        h = double(angle * (0.5 + angle * angle * (1.0 / 24.0)))
-        twice = (growth + growth) / (1.0 + h * h)
-        cos, sin = twice - growth, twice * h
+        angle = load(step, 2 * i) * fraction
+        growth = 1.0 + double(load(step, 2 * i + 1) * fraction)
+        h = double(angle * (0.5 + angle * angle * (1.0 / 24.0)))  # two terms of tan(angle / 2)
+        scale = (growth + growth) / (1.0 + h * h)
+        cos, sin = scale - growth, scale * h  # both times the growth
         e, f = load(v, 2 * i), load(v, 2 * i + 1)
         store(moved, 2 * i, e * cos - f * sin)
         store(moved, 2 * i + 1, e * sin + f * cos)

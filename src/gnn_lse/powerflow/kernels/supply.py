@@ -1,4 +1,7 @@
-"""Which buses each scenario's outages cut off from every slack."""
+"""Finding the buses that each scenario's outages cut off from every slack.
+
+It is a breadth-first search from the slacks, for 64 scenarios at once: each has one bit of a 64-bit word.
+"""
 
 import numpy as np
 
@@ -8,17 +11,29 @@ from gnn_lse.simd.jit import kernel
 
 _SLACK = int(BusType.SLACK)
 _ISOLATED = int(BusType.ISOLATED)
+_WORD_BITS = 64
 
 
 @kernel
-def roles_after_outages(
+def mark_isolated_buses(
     intact: Array, start: Array, neighbour: Array, branch: Array, n_branch: int, outages: Array, kind: Array
 ) -> None:
-    """Flood from the slacks, 64 scenarios to a word. `start`, `neighbour`, `branch`: each bus's links."""
+    """Fill `kind` with the bus types, ISOLATED where a bus has no path to a slack.
+
+    Args:
+        intact: (buses,) the intact grid's bus types.
+        start: (buses + 1,) the first link of each bus. A link is a branch seen from one end.
+        neighbour: (links,) the bus at the other end.
+        branch: (links,) the link's branch.
+        n_branch: The number of branches.
+        outages: (scenarios, most outages) the open branches, padded with -1.
+        kind: (scenarios, buses) output.
+    """
     n_bus = len(intact)
-    queue, queued = np.empty(n_bus + 1, np.int64), np.zeros(n_bus, np.bool_)  # a ring
-    for first in range(0, len(outages), 64):
-        rows = range(first, min(first + 64, len(outages)))
+    queue = np.empty(n_bus + 1, np.int64)  # a ring buffer: a bus joins again whenever it gains a bit
+    queued = np.zeros(n_bus, np.bool_)
+    for first in range(0, len(outages), _WORD_BITS):
+        rows = range(first, min(first + _WORD_BITS, len(outages)))
         opened = np.zeros(n_branch + 1, np.int64)  # the padding, -1, lands on the spare last entry
         for row in rows:
             for slot in range(outages.shape[1]):
@@ -28,7 +43,7 @@ def roles_after_outages(
         head = tail = 0
         for bus in range(n_bus):
             if intact[bus] == _SLACK:
-                reached[bus] = -1
+                reached[bus] = -1  # every bit
                 queue[tail] = bus
                 queued[bus] = True
                 tail += 1
@@ -47,4 +62,5 @@ def roles_after_outages(
 
         for row in rows:
             for bus in range(n_bus):
-                kind[row, bus] = intact[bus] if reached[bus] >> (row - first) & 1 else _ISOLATED
+                supplied = (reached[bus] >> (row - first)) & 1
+                kind[row, bus] = intact[bus] if supplied else _ISOLATED

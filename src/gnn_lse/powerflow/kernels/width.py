@@ -1,11 +1,12 @@
-"""The width of the package that imports this file: `kernels`, or `one_lane`, which shares its files.
+"""`WIDTH`, `load`, `store`, `single` and `double` for the package that imports this file.
 
-So what `one_lane` compiles imports its siblings, and this file, relatively. A test checks that.
+That is `kernels`, with 16 lanes, or `one_lane`, which imports the same files again and explains why.
 """
 
 import sys
 
 from gnn_lse.simd.rows import of_width
 
-WIDTH: int = sys.modules[__name__.rpartition(".")[0]].WIDTH
+_package = sys.modules[__name__.rpartition(".")[0]]
+WIDTH: int = _package.WIDTH
 load, store, single, double = of_width(WIDTH)
