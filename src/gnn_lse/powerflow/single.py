@@ -1,4 +1,8 @@
-"""The short way for one scenario that changes only loads and set-points, whose time is mostly overhead."""
+"""The short cut for one scenario that changes only loads and set-points.
+
+Such a solve spends most of its time in Python, not in the kernel. So the kernel's records are built once and
+reused, and the kernel is called without Numba's check of its argument types.
+"""
 
 from typing import Any
 
@@ -12,48 +16,74 @@ from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 
 
-class SingleChord:
-    """One thread's chord call, with every record built beforehand and its types checked once."""
+class SingleScenarioSolver:
+    """The chord kernel, one lane wide, with its own buffers. Only one thread may use it at a time.
+
+    Args:
+        prepared: The grid, laid out for the kernels.
+        iterations: The most steps to take.
+        stall_ratio: Give up once two steps fail to shrink the mismatch to this share of what it was.
+    """
 
     def __init__(self, prepared: PreparedGrid, iterations: int, stall_ratio: float) -> None:
-        compiled = prepared.compiled
         network = prepared.network
-        self._system = compiled.system
-        self._free = compiled.free
-        self._limits = (iterations, stall_ratio)
-        self._tables = [np.empty((1, count)) for count in (network.n_bus,) * 2 + (network.n_gen,) * 2]
-        fixed = np.empty((1, 0), np.int64), network.kind[None], NO_TABLE
-        self._inputs = Inputs._make(map(read_only, (*self._tables, *fixed)))
-        precisions = (np.float64, np.float64, np.float32, np.float32)
-        self._state = State._make(np.zeros((2 * network.n_bus, 1), each) for each in precisions)
-        self._blocks = np.zeros((1, 1), np.int64)
+        self._system = prepared.compiled.system
+        self._free = prepared.compiled.free
+        self._iterations = iterations
+        self._stall_ratio = stall_ratio
+
+        # Each scenario is copied into these buffers, which the kernel sees through read-only views.
+        self._pd = np.empty((1, network.n_bus))
+        self._qd = np.empty((1, network.n_bus))
+        self._pg = np.empty((1, network.n_gen))
+        self._vg = np.empty((1, network.n_gen))
+        self._inputs = Inputs(
+            pd=read_only(self._pd),
+            qd=read_only(self._qd),
+            pg=read_only(self._pg),
+            vg=read_only(self._vg),
+            outages=read_only(np.empty((1, 0), np.int64)),
+            kind=read_only(network.kind[None]),
+            stamps=read_only(NO_TABLE),
+        )
+        shape = (2 * network.n_bus, 1)
+        self._state = State(
+            np.zeros(shape, np.float64),  # the voltages
+            np.zeros(shape, np.float64),  # the specified injections
+            np.zeros(shape, np.float32),  # the step
+            np.zeros(shape, np.float32),  # the step before it
+        )
+        self._blocks = np.zeros((1, 1), np.int64)  # one block, which holds row 0
         self._kernel: Any = None
 
-    def solve(self, scenarios: Scenarios, reference: Reference, tol: float) -> Output | None:
-        """None unless chord steps suffice."""
-        pd, qd, pg, vg = self._tables
-        pd[:] = scenarios.pd
-        qd[:] = scenarios.qd
-        pg[:] = scenarios.pg
-        vg[:] = scenarios.vg
-        counts = np.zeros((1, 1), np.int64), np.empty((1, 1), np.int8)
-        out = Output(
-            NO_TABLE, np.empty(pd.shape), np.empty(pd.shape), np.empty((1, 1)), np.empty((1, 1)), *counts
+    def solve(self, scenario: Scenarios, reference: Reference, tol: float) -> Output | None:
+        """Take chord steps from the reference to a mismatch of `tol` p.u. Returns None if they stall."""
+        self._pd[:] = scenario.pd
+        self._qd[:] = scenario.qd
+        self._pg[:] = scenario.pg
+        self._vg[:] = scenario.vg
+        shape = self._pd.shape
+        out = Output(  # keywords would be slower
+            NO_TABLE,  # phasors
+            np.empty(shape),  # vm
+            np.empty(shape),  # va
+            np.empty((1, 1)),  # unserved load
+            np.empty((1, 1)),  # mismatch
+            np.zeros((1, 1), np.int64),  # iterations
+            np.empty((1, 1), np.int8),  # outcome
         )
-        job = Job(self._blocks, reference.start, tol, self._limits[0])
-        topology = Topology(self._system.admittance, self._free, reference.factors)
         arguments = (
             self._system,
             self._inputs,
-            job,
-            self._limits[1],
+            Job(self._blocks, reference.start, tol, self._iterations),
+            self._stall_ratio,
             reference,
-            topology,
+            Topology(self._system.admittance, self._free, reference.factors),
             self._state,
-            None,
+            None,  # no model
             out,
         )
         if self._kernel is None:
-            self._kernel = narrow("chord").compile(tuple(map(typeof, arguments)))
+            self._kernel = narrow("chord").compile(tuple(typeof(argument) for argument in arguments))
         self._kernel(*arguments)
         return out if out.outcome.item() == SOLVED else None

@@ -1,4 +1,8 @@
-"""`Solver`: a grid, an optional model and the checked solver behind one call."""
+"""`Solver`, the public entry to the power flow.
+
+It checks the user's arguments, hands them to `engine.py`, and wraps the answer in a `Result`. The package's
+docstring follows a scenario along the whole path.
+"""
 
 from os import PathLike
 from pathlib import Path
@@ -11,10 +15,10 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid, switching_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.powerflow.conditions.couplers import Apart, opens_a_coupler
-from gnn_lse.powerflow.conditions.operation import ONE_WAY, PLAIN, TWO_WAY, Options
-from gnn_lse.powerflow.conditions.slack import checked_slack, is_shared
-from gnn_lse.powerflow.engine import Engine, Predictor
+from gnn_lse.powerflow.conditions.couplers import SplitBusGrid, opens_a_coupler
+from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, ONE_WAY, TWO_WAY, PowerFlowOptions
+from gnn_lse.powerflow.conditions.slack import check_slack, is_shared
+from gnn_lse.powerflow.engine import PowerFlowEngine, VoltagePredictor
 from gnn_lse.powerflow.kernels.unrolled import Folded
 from gnn_lse.powerflow.results.result import Result
 from gnn_lse.powerflow.setup.folding import ARCHITECTURE, checked_weights, fold
@@ -26,8 +30,27 @@ BUNDLED_MODELS = {"general": Path(__file__).parents[1] / "models" / "general.saf
 class Solver:
     """AC power flow for many scenarios on one grid. Build it once and call `solve` as often as you like.
 
-    `model` is a model file's path or a bundled model's name; without one, scenarios start from the solved
-    base case. `threads` defaults to every available core.
+    A solver may be called from several threads at once. It can be pickled or copied, and the copy solves
+    its base case again.
+
+    Args:
+        grid: The grid, from `load_case`.
+        model: A model file's path, or "general" for the bundled model. Its prediction is where the iteration
+            starts, and the answer is checked all the same. By default the start is the solved base case.
+        threads: The most threads that one call uses. By default, one for each available core.
+
+    Attributes:
+        grid: The grid that it solves.
+
+    Raises:
+        InputError: If `grid` is no `Grid`, the model cannot be used, or `threads` is not a positive integer.
+
+    Example:
+        >>> import gnn_lse
+        >>> solver = gnn_lse.Solver(gnn_lse.load_case("ieee14"))
+        >>> result = solver.solve()  # the case as it stands
+        >>> print(f"{result.losses[0]:.1f} MW")
+        13.4 MW
     """
 
     def __init__(
@@ -36,10 +59,11 @@ class Solver:
         if not isinstance(grid, Grid):
             raise InputError(f"Solver needs a Grid from load_case(...), not a {type(grid).__name__}.")
         self.grid = grid
-        self._arguments = (model, threads)
-        self._engine = Engine(grid, threads, None if model is None else _start_model(model, grid))
+        self._model = model
+        self._threads = threads
+        self._engine = PowerFlowEngine(grid, threads, None if model is None else _start_model(model, grid))
         self._couplers = switching_of(grid).couplers
-        self._apart = list[tuple[Apart, Engine]]()
+        self._split: tuple[SplitBusGrid, PowerFlowEngine] | None = None
 
     def solve(
         self,
@@ -58,49 +82,93 @@ class Solver:
         tap: ArrayLike | None = None,
         shift: ArrayLike | None = None,
     ) -> Result:
-        """Solve each scenario to a largest power mismatch of `tol` p.u., or say why not.
+        """Solve each scenario, or say in its status why it has no solution.
 
-        `pd` and `qd` are (scenarios, buses) in MW and MVAr; `pg` and `vg` are (scenarios, generators) in MW
-        and p.u.; `r`, `x`, `tap` and `shift` are (scenarios, branches) in p.u., as a ratio and in degrees.
-        `outages` and `gen_outages` list for each scenario the zero-based rows to switch off. A single row is
-        shared by all scenarios, and what is left out keeps the case's value.
+        Every array has a row for each scenario, or a single row that all scenarios share. Its columns are in
+        the order of the case file. Whatever is left out keeps the case's value.
 
-        `q_limits=True` holds generators at their reactive limits as MATPOWER does; "two_way" also releases
-        them. `slack` shares the imbalance in proportion to "pg", "pmax" or one weight per generator.
+        Args:
+            pd: Active loads in MW, (scenarios, buses). A DataFrame labelled by bus numbers is read by label.
+            qd: Reactive loads in MVAr, (scenarios, buses).
+            pg: Scheduled active output in MW, (scenarios, generators).
+            vg: Voltage set-points in p.u., (scenarios, generators).
+            outages: For each scenario, a sequence of the zero-based branch rows to open. A boolean mask of
+                shape (scenarios, branches) serves too.
+            tol: The largest active or reactive power mismatch allowed at any bus, in p.u.
+            q_limits: False ignores the generators' reactive limits. True fixes a generator for good at the
+                limit that it violates, as MATPOWER does. "two_way" also releases it when its voltage crosses
+                the set-point. Generators at a slack bus are never limited.
+            gen_outages: As `outages`, for the generator rows to switch off.
+            slack: Who covers the imbalance. "single" leaves it to the slack bus. "pg" and "pmax" share it
+                among the generators in proportion to their scheduled output or their PMAX, and an array of
+                shape (generators,) in proportion to its weights.
+            r: Series resistances in p.u., (scenarios, branches).
+            x: Series reactances in p.u., (scenarios, branches).
+            tap: Tap ratios, where 0 means 1, (scenarios, branches).
+            shift: Phase shifts in degrees, (scenarios, branches).
+
+        Returns:
+            The voltages, flows and status of every scenario. A scenario that has no solution or holds a NaN
+            raises nothing and leaves the others alone, so check `converged`.
+
+        Raises:
+            InputError: If a shape does not fit, an outage names no element, or an option is not valid.
+
+        Example:
+            The case's load, then a fifth more with a branch open, then a load past voltage collapse:
+
+            >>> import numpy as np
+            >>> import gnn_lse
+            >>> grid = gnn_lse.load_case("ieee14")
+            >>> scale = np.array([[1.0], [1.2], [10.0]])
+            >>> solver = gnn_lse.Solver(grid)
+            >>> result = solver.solve(pd=grid.pd * scale, qd=grid.qd * scale, outages=[[], [3], []])
+            >>> result.converged.tolist()
+            [True, True, False]
+            >>> result.vm.shape
+            (3, 14)
         """
         tol = checked_tol(tol)
-        options = PLAIN
+        options = DEFAULT_OPTIONS
         if q_limits or is_shared(slack):
-            options = Options(_q_rule(q_limits), checked_slack(self.grid, slack))
+            options = PowerFlowOptions(_parse_q_limits(q_limits), check_slack(self.grid, slack))
         scenarios = Scenarios.of(
             self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
         )
+
         engine = self._engine
         if self._couplers and opens_a_coupler(self._couplers, scenarios.outages).any():
-            if not self._apart:
-                apart = Apart(self.grid, self._couplers)
-                self._apart.append((apart, Engine(apart.grid, self._arguments[1])))
-            apart, engine = self._apart[0]
-            scenarios = apart.scenarios(scenarios)
-        return Result(engine.solve(scenarios, tol, options), row_labels(pd, qd, pg, vg))
+            # Opening a bus coupler splits a bus in two, which takes a second grid: see couplers.py.
+            if self._split is None:
+                split_grid = SplitBusGrid(self.grid, self._couplers)
+                self._split = (split_grid, PowerFlowEngine(split_grid.grid, self._threads))
+            split_grid, engine = self._split
+            scenarios = split_grid.convert_scenarios(scenarios)
+
+        solution = engine.solve(scenarios, tol, options)
+        return Result(solution, row_labels(pd, qd, pg, vg))
 
 
-def solver_like(solver: Solver, grid: Grid) -> Solver:
-    """One for `grid`, with the same model and threads."""
-    return solver if grid is solver.grid else Solver(grid, *solver._arguments)
+def solver_for_grid(solver: Solver, grid: Grid) -> Solver:
+    """Return a solver for `grid` with the model and threads of `solver`: itself, if that is its grid."""
+    return solver if grid is solver.grid else Solver(grid, solver._model, solver._threads)
 
 
-def _q_rule(q_limits: object) -> str | None:
-    if not isinstance(q_limits, str) or not q_limits:
-        return ONE_WAY if q_limits else None
-    if (rule := q_limits.lower().replace("-", "_")) in (ONE_WAY, TWO_WAY):
+def _parse_q_limits(q_limits: object) -> str | None:
+    """Return the rule that the `q_limits` argument asks for: `ONE_WAY`, `TWO_WAY`, or None for no limits."""
+    if not q_limits:
+        return None
+    if not isinstance(q_limits, str):
+        return ONE_WAY
+    rule = q_limits.lower().replace("-", "_")
+    if rule in (ONE_WAY, TWO_WAY):
         return rule
-    if "two" in rule or "way" in rule:  # any other text has always meant True
+    if "two" in rule or "way" in rule:
         raise InputError(f'q_limits must be False, True or "two_way", not {q_limits!r}.')
-    return ONE_WAY
+    return ONE_WAY  # released versions take any other text as True
 
 
-def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:
+def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | VoltagePredictor:
     if not isinstance(model, str | PathLike):
         raise InputError(
             f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
@@ -114,4 +182,4 @@ def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | Predictor:
     from gnn_lse.models.file import load_model  # only the other models need torch
 
     learned = load_model(path, grid)
-    return Predictor(learned.predict, learned.rough, len(learned.grid.pg))
+    return VoltagePredictor(learned.predict, learned.rough, len(learned.grid.pg))

@@ -1,47 +1,50 @@
-"""Keeping reactive limits off the low-voltage root.
+"""Keeping a solve with reactive limits off the low-voltage root of the power flow equations.
 
 A set-point can hold a bus below the nose of its Q-V curve. Once its Q is fixed instead, the nearest root is
 the low one, and a pivot of the Jacobian changes its sign though no step has crossed a singularity. Q is
 convex in |V|, so Newton's method finds the high root from above.
 """
 
-from functools import partial
-
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS
 from gnn_lse.powerflow.kernels.conditions import Conditions
 from gnn_lse.powerflow.kernels.layout import DAMPED, FAILED, SOLVED, Inputs, Output
 from gnn_lse.powerflow.setup.compiled import new_output, start_table
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
-_LIFTS = (1.25, 1.6, 2.5)  # of the magnitudes
+_START_SCALES = (1.25, 1.6, 2.5)  # by how much each attempt raises the voltages of its start
 _ITERATIONS = 25
-_SAME_ROOT = 1e-4  # p.u.
-_FOUND = ("imbalance", "side", "signs")
+_SAME_ROOT_TOL = 1e-4  # p.u.
 
 
-def guard_root(
+def reject_low_roots(
     prepared: PreparedGrid, inputs: Inputs, conditions: Conditions, out: Output, codes: Array, tol: float
 ) -> None:
-    """After two-way limits: replace each low root by the high one, or refuse it."""
+    """After a solve with two-way limits, replace each low root by the high one, or mark it as unsolved.
+
+    `out` and `codes` are updated in place, and `tol` is the largest power mismatch allowed, in p.u.
+    """
     if not len(conditions.q_low):
         return
-    first, last = conditions.signs.T
-    flips = last - first
+    negative_at_start, negative_at_end = conditions.signs.T  # numbers of pivots
+    flips = negative_at_end - negative_at_start
     # Newton's start may itself lie past the nose. Its count, unlike that of chord steps, is of all pivots.
-    past = (codes > STATUS_CODE[Status.CHORD]) & (last > prepared.negative_pivots)
-    rows = np.flatnonzero(((flips != 0) | past) & (out.outcome[:, 0] == SOLVED))
-    rows = seek_high_root(
-        prepared, inputs, conditions, rows[conditions.side[rows].any(axis=1)], out, codes, tol
-    )
-    # An even number of flips may be harmless, and behind a series capacitor any number.
+    past_nose = (codes > STATUS_CODE[Status.CHORD]) & (negative_at_end > prepared.negative_pivots)
+    suspects = np.flatnonzero(((flips != 0) | past_nose) & (out.outcome[:, 0] == SOLVED))
+    suspects = suspects[conditions.side[suspects].any(axis=1)]  # only a bus at a limit leads to a low root
+    rows = seek_high_root(prepared, inputs, conditions, suspects, out, codes, tol)
+
+    # An even number of flips may be harmless, and behind a series capacitor any number may be.
     if len(rows) and (prepared.network.x >= 0).all() and not len(inputs.stamps):
         low = rows[(flips[rows] > 0) & (flips[rows] % 2 == 1)]
-        out.outcome[low], codes[low] = FAILED, STATUS_CODE[Status.NO_SOLUTION]
+        out.outcome[low] = FAILED
+        codes[low] = STATUS_CODE[Status.NO_SOLUTION]
         if len(out.vm):
-            out.vm[low] = out.va[low] = np.nan
+            out.vm[low] = np.nan
+            out.va[low] = np.nan
 
 
 def seek_high_root(
@@ -53,38 +56,74 @@ def seek_high_root(
     codes: Array,
     tol: float,
 ) -> Array:
-    """Solve some solved rows again from above, and keep a higher answer. Returns the rows that found none."""
+    """Solve the solved `rows` again from higher voltages, to `tol` p.u., and keep any answer that is higher.
+
+    `out`, `codes` and the tables that the kernels write in `conditions` are updated in place.
+
+    Returns:
+        The rows for which no attempt found a root.
+    """
     count = len(codes)
     network = prepared.network
-    newton = partial(prepared.compiled.newton, inputs, tol=tol, iterations=_ITERATIONS, mode=DAMPED)
-    for lift in _LIFTS:
+    for scale in _START_SCALES:
         if not len(rows):
             break
         voltage = solved_phasors(out, rows)
+        slack_voltage = voltage[:, network.first_slacks.take(network.island, mode="clip")]
         start = np.empty((count, network.n_bus), complex)
-        slack = voltage[:, network.first_slacks.take(network.island, mode="clip")]
-        start[rows] = slack * lift + (voltage - slack) / lift  # smaller currents carry the same power
+        # At higher voltages, smaller currents carry the same power, so the drops shrink.
+        start[rows] = slack_voltage * scale + (voltage - slack_voltage) / scale
+
+        # The attempt writes to copies, since its answer may not be kept.
         trial = new_output(count, network.n_bus, phasors=len(out.phasors) > 0, polar=len(out.vm) > 0)
-        found = {name: getattr(conditions, name).copy() for name in _FOUND if conditions is not None}
-        adapted = None if conditions is None else (conditions._replace(**found), conditions.side)
-        newton(rows, start_table(start), trial, adapted=adapted)
+        tables_and_trials = [
+            (out.phasors, trial.phasors),
+            (out.vm, trial.vm),
+            (out.va, trial.va),
+            (out.mismatch, trial.mismatch),
+        ]
+        trial_conditions = NO_CONDITIONS
+        adapted = None
+        if conditions is not None:
+            trial_conditions = conditions._replace(
+                imbalance=conditions.imbalance.copy(),
+                side=conditions.side.copy(),
+                signs=conditions.signs.copy(),
+            )
+            adapted = (trial_conditions, conditions.side)
+            tables_and_trials += [
+                (conditions.imbalance, trial_conditions.imbalance),
+                (conditions.side, trial_conditions.side),
+                (conditions.signs, trial_conditions.signs),
+            ]
+        prepared.compiled.newton(
+            inputs,
+            rows,
+            start_table(start),
+            trial,
+            tol=tol,
+            iterations=_ITERATIONS,
+            mode=DAMPED,
+            adapted=adapted,
+        )
         out.iterations[rows] += trial.iterations[rows]
+
         solved = trial.outcome[rows, 0] == SOLVED
-        if len(found.get("signs", ())):
-            solved &= np.ptp(found["signs"][rows], axis=1) == 0
-        gain = np.abs(solved_phasors(trial, rows)) - np.abs(voltage)
-        higher = rows[solved & (gain.max(axis=1) > np.maximum(-gain.min(axis=1), _SAME_ROOT))]
-        pairs = [(getattr(out, name), getattr(trial, name)) for name in ("phasors", "vm", "va", "mismatch")]
-        for table, new in pairs + [(getattr(conditions, name), new) for name, new in found.items()]:
+        if len(trial_conditions.signs):  # as many pivots must be negative at the end as at the start
+            solved &= np.ptp(trial_conditions.signs[rows], axis=1) == 0
+        rise = np.abs(solved_phasors(trial, rows)) - np.abs(voltage)
+        largest_fall = -rise.min(axis=1)
+        higher = rows[solved & (rise.max(axis=1) > np.maximum(largest_fall, _SAME_ROOT_TOL))]
+        for table, trial_table in tables_and_trials:
             if len(table):
-                table[higher] = new[higher]
+                table[higher] = trial_table[higher]
         codes[higher] = np.maximum(codes[higher], STATUS_CODE[Status.NEWTON])
         rows = rows[~solved]
     return rows
 
 
 def solved_phasors(out: Output, rows: Array) -> Array:
-    """(rows, buses), with 1 where there is no answer."""
+    """Return the complex voltages of `rows` in p.u., (rows, buses). A NaN in `out.vm` becomes 1."""
     if len(out.phasors):
         return out.phasors.view(complex)[rows]
     return np.nan_to_num(out.vm[rows] * np.exp(1j * np.deg2rad(out.va[rows])), nan=1.0)
