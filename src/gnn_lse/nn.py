@@ -15,7 +15,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.models.first_order import first_order_only
-from gnn_lse.powerflow.results.gradients import ARGUMENTS, Gradients
+from gnn_lse.powerflow.results.gradients import ARGUMENTS, SolutionGradients
 from gnn_lse.powerflow.results.result import Result, solution_of
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.solver import Solver
@@ -171,7 +171,7 @@ class _Voltages(torch.autograd.Function):
         n_bus = ctx.saved_tensors[0].shape[1]
         wanted = [name for name, shape in zip(ARGUMENTS, ctx.shapes, strict=True) if shape is not None]
         d_vm, d_va = (_rows(weight, n_bus) for weight in weights)
-        return None, *_returned(Gradients(ctx.solution).of_voltages(d_vm, d_va, wanted), ctx.shapes)
+        return None, *_returned(SolutionGradients(ctx.solution).of_voltages(d_vm, d_va, wanted), ctx.shapes)
 
 
 class _Derived(torch.autograd.Function):
@@ -191,5 +191,5 @@ class _Derived(torch.autograd.Function):
     @first_order_only("PowerFlow")
     def backward(ctx: Any, *weights: Tensor) -> tuple[Tensor | None, ...]:
         named = {name: weight.numpy(force=True) for name, weight in zip(ctx.group, weights, strict=True)}
-        d_vm, d_va, direct = Gradients(ctx.solution).of_fields(named)
+        d_vm, d_va, direct = SolutionGradients(ctx.solution).of_fields(named)
         return None, None, torch.from_numpy(d_vm), torch.from_numpy(d_va), *_returned(direct, ctx.shapes)

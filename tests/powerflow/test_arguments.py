@@ -14,7 +14,7 @@ from gnn_lse import GridWarning, InputError, Solver, load_case
 from gnn_lse.arrays import Recycler
 from gnn_lse.cli.main import main
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.results.generators import given_units
+from gnn_lse.powerflow.results.generators import fixed_schedule
 from gnn_lse.powerflow.results.result import Result, solution_of
 from gnn_lse.powerflow.results.solution import Solution
 
@@ -155,7 +155,7 @@ def test_memory_is_used_again_only_when_nothing_refers_to_it():
 def test_a_result_can_be_made_of_an_optimisers_own_tables():
     scenarios, solved = Scenarios.of(GRID, **LOADS), solution_of(ANSWER)
     pg, qg = ANSWER.pg + 1, ANSWER.qg - 1
-    result = Result(Solution(GRID, scenarios, solved.out, solved.codes, given_units(GRID, scenarios, pg, qg)))
+    result = Result(Solution(GRID, scenarios, solved.out, solved.codes, fixed_schedule(GRID, scenarios, pg, qg)))
     assert_array_equal((result.pg, result.qg), (pg, qg))
     assert_array_equal(result.pf, ANSWER.pf)
 

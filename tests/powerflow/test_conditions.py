@@ -167,7 +167,7 @@ def test_threads_and_chunks_do_not_matter(monkeypatch):
     scenarios = mixed_scenarios(GRID, 700, np.random.default_rng(1), share=1)
     scenarios = {name: value for name, value in scenarios.items() if name not in ("r", "x", "tap", "shift")}
     whole = Solver(GRID, threads=1).solve(**scenarios, q_limits="two_way", slack="pg")
-    monkeypatch.setattr("gnn_lse.powerflow.chunks._CHUNK_BUSES", 500)
+    monkeypatch.setattr("gnn_lse.powerflow.chunks._CHUNK_EFFORT", 500)
     split = Solver(GRID, threads=3).solve(**scenarios, q_limits="two_way", slack="pg")
     assert (whole.status == "chord").mean() > 0.8
     for field in ("va", "pg", "qg", "iterations", "lost_generation_mw"):

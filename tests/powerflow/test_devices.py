@@ -15,7 +15,7 @@ from gnn_lse.grid.devices import Devices
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.nn import PowerFlow
-from gnn_lse.powerflow.conditions.operation import Operation, Options
+from gnn_lse.powerflow.conditions.operation import PreparedScenarios, PowerFlowOptions
 from gnn_lse.powerflow.kernels.layout import CONTINUATION, UNDAMPED
 from gnn_lse.powerflow.setup.compiled import new_output, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
@@ -97,7 +97,7 @@ def test_every_option_keeps_the_devices_equations(seed, rule, slack):
 
 def newton(grid, start, iterations, mode, **scenario):
     compiled, out = prepare(grid).compiled, new_output(1, len(start), phasors=True, polar=False)
-    operation = Operation(grid, compiled, Scenarios.of(grid, **scenario), Options())
+    operation = PreparedScenarios(grid, compiled, Scenarios.of(grid, **scenario), PowerFlowOptions())
     adapted = operation.conditions, prepare(grid).reference.side
     job = operation.inputs, np.arange(1), start_table(start[None]), out
     compiled.newton(*job, tol=1e-10, iterations=iterations, mode=mode, adapted=adapted)

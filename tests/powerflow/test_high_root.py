@@ -65,7 +65,7 @@ def test_a_limit_that_binds_only_in_the_scenario(copies, own_factors):
 
 
 def test_a_low_root_is_refused_if_no_other_is_found(monkeypatch):
-    monkeypatch.setattr(high_root, "_LIFTS", ())
+    monkeypatch.setattr(high_root, "_START_SCALES", ())
     result = Solver(GRID).solve(q_limits="two_way")
     assert result.status[0] == Status.NO_SOLUTION and np.isnan(result.vm).all()
 

@@ -7,7 +7,7 @@ from pypower.api import ext2int, makeYbus, ppoption, rundcpf
 from gnn_lse import load_case
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
-from gnn_lse.powerflow.engine import Engine, Predictor
+from gnn_lse.powerflow.engine import PowerFlowEngine, VoltagePredictor
 from gnn_lse.powerflow.refine import Refiner
 
 
@@ -94,7 +94,7 @@ def test_dc_start_is_pypowers_dc_power_flow(seed):
 
 
 def solve_from(grid, prediction, **loads):
-    engine = Engine(grid, None, Predictor(lambda scenarios: prediction, rough=True))
+    engine = PowerFlowEngine(grid, None, VoltagePredictor(lambda scenarios: prediction, rough=True))
     return phasors(engine.solve(Scenarios.of(grid, **loads), 1e-8))
 
 

@@ -36,14 +36,14 @@ from gnn_lse.powerflow.conditions.references import LoadLevelReferences, Referen
 from gnn_lse.powerflow.conditions.remote_limits import enforce_remote_limits
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import Inputs, Output, Reference
-from gnn_lse.powerflow.kernels.unrolled import Folded
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput, ChordReference
+from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.results.generators import build_schedule
 from gnn_lse.powerflow.results.solution import Solution, build_solution
 from gnn_lse.powerflow.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
-from gnn_lse.powerflow.setup.single_outages import SingleOutages
+from gnn_lse.powerflow.setup.single_outages import SingleOutageSolver
 from gnn_lse.powerflow.single import SingleScenarioSolver
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
@@ -77,7 +77,7 @@ class PowerFlowEngine:
     """
 
     def __init__(
-        self, grid: Grid, threads: int | None = None, model: Folded | VoltagePredictor | None = None
+        self, grid: Grid, threads: int | None = None, model: FoldedModel | VoltagePredictor | None = None
     ) -> None:
         self._grid = grid
         self._network = network_of(grid)
@@ -129,7 +129,7 @@ class PowerFlowEngine:
         schedule, stamps = join_chunks(chunks)
         return build_solution(self._grid, scenarios, out, codes, schedule, stamps, self._threads)
 
-    def _solve_single(self, scenario: Scenarios, use_load_levels: bool, tol: float) -> Output | None:
+    def _solve_single(self, scenario: Scenarios, use_load_levels: bool, tol: float) -> KernelOutput | None:
         """Try the short cut for a lone scenario. Returns None unless chord steps solve it."""
         if use_load_levels:
             reference = self._references.group_by_level(scenario, DEFAULT_OPTIONS)[0].reference
@@ -145,7 +145,7 @@ class PowerFlowEngine:
         scenarios: Scenarios,
         options: PowerFlowOptions,
         use_load_levels: bool,
-        out: Output,
+        out: KernelOutput,
         codes: Array,
         tol: float,
     ) -> list[PreparedScenarios]:
@@ -193,7 +193,7 @@ class PowerFlowEngine:
         chunk: PreparedScenarios,
         options: PowerFlowOptions,
         use_load_levels: bool,
-        out: Output,
+        out: KernelOutput,
         codes: Array,
         tol: float,
         threads: int,
@@ -233,16 +233,16 @@ class PowerFlowEngine:
             reject_low_roots(self._prepared, inputs, conditions, out, codes, tol)
 
     @cached_property
-    def _single_outages(self) -> SingleOutages:
-        return SingleOutages(self._grid, **_ADAPTED_CHORD_LIMITS)
+    def _single_outages(self) -> SingleOutageSolver:
+        return SingleOutageSolver(self._grid, **_ADAPTED_CHORD_LIMITS)
 
     def _take_chord_steps(
         self,
-        inputs: Inputs,
-        conditions: Conditions | None,
+        inputs: KernelInputs,
+        conditions: ConditionTables | None,
         rows: Array,
-        reference: Reference,
-        out: Output,
+        reference: ChordReference,
+        out: KernelOutput,
         tol: float,
         threads: int,
     ) -> None:
@@ -278,14 +278,14 @@ class PowerFlowEngine:
             )
 
     def _solve_from_model(
-        self, chunk: PreparedScenarios, out: Output, codes: Array, tol: float, threads: int
+        self, chunk: PreparedScenarios, out: KernelOutput, codes: Array, tol: float, threads: int
     ) -> None:
         """Take chord steps from the model's prediction. What that leaves is solved from the base case."""
         inputs = chunk.inputs
         model = self._model
         reference = self._prepared.reference
         start = reference.start
-        kernel_model = model if isinstance(model, Folded) else None
+        kernel_model = model if isinstance(model, FoldedModel) else None
         if isinstance(model, VoltagePredictor):
             pg = inputs.pg[:, : model.n_gen]
             vg = inputs.vg[:, : model.n_gen]
@@ -309,7 +309,7 @@ class PowerFlowEngine:
             solved = unsolved[out.outcome[unsolved, 0] == layout.SOLVED]
             codes[solved] = STATUS_CODE[Status.CHORD]
 
-    def _is_implausible(self, out: Output) -> Array:
+    def _is_implausible(self, out: KernelOutput) -> Array:
         """Mark the roots that a wild prediction may lead to: sunken voltages, or angles wound round a loop."""
         network = self._network
         base = self._prepared.base_voltage
@@ -343,7 +343,7 @@ class PowerFlowEngine:
         run_in_chunks(scenarios, self._threads, solve_chunk, long=long)
         return out.phasors.view(complex), out.outcome[:, 0] == layout.SOLVED
 
-    def solve_rows(self, inputs: Inputs, rows: Array, start: Array, out: Output, codes: Array) -> None:
+    def solve_rows(self, inputs: KernelInputs, rows: Array, start: Array, out: KernelOutput, codes: Array) -> None:
         """Solve `rows` again to `DEFAULT_TOL`, and update `out` and `codes` in place.
 
         `start` holds voltages near their answer, as `start_table` lays them out. Continuation is not tried,
@@ -357,15 +357,12 @@ class PowerFlowEngine:
         if len(unsolved):
             fall_back(self._compiled, inputs, None, unsolved, base, out, codes, tol, continuation=False)
 
-    def solution(self, scenarios: Scenarios, out: Output, codes: Array) -> Solution:
+    def solution(self, scenarios: Scenarios, out: KernelOutput, codes: Array) -> Solution:
         """Wrap `out` and `codes` in a `Solution`, for scenarios with the case's own generators and slacks."""
         schedule = build_schedule(self._grid, scenarios)
         return build_solution(self._grid, scenarios, out, codes, schedule, None, self._threads)
 
 
-def _unsolved_rows(out: Output, rows: Array) -> Array:
+def _unsolved_rows(out: KernelOutput, rows: Array) -> Array:
     return rows[out.outcome[rows, 0] != layout.SOLVED]
 
-
-Engine = PowerFlowEngine  # RENAMED
-Predictor = VoltagePredictor  # RENAMED

@@ -8,8 +8,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, Inputs, Output, Reference
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, KernelInputs, KernelOutput, ChordReference
 from gnn_lse.powerflow.setup.compiled import CompiledGrid
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
@@ -33,11 +33,11 @@ _STATUS_OF_FAILURE = {
 
 def fall_back(
     compiled: CompiledGrid,
-    inputs: Inputs,
-    conditions: Conditions | None,
+    inputs: KernelInputs,
+    conditions: ConditionTables | None,
     rows: Array,
-    origin: Reference,
-    out: Output,
+    origin: ChordReference,
+    out: KernelOutput,
     codes: Array,
     tol: float,
     continuation: bool = True,

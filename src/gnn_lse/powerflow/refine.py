@@ -22,8 +22,8 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.chunks import run_in_chunks, thread_count
 from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, PreparedScenarios
-from gnn_lse.powerflow.kernels.layout import UNDAMPED, Inputs, Output
-from gnn_lse.powerflow.kernels.unrolled import Folded
+from gnn_lse.powerflow.kernels.layout import UNDAMPED, KernelInputs, KernelOutput
+from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 
@@ -78,7 +78,7 @@ class Refiner:
         """Refine `start` by the paper's Algorithm 1, for `iterations` passes or to `tol`."""
         stopping_tol = self._prepared.stopping_tol(tol)
 
-        def method(inputs: Inputs, start: Array, out: Output) -> None:
+        def method(inputs: KernelInputs, start: Array, out: KernelOutput) -> None:
             self._compiled.lse(inputs, start, out, tol=stopping_tol, iterations=iterations)
 
         return self._run(scenarios, start, method)
@@ -99,18 +99,18 @@ class Refiner:
         stopping_tol = self._prepared.stopping_tol(tol)
         reference = self._prepared.reference
 
-        def method(inputs: Inputs, start: Array, out: Output) -> None:
+        def method(inputs: KernelInputs, start: Array, out: KernelOutput) -> None:
             if rough:
                 start = self._prepared.smoothed(inputs, start, out)
             self._compiled.chord(inputs, start, reference, out, tol=stopping_tol, iterations=iterations)
 
         return self._run(scenarios, self.base_voltage if start is None else start, method)
 
-    def predict(self, scenarios: Scenarios, model: Folded) -> Array:
+    def predict(self, scenarios: Scenarios, model: FoldedModel) -> Array:
         """Return the (scenarios, buses) phasors after a `gnn_unrolled` model's steps, with no refinement."""
         reference = self._prepared.reference
 
-        def method(inputs: Inputs, start: Array, out: Output) -> None:
+        def method(inputs: KernelInputs, start: Array, out: KernelOutput) -> None:
             self._compiled.chord(inputs, start, reference, out, tol=_NEVER_STOP, iterations=0, model=model)
 
         return self._run(scenarios, self.base_voltage, method).voltage
@@ -121,7 +121,7 @@ class Refiner:
         """Refine `start` by undamped Newton-Raphson, for `iterations` steps or to `tol`."""
         stopping_tol = self._prepared.stopping_tol(tol)
 
-        def method(inputs: Inputs, start: Array, out: Output) -> None:
+        def method(inputs: KernelInputs, start: Array, out: KernelOutput) -> None:
             rows = np.arange(len(out.outcome))
             self._compiled.newton(
                 inputs, rows, start, out, tol=stopping_tol, iterations=iterations, mode=UNDAMPED
@@ -130,7 +130,7 @@ class Refiner:
         return self._run(scenarios, start, method)
 
     def _run(
-        self, scenarios: Scenarios, start: Array, method: Callable[[Inputs, Array, Output], None]
+        self, scenarios: Scenarios, start: Array, method: Callable[[KernelInputs, Array, KernelOutput], None]
     ) -> RefinedVoltages:
         """Call `method` on each chunk, with the chunk's inputs, start voltages and output."""
         count = len(scenarios)

@@ -11,7 +11,7 @@ from numba import typeof
 
 from gnn_lse.arrays import NO_TABLE, read_only
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.kernels.layout import SOLVED, Inputs, Job, Output, Reference, State, Topology
+from gnn_lse.powerflow.kernels.layout import SOLVED, KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, TopologyArrays
 from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 
@@ -37,7 +37,7 @@ class SingleScenarioSolver:
         self._qd = np.empty((1, network.n_bus))
         self._pg = np.empty((1, network.n_gen))
         self._vg = np.empty((1, network.n_gen))
-        self._inputs = Inputs(
+        self._inputs = KernelInputs(
             pd=read_only(self._pd),
             qd=read_only(self._qd),
             pg=read_only(self._pg),
@@ -47,7 +47,7 @@ class SingleScenarioSolver:
             stamps=read_only(NO_TABLE),
         )
         shape = (2 * network.n_bus, 1)
-        self._state = State(
+        self._state = IterationState(
             np.zeros(shape, np.float64),  # the voltages
             np.zeros(shape, np.float64),  # the specified injections
             np.zeros(shape, np.float32),  # the step
@@ -56,14 +56,14 @@ class SingleScenarioSolver:
         self._blocks = np.zeros((1, 1), np.int64)  # one block, which holds row 0
         self._kernel: Any = None
 
-    def solve(self, scenario: Scenarios, reference: Reference, tol: float) -> Output | None:
+    def solve(self, scenario: Scenarios, reference: ChordReference, tol: float) -> KernelOutput | None:
         """Take chord steps from the reference to a mismatch of `tol` p.u. Returns None if they stall."""
         self._pd[:] = scenario.pd
         self._qd[:] = scenario.qd
         self._pg[:] = scenario.pg
         self._vg[:] = scenario.vg
         shape = self._pd.shape
-        out = Output(  # keywords would be slower
+        out = KernelOutput(  # keywords would be slower
             NO_TABLE,  # phasors
             np.empty(shape),  # vm
             np.empty(shape),  # va
@@ -75,10 +75,10 @@ class SingleScenarioSolver:
         arguments = (
             self._system,
             self._inputs,
-            Job(self._blocks, reference.start, tol, self._iterations),
+            IterationJob(self._blocks, reference.start, tol, self._iterations),
             self._stall_ratio,
             reference,
-            Topology(self._system.admittance, self._free, reference.factors),
+            TopologyArrays(self._system.admittance, self._free, reference.factors),
             self._state,
             None,  # no model
             out,

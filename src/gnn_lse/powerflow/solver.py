@@ -19,7 +19,7 @@ from gnn_lse.powerflow.conditions.couplers import SplitBusGrid, opens_a_coupler
 from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, ONE_WAY, TWO_WAY, PowerFlowOptions
 from gnn_lse.powerflow.conditions.slack import check_slack, is_shared
 from gnn_lse.powerflow.engine import PowerFlowEngine, VoltagePredictor
-from gnn_lse.powerflow.kernels.unrolled import Folded
+from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.results.result import Result
 from gnn_lse.powerflow.setup.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.powerflow.setup.prepared import prepare
@@ -168,7 +168,7 @@ def _parse_q_limits(q_limits: object) -> str | None:
     return ONE_WAY  # released versions take any other text as True
 
 
-def _start_model(model: str | PathLike[str], grid: Grid) -> Folded | VoltagePredictor:
+def _start_model(model: str | PathLike[str], grid: Grid) -> FoldedModel | VoltagePredictor:
     if not isinstance(model, str | PathLike):
         raise InputError(
             f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."

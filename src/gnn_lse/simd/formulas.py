@@ -48,7 +48,7 @@ def _resolve_call(function: Any, arguments: tuple[Any, ...]) -> tuple[Any, Any]:
 
 
 def _as_symbol(value: Any) -> Any:
-    if isinstance(value, Symbol | Rows):
+    if isinstance(value, Symbol | SymbolicArray):
         return value
     return Symbol(typeof(value), _context.get_constant(typeof(value), value))
 
@@ -119,7 +119,7 @@ class Symbol:
         raise TypeError("a formula cannot branch on a symbol: use `where` or `only_if`")
 
 
-class Rows:
+class SymbolicArray:
     """An array in a formula, with its `numba_type` and LLVM `value`. Indices are not checked, nor wrapped."""
 
     def __init__(self, numba_type: Any, value: Any) -> None:

@@ -20,9 +20,9 @@ from gnn_lse.grid.limits import after_outage, rating_notes
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.powerflow.chunks import thread_count
-from gnn_lse.powerflow.solver import Solver, solver_like
-from gnn_lse.studies.contingency import Screening
-from gnn_lse.studies.jobs import run, solver_threads
+from gnn_lse.powerflow.solver import Solver, solver_for_grid
+from gnn_lse.studies.contingency import ContingencyStudy
+from gnn_lse.studies.jobs import run_study, solver_threads
 from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
 from gnn_lse.studies.study import chunk_rows
 
@@ -37,7 +37,7 @@ class Contingencies:
     violations: pa.Table
 
 
-def screening_of(
+def build_contingency_study(
     solver: Solver,
     elements: bool,
     outages: OutageList,
@@ -45,11 +45,11 @@ def screening_of(
     band: Any,
     threads: int | None,
     **options: Any,
-) -> Screening:
-    after = solver_like(solver, after_outage(solver.grid, rating, band))
+) -> ContingencyStudy:
+    after = solver_for_grid(solver, after_outage(solver.grid, rating, band))
     letter = rating.upper()
     emergency = (tables_of(solver.grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
-    study = Screening(after, elements, solver, outages, emergency, **options)
+    study = ContingencyStudy(after, elements, solver, outages, emergency, **options)
     # Half the time is spent outside the solver's threads, on one core for each job.
     study.at_once = min(thread_count(threads), _MOST_JOBS)
     study.notes = rating_notes(solver.grid, rating)
@@ -84,7 +84,7 @@ def contingency(
     `pd`, `qd`, `pg` and `vg`. Those arrays and the other arguments are as for `Solver`.
     `scheduler` is the address of a Dask cluster to run on, which must be one that you trust.
     """
-    grid, chunks = _chunks(grid, scenarios, (pd, qd, pg, vg))
+    grid, chunks = _scenario_chunks(grid, scenarios, (pd, qd, pg, vg))
     solver = Solver(grid, model, solver_threads(threads, scheduler))
     if outages is None and gen_outages is None:
         tried = every_outage(grid, elements, depth)
@@ -92,11 +92,11 @@ def contingency(
         raise InputError("A list of outages replaces `elements` and `depth`; give one or the other.")
     else:
         tried = listed_outages(grid, outages, gen_outages)
-    study = screening_of(
+    study = build_contingency_study(
         solver, False, tried, rating, voltage_band, threads, slack=slack, q_limits=q_limits, tol=tol
     )
     tables = defaultdict(list)
-    for ready, _ in run(study, chunks, scheduler):
+    for ready, _ in run_study(study, chunks, scheduler):
         for rows in ready:
             tables[rows.table].append(rows.labelled())
     if not tables["summary"]:
@@ -108,7 +108,7 @@ def contingency(
     )
 
 
-def _chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Iterator[Chunk]]:
+def _scenario_chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Iterator[Chunk]]:
     if not isinstance(grid, Grid):
         raise InputError(f"contingency needs a Grid from load_case(...), not a {type(grid).__name__}.")
     given = any(array is not None for array in arrays)

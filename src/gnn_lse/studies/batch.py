@@ -11,12 +11,12 @@ from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.powerflow.results.tables import summary_columns
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
-from gnn_lse.studies.jobs import Job, Rows
+from gnn_lse.studies.jobs import StudyJob, TableRows
 from gnn_lse.studies.ranking import Failures
-from gnn_lse.studies.study import Study, element_rows, why_not
+from gnn_lse.studies.study import PowerFlowStudy, element_rows, failure_reason
 
 # Summary columns, and what a scenario has where one is above zero.
-COUNTED = {
+VIOLATION_DESCRIPTIONS = {
     "voltage_violations": "a voltage outside its limits",
     "overloads": "an overloaded branch",
     "q_violations": "a generator outside its reactive limits",
@@ -40,23 +40,23 @@ class BatchFindings:
         self.unsolved.merge(later.unsolved)
 
 
-class BatchStudy(Study):
+class BatchStudy(PowerFlowStudy):
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
         self.found: BatchFindings = BatchFindings(self.grid)
 
-    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
         return self._groups(chunk, len(chunk.labels))
 
-    def work(self, job: Job) -> tuple[BatchFindings, list[Rows]]:
+    def work(self, job: StudyJob) -> tuple[BatchFindings, list[TableRows]]:
         found = BatchFindings(self.grid)
         labels = job.labels
         solution = self._solve(job.scenarios)
         summary = summary_columns(solution)
         found.envelope.add(solution, labels.__getitem__)
         found.total = len(solution)
-        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in COUNTED})
+        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS})
         for row in np.flatnonzero(~solution.converged).tolist():
-            found.unsolved.add((str(solution.status[row]), why_not(solution, row)), [labels[row]])
+            found.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), [labels[row]])
         rows = list(element_rows(labels, solution)) if self._elements else []
-        return found, [*rows, Rows("summary", labels, np.arange(len(solution)), summary)]
+        return found, [*rows, TableRows("summary", labels, np.arange(len(solution)), summary)]

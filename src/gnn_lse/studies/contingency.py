@@ -15,11 +15,11 @@ from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import name_columns, summary_columns
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
-from gnn_lse.studies.jobs import Job, Rows
+from gnn_lse.studies.jobs import StudyJob, TableRows
 from gnn_lse.studies.outages import OutageList
 from gnn_lse.studies.ranking import Finding, Ranking
-from gnn_lse.studies.study import WHY_NOT, Study, chunk_rows, element_rows, why_not
-from gnn_lse.studies.violations import Excesses, counted, gen_name
+from gnn_lse.studies.study import FAILURE_MESSAGES, PowerFlowStudy, chunk_rows, element_rows, failure_reason
+from gnn_lse.studies.violations import LimitViolations, counted, gen_name
 
 _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchanged
 _WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
@@ -31,7 +31,7 @@ _IN_CACHE = 3  # a third of a step, of a small grid, stays in the cache and is q
 _SOLVES_IN_A_JOB = 16  # of a scenario whose outages are too many for one
 
 
-class _Base(NamedTuple):
+class _BaseCases(NamedTuple):
     """Each base case, under the limits that hold after an outage. Buses and branches stand side by side."""
 
     value: Array
@@ -42,7 +42,7 @@ class _Base(NamedTuple):
     lost: Array  # MW of the scenario's own generator outages
 
 
-class _Part(NamedTuple):
+class _JobOutages(NamedTuple):
     """A job's share of its scenarios' outages."""
 
     at: Array  # for each solve, its scenario
@@ -51,7 +51,7 @@ class _Part(NamedTuple):
     last: bool
 
 
-class Screened:
+class ContingencyFindings:
     """These findings keep each outage's worst scenario only; the rows hold them all."""
 
     def __init__(self, grid: Grid) -> None:
@@ -61,7 +61,7 @@ class Screened:
         self.rankings = tuple(Ranking() for _ in range(5))
         self.unsolved, self.islanding, self.violating, self.losing, self.straining = self.rankings
 
-    def merge(self, later: "Screened") -> None:
+    def merge(self, later: "ContingencyFindings") -> None:
         self.envelope.merge(later.envelope)
         self.scenarios += later.scenarios
         self.outages += later.outages
@@ -73,7 +73,7 @@ class Screened:
             own.merge(other)
 
 
-class Screening(Study):
+class ContingencyStudy(PowerFlowStudy):
     """`solver` has the limits that hold after an outage, and `normal` those before.
 
     `emergency` marks the branches whose rating after an outage is the case's, whatever a scenario's is.
@@ -94,9 +94,9 @@ class Screening(Study):
         self._emergency = emergency
         self._step = chunk_rows(self.grid, elements)
         self._unranked: list[pa.Table] = []
-        self.found: Screened = Screened(self.grid)
+        self.found: ContingencyFindings = ContingencyFindings(self.grid)
 
-    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
         for group in self._groups(chunk, self._step // _IN_CACHE // len(self.list)):
@@ -112,15 +112,15 @@ class Screening(Study):
                 left = max(len(at) - first - size, 0)
                 rows = slice(first, first + size)
                 done = group.done - left / max(len(at), 1) / len(chunk.labels)
-                yield group._replace(done=done, detail=_Part(at[rows], which[rows], not first, not left))
+                yield group._replace(done=done, detail=_JobOutages(at[rows], which[rows], not first, not left))
 
-    def work(self, job: Job) -> tuple[Screened, list[Rows]]:
-        found = Screened(self.grid)
-        rows = list[Rows]()
+    def work(self, job: StudyJob) -> tuple[ContingencyFindings, list[TableRows]]:
+        found = ContingencyFindings(self.grid)
+        rows = list[TableRows]()
         part = job.detail
         after = job.scenarios
         before = self._solve(job.scenarios, self._normal)
-        state = Excesses(before)
+        state = LimitViolations(before)
         if part.first:
             self._note_bases(found, job.labels, before, state)
             every = np.arange(len(state.row))
@@ -131,31 +131,31 @@ class Screening(Study):
         if self._normal is not self._solver:
             if after.rating is not None:
                 after = replace(after, rating=np.where(self._emergency, self.grid.rating, after.rating))
-            state = Excesses(before := self._solve(after))
+            state = LimitViolations(before := self._solve(after))
         base = self._base(after, before, state)
         for batch in self.list.batches(self.grid, part.which, self._step):
             rows += self._take_out(found, job.labels, after, part.at[batch], part.which[batch], base)
         return found, rows
 
-    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
         """Each scenario's violations stay together, and its summary waits until it can be ranked."""
         self.found.merge(found)
-        self._unranked += [_table(each) for each in rows if each.table == "summary"]
+        self._unranked += [_to_arrow(each) for each in rows if each.table == "summary"]
         ready = [each for each in rows if each.table not in ("summary", "violations")]
-        if violations := [_table(each) for each in rows if each.table == "violations"]:
+        if violations := [_to_arrow(each) for each in rows if each.table == "violations"]:
             table = pa.concat_tables(violations)
             ready.append(
-                _rows("violations", job.labels, table.sort_by("at") if len(job.labels) > 1 else table)
+                _from_arrow("violations", job.labels, table.sort_by("at") if len(job.labels) > 1 else table)
             )
         if job.detail.last and self._unranked:
             table = pa.concat_tables(self._unranked).sort_by(_WORST_FIRST)
             self._unranked = []
             at = table["at"].to_numpy()
             rank = pa.array(np.arange(len(at)) - np.searchsorted(at, at) + 1)
-            ready.append(_rows("summary", job.labels, table.add_column(0, "rank", rank)))
+            ready.append(_from_arrow("summary", job.labels, table.add_column(0, "rank", rank)))
         return ready
 
-    def _base(self, scenarios: Scenarios, solution: Solution, state: Excesses) -> _Base:
+    def _base(self, scenarios: Scenarios, solution: Solution, state: LimitViolations) -> _BaseCases:
         value = np.hstack([solution.vm, solution.loading])
         solved = solution.converged[:, None]
         excess = np.zeros(value.shape)
@@ -164,9 +164,9 @@ class Screening(Study):
         dead = np.where(solved, np.isnan(solution.vm), ~network.supplied).sum(axis=1)
         lost = np.where(network.gen_on & ~scenarios.running(network), scenarios.pg, 0).sum(axis=1)
         beyond = (solution.p_violations | solution.q_violations) & solved
-        return _Base(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
+        return _BaseCases(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
-    def _note_bases(self, found: Screened, labels: list[str], solution: Solution, state: Excesses) -> None:
+    def _note_bases(self, found: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations) -> None:
         solved = solution.converged
         count = len(labels)
         units = {"P": solution.p_violations.sum(axis=1), "Q": solution.q_violations.sum(axis=1)}
@@ -175,7 +175,7 @@ class Screening(Study):
         found.unsolved_bases = int((~solved).sum())
         found.violating_bases = len(np.unique(state.row))
         if not solved[row := int(np.where(solved, weights, np.inf).argmax())]:
-            text = f"not solved ({WHY_NOT[why_not(solution, row)]}), so all violations count as new"
+            text = f"not solved ({FAILURE_MESSAGES[failure_reason(solution, row)]}), so all violations count as new"
             found.worst_base = Finding(np.inf, labels[row], text)
         elif weights[row] > 0:
             texts = []
@@ -191,16 +191,16 @@ class Screening(Study):
             found.worst_base = Finding(weights[row], labels[row], "; ".join(texts))
 
     def _take_out(
-        self, found: Screened, labels: list[str], bases: Scenarios, at: Array, which: Array, base: _Base
-    ) -> Iterator[Rows]:
+        self, found: ContingencyFindings, labels: list[str], bases: Scenarios, at: Array, which: Array, base: _BaseCases
+    ) -> Iterator[TableRows]:
         """Solve each of these outages in its scenario."""
         grid = self.grid
         count = len(which)
         own = bases if len(labels) == 1 else bases[at]
-        gens = _on_top(own.gen_outages, self.list.gens[which])
-        outages = _on_top(own.outages, self.list.opened(which))
+        gens = _combine_outages(own.gen_outages, self.list.gens[which])
+        outages = _combine_outages(own.outages, self.list.opened(which))
         solution = self._solve(replace(own, outages=outages, gen_outages=gens if (gens >= 0).any() else None))
-        state = Excesses(solution)
+        state = LimitViolations(solution)
         unsolved = ~solution.converged
         unserved = solution.unserved_mw
         summary = summary_columns(solution, state.counts)
@@ -237,7 +237,7 @@ class Screening(Study):
         def failure(row: int) -> tuple[str]:
             # With the generation of a base case that is solved, the imbalance is not to blame.
             same = base.solved[at[row]] and not (self.list.gens[which[row]] >= 0).any()
-            return (WHY_NOT[str(solution.status[row]) if same else why_not(solution, row)],)
+            return (FAILURE_MESSAGES[str(solution.status[row]) if same else failure_reason(solution, row)],)
 
         def rank(
             ranking: Ranking, marked: Array, weights: Array, text: Callable[[int], tuple[str, ...]]
@@ -260,7 +260,7 @@ class Screening(Study):
             columns |= {} if self.list.single_branches else {k: v.take(rows.which) for k, v in ids.items()}
             if "gen_name" in columns:  # new columns go last
                 columns["gen_name"] = columns.pop("gen_name")
-            yield Rows(rows.table, labels, at[rows.which], columns)
+            yield TableRows(rows.table, labels, at[rows.which], columns)
         entries = np.flatnonzero(new | worse)
         row = state.row[entries]
         keys = {"outage": outage.take(row), "change": _CHANGES.take(new[entries].astype(np.int8))}
@@ -282,34 +282,34 @@ class Screening(Study):
             **ids,
             **name_columns(grid, branch < 0, from_bus_name=start, to_bus_name=end),
         }
-        yield Rows("summary", labels, at, columns)
+        yield TableRows("summary", labels, at, columns)
 
     def _violation_rows(
         self,
         labels: list[str],
         at: Array,
         first: dict[str, Any],
-        found: Excesses,
+        found: LimitViolations,
         entries: Array,
         before: Array,
         last: dict[str, Any],
-    ) -> Rows:
+    ) -> TableRows:
         column = found.column[entries]
         names = name_columns(self.grid, column >= len(self.grid.bus_ids), bus_name=column)
         columns = {**first, **found.violations(entries), "base_value": before, **last, **names}
-        return Rows("violations", labels, at, columns)
+        return TableRows("violations", labels, at, columns)
 
 
-def _table(rows: Rows) -> pa.Table:
+def _to_arrow(rows: TableRows) -> pa.Table:
     return pa.table({**rows.columns, "at": rows.which.astype(np.int64)})
 
 
-def _rows(name: str, labels: list[str], table: pa.Table) -> Rows:
+def _from_arrow(name: str, labels: list[str], table: pa.Table) -> TableRows:
     columns = dict(zip(table.column_names, table.columns, strict=True))
-    return Rows(name, labels, columns.pop("at").to_numpy(), columns)
+    return TableRows(name, labels, columns.pop("at").to_numpy(), columns)
 
 
-def _on_top(own: Array | None, more: Array) -> Array:
+def _combine_outages(own: Array | None, more: Array) -> Array:
     """Each row's own outages with further ones; one that is in both counts once."""
     if own is None or not own.size:
         return more

@@ -4,14 +4,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gnn_lse.studies.jobs import Rows
+from gnn_lse.studies.jobs import TableRows
 
 _MOST_POINTS = 1000
 _MOST_ROWS = 50
 _WORST_FIRST = ("unserved_mw", "severity", "buses_cut_off", "violations", "loading_max_percent")
 
 
-class Digest:
+class SummaryDigest:
     def __init__(self) -> None:
         self.worst: pa.Table | None = None
         self.count = 0
@@ -24,7 +24,7 @@ class Digest:
         """(3, points): the lowest voltage, the highest, and the highest loading."""
         return (self._series[: -(-self.count // self.stride)] * [-1, 1, 1]).T
 
-    def add(self, rows: Rows) -> None:
+    def add(self, rows: TableRows) -> None:
         table = rows.labelled()
         while self.count + len(table) > self.stride * _MOST_POINTS:
             merged = np.fmax(self._series[::2], self._series[1::2])

@@ -20,7 +20,7 @@ from gnn_lse.opf.schedule import Dispatched
 from gnn_lse.opf.tables import dispatch_columns
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES
 from gnn_lse.studies.envelope import Extremes, power_limits
-from gnn_lse.studies.jobs import Divided, Job, Rows
+from gnn_lse.studies.jobs import ParallelStudy, StudyJob, TableRows
 from gnn_lse.studies.ranking import Failures
 
 _IPOPT_ROWS = 256  # between two signs of progress
@@ -62,7 +62,7 @@ class CostFindings:
         self.sample = sorted(self.sample + later.sample, key=lambda entry: entry[0])[: self._audited]
 
 
-class CostStudy(Divided):
+class CostStudy(ParallelStudy):
     """What the studies of `dispatch` and `opf` share. `tables` are those beside the summary, and `audited` is
     the size of the sample."""
 
@@ -78,7 +78,7 @@ class CostStudy(Divided):
         self._rows_at_once = rows_at_once
         self._rng = np.random.default_rng(0)
 
-    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
         if not self._begun and chunk.stated.keys() & {"pg", "vg"}:
             message = "no effect from the table's pg and vg columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
@@ -87,7 +87,7 @@ class CostStudy(Divided):
         for first in range(0, count, step := self._rows_at_once or count):
             labels = chunk.labels[first : first + step]
             part = chunk.scenarios[first : first + step]
-            yield Job(
+            yield StudyJob(
                 labels, part, (first + len(labels)) / count, (self._rng.random(len(labels)), chunk.stated)
             )
 
@@ -101,13 +101,13 @@ class CostStudy(Divided):
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
         raise NotImplementedError
 
-    def _rows(self, labels: list[str], record: Dispatched, stated: Mapping[str, Array]) -> list[Rows]:
+    def _rows(self, labels: list[str], record: Dispatched, stated: Mapping[str, Array]) -> list[TableRows]:
         return [
-            Rows(table, labels, *dispatch_columns(record, table, stated))
+            TableRows(table, labels, *dispatch_columns(record, table, stated))
             for table in (*self._tables, "summary")
         ]
 
-    def _record(self, found: CostFindings, job: Job, record: Dispatched, audited_cost: Array) -> None:
+    def _record(self, found: CostFindings, job: StudyJob, record: Dispatched, audited_cost: Array) -> None:
         labels = job.labels
         scenarios = job.scenarios
         keys = job.detail[0]
@@ -124,7 +124,7 @@ class CostStudy(Divided):
         for row in rows[np.argsort(keys[rows])[: self._audited]]:
             found.sample.append((keys[row], scenarios[np.array([row])], audited_cost[row]))
 
-    def _note_imbalances(self, found: CostFindings, job: Job, infeasible: Array) -> None:
+    def _note_imbalances(self, found: CostFindings, job: StudyJob, infeasible: Array) -> None:
         network = network_of(self.grid)
         running = job.scenarios.running(network)
         load = job.scenarios.pd @ network.supplied
@@ -149,7 +149,7 @@ class DispatchStudy(CostStudy):
             engine.grid, ELEMENT_TABLES * elements, audited, None if self.learned else _IPOPT_ROWS
         )
 
-    def work(self, job: Job) -> tuple[CostFindings, list[Rows]]:
+    def work(self, job: StudyJob) -> tuple[CostFindings, list[TableRows]]:
         found = CostFindings(self._audited)
         scenarios = job.scenarios
         if scenarios.gen_outages is not None and (scenarios.gen_outages >= 0).any():

@@ -10,7 +10,7 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.results.solution import Solution
 
-Labels = Callable[[int], Any]  # of a row
+RowLabeller = Callable[[int], Any]  # of a row
 
 
 def _stated_limits(grid: Grid, scenarios: Scenarios) -> tuple[Array, Array]:
@@ -38,7 +38,7 @@ class Extremes:
     def mean(self) -> Array:
         return self.sum / np.where(self._count > 0, self._count, np.nan)
 
-    def add(self, values: Array, label: Labels) -> None:
+    def add(self, values: Array, label: RowLabeller) -> None:
         if not values.size:
             return
         for better, record, named in self._ends():
@@ -62,7 +62,7 @@ class Extremes:
         return (np.fmax, self.high, self.high_label), (np.fmin, self.low, self.low_label)
 
 
-class Breach(NamedTuple):
+class GeneratorViolation(NamedTuple):
     """A generator's furthest step beyond one of its limits."""
 
     excess: float
@@ -81,9 +81,9 @@ class Envelope:
         self.rated = bool((grid.rating > 0).any())
         self.own_ratings = False  # the table gives some
         self.flow = Extremes(len(grid.rating))
-        self.breaches: dict[tuple[int, str, int], Breach] = {}  # by generator, MW or MVAr, and side
+        self.breaches: dict[tuple[int, str, int], GeneratorViolation] = {}  # by generator, MW or MVAr, and side
 
-    def add(self, solution: Solution, label: Labels) -> None:
+    def add(self, solution: Solution, label: RowLabeller) -> None:
         grid = solution.grid
         solved = solution.converged
         self.solved += int(solved.sum())
@@ -114,7 +114,7 @@ class Envelope:
                 worst = np.flatnonzero((excess == largest[gens]) & (excess > 0))
                 for k in worst[np.unique(gens[worst], return_index=True)[1]].tolist():
                     self._note(
-                        (int(gens[k]), unit, side), Breach(excess[k], values[k], limit[k], label(rows[k]))
+                        (int(gens[k]), unit, side), GeneratorViolation(excess[k], values[k], limit[k], label(rows[k]))
                     )
 
     def merge(self, later: "Envelope") -> None:
@@ -127,7 +127,7 @@ class Envelope:
         for key, breach in later.breaches.items():
             self._note(key, breach)
 
-    def _note(self, key: tuple[int, str, int], breach: Breach) -> None:
+    def _note(self, key: tuple[int, str, int], breach: GeneratorViolation) -> None:
         if key not in self.breaches or breach.excess > self.breaches[key].excess:
             self.breaches[key] = breach
 

@@ -23,10 +23,10 @@ _JOBS_PER_THREAD = 2  # in flight: one runs while the other's result travels
 _CONNECT_SECONDS = 10
 _PATIENCE_SECONDS = 15
 _worker = threading.local()
-_hooking = threading.Lock()
+_warning_hook_lock = threading.Lock()
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """Rows to append to one of a study's tables."""
 
     table: str
@@ -40,27 +40,27 @@ class Rows(NamedTuple):
         return pa.table({"scenario": scenario, **self.columns})
 
 
-class Job(NamedTuple):
+class StudyJob(NamedTuple):
     labels: list[str]
     scenarios: Scenarios
     done: float = 1.0  # the share of its chunk that is finished with it
     detail: Any = None  # the study's own
 
 
-class Divided:
+class ParallelStudy:
     """`work` changes nothing, so it may run anywhere and twice. `found` has a method `merge`."""
 
     found: Any
     at_once = 1  # how many of its jobs may run side by side in one process
 
-    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
         raise NotImplementedError
 
-    def work(self, job: Job) -> tuple[Any, list[Rows]]:
+    def work(self, job: StudyJob) -> tuple[Any, list[TableRows]]:
         """The job's own findings, and its rows."""
         raise NotImplementedError
 
-    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
         """The rows that are now ready to be written."""
         self.found.merge(found)
         return rows
@@ -71,13 +71,13 @@ def solver_threads(threads: int | None, scheduler: str | None) -> int | None:
     return 1 if threads is None and scheduler is not None else threads
 
 
-def run(
-    study: Divided, chunks: Iterable[Chunk], scheduler: str | None = None
-) -> Generator[tuple[list[Rows], float], None, None]:
+def run_study(
+    study: ParallelStudy, chunks: Iterable[Chunk], scheduler: str | None = None
+) -> Generator[tuple[list[TableRows], float], None, None]:
     """Each job's rows, and the share of the table that is finished."""
     progress: deque[float] = deque()
 
-    def jobs() -> Iterator[Job]:
+    def jobs() -> Iterator[StudyJob]:
         before = 0.0
         for chunk in chunks:
             for job in study.jobs(chunk):
@@ -86,18 +86,18 @@ def run(
             before = chunk.share_read
 
     with closing(
-        _here(study, jobs()) if scheduler is None else _on_cluster(study, jobs(), scheduler)
+        _run_locally(study, jobs()) if scheduler is None else _run_on_cluster(study, jobs(), scheduler)
     ) as results:
         for job, (found, rows) in results:
             yield study.take(job, found, rows), progress.popleft()
 
 
-def _here(study: Divided, jobs: Iterator[Job]) -> Generator[tuple[Job, Any], None, None]:
+def _run_locally(study: ParallelStudy, jobs: Iterator[StudyJob]) -> Generator[tuple[StudyJob, Any], None, None]:
     if study.at_once == 1:
         yield from ((job, study.work(job)) for job in jobs)
         return
     pool = ThreadPoolExecutor(study.at_once)
-    waiting = deque[tuple[Job, Future[Any]]]()
+    waiting = deque[tuple[StudyJob, Future[Any]]]()
     try:
         while True:
             while len(waiting) <= study.at_once and (job := next(jobs, None)):
@@ -110,13 +110,13 @@ def _here(study: Divided, jobs: Iterator[Job]) -> Generator[tuple[Job, Any], Non
         pool.shutdown(cancel_futures=True)
 
 
-def _on_cluster(study: Divided, jobs: Iterator[Job], address: str) -> Generator[tuple[Job, Any], None, None]:
-    with _connected(address) as client:
+def _run_on_cluster(study: ParallelStudy, jobs: Iterator[StudyJob], address: str) -> Generator[tuple[StudyJob, Any], None, None]:
+    with _connect(address) as client:
         import cloudpickle
 
         # The result of a task, unlike scattered data, is made again when its worker dies.
         token = uuid4().hex
-        waiting = deque[tuple[Job, Any]]()
+        waiting = deque[tuple[StudyJob, Any]]()
         stored = client.submit(bytes, cloudpickle.dumps(study), key=f"gnn-lse-study-{token}")
         while True:
             room = _JOBS_PER_THREAD * max(sum(client.nthreads().values()), 1)
@@ -126,14 +126,14 @@ def _on_cluster(study: Divided, jobs: Iterator[Job], address: str) -> Generator[
             if not waiting:
                 return
             job, future = waiting.popleft()
-            result, messages = _result(client, future, address)
+            result, messages = _wait_for_result(client, future, address)
             future.release()
             for message in messages:
                 warnings.warn(message, GridWarning, stacklevel=2)
             yield job, result
 
 
-def _connected(address: Any) -> Any:
+def _connect(address: Any) -> Any:
     if not isinstance(address, str) or not address.strip():
         raise InputError(f"scheduler is an address such as tcp://127.0.0.1:8786, not {address!r}.")
     try:
@@ -146,7 +146,7 @@ def _connected(address: Any) -> Any:
         raise InputError(f"{address}: no Dask scheduler can be reached there: {error}") from None
 
 
-def _result(client: Any, future: Any, address: str) -> Any:
+def _wait_for_result(client: Any, future: Any, address: str) -> Any:
     from distributed import KilledWorker
 
     try:
@@ -168,7 +168,7 @@ def _result(client: Any, future: Any, address: str) -> Any:
     raise InputError(f"{address}: {cause}")
 
 
-def _remote_work(version: str, token: str, stored: bytes, job: Job) -> tuple[Any, list[str]]:
+def _remote_work(version: str, token: str, stored: bytes, job: StudyJob) -> tuple[Any, list[str]]:
     """With the warnings that it gave. Each thread keeps its own copy of the latest study."""
     if version != __version__:
         raise InputError(
@@ -187,7 +187,7 @@ def _remote_work(version: str, token: str, stored: bytes, job: Job) -> tuple[Any
 
 def _collect_warnings() -> None:
     """`catch_warnings` would mix up a worker's threads."""
-    with _hooking:
+    with _warning_hook_lock:
         warnings.filterwarnings("default", category=GridWarning)  # also forgets which were shown
         if (usual := warnings.showwarning).__module__ != __name__:
 

@@ -20,8 +20,8 @@ from gnn_lse.opf.tables import OPTIMUM_TABLES
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, highest
 from gnn_lse.studies.dispatch import CostFindings, CostStudy
 from gnn_lse.studies.envelope import Envelope, Extremes
-from gnn_lse.studies.jobs import Job, Rows
-from gnn_lse.studies.period import Period
+from gnn_lse.studies.jobs import StudyJob, TableRows
+from gnn_lse.studies.period import DispatchTimeSeries
 
 # An interior point leaves every limit a trace of a price.
 _BINDS_FROM_PERCENT = 99.9
@@ -43,7 +43,7 @@ class OPFFindings(CostFindings):
         # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
         self.cause_counts: Counter[tuple[str, int]] = Counter()
         self.cause_amounts: dict[tuple[str, int], float] = {}
-        self.course: tuple[Array, Array] | None = None  # of one job, for `Period.add`
+        self.course: tuple[Array, Array] | None = None  # of one job, for `DispatchTimeSeries.add`
 
     def merge(self, later: "OPFFindings") -> None:
         super().merge(later)
@@ -76,7 +76,7 @@ class OPFStudy(CostStudy):
         self.shed_price = shed_price
         self.no_pmin = no_pmin
         self.found = OPFFindings(self.grid, audited)
-        self.period = Period()
+        self.period = DispatchTimeSeries()
         self.profiled = np.zeros(len(self.grid.pg), bool)  # the units that have a pmax column
         self._cheap = self._nearly_free()
 
@@ -85,7 +85,7 @@ class OPFStudy(CostStudy):
         """What such a unit leaves unused is curtailed; a costly one is just not needed."""
         return self.profiled & self._cheap
 
-    def jobs(self, chunk: Chunk) -> Iterator[Job]:
+    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
         self.profiled[chunk.stated.get("pmax", [])] = True
         for job in super().jobs(chunk):
             if self.no_pmin:
@@ -97,7 +97,7 @@ class OPFStudy(CostStudy):
                 job = job._replace(scenarios=replace(job.scenarios, pmin=np.minimum(pmin, 0)), detail=detail)
             yield job
 
-    def work(self, job: Job) -> tuple[OPFFindings, list[Rows]]:
+    def work(self, job: StudyJob) -> tuple[OPFFindings, list[TableRows]]:
         found = OPFFindings(self.grid, self._audited)
         label = job.labels.__getitem__
         record = self._engine.solve(job.scenarios, self.shed_price)
@@ -124,11 +124,11 @@ class OPFStudy(CostStudy):
             found.cause_amounts[kind, element] = max(amount, found.cause_amounts.get((kind, element), 0))
         return found, rows
 
-    def take(self, job: Job, found: Any, rows: list[Rows]) -> list[Rows]:
+    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
         self.period.add(job.labels, *found.course)
         return super().take(job, found, rows)
 
-    def _note_energies(self, found: OPFFindings, job: Job, record: Optimised) -> None:
+    def _note_energies(self, found: OPFFindings, job: StudyJob, record: Optimised) -> None:
         pg = record.solution.pg
         price = record.answers.found.price
         optimal = record.feasible[:, None]

@@ -73,7 +73,7 @@ class OutageList:
 
     def columns(self, which: Array) -> dict[str, pa.Array]:
         """As a list file states them."""
-        found = {"outages": _counted(self.branches[which]), "gen_outages": _counted(self.gens[which])}
+        found = {"outages": _as_numbered_text(self.branches[which]), "gen_outages": _as_numbered_text(self.gens[which])}
         if self.labels is not None:
             found["name"] = pa.array([self.labels[k] for k in which], pa.string())
         return found
@@ -84,7 +84,7 @@ class OutageList:
         return self.labels[k] if self.labels is not None else " and ".join(parts)
 
 
-def _counted(rows: Array) -> pa.Array:
+def _as_numbered_text(rows: Array) -> pa.Array:
     offsets = np.concatenate([[0], np.count_nonzero(rows >= 0, axis=1).cumsum()]).astype(np.int32)
     return pc.binary_join(
         pa.ListArray.from_arrays(offsets, pa.array(rows[rows >= 0] + 1).cast(pa.string())), " "
@@ -96,10 +96,10 @@ def _transformers(grid: Grid) -> Array:
     network = network_of(grid)
     windings = np.array(switching_of(grid).windings, np.int32).reshape(-1, 3)
     windings = windings[network.branch_on[windings].sum(axis=1) > 1]
-    return _rising(np.where((network.branch_on | network.hanging)[windings], windings, -1))
+    return _sort_padding_last(np.where((network.branch_on | network.hanging)[windings], windings, -1))
 
 
-def _rising(rows: Array) -> Array:
+def _sort_padding_last(rows: Array) -> Array:
     """The padding goes last."""
     return np.sort(rows.astype(np.uint32), axis=1).astype(np.int32)
 
@@ -111,7 +111,7 @@ def _with_transformers(items: Array, singles: Array, whole: Array, depth: int) -
         for k, own in enumerate(whole):
             others = np.pad(singles[~np.isin(singles[:, 0], own)], ((0, 0), (0, 2)), constant_values=-1)
             others = np.vstack([others, whole[k + 1 :]])
-            pairs.append(_rising(np.hstack([np.tile(own, (len(others), 1)), others])))
+            pairs.append(_sort_padding_last(np.hstack([np.tile(own, (len(others), 1)), others])))
         whole = np.vstack(pairs)
     return np.vstack([np.pad(items, ((0, 0), (0, whole.shape[1] - depth)), constant_values=-1), whole])
 
@@ -167,7 +167,7 @@ def listed_outages(
         raise InputError("The list has no outages.")
     tables = []
     for table in (given.outages, given.outages[:, :0] if given.gen_outages is None else given.gen_outages):
-        tables.append(np.broadcast_to(_rising(table), (len(given), table.shape[1])))
+        tables.append(np.broadcast_to(_sort_padding_last(table), (len(given), table.shape[1])))
     return OutageList(tables[0], tables[1], list(labels or map(str, range(1, len(given) + 1))))
 
 

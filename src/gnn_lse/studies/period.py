@@ -21,7 +21,7 @@ _TIME_FORMS = (
 )
 
 
-def _time(label: str) -> datetime | None:
+def _parse_time(label: str) -> datetime | None:
     if re.search(r"[0-9]:[0-9]{2}", label):
         with suppress(ValueError):
             return datetime.fromisoformat(label.replace(" 00:00:00 ", " "))
@@ -31,7 +31,7 @@ def _time(label: str) -> datetime | None:
     return None
 
 
-class Period:
+class DispatchTimeSeries:
     def __init__(self) -> None:
         self.count = 0
         self.stride = 1
@@ -72,7 +72,7 @@ class Period:
 
     def step_hours(self) -> float | None:
         """How far apart the labels are, if they are times of day that mostly follow at one step."""
-        times = [time for time in map(_time, self._first) if time]
+        times = [time for time in map(_parse_time, self._first) if time]
         if len(times) < max(len(self._first), 2) or len({time.tzinfo is None for time in times}) > 1:
             return None
         steps = Counter((late - early).total_seconds() / 3600 for early, late in pairwise(times))

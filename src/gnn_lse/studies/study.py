@@ -12,8 +12,8 @@ from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, unpadded
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import Chunk
-from gnn_lse.powerflow.conditions.slack import weights_of
-from gnn_lse.powerflow.results.generators import beyond
+from gnn_lse.powerflow.conditions.slack import participation_weights
+from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.results.result import solution_of
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, element_columns
@@ -21,26 +21,26 @@ from gnn_lse.powerflow.solver import Solver
 from gnn_lse.powerflow.status import Status
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.studies.envelope import Envelope, power_limits
-from gnn_lse.studies.jobs import Divided, Job, Rows
+from gnn_lse.studies.jobs import ParallelStudy, StudyJob, TableRows
 
 _ELEMENTS_PER_CHUNK = 500_000  # scenarios x (buses + generators + branches); sets the memory used
 _LONGER_WITHOUT_TABLES = 8
 _MOST_ROWS_PER_CHUNK = 20_000
 _LIKELY_UNITS = {"pd": "kW", "qd": "kvar", "pg": "kW", "vg": "kV"}
 _STATE_UNIT = "A column's name can state its unit, as in pd_5 (kW) or load_scale (%)"
-SLACK_OVERDRIVEN = "slack"
-WHY_NOT = {
+SLACK_OVERLOADED = "slack"
+FAILURE_MESSAGES = {
     Status.NO_SOLUTION.value: "no solution found; the load may be past voltage collapse",
     Status.PRECISION_LIMIT.value: "rounding on a near-zero impedance exceeds the tolerance; raise --tol",
     Status.INVALID_INPUT.value: "a value is out of range",
     Status.LIMIT_CYCLE.value: "no solution keeps the reactive limits; the load may be past voltage collapse",
-    SLACK_OVERDRIVEN: "the slack would run far outside its P limits; share the imbalance with --slack pg",
+    SLACK_OVERLOADED: "the slack would run far outside its P limits; share the imbalance with --slack pg",
 }
 
 
-def why_not(solution: Solution, row: int) -> str:
-    """The key in `WHY_NOT` of a scenario that is not solved."""
-    return SLACK_OVERDRIVEN if solution.p_violations[row].any() else str(solution.status[row])
+def failure_reason(solution: Solution, row: int) -> str:
+    """The key in `FAILURE_MESSAGES` of a scenario that is not solved."""
+    return SLACK_OVERLOADED if solution.p_violations[row].any() else str(solution.status[row])
 
 
 def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
@@ -50,14 +50,14 @@ def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
     return min(max(room // elements // WIDTH, 1) * WIDTH, _MOST_ROWS_PER_CHUNK)
 
 
-def element_rows(labels: list[str], solution: Solution) -> Iterator[Rows]:
+def element_rows(labels: list[str], solution: Solution) -> Iterator[TableRows]:
     loads = solution.scenarios.pd, solution.scenarios.qd
     for table in ELEMENT_TABLES:
         which, columns = element_columns(solution, table, *loads)
-        yield Rows(table, labels, which, columns | gen_name_column(solution.grid, columns))
+        yield TableRows(table, labels, which, columns | gen_name_column(solution.grid, columns))
 
 
-def _listed(outages: Array, count: int) -> Any:
+def _outage_argument(outages: Array, count: int) -> Any:
     """As `Solver.solve` takes them. A table is far quicker, if it has no padding and is no mask."""
     return outages if outages.size and outages.min() >= 0 and outages.shape[1] != count else unpadded(outages)
 
@@ -70,16 +70,16 @@ def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
         pf, qf, pt, qt = solution.flows[:4]
         larger = np.maximum(np.hypot(pf, qf), np.hypot(pt, qt))
         solution.loading = 100 * larger / np.where(given.rating > 0, given.rating, np.nan)
-    if given.pmin is not None:  # as `Study._groups` completes it
+    if given.pmin is not None:  # as `PowerFlowStudy._groups` completes it
         high = solution.grid.pmax if given.pmax is None else given.pmax
-        outside = solution.running & beyond(solution.pg, given.pmin, high)
+        outside = solution.running & outside_limits(solution.pg, given.pmin, high)
         if not solution.converged.all():  # there it marks the slacks that are to blame
             outside |= solution.p_violations & ~solution.converged[:, None]
         solution.p_violations = outside
     return solution
 
 
-class Study(Divided):
+class PowerFlowStudy(ParallelStudy):
     """`elements` asks for the bus, branch and gen tables; `options` are keywords of `Solver.solve`."""
 
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
@@ -98,7 +98,7 @@ class Study(Divided):
         """What a reader of the findings should know."""
         return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
 
-    def _groups(self, chunk: Chunk, size: int) -> Iterator[Job]:
+    def _groups(self, chunk: Chunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
         if scenarios.pmin is not None or scenarios.pmax is not None:
             scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])
@@ -106,7 +106,7 @@ class Study(Divided):
         size = 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
         for first in range(0, count, size):
             rows = slice(first, first + size)
-            yield Job(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
+            yield StudyJob(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
 
     def _shares_by_own_pmax(self, scenarios: Scenarios) -> bool:
         """A solve has one set of weights, so such scenarios go one by one."""
@@ -117,13 +117,13 @@ class Study(Divided):
         solver = solver or self._solver
         options = self._options
         if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
-            weights = weights_of(
+            weights = participation_weights(
                 self.grid, "pg", np.where(network_of(self.grid).gen_on, scenarios.pmax[:1], 0)
             )[0]
             options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
-        gens = None if scenarios.gen_outages is None else _listed(scenarios.gen_outages, len(self.grid.pg))
-        outages = _listed(scenarios.outages, len(self.grid.rating))
+        gens = None if scenarios.gen_outages is None else _outage_argument(scenarios.gen_outages, len(self.grid.pg))
+        outages = _outage_argument(scenarios.outages, len(self.grid.rating))
         solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **options))
         return _with_own_limits(solution, scenarios)
 

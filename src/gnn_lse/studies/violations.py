@@ -44,11 +44,11 @@ def element_name(grid: Grid, column: int) -> str:
     return bus_name(grid, column) if column < buses else branch_name(grid, column - buses)
 
 
-def _places(marked: Array) -> tuple[Array, Array]:
+def _nonzero(marked: Array) -> tuple[Array, Array]:
     return np.divmod(np.flatnonzero(marked), max(marked.shape[1], 1))
 
 
-class Excesses:
+class LimitViolations:
     """One entry for each violation, by scenario and then by column: buses, and after them branches."""
 
     def __init__(self, solution: Solution) -> None:
@@ -58,8 +58,8 @@ class Excesses:
         self._grid = grid
         buses = len(grid.bus_ids)
         (low, high) = voltage_band(grid)
-        row, bus = _places(outside_band(grid, solution.vm))
-        line_row, line = _places(overloaded(solution.loading, max_loading(grid)))
+        row, bus = _nonzero(outside_band(grid, solution.vm))
+        line_row, line = _nonzero(overloaded(solution.loading, max_loading(grid)))
         vm = solution.vm[row, bus]
         loading = solution.loading[line_row, line]
         self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)

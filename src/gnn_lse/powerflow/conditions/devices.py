@@ -10,10 +10,10 @@ from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.kernels.layout import Settings
+from gnn_lse.powerflow.kernels.layout import DeviceSettings
 
 
-def build_device_settings(network: Network, scenarios: Scenarios, controlling: Array) -> Settings:
+def build_device_settings(network: Network, scenarios: Scenarios, controlling: Array) -> DeviceSettings:
     """Return the loads' voltage-dependent parts, the plants' shares and the groups' set-points, all in p.u.
 
     `controlling` is a (rows, generators) mask of the units that hold a remote bus and are not at a limit.
@@ -36,7 +36,7 @@ def build_device_settings(network: Network, scenarios: Scenarios, controlling: A
     setpoints = remote_setpoints(network, controlling, scenarios.vg)
     setpoints = np.where(setpoints > 0, setpoints, np.nan)
     setpoints = np.where(group_weight.T > 0, setpoints, 0.0)
-    return Settings(read_only(dependent_loads), read_only(shares), read_only(setpoints))
+    return DeviceSettings(read_only(dependent_loads), read_only(shares), read_only(setpoints))
 
 
 def remote_setpoints(network: Network, units: Array, vg: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import DAMPED, FAILED, SOLVED, Inputs, Output
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import DAMPED, FAILED, SOLVED, KernelInputs, KernelOutput
 from gnn_lse.powerflow.setup.compiled import new_output, start_table
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 from gnn_lse.powerflow.status import STATUS_CODE, Status
@@ -21,7 +21,7 @@ _SAME_ROOT_TOL = 1e-4  # p.u.
 
 
 def reject_low_roots(
-    prepared: PreparedGrid, inputs: Inputs, conditions: Conditions, out: Output, codes: Array, tol: float
+    prepared: PreparedGrid, inputs: KernelInputs, conditions: ConditionTables, out: KernelOutput, codes: Array, tol: float
 ) -> None:
     """After a solve with two-way limits, replace each low root by the high one, or mark it as unsolved.
 
@@ -49,10 +49,10 @@ def reject_low_roots(
 
 def seek_high_root(
     prepared: PreparedGrid,
-    inputs: Inputs,
-    conditions: Conditions | None,
+    inputs: KernelInputs,
+    conditions: ConditionTables | None,
     rows: Array,
-    out: Output,
+    out: KernelOutput,
     codes: Array,
     tol: float,
 ) -> Array:
@@ -122,7 +122,7 @@ def seek_high_root(
     return rows
 
 
-def solved_phasors(out: Output, rows: Array) -> Array:
+def solved_phasors(out: KernelOutput, rows: Array) -> Array:
     """Return the complex voltages of `rows` in p.u., (rows, buses). A NaN in `out.vm` becomes 1."""
     if len(out.phasors):
         return out.phasors.view(complex)[rows]

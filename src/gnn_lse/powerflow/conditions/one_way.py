@@ -13,9 +13,9 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.powerflow.conditions.high_root import seek_high_root, solved_phasors
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenarios
 from gnn_lse.powerflow.fallback import fall_back
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import SOLVED, Output
-from gnn_lse.powerflow.kernels.one_way import Limits, one_way
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import SOLVED, KernelOutput
+from gnn_lse.powerflow.kernels.one_way import OneWayLimits, one_way
 from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.results.generators import LIMIT_TOL, outside_limits
 from gnn_lse.powerflow.setup.compiled import MOST_ONE_BY_ONE, start_table
@@ -39,7 +39,7 @@ class OneWayLimitEnforcer:
         tol: The largest power mismatch allowed, in p.u.
     """
 
-    def __init__(self, chunk: PreparedScenarios, out: Output, codes: Array, tol: float) -> None:
+    def __init__(self, chunk: PreparedScenarios, out: KernelOutput, codes: Array, tol: float) -> None:
         self._chunk = chunk
         self._grid = chunk.grid
         self._out = out
@@ -78,7 +78,7 @@ class OneWayLimitEnforcer:
         supported = conditions.settings is None and not len(conditions.share) and len(self._network.pv) > 0
         return ~(irregular & self._limitable).any(axis=1) & supported
 
-    def _run_kernel_rounds(self, conditions: Conditions, rows: Array) -> Array:
+    def _run_kernel_rounds(self, conditions: ConditionTables, rows: Array) -> Array:
         """Run all the rounds of `rows` in the kernel. Returns those that it gave up on and left unchanged."""
         compiled = self._prepared.compiled
         system = compiled.system
@@ -90,7 +90,7 @@ class OneWayLimitEnforcer:
         with compiled.workspace(1 if one_by_one else WIDTH) as space:
             controls = space.adaptation(conditions, np.float32).controls
             own_topology = space.topology(np.float32)
-            limits = Limits(compiled.places, conditions, controls, margin, self._prepared.negative_pivots)
+            limits = OneWayLimits(compiled.places, conditions, controls, margin, self._prepared.negative_pivots)
             groups = compiled.by_topology(inputs, rows) if len(rows) else ()
             for blocks, intact in groups:
                 topology = own_topology._replace(y=system.admittance) if intact else own_topology

@@ -14,8 +14,8 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.conditions import devices, slack
 from gnn_lse.powerflow.conditions.slack import SINGLE, SlackRule
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import Inputs, Output
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput
 from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import branch_flows, select_voltage_rows, solved_voltages
 from gnn_lse.powerflow.results.generators import GeneratorSchedule
@@ -26,7 +26,7 @@ ONE_WAY = "one_way"  # MATPOWER's: a generator that reaches a limit stays there
 TWO_WAY = "two_way"  # it is released when its voltage crosses the set-point
 
 # A table with no rows does not apply. Its dtype and writability still have to be those of a real one.
-NO_CONDITIONS = Conditions(
+NO_CONDITIONS = ConditionTables(
     share=NOT_GIVEN,
     slack=read_only(np.empty((0, 0), np.int64)),
     q_low=NOT_GIVEN,
@@ -71,7 +71,7 @@ class PreparedScenarios:
         self.grid = grid
         self.scenarios = scenarios
         self.count = len(scenarios)
-        self.inputs: Inputs = compiled.inputs(scenarios)
+        self.inputs: KernelInputs = compiled.inputs(scenarios)
         self.gen_on = network.gen_on[None]
         self.fixed_qg = generators.scheduled_reactive(grid)
         self._network = network
@@ -197,7 +197,7 @@ class PreparedScenarios:
         limit = np.where(gen_side > 0, self.grid.qmax, self.grid.qmin)
         return np.where(at_limit, limit, self.fixed_qg)
 
-    def tables_with_fixed_qg(self, fixed_qg: Array) -> tuple[Inputs, Conditions | None]:
+    def tables_with_fixed_qg(self, fixed_qg: Array) -> tuple[KernelInputs, ConditionTables | None]:
         """Return the inputs and conditions with further units at a fixed reactive output.
 
         `fixed_qg` is (scenarios, generators) in MVAr, with NaN for the units that still regulate. The new
@@ -213,7 +213,7 @@ class PreparedScenarios:
             conditions = conditions._replace(settings=settings)
         return inputs, conditions
 
-    def reactive_output(self, out: Output, rows: Array, fixed_qg: Array) -> Array:
+    def reactive_output(self, out: KernelOutput, rows: Array, fixed_qg: Array) -> Array:
         """Return each generator's MVAr in the solved `rows`, given the (scenarios, generators) `fixed_qg`."""
         grid = self.grid
         all_solved = np.ones(self.count, bool)
@@ -288,6 +288,3 @@ def _join_tables(tables: list[Array], counts: list[int]) -> Array:
         [np.broadcast_to(table, (count, table.shape[1])) for table, count in zip(tables, counts, strict=True)]
     )
 
-
-Operation = PreparedScenarios  # RENAMED
-PLAIN = DEFAULT_OPTIONS  # RENAMED

@@ -20,7 +20,7 @@ from gnn_lse.powerflow.conditions.high_root import reject_low_roots
 from gnn_lse.powerflow.conditions.operation import TWO_WAY, PowerFlowOptions, PreparedScenarios
 from gnn_lse.powerflow.conditions.slack import SINGLE, is_shared
 from gnn_lse.powerflow.fallback import fall_back
-from gnn_lse.powerflow.kernels.layout import SOLVED, Reference
+from gnn_lse.powerflow.kernels.layout import SOLVED, ChordReference
 from gnn_lse.powerflow.setup.compiled import new_output
 from gnn_lse.powerflow.setup.prepared import prepare
 
@@ -37,7 +37,7 @@ _LOWEST_PLAUSIBLE_VM = 0.5  # p.u.
 class ReferenceGroup(NamedTuple):
     """The scenarios of a chunk that share a reference."""
 
-    reference: Reference
+    reference: ChordReference
     rows: Array
     last_resort: bool  # a scenario that fails from this reference is not tried again from the base case
 
@@ -55,7 +55,7 @@ class LoadLevelReferences:
         self._case_load = grid.pd.sum()
         self._case_generation = grid.pg[self._non_slack_units].sum()
 
-    def base(self, options: PowerFlowOptions) -> Reference:
+    def base(self, options: PowerFlowOptions) -> ChordReference:
         """Return the reference at the case's own load."""
         return self._reference_at(options.q_rule == TWO_WAY, _slack_name(options), _BASE_LEVEL)
 
@@ -97,7 +97,7 @@ class LoadLevelReferences:
             groups.append(ReferenceGroup(reference, rows, last_resort))
         return groups
 
-    def _reference_at(self, two_way: bool, slack: str, level: int) -> Reference:
+    def _reference_at(self, two_way: bool, slack: str, level: int) -> ChordReference:
         """Return a reference. A new one is solved from a simpler one, which differs in one respect."""
         key = (two_way, slack, level)
         if key not in self._cache:
@@ -111,7 +111,7 @@ class LoadLevelReferences:
             self._cache[key] = self._solve_scaled_case(options, level / _BASE_LEVEL, origin)
         return self._cache[key]
 
-    def _solve_scaled_case(self, options: PowerFlowOptions, scale: float, origin: Reference) -> Reference:
+    def _solve_scaled_case(self, options: PowerFlowOptions, scale: float, origin: ChordReference) -> ChordReference:
         """Solve the case with its loads and generation scaled. Returns `origin` if that has no solution."""
         grid = self._grid
         prepared = self._prepared

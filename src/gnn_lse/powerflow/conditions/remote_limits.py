@@ -13,7 +13,7 @@ from gnn_lse.powerflow.conditions.devices import remote_setpoints
 from gnn_lse.powerflow.conditions.high_root import reject_low_roots, seek_high_root, solved_phasors
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenarios
 from gnn_lse.powerflow.fallback import fall_back
-from gnn_lse.powerflow.kernels.layout import CYCLING, SOLVED, Output, Reference
+from gnn_lse.powerflow.kernels.layout import CYCLING, SOLVED, KernelOutput, ChordReference
 from gnn_lse.powerflow.setup.compiled import start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.status import STATUS_CODE, Status
@@ -25,7 +25,7 @@ _Q_TOL = 1e-6  # MVAr
 
 
 def enforce_remote_limits(
-    chunk: PreparedScenarios, base: Reference, out: Output, codes: Array, tol: float
+    chunk: PreparedScenarios, base: ChordReference, out: KernelOutput, codes: Array, tol: float
 ) -> None:
     """Solve a solved chunk again until its plants keep their limits, to a mismatch of `tol` p.u.
 

@@ -9,23 +9,23 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import Inputs, Job, Output, Reference, State, System, Topology
+from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, negate, where
 
 from .block import load_admittance, load_power, load_roles, load_start, save
-from .chord import GRACE, next_relaxation
+from .chord import GRACE_ITERATIONS, next_relaxation
 from .conditions import count_rows, hold_at_start, load_controls, note_signs, save_controls, share_out, switch
-from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets, load_devices
+from .devices import VoltageDevices, add_device_derivatives, update_device_power, hold_targets, load_devices
 from .lu import factorise
 from .physics import advance, jacobian, mismatch
 from .ports import (
-    Adaptation,
+    LowRankCorrection,
     add_changed_roles,
     add_port,
     factorise_ports,
     lane_value,
-    open_ports,
+    reset_ports,
     solve_columns,
     substitute_with_ports,
 )
@@ -37,7 +37,7 @@ _SWITCH_BELOW = 0.1  # p.u. of mismatch: from here on a bus's Q says enough
 _LATE_SWITCH_BELOW, _EARLY_SWITCHES = 1e-5, 6  # after so many rounds, noise may be what switches
 
 
-class Spares(NamedTuple):
+class AdaptedWorkspace(NamedTuple):
     spare: Array  # as the step
     factored: Array  # `free` as the factors have it
     restored: Array  # (WIDTH, most outages, 4): what each open branch has added to the specified power
@@ -45,14 +45,14 @@ class Spares(NamedTuple):
 
 @inner
 def _factorise(
-    system: System,
-    inputs: Inputs,
-    job: Job,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    job: IterationJob,
     block: int,
     v: Array,
-    topology: Topology,
+    topology: TopologyArrays,
     y: Array,
-    devices: DeviceTerms | None,
+    devices: VoltageDevices | None,
 ) -> Lanes:
     """Each scenario's own Jacobian at v, unless y is shared. Returns the lanes whose branches are usable."""
     valid = double(1.0) > 0.0
@@ -60,14 +60,14 @@ def _factorise(
         valid = load_admittance(system, inputs, job.blocks, block, y)
         jacobian(system, y, topology.free, v, topology.factors)
         if devices is not None:
-            add_device_slopes(system, devices, topology.free, v, _STEEPNESS, topology.factors)
+            add_device_derivatives(system, devices, topology.free, v, _STEEPNESS, topology.factors)
         factorise(system.pattern, topology.factors)
     return valid
 
 
 @inner
 def _cancel_open_branches(
-    system: System, ends: Array, outages: Array, rows: Array, state: State, restored: Array, active: Array
+    system: PowerFlowSystem, ends: Array, outages: Array, rows: Array, state: IterationState, restored: Array, active: Array
 ) -> None:
     """The shared admittances still carry an open branch's flow, so specify that flow at its ends too."""
     v = state.v
@@ -90,22 +90,22 @@ def _cancel_open_branches(
 
 
 @inner
-def _first_ports(
-    system: System,
-    inputs: Inputs,
-    adaptation: Adaptation,
+def _add_initial_ports(
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    adaptation: LowRankCorrection,
     outages: Array,
-    job: Job,
+    job: IterationJob,
     block: int,
     free: Array,
-    scratch: Spares,
+    scratch: AdaptedWorkspace,
 ) -> None:
     """A bus with no supply needs none, but for the ends of open branches: holding those holds its island."""
     places = adaptation.places
     ports = adaptation.ports
     factored = scratch.factored
     rows = job.blocks[block]
-    open_ports(system, adaptation, rows)
+    reset_ports(system, adaptation, rows)
     for lane in range(WIDTH):
         for slot in range(outages.shape[1]):
             branch = outages[rows[lane] if len(outages) > 1 else 0, slot]
@@ -125,9 +125,9 @@ def _first_ports(
 
 @inner
 def _refresh_ports(
-    system: System,
-    adaptation: Adaptation,
-    topology: Topology,
+    system: PowerFlowSystem,
+    adaptation: LowRankCorrection,
+    topology: TopologyArrays,
     v: Array,
     outages: Array,
     rows: Array,
@@ -150,17 +150,17 @@ def _refresh_ports(
 
 @kernel
 def adapted_chord(
-    system: System,
-    inputs: Inputs,
-    job: Job,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    job: IterationJob,
     stall_ratio: float,
-    reference: Reference,
-    topology: Topology,
-    state: State,
-    adaptation: Adaptation,
-    devices: DeviceTerms | None,
-    scratch: Spares,
-    out: Output,
+    reference: ChordReference,
+    topology: TopologyArrays,
+    state: IterationState,
+    adaptation: LowRankCorrection,
+    devices: VoltageDevices | None,
+    scratch: AdaptedWorkspace,
+    out: KernelOutput,
 ) -> None:
     """As `chord`. A scenario is solved only once an iterate within `tol` also meets every limit condition."""
     blocks, start, tol, max_iterations = job
@@ -187,7 +187,7 @@ def adapted_chord(
         valid &= _factorise(system, inputs, job, block, reference.v, topology, y, devices)
         for row in range(len(free) if block == 0 or y.ndim == 2 else 0):
             store(factored, row, load(free, row) if y.ndim == 2 else single(load(reference.free, row)))
-        _first_ports(system, inputs, adaptation, outages, job, block, free, scratch)
+        _add_initial_ports(system, inputs, adaptation, outages, job, block, free, scratch)
         active = valid & _refresh_ports(
             system, adaptation, topology, reference.v, outages, blocks[block], valid
         )
@@ -204,7 +204,7 @@ def adapted_chord(
                     system, places.ends, outages, blocks[block], state, scratch.restored, ports.marks
                 )
                 if devices is not None:
-                    follow_voltages(system, devices, y, v, power)
+                    update_device_power(system, devices, y, v, power)
                 worst = mismatch(system, y, counted, v, power, reference.square, step)
                 if checked or not limited:
                     moved &= double(checked) > 0.0
@@ -231,7 +231,7 @@ def adapted_chord(
                 switches = switches + where(moved, 1.0, 0.0)
             solved |= active & (worst <= tol) & negate(moved)
             active &= (
-                negate(solved) & ((age < GRACE) | (worst <= stall_ratio * before_last)) & (worst < np.inf)
+                negate(solved) & ((age < GRACE_ITERATIONS) | (worst <= stall_ratio * before_last)) & (worst < np.inf)
             )
             if iteration == max_iterations or not any_lane(active):
                 break

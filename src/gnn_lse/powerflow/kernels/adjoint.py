@@ -11,21 +11,21 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels.block import load_solution
-from gnn_lse.powerflow.kernels.chord import GRACE, factorise_own, next_relaxation
-from gnn_lse.powerflow.kernels.flows import Voltages
-from gnn_lse.powerflow.kernels.layout import Inputs, Reference, System, Topology
+from gnn_lse.powerflow.kernels.chord import GRACE_ITERATIONS, factorise_own, next_relaxation
+from gnn_lse.powerflow.kernels.flows import SolvedVoltages
+from gnn_lse.powerflow.kernels.layout import KernelInputs, ChordReference, PowerFlowSystem, TopologyArrays
 from gnn_lse.powerflow.kernels.lu import substitute_transposed
 from gnn_lse.powerflow.kernels.physics import injection
 from gnn_lse.simd.jit import inner, kernel
-from gnn_lse.simd.lanes import Lanes, any_lane, gather, peak, scatter, sqrt, where
+from gnn_lse.simd.lanes import Lanes, any_lane, gather, max_abs, scatter, sqrt, where
 from gnn_lse.simd.wide import double, load, single, store
 
 _TOL = 1e-8  # of the largest entry of c; the solution itself is no more exact
-_MOST_ITERATIONS = 30
+_MAX_ITERATIONS = 30
 _STALL_RATIO = 0.3  # over two iterations
 
 
-class Sensitivity(NamedTuple):
+class GradientTables(NamedTuple):
     """A row per scenario, or one for all if given; in users' units. A table with no rows is left out."""
 
     vm: Array  # given
@@ -37,7 +37,7 @@ class Sensitivity(NamedTuple):
     settled: Array  # (scenarios, 1): the iteration converged
 
 
-class Work(NamedTuple):
+class AdjointWorkspace(NamedTuple):
     """Per-scenario row arrays."""
 
     v: Array
@@ -51,7 +51,7 @@ class Work(NamedTuple):
 
 
 @inner
-def _injections(system: System, y: Array, v: Array, power: Array) -> None:
+def _injections(system: PowerFlowSystem, y: Array, v: Array, power: Array) -> None:
     for i in range(system.n_unknown):
         p, q, _, _ = injection(system, y, v, i)
         store(power, 2 * i, p)
@@ -59,7 +59,7 @@ def _injections(system: System, y: Array, v: Array, power: Array) -> None:
 
 
 @inner
-def _residual(system: System, y: Array, free: Array, work: Work) -> Lanes:
+def _residual(system: PowerFlowSystem, y: Array, free: Array, work: AdjointWorkspace) -> Lanes:
     """With h_k = conj(w_k) S_k + V_k sum_i Y_ik w_i conj(V_i), J^T w is (-Im h, Re h)."""
     start = system.y_start
     column = system.y_column
@@ -90,13 +90,13 @@ def _residual(system: System, y: Array, free: Array, work: Work) -> Lanes:
         angle, magnitude = angle * load(free, 2 * k), magnitude * load(free, 2 * k + 1)
         store(step, 2 * k, angle)
         store(step, 2 * k + 1, magnitude)
-        worst = peak(peak(worst, angle), magnitude)
+        worst = max_abs(max_abs(worst, angle), magnitude)
     return worst
 
 
 @inner
-def _load_given(
-    system: System, rows: Lanes, voltages: Voltages, tables: Sensitivity, free: Array, work: Work
+def _load_loss_gradient(
+    system: PowerFlowSystem, rows: Lanes, voltages: SolvedVoltages, tables: GradientTables, free: Array, work: AdjointWorkspace
 ) -> Lanes:
     """Start from w = 0, with c scaled to a largest entry of 1 for the float32 steps. Returns the scale."""
     position = system.position
@@ -110,7 +110,7 @@ def _load_given(
         magnitude = where(vm > 0.0, gather(tables.vm, rows, bus) * vm, 0.0)
         store(given, 2 * position[bus], angle)
         store(given, 2 * position[bus] + 1, magnitude)
-        size = peak(peak(size, angle), magnitude)
+        size = max_abs(max_abs(size, angle), magnitude)
     size = where(size < 1e-300, 1.0, size)
     inverse = 1.0 / size
     for row in range(len(given)):
@@ -126,14 +126,14 @@ def _load_given(
 
 @kernel
 def adjoint(
-    system: System,
-    inputs: Inputs,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
     blocks: Array,
-    voltages: Voltages,
-    reference: Reference,
-    topology: Topology,
-    work: Work,
-    tables: Sensitivity,
+    voltages: SolvedVoltages,
+    reference: ChordReference,
+    topology: TopologyArrays,
+    work: AdjointWorkspace,
+    tables: GradientTables,
 ) -> None:
     """A shared topology brings the reference's factors; a scenario's own is factorised at its solution."""
     y, free, factors = topology
@@ -147,12 +147,12 @@ def adjoint(
         load_solution(system, voltages.vm, voltages.va, rows, v)
         factorise_own(system, inputs, blocks, block, v, topology, y)
         _injections(system, y, v, work.power)
-        size = _load_given(system, rows, voltages, tables, free, work)
+        size = _load_loss_gradient(system, rows, voltages, tables, free, work)
 
         active = size > 0.0
         relaxation = single(1.0)
         worst = last = before_last = double(np.inf)
-        for iteration in range(_MOST_ITERATIONS):
+        for iteration in range(_MAX_ITERATIONS):
             substitute_transposed(system.pattern, factors, step)
             for row in range(2 * system.n_unknown):  # a held magnitude's row is no multiplier
                 store(step, row, load(step, row) * single(load(free, row)))
@@ -173,7 +173,7 @@ def adjoint(
                 store(turned, 2 * i + 1, w_q * e - w_p * f)
             worst = _residual(system, y, free, work)
             active &= worst > _TOL
-            if iteration >= GRACE:
+            if iteration >= GRACE_ITERATIONS:
                 active &= worst <= _STALL_RATIO * before_last
             if not any_lane(active):
                 break
@@ -184,7 +184,7 @@ def adjoint(
 
 
 @inner
-def _save(system: System, rows: Lanes, size: Lanes, work: Work, out: Sensitivity) -> None:
+def _save(system: PowerFlowSystem, rows: Lanes, size: Lanes, work: AdjointWorkspace, out: GradientTables) -> None:
     position = system.position
     gen_position = system.gen_position
     multiplier = work.multiplier

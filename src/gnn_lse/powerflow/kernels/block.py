@@ -7,7 +7,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.powerflow.kernels.layout import SOLVED, Inputs, Output, System, Topology
+from gnn_lse.powerflow.kernels.layout import SOLVED, KernelInputs, KernelOutput, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.angles import cos_sin, degrees
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
@@ -20,7 +20,7 @@ _ISOLATED = int(BusType.ISOLATED)
 
 
 @inner
-def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None:
+def load_roles(system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, free: Array) -> None:
     """Fill `free` for the scenarios `rows`: 1 for each angle and magnitude that is unknown, else 0."""
     position = system.position
     kind = inputs.kind
@@ -31,7 +31,7 @@ def load_roles(system: System, inputs: Inputs, rows: Lanes, free: Array) -> None
 
 
 @inner
-def _load_stamps(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
+def _load_stamps(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array) -> Lanes:
     """Replace the closed branches' stamps in `y` by the scenarios' own. Returns where those are finite."""
     rows = load(blocks, block)
     entry = system.stamp_entry
@@ -50,7 +50,7 @@ def _load_stamps(system: System, inputs: Inputs, blocks: Array, block: int, y: A
 
 
 @inner
-def load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> Lanes:
+def load_admittance(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array) -> Lanes:
     """Fill `y` with the admittance matrix of each scenario in `blocks[block]`.
 
     Returns:
@@ -74,14 +74,14 @@ def load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y
 
 
 @inner
-def load_topology(system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology) -> Lanes:
+def load_topology(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, topology: TopologyArrays) -> Lanes:
     """Load the roles and admittances of `blocks[block]`. Returns the mask of finite branch data."""
     load_roles(system, inputs, load(blocks, block), topology.free)
     return load_admittance(system, inputs, blocks, block, topology.y)
 
 
 @inner
-def load_power(system: System, inputs: Inputs, rows: Lanes, power: Array) -> Lanes:
+def load_power(system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, power: Array) -> Lanes:
     """Fill `power` with generation less load, in p.u., for the scenarios `rows`.
 
     The Q of generators that hold a voltage is unknown, and is left out.
@@ -116,7 +116,7 @@ def load_power(system: System, inputs: Inputs, rows: Lanes, power: Array) -> Lan
 
 
 @inner
-def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: Array, v: Array) -> None:
+def load_start(system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, start: Array, free: Array, v: Array) -> None:
     """Fill `v` from the table of phasors `start`, for the scenarios `rows`.
 
     A magnitude that is not `free` is scaled to its set-point, and a slack gets its fixed angle.
@@ -141,7 +141,7 @@ def load_start(system: System, inputs: Inputs, rows: Lanes, start: Array, free: 
 
 
 @inner
-def load_solution(system: System, vm: Array, va: Array, rows: Lanes, v: Array) -> None:
+def load_solution(system: PowerFlowSystem, vm: Array, va: Array, rows: Lanes, v: Array) -> None:
     """Fill `v` from the `rows` of the tables `vm` (p.u.) and `va` (degrees). A bus with no supply gets 1."""
     position = system.position
     for bus in range(len(position)):
@@ -153,14 +153,14 @@ def load_solution(system: System, vm: Array, va: Array, rows: Lanes, v: Array) -
 
 @inner
 def save(
-    system: System,
-    inputs: Inputs,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
     rows: Lanes,
     v: Array,
     worst: Lanes,
     iterations: Lanes,
     outcome: Lanes,
-    out: Output,
+    out: KernelOutput,
 ) -> None:
     """Write a block's answers to `out`.
 

@@ -10,14 +10,14 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import Inputs, Job, Output, Reference, State, System, Topology
+from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, maximum, minimum, scatter, where
 
 from .block import load_power, load_start, load_topology, save
 from .lu import factorise, substitute, substitute_transposed
 from .physics import advance, jacobian, mismatch
-from .unrolled import Learning, learned_steps, mark_outages
+from .unrolled import LearnedSteps, learned_steps, mark_outages
 from .width import double, load, single, store
 
 GRACE_ITERATIONS = 4  # before a lane can count as stalled: the first steps often raise the mismatch
@@ -26,7 +26,7 @@ _MAX_RELAXATION = 2.0
 
 
 @inner
-def next_relaxation(system: System, step: Array, last_step: Array, last_relaxation: Lanes) -> Lanes:
+def next_relaxation(system: PowerFlowSystem, step: Array, last_step: Array, last_relaxation: Lanes) -> Lanes:
     """Return Aitken's relaxation factor for `step`, and copy that step to `last_step`.
 
         w = last_relaxation * last_step . (last_step - step) / |last_step - step|^2
@@ -49,7 +49,7 @@ def next_relaxation(system: System, step: Array, last_step: Array, last_relaxati
 
 @inner
 def factorise_own(
-    system: System, inputs: Inputs, blocks: Array, block: int, v: Array, topology: Topology, y: Array
+    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, v: Array, topology: TopologyArrays, y: Array
 ) -> None:
     """Load the topology of `blocks[block]` and factorise each Jacobian at `v`. Do nothing if it is shared.
 
@@ -63,15 +63,15 @@ def factorise_own(
 
 @kernel
 def chord(
-    system: System,
-    inputs: Inputs,
-    job: Job,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    job: IterationJob,
     stall_ratio: float,
-    reference: Reference,
-    topology: Topology,
-    state: State,
-    learning: Learning | None,
-    out: Output,
+    reference: ChordReference,
+    topology: TopologyArrays,
+    state: IterationState,
+    learning: LearnedSteps | None,
+    out: KernelOutput,
 ) -> None:
     """Take chord steps on the job's scenarios, and write the answers to `out`.
 
@@ -104,7 +104,7 @@ def chord(
         for iteration in range(max_iterations + 1):
             worst = mismatch(system, y, free, v, power, reference_square, step)
             active &= worst > tol
-            if iteration >= GRACE:
+            if iteration >= GRACE_ITERATIONS:
                 active &= worst <= stall_ratio * before_last
             if iteration == max_iterations or not any_lane(active):
                 break
@@ -125,11 +125,11 @@ def chord(
 
 @kernel
 def linear_step(
-    system: System,
-    inputs: Inputs,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
     blocks: Array,
-    reference: Reference,
-    topology: Topology,
+    reference: ChordReference,
+    topology: TopologyArrays,
     x: Array,
     transposed: bool,
     table: Array,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import Pattern, Reference, System
+from gnn_lse.powerflow.kernels.layout import JacobianPattern, ChordReference, PowerFlowSystem
 from gnn_lse.simd.jit import inlined
 from gnn_lse.simd.rows import of_width
 
@@ -23,7 +23,7 @@ from .ports import lane_value
 load, store, _, double = of_width(4)
 
 
-class Compensation(NamedTuple):
+class CompensationTables(NamedTuple):
     """Constants, then tables by the scenario's lane, then work space."""
 
     ends: Array  # (branches, 2) positions
@@ -38,7 +38,7 @@ class Compensation(NamedTuple):
 
 
 @inlined
-def _follow_path(pattern: Pattern, factors: Array, tables: Compensation, lane: int, branch: int) -> None:
+def _follow_path(pattern: JacobianPattern, factors: Array, tables: CompensationTables, lane: int, branch: int) -> None:
     """F and W."""
     start, diagonal, column = pattern
     path = tables.path[lane]
@@ -88,7 +88,7 @@ def branch_terms(stamp: Array, side: int, near: complex, far: complex) -> tuple[
 
 
 @inlined
-def _write_slopes(system: System, reference: Reference, ends: Array, branch: int, d: Array) -> None:
+def _write_flow_jacobian(system: PowerFlowSystem, reference: ChordReference, ends: Array, branch: int, d: Array) -> None:
     for side in range(2):
         i = ends[branch, side]
         other = ends[branch, 1 - side]
@@ -105,13 +105,13 @@ def _write_slopes(system: System, reference: Reference, ends: Array, branch: int
 
 
 @inlined
-def open_branch(system: System, reference: Reference, tables: Compensation, lane: int, branch: int) -> None:
+def open_branch(system: PowerFlowSystem, reference: ChordReference, tables: CompensationTables, lane: int, branch: int) -> None:
     _follow_path(system.pattern, reference.factors, tables, lane, branch)
     f = tables.f[lane]
     w = tables.w[lane]
     k = tables.k[lane]
     a = tables.small
-    _write_slopes(system, reference, tables.ends, branch, k)
+    _write_flow_jacobian(system, reference, tables.ends, branch, k)
     for part in range(4):
         total = double(0.0)
         for row in range(2 * tables.length[lane]):
@@ -140,7 +140,7 @@ def open_branch(system: System, reference: Reference, tables: Compensation, lane
 
 
 @inlined
-def compensate(tables: Compensation, lane: int, first: bool, z: Array) -> None:
+def compensate(tables: CompensationTables, lane: int, first: bool, z: Array) -> None:
     """z += F K W^T z, in one lane.
 
     The `first` residual is the branch's flows, and z comes as zero. Flows go with |V|^2, so they are D times

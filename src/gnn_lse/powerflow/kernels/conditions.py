@@ -20,7 +20,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.powerflow.kernels.layout import Inputs, Settings, System
+from gnn_lse.powerflow.kernels.layout import KernelInputs, DeviceSettings, PowerFlowSystem
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
 
@@ -73,7 +73,7 @@ class ControlState(NamedTuple):
 
 @inner
 def load_controls(
-    system: System, inputs: Inputs, places: Places, conditions: Conditions, rows: Lanes, controls: Controls
+    system: PowerFlowSystem, inputs: KernelInputs, places: GridPositions, conditions: ConditionTables, rows: Lanes, controls: ControlState
 ) -> None:
     """Fill `controls` for the scenarios `rows`, with no imbalance yet and no bus at a limit."""
     for island in range(len(controls.imbalance)):
@@ -97,7 +97,7 @@ def load_controls(
 
 @inner
 def hold_at_start(
-    places: Places, sides: Array, rows: Lanes, controls: Controls, free: Array, power: Array
+    places: GridPositions, sides: Array, rows: Lanes, controls: ControlState, free: Array, power: Array
 ) -> None:
     """Hold the buses that the `rows` of the table `sides` put at a limit, by changing `free` and `power`.
 
@@ -116,7 +116,7 @@ def hold_at_start(
 
 
 @inner
-def count_rows(system: System, conditions: Conditions, rows: Array, free: Array, counted: Array) -> None:
+def count_rows(system: PowerFlowSystem, conditions: ConditionTables, rows: Array, free: Array, counted: Array) -> None:
     """Fill `counted` with `free`, and add the P of each slack that shares. `rows` is (WIDTH,) scenarios."""
     for row in range(len(free)):
         store(counted, row, load(free, row))
@@ -129,7 +129,7 @@ def count_rows(system: System, conditions: Conditions, rows: Array, free: Array,
 
 @inner
 def share_out(
-    system: System, places: Places, conditions: Conditions, controls: Controls, fraction: Lanes, power: Array
+    system: PowerFlowSystem, places: GridPositions, conditions: ConditionTables, controls: ControlState, fraction: Lanes, power: Array
 ) -> None:
     """Take a `fraction` of the imbalance's step, and share it out among the buses' specified `power`."""
     if not len(conditions.share):
@@ -145,9 +145,9 @@ def share_out(
 
 @inner
 def switch(
-    system: System,
-    places: Places,
-    controls: Controls,
+    system: PowerFlowSystem,
+    places: GridPositions,
+    controls: ControlState,
     y: Array,
     free: Array,
     v: Array,
@@ -201,7 +201,7 @@ def switch(
 
 
 @inner
-def note_signs(controls: Controls, lanes: Lanes, negative_pivots: Lanes) -> None:
+def note_signs(controls: ControlState, lanes: Lanes, negative_pivots: Lanes) -> None:
     """Record the count `negative_pivots` in the mask `lanes`: as the latest, and as the first if it is."""
     first = load(controls.signs, 0)
     store(controls.signs, 0, where(lanes & (first < 0.0), negative_pivots, first))
@@ -209,7 +209,7 @@ def note_signs(controls: Controls, lanes: Lanes, negative_pivots: Lanes) -> None
 
 
 @inner
-def save_controls(conditions: Conditions, rows: Lanes, controls: Controls) -> None:
+def save_controls(conditions: ConditionTables, rows: Lanes, controls: ControlState) -> None:
     """Write the imbalances and the binding limits to the `rows` of the output tables in `conditions`."""
     if len(conditions.share):
         for island in range(len(controls.imbalance)):

@@ -10,13 +10,13 @@ stride is longer. If it fails, the lane returns to the anchor and tries a shorte
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import System
+from gnn_lse.powerflow.kernels.layout import PowerFlowSystem
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, maximum, minimum, negate, where
 
-from .devices import DeviceTerms
-from .newton_steps import Rules, Work, residual_of
-from .ports import Adaptation
+from .devices import VoltageDevices
+from .newton_steps import NewtonRules, NewtonWorkspace, update_residual
+from .ports import LowRankCorrection
 from .width import double, load, store
 
 _WAYPOINT_TOL = 1e-4  # p.u., on the way to the scenario itself
@@ -25,12 +25,12 @@ _SHORTEST_STRIDE = 1e-3
 _STRIDE_GROWTH = 1.5
 _STRIDE_CUT = 0.25
 _MAX_STRIDES = 200
-_REMAINING, _STRIDE, _STRIDE_COUNT = range(3)  # the rows of `Work.path`
+_REMAINING, _STRIDE, _STRIDE_COUNT = range(3)  # the rows of `NewtonWorkspace.path`
 
 
 @inner
 def _save_or_restore(
-    work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, keep: Lanes, restore: Lanes
+    work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, keep: Lanes, restore: Lanes
 ) -> None:
     """Save the state as the anchor in the lanes `keep`, and return to the anchor in the lanes `restore`."""
     _save_or_restore_rows(work.v, work.anchor_v, keep, restore)
@@ -56,7 +56,7 @@ def _save_or_restore_rows(now: Array, anchor: Array, keep: Lanes, restore: Lanes
 
 
 @inner
-def _shift_power(system: System, work: Work, fraction: Lanes) -> None:
+def _shift_power(system: PowerFlowSystem, work: NewtonWorkspace, fraction: Lanes) -> None:
     """Add `fraction` times the start's mismatch to the specified power."""
     for row in range(2 * system.n_unknown):
         moved = where(absolute(fraction) > 0.0, fraction * load(work.first_residual, row), 0.0)
@@ -65,10 +65,10 @@ def _shift_power(system: System, work: Work, fraction: Lanes) -> None:
 
 @inner
 def join_path(
-    system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, fresh: Lanes
+    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, fresh: Lanes
 ) -> None:
     """After the starts are loaded, begin a path in the `fresh` lanes. The others return to their anchors."""
-    residual_of(system, work, adaptation, devices, work.first_residual)
+    update_residual(system, work, adaptation, devices, work.first_residual)
     _shift_power(system, work, double(-1.0))
     _save_or_restore(work, adaptation, devices, fresh, negate(fresh))
     for row, first in enumerate((1.0, _FIRST_STRIDE, 0.0)):  # _REMAINING, _STRIDE and _STRIDE_COUNT
@@ -76,13 +76,13 @@ def join_path(
 
 
 @inner
-def leave_path(system: System, work: Work) -> None:
+def leave_path(system: PowerFlowSystem, work: NewtonWorkspace) -> None:
     """Restore the scenario's own specified power, so that the mismatch reported is the scenario's."""
     _shift_power(system, work, load(work.path, _REMAINING))
 
 
 @inner
-def aim(system: System, work: Work, active: Lanes, tol: float) -> Lanes:
+def move_to_waypoint(system: PowerFlowSystem, work: NewtonWorkspace, active: Lanes, tol: float) -> Lanes:
     """Move the `active` lanes' power to the next waypoint. Returns its tolerance, which at the end is `tol`."""
     remaining = load(work.path, _REMAINING)
     goal = maximum(remaining - load(work.path, _STRIDE), 0.0)
@@ -91,13 +91,13 @@ def aim(system: System, work: Work, active: Lanes, tol: float) -> Lanes:
 
 
 @inner
-def judge(
-    work: Work,
-    adaptation: Adaptation | None,
-    devices: DeviceTerms | None,
+def judge_stride(
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
     active: Lanes,
     outcome: Lanes,
-    rules: Rules,
+    rules: NewtonRules,
 ) -> tuple[Lanes, Lanes]:
     """Accept or refuse the stride of the `active` lanes by its `outcome`, and choose the next stride.
 

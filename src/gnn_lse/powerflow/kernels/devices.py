@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import Settings, System
+from gnn_lse.powerflow.kernels.layout import DeviceSettings, PowerFlowSystem
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, gather, sqrt, where
 
@@ -18,7 +18,7 @@ from .physics import injection
 from .width import double, load, store
 
 
-class Sites(NamedTuple):
+class DevicePositions(NamedTuple):
     """A grid's constants, by position."""
 
     load: Array  # of the loads that depend on voltage
@@ -29,7 +29,7 @@ class Sites(NamedTuple):
     stiffness: Array  # (groups,) about the target's own admittance
 
 
-class Held(NamedTuple):
+class DeviceState(NamedTuple):
     """Per-scenario row arrays: the settings, and then what each has added to the specified power."""
 
     dependent: Array
@@ -42,10 +42,10 @@ class Held(NamedTuple):
     anchor_supplied: Array
 
 
-class DeviceTerms(NamedTuple):
-    sites: Sites
-    settings: Settings
-    state: Held
+class VoltageDevices(NamedTuple):
+    sites: DevicePositions
+    settings: DeviceSettings
+    state: DeviceState
 
 
 @inner
@@ -54,7 +54,7 @@ def _magnitude(v: Array, i: int) -> Lanes:
 
 
 @inner
-def load_devices(devices: DeviceTerms, rows: Lanes, v: Array) -> Lanes:
+def load_devices(devices: VoltageDevices, rows: Lanes, v: Array) -> Lanes:
     """After the start, which it moves to the voltages held. Returns the lanes with usable set-points."""
     sites, settings, state = devices
     total = double(0.0)
@@ -78,7 +78,7 @@ def load_devices(devices: DeviceTerms, rows: Lanes, v: Array) -> Lanes:
 
 
 @inner
-def follow_voltages(system: System, devices: DeviceTerms, y: Array, v: Array, power: Array) -> None:
+def update_device_power(system: PowerFlowSystem, devices: VoltageDevices, y: Array, v: Array, power: Array) -> None:
     """Bring the specified power up to date. Call before each mismatch."""
     sites, _, state = devices
     for k, i in enumerate(sites.load):
@@ -102,8 +102,8 @@ def follow_voltages(system: System, devices: DeviceTerms, y: Array, v: Array, po
 
 
 @inner
-def add_device_slopes(
-    system: System, devices: DeviceTerms, free: Array, v: Array, steepness: float, factors: Array
+def add_device_derivatives(
+    system: PowerFlowSystem, devices: VoltageDevices, free: Array, v: Array, steepness: float, factors: Array
 ) -> None:
     """To the Jacobian, before it is factorised. The more exact the factors, the steeper the droop can be."""
     sites, _, state = devices
@@ -123,6 +123,6 @@ def add_device_slopes(
 
 
 @inner
-def hold_targets(devices: DeviceTerms, step: Array) -> None:
+def hold_targets(devices: VoltageDevices, step: Array) -> None:
     for group, i in enumerate(devices.sites.target):
         store(step, 2 * i + 1, where(load(devices.state.held, group) > 0.0, 0.0, load(step, 2 * i + 1)))

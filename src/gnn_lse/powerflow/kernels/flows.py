@@ -19,7 +19,7 @@ from gnn_lse.simd.wide import WIDTH, load, store
 PF, QF, PT, QT, C_REAL, C_IMAGINARY, FROM_SQUARE, TO_SQUARE = range(8)
 
 
-class FlowTerms(NamedTuple):
+class FlowConstants(NamedTuple):
     """A grid's constants in file order. Branches are padded to whole blocks."""
 
     base_mva: float
@@ -30,7 +30,7 @@ class FlowTerms(NamedTuple):
     shunt: Array  # (buses,) complex
 
 
-class Voltages(NamedTuple):
+class SolvedVoltages(NamedTuple):
     """Solved scenarios, as in `Result`."""
 
     vm: Array
@@ -40,7 +40,7 @@ class Voltages(NamedTuple):
     stamps: Array  # the same, as `Conditions.stamps`; no rows for the case's own
 
 
-class Flows(NamedTuple):
+class FlowTables(NamedTuple):
     """MW, MVAr and percent, a row per scenario. A table with no rows is left out."""
 
     pf: Array
@@ -74,7 +74,7 @@ def _copy(source: Array, scale: float, target: Array, length: int) -> None:
 
 
 @inner
-def load_solved(terms: FlowTerms, voltages: Voltages, row: int, buses: Array, lines: Array) -> None:
+def load_solved(terms: FlowConstants, voltages: SolvedVoltages, row: int, buses: Array, lines: Array) -> None:
     """buses: two planes for the phasors, zero where unsupplied. Then `load_lines`."""
     real = buses[0]
     imaginary = buses[1]
@@ -91,7 +91,7 @@ def load_solved(terms: FlowTerms, voltages: Voltages, row: int, buses: Array, li
 
 
 @inner
-def load_lines(terms: FlowTerms, buses: Array, opened: Array, lines: Array) -> None:
+def load_lines(terms: FlowConstants, buses: Array, opened: Array, lines: Array) -> None:
     """An open branch's lines are zero."""
     from_bus = terms.from_bus
     to_bus = terms.to_bus
@@ -124,8 +124,8 @@ def load_lines(terms: FlowTerms, buses: Array, opened: Array, lines: Array) -> N
         uf = ef * ef + ff * ff
         ut = et * et + ft * ft
         y = 8 * block
-        p_from, q_from = _across(stamp, y + 2, cr, ci)
-        p_to, q_to = _across(stamp, y + 4, cr, 0.0 - ci)
+        p_from, q_from = _transfer_term(stamp, y + 2, cr, ci)
+        p_to, q_to = _transfer_term(stamp, y + 4, cr, 0.0 - ci)
         store(rows, PF * n + block, p_from + load(stamp, y) * uf)
         store(rows, QF * n + block, q_from - load(stamp, y + 1) * uf)
         store(rows, PT * n + block, p_to + load(stamp, y + 6) * ut)
@@ -137,14 +137,14 @@ def load_lines(terms: FlowTerms, buses: Array, opened: Array, lines: Array) -> N
 
 
 @inner
-def _across(stamp: Array, row: int, real: Lanes, imaginary: Lanes) -> tuple[Lanes, Lanes]:
+def _transfer_term(stamp: Array, row: int, real: Lanes, imaginary: Lanes) -> tuple[Lanes, Lanes]:
     """conj(y) c."""
     g, b = load(stamp, row), load(stamp, row + 1)
     return g * real + b * imaginary, g * imaginary - b * real
 
 
 @inner
-def inject(terms: FlowTerms, buses: Array, lines: Array, p: Array, q: Array) -> None:
+def bus_injections(terms: FlowConstants, buses: Array, lines: Array, p: Array, q: Array) -> None:
     """p and q: each bus's injection in p.u., after `load_lines`."""
     from_bus = terms.from_bus
     to_bus = terms.to_bus
@@ -162,7 +162,7 @@ def inject(terms: FlowTerms, buses: Array, lines: Array, p: Array, q: Array) -> 
 
 
 @inner
-def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
+def apparent_power_squared(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
     """|S|^2 at both ends. `rows` is `lines` as a row array, with n rows to a plane."""
     pf, qf = load(rows, PF * n + block), load(rows, QF * n + block)
     pt, qt = load(rows, PT * n + block), load(rows, QT * n + block)
@@ -170,7 +170,7 @@ def end_squares(rows: Array, n: int, block: int) -> tuple[Lanes, Lanes]:
 
 
 @kernel
-def flows(terms: FlowTerms, voltages: Voltages, out: Flows) -> None:
+def flows(terms: FlowConstants, voltages: SolvedVoltages, out: FlowTables) -> None:
     n_bus = len(terms.shunt)
     n_branch = len(terms.from_bus)
     base = terms.base_mva
@@ -182,7 +182,7 @@ def flows(terms: FlowTerms, voltages: Voltages, out: Flows) -> None:
     n = lines.shape[1]
     stamps = voltages.stamps
     stamp = new_planes(1, terms.stamp.size)[0] if len(voltages.stamps) else terms.stamp
-    terms = FlowTerms(base, terms.from_bus, terms.to_bus, stamp, percent, terms.shunt)
+    terms = FlowConstants(base, terms.from_bus, terms.to_bus, stamp, percent, terms.shunt)
     for row in range(len(voltages.solved)):
         for branch in range(n_branch if row < len(stamps) else 0):
             for part in range(8):
@@ -196,12 +196,12 @@ def flows(terms: FlowTerms, voltages: Voltages, out: Flows) -> None:
             out.losses[row, 0] = _total(line[PF], line[PT]) * base * known
         if len(out.p):
             p, q = out.p[row], out.q[row]
-            inject(terms, buses, lines, p, q)
+            bus_injections(terms, buses, lines, p, q)
             for bus in range(n_bus):
                 p[bus], q[bus] = p[bus] * base * known, q[bus] * base * known
         if len(out.loading):
             for block in range(n):
-                at_from, at_to = end_squares(rows, n, block)
+                at_from, at_to = apparent_power_squared(rows, n, block)
                 store(rows, block, sqrt(maximum(at_from, at_to)) * load(percent, block))
             _copy(line[0], known, out.loading[row], n_branch)
 
@@ -215,7 +215,7 @@ def _total(first: Array, second: Array) -> float:
 
 
 @kernel
-def flow_gradients(terms: FlowTerms, voltages: Voltages, weights: Flows, d_vm: Array, d_va: Array) -> None:
+def flow_gradients(terms: FlowConstants, voltages: SolvedVoltages, weights: FlowTables, d_vm: Array, d_va: Array) -> None:
     """Add the gradient of sum(weights * flows) to d_vm and d_va, in the scenarios that are solved.
 
     A term T = V_i conj(y V_k) with weight w = w_P + j w_Q adds Re(conj(w) T) at both log|V|, and

@@ -16,7 +16,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.block import load_power, load_start, load_topology, save
-from gnn_lse.powerflow.kernels.layout import Inputs, Job, Output, State, System, Topology
+from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, IterationState, PowerFlowSystem, TopologyArrays
 from gnn_lse.powerflow.kernels.lu import factorise, substitute
 from gnn_lse.powerflow.kernels.physics import mismatch
 from gnn_lse.simd.jit import inner, kernel
@@ -29,7 +29,7 @@ _MAX_START_VM = 1.2
 
 
 @inner
-def _write_pq_admittance(system: System, y: Array, free: Array, factors: Array) -> None:
+def _write_pq_admittance(system: PowerFlowSystem, y: Array, free: Array, factors: Array) -> None:
     """Write Y_pp of `y` to `factors`, as blocks [[G, -B], [B, G]].
 
     A bus whose magnitude is not `free` gets rows of the identity.
@@ -51,7 +51,7 @@ def _write_pq_admittance(system: System, y: Array, free: Array, factors: Array) 
 
 
 @kernel
-def factorise_pq_admittance(system: System, free: Array, factors: Array) -> None:
+def factorise_pq_admittance(system: PowerFlowSystem, free: Array, factors: Array) -> None:
     """Fill every lane of `factors` with those of the intact grid's Y_pp, for the roles `free`."""
     _write_pq_admittance(system, system.admittance, free, factors)
     factorise(system.pattern, factors)
@@ -59,7 +59,7 @@ def factorise_pq_admittance(system: System, free: Array, factors: Array) -> None
 
 @inner
 def _factorise_per_scenario(
-    system: System, inputs: Inputs, blocks: Array, block: int, topology: Topology, y: Array
+    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, topology: TopologyArrays, y: Array
 ) -> None:
     """Load the block's topology and factorise each Y_pp, unless `y`, which is `topology.y`, is shared."""
     if y.ndim == 2:
@@ -69,7 +69,7 @@ def _factorise_per_scenario(
 
 
 @kernel
-def lse(system: System, inputs: Inputs, job: Job, topology: Topology, state: State, out: Output) -> None:
+def lse(system: PowerFlowSystem, inputs: KernelInputs, job: IterationJob, topology: TopologyArrays, state: IterationState, out: KernelOutput) -> None:
     """Run Algorithm 1 on the job's scenarios, and write the answers to `out`.
 
     A shared `topology` must bring the factors of `factorise_pq_admittance`.

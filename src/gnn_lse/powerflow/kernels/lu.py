@@ -9,7 +9,7 @@ each slot of the pattern: a, b, c and d of the block [[a, b], [c, d]]. A pivot's
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import Pattern
+from gnn_lse.powerflow.kernels.layout import JacobianPattern
 from gnn_lse.simd.jit import allocating, inlined, inner
 from gnn_lse.simd.lanes import Lanes, absolute, where
 
@@ -21,7 +21,7 @@ _PIVOT_SHIFT = 1e-7
 
 
 @allocating
-def factorise(pattern: Pattern, factors: Array) -> Lanes:
+def factorise(pattern: JacobianPattern, factors: Array) -> Lanes:
     """Overwrite the matrix in `factors` with L and U, row by row.
 
     Returns:
@@ -78,14 +78,14 @@ def factorise(pattern: Pattern, factors: Array) -> Lanes:
 
 
 @inner
-def substitute(pattern: Pattern, factors: Array, x: Array) -> None:
+def substitute(pattern: JacobianPattern, factors: Array, x: Array) -> None:
     """Solve L U x = b with the `factors`. `x` holds b on entry, and the solution on return."""
     forward(pattern, factors, x, None)
     backward(pattern, factors, x)
 
 
 @inlined
-def forward(pattern: Pattern, factors: Array, x: Array, kept: Lanes | None) -> None:
+def forward(pattern: JacobianPattern, factors: Array, x: Array, kept: Lanes | None) -> None:
     """Overwrite `x` with L^-1 x, for L in `factors`. Given a mask `kept`, other lanes of x count as zero."""
     start, diagonal, column = pattern
     # Rows are short. Ending each loop at the pivot, not by a count, keeps LLVM from unrolling it.
@@ -106,7 +106,7 @@ def forward(pattern: Pattern, factors: Array, x: Array, kept: Lanes | None) -> N
 
 
 @inlined
-def backward(pattern: Pattern, factors: Array, x: Array) -> None:
+def backward(pattern: JacobianPattern, factors: Array, x: Array) -> None:
     """Overwrite `x` with U^-1 x, for U in `factors`."""
     start, diagonal, column = pattern
     for i in range(len(diagonal) - 1, -1, -1):
@@ -124,7 +124,7 @@ def backward(pattern: Pattern, factors: Array, x: Array) -> None:
 
 
 @inner
-def substitute_transposed(pattern: Pattern, factors: Array, x: Array) -> None:
+def substitute_transposed(pattern: JacobianPattern, factors: Array, x: Array) -> None:
     """As `substitute`, but solve (L U)^T x = b with the same `factors`."""
     start, diagonal, column = pattern
     for i in range(len(diagonal)):  # U^T

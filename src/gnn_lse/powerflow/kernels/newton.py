@@ -10,18 +10,18 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import CONTINUATION, Inputs, Output, System, Topology
+from gnn_lse.powerflow.kernels.layout import CONTINUATION, KernelInputs, KernelOutput, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, negate, where
 
 from .block import load_power, load_start, load_topology, save
 from .conditions import count_rows, hold_at_start, load_controls, save_controls
-from .continuation import aim, join_path, judge, leave_path
-from .devices import DeviceTerms, load_devices
+from .continuation import move_to_waypoint, join_path, judge_stride, leave_path
+from .devices import VoltageDevices, load_devices
 from .lu import factorise
-from .newton_steps import Rules, Work, residual_of, settle
+from .newton_steps import NewtonRules, NewtonWorkspace, update_residual, solve_with_switching
 from .physics import jacobian
-from .ports import Adaptation
+from .ports import LowRankCorrection
 from .width import WIDTH, double, load, store
 
 _IDLE_LANES_TO_REFILL = 3  # fewer do not repay loading the block again
@@ -38,7 +38,7 @@ def _count_idle(active: Lanes, marks: Array) -> int:
 
 
 @inner
-def _refill(queue: Array, taken: int, active: Lanes, work: Work) -> tuple[int, Lanes]:
+def _refill(queue: Array, taken: int, active: Lanes, work: NewtonWorkspace) -> tuple[int, Lanes]:
     """Give idle lanes the next scenarios. Returns the new count `taken`, and the mask of those lanes."""
     all_idle = _count_idle(active, work.marks) == WIDTH  # then the last scenario fills any spare lanes
     for lane in range(WIDTH):
@@ -52,17 +52,17 @@ def _refill(queue: Array, taken: int, active: Lanes, work: Work) -> tuple[int, L
 
 @kernel
 def newton(
-    system: System,
-    inputs: Inputs,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
     queue: Array,
     start: Array,
     tol: float,
-    rules: Rules,
-    work: Work,
-    adaptation: Adaptation | None,
-    devices: DeviceTerms | None,
+    rules: NewtonRules,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
     start_side: Array,
-    out: Output,
+    out: KernelOutput,
 ) -> None:
     """Solve scenarios by Newton's method or by continuation, and write the answers to `out`.
 
@@ -85,7 +85,7 @@ def newton(
         # Load every lane anew. Those that are part-way along a path then return to where they were.
         taken, fresh = _refill(queue, taken, active, work)
         rows = load(work.rows, block)
-        topology = Topology(work.y, work.free, work.factors)
+        topology = TopologyArrays(work.y, work.free, work.factors)
         valid = load_topology(system, inputs, work.rows, block, topology)
         valid &= load_power(system, inputs, rows, work.power)
         if adaptation is not None:
@@ -104,13 +104,13 @@ def newton(
         active = active | (fresh & valid)
         iterations = double(0.0)
         while any_lane(active):
-            goal_tol = aim(system, work, active, tol) if on_path else double(tol)
-            steps, solve_outcome = settle(
+            goal_tol = move_to_waypoint(system, work, active, tol) if on_path else double(tol)
+            steps, solve_outcome = solve_with_switching(
                 system, work, adaptation, devices, work.rows[block], active, goal_tol, rules
             )
             unfinished = active & negate(active)  # false in every lane
             if on_path:
-                unfinished, solve_outcome = judge(work, adaptation, devices, active, solve_outcome, rules)
+                unfinished, solve_outcome = judge_stride(work, adaptation, devices, active, solve_outcome, rules)
             iterations = iterations + steps
             outcome = where(active, solve_outcome, outcome)
             active = unfinished
@@ -120,14 +120,14 @@ def newton(
         # Lanes that go on are saved too, and again later.
         if on_path:
             leave_path(system, work)
-        worst = where(valid, residual_of(system, work, adaptation, devices, work.step), np.nan)
+        worst = where(valid, update_residual(system, work, adaptation, devices, work.step), np.nan)
         save(system, inputs, rows, work.v, worst, iterations, where(valid, outcome, layout.INVALID), out)
         if adaptation is not None:
             save_controls(adaptation.conditions, rows, adaptation.controls)
 
 
 @kernel
-def factorise_jacobian(system: System, free: Array, v: Array, factors: Array) -> None:
+def factorise_jacobian(system: PowerFlowSystem, free: Array, v: Array, factors: Array) -> None:
     """Fill every lane of `factors` with those of the intact grid's Jacobian at `v`, for the roles `free`."""
     jacobian(system, system.admittance, free, v, factors)
     factorise(system.pattern, factors)

@@ -12,15 +12,15 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, UNDAMPED, System, Topology
+from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, UNDAMPED, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner
-from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, negate, peak, where
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, negate, max_abs, where
 
 from .conditions import note_signs, share_out, switch
-from .devices import DeviceTerms, add_device_slopes, follow_voltages, hold_targets
+from .devices import VoltageDevices, add_device_derivatives, update_device_power, hold_targets
 from .lu import factorise, substitute
 from .physics import advance, jacobian, mismatch, step_lengths
-from .ports import Adaptation, factorise_ports, open_ports, solve_columns, substitute_with_ports
+from .ports import LowRankCorrection, factorise_ports, reset_ports, solve_columns, substitute_with_ports
 from .width import double, load
 
 _MAX_ANGLE_STEP = 1.5  # radians, when damped
@@ -67,12 +67,12 @@ class NewtonWorkspace(NamedTuple):
 
 
 @inner
-def residual_of(
-    system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, residual: Array
+def update_residual(
+    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, residual: Array
 ) -> Lanes:
     """Update the devices' power, and write the mismatch to `residual`. Returns its largest entry, p.u."""
     if devices is not None:
-        follow_voltages(system, devices, work.y, work.v, work.power)
+        update_device_power(system, devices, work.y, work.v, work.power)
     if adaptation is None:
         return mismatch(system, work.y, work.free, work.v, work.power, None, residual)
     return mismatch(system, work.y, adaptation.controls.counted, work.v, work.power, None, residual)
@@ -80,12 +80,12 @@ def residual_of(
 
 @inner
 def _factorise(
-    system: System, work: Work, adaptation: Adaptation | None, devices: DeviceTerms | None, lanes: Lanes
+    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, lanes: Lanes
 ) -> Lanes:
     """Factorise the Jacobian. Returns the count of negative pivots, and records it for the mask `lanes`."""
     jacobian(system, work.y, work.free, work.v, work.factors)
     if devices is not None:
-        add_device_slopes(system, devices, work.free, work.v, _STEEPNESS, work.factors)
+        add_device_derivatives(system, devices, work.free, work.v, _STEEPNESS, work.factors)
     signs = factorise(system.pattern, work.factors)
     if adaptation is not None:
         note_signs(adaptation.controls, lanes, signs)
@@ -93,14 +93,14 @@ def _factorise(
 
 
 @inner
-def _substitute(system: System, work: Work, adaptation: Adaptation | None, rows: Array) -> None:
+def _substitute(system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, rows: Array) -> None:
     """Turn the mismatch in `work.step` into the step. A shared slack's extra unknowns enter as ports."""
     if adaptation is None:
         substitute(system.pattern, work.factors, work.step)
         return
-    open_ports(system, adaptation, rows)
+    reset_ports(system, adaptation, rows)
     solve_columns(system, adaptation, work.factors)
-    topology = Topology(work.y, work.free, work.factors)
+    topology = TopologyArrays(work.y, work.free, work.factors)
     no_outages = rows[:0]  # `work.y` has them already
     for lane in range(len(rows)):
         factorise_ports(system, adaptation, topology, work.v, no_outages, lane)
@@ -109,14 +109,14 @@ def _substitute(system: System, work: Work, adaptation: Adaptation | None, rows:
 
 @inner
 def _iterate(
-    system: System,
-    work: Work,
-    adaptation: Adaptation | None,
-    devices: DeviceTerms | None,
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
     rows: Array,
     active: Lanes,
     tol: Lanes,
-    rules: Rules,
+    rules: NewtonRules,
 ) -> tuple[Lanes, Lanes]:
     """Take Newton's steps with the roles fixed. Returns the number of steps and the outcome.
 
@@ -131,7 +131,7 @@ def _iterate(
     mode = rules.mode
     factorisations = 0
     while True:
-        worst = residual_of(system, work, adaptation, devices, step)
+        worst = update_residual(system, work, adaptation, devices, step)
         active &= worst > tol
         reusing &= active
         refactorise = not (rules.reuse and any_lane(reusing))
@@ -151,7 +151,7 @@ def _iterate(
         if mode != UNDAMPED:
             # Step length judges progress: unlike the mismatch, it is blind to very stiff branches.
             angle, magnitude = step_lengths(system, step)
-            length = peak(angle, magnitude)
+            length = max_abs(angle, magnitude)
             overshoot = maximum(angle / _MAX_ANGLE_STEP, magnitude / _MAX_MAGNITUDE_STEP)
             fraction = 1.0 / maximum(overshoot, 1.0)
             if refactorise:
@@ -184,10 +184,10 @@ def _iterate(
 
 @inner
 def _switch(
-    system: System,
-    work: Work,
-    adaptation: Adaptation,
-    devices: DeviceTerms | None,
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection,
+    devices: VoltageDevices | None,
     lanes: Lanes,
     eager: Lanes,
 ) -> Lanes:
@@ -211,15 +211,15 @@ def _switch(
 
 
 @inner
-def settle(
-    system: System,
-    work: Work,
-    adaptation: Adaptation | None,
-    devices: DeviceTerms | None,
+def solve_with_switching(
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
     rows: Array,
     active: Lanes,
     tol: Lanes,
-    rules: Rules,
+    rules: NewtonRules,
 ) -> tuple[Lanes, Lanes]:
     """Solve, and switch buses at their two-way limits, in turn until none switches.
 

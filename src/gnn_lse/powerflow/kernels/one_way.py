@@ -11,25 +11,25 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import Inputs, Output, System, Topology
+from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, minimum, negate, scatter, where
 
 from .block import copy_where, load_admittance, load_power, load_roles, load_solution, save
-from .conditions import Conditions, Controls, Places, load_controls, save_controls
+from .conditions import ConditionTables, ControlState, GridPositions, load_controls, save_controls
 from .lu import factorise, substitute
 from .physics import advance, injection, jacobian, mismatch, step_lengths
 from .width import double, load, single, store
 
-_MOST_ROUNDS, _MOST_STALLS = 30, 2  # a round that stalls is taken up again with new factors
+_MAX_ROUNDS, _MAX_STALLS = 30, 2  # a round that stalls is taken up again with new factors
 _STALL_RATIO = 0.5  # of one mismatch to the one before
 _LONGEST_STEP = 0.3  # radians, or relative
 # Who is beyond a limit is clear before `tol`: once no Q is within this many mismatches of one.
-_CLEAR = 30.0
-_CLEAR_BELOW = 1e-4
+_DECISION_MARGIN = 30.0
+_DECIDE_BELOW = 1e-4
 
 
-class Work(NamedTuple):
+class OneWayWorkspace(NamedTuple):
     """Per-scenario row arrays."""
 
     v: Array
@@ -40,16 +40,16 @@ class Work(NamedTuple):
     square: Array  # (positions,) |V|^2 where the factors were made
 
 
-class Limits(NamedTuple):
-    places: Places
-    conditions: Conditions  # with the limits, and for the sides found
-    controls: Controls
+class OneWayLimits(NamedTuple):
+    places: GridPositions
+    conditions: ConditionTables  # with the limits, and for the sides found
+    controls: ControlState
     margin: float  # p.u. beyond a limit that do not count
     signs: float  # how many pivots are negative on the high-voltage branch
 
 
 @inner
-def _find_excess(system: System, limits: Limits, y: Array, work: Work) -> tuple[Lanes, Lanes]:
+def _find_excess(system: PowerFlowSystem, limits: OneWayLimits, y: Array, work: OneWayWorkspace) -> tuple[Lanes, Lanes]:
     """Returns the lanes with a bus beyond a limit, and the least distance of any Q from one."""
     controls = limits.controls
     gap = double(np.inf)
@@ -67,7 +67,7 @@ def _find_excess(system: System, limits: Limits, y: Array, work: Work) -> tuple[
 
 
 @inner
-def _hold(limits: Limits, work: Work, free: Array, lanes: Lanes) -> None:
+def _hold_violators(limits: OneWayLimits, work: OneWayWorkspace, free: Array, lanes: Lanes) -> None:
     controls = limits.controls
     for k, i in enumerate(limits.places.regulated):
         over = lanes & (load(work.excess, k) > 0.0)
@@ -80,8 +80,8 @@ def _hold(limits: Limits, work: Work, free: Array, lanes: Lanes) -> None:
 
 
 @inner
-def _round(
-    system: System, limits: Limits, topology: Topology, work: Work, active: Lanes, tol: float
+def _run_round(
+    system: PowerFlowSystem, limits: OneWayLimits, topology: TopologyArrays, work: OneWayWorkspace, active: Lanes, tol: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Returns the lanes that have held more buses and those that went astray, the mismatch and the steps."""
     y, free, factors = topology
@@ -96,10 +96,10 @@ def _round(
     last = double(np.inf)
     while True:
         worst = mismatch(system, y, free, v, work.power, work.square, step)
-        near = active & ((worst <= _CLEAR_BELOW) | (worst <= tol))
+        near = active & ((worst <= _DECIDE_BELOW) | (worst <= tol))
         if any_lane(near):
             beyond, gap = _find_excess(system, limits, y, work)
-            decided |= near & beyond & ((worst <= tol) | (gap > _CLEAR * worst))
+            decided |= near & beyond & ((worst <= tol) | (gap > _DECISION_MARGIN * worst))
         # The first step may well raise the mismatch.
         active &= negate(decided) & (worst > tol) & (worst < where(steps > 1.0, _STALL_RATIO * last, np.inf))
         if not any_lane(active):
@@ -112,12 +112,12 @@ def _round(
         advance(system, v, step, where(active, single(1.0), 0.0), v)
         steps = steps + where(active, 1.0, 0.0)
         last = worst
-    _hold(limits, work, free, decided)
+    _hold_violators(limits, work, free, decided)
     return decided, astray, worst, steps
 
 
 @inner
-def _load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, y: Array) -> None:
+def _load_admittance(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array) -> None:
     """Unless y is shared. Numba prunes only on an argument."""
     if y.ndim == 2:
         load_admittance(system, inputs, blocks, block, y)
@@ -125,15 +125,15 @@ def _load_admittance(system: System, inputs: Inputs, blocks: Array, block: int, 
 
 @kernel
 def one_way(
-    system: System,
-    inputs: Inputs,
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
     blocks: Array,
     tol: float,
-    limits: Limits,
-    topology: Topology,
-    work: Work,
+    limits: OneWayLimits,
+    topology: TopologyArrays,
+    work: OneWayWorkspace,
     left: Array,
-    out: Output,
+    out: KernelOutput,
 ) -> None:
     """From the answers in `out`, which have no limits. `left` (scenarios, 1) marks those that keep them."""
     for block in range(len(blocks)):
@@ -147,20 +147,20 @@ def one_way(
             store(work.first_v, row, load(work.v, row))
 
         active = _find_excess(system, limits, topology.y, work)[0]
-        _hold(limits, work, topology.free, active)
+        _hold_violators(limits, work, topology.free, active)
         unsolved = active
         worst = gather(out.mismatch, rows, 0)
         iterations = stalls = double(0.0)
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             if not any_lane(active):
                 break
-            held, astray, reached, steps = _round(system, limits, topology, work, active, tol)
+            held, astray, reached, steps = _run_round(system, limits, topology, work, active, tol)
             solved = active & negate(held | astray) & (reached <= tol)
             unsolved = unsolved & negate(solved)
             worst = where(solved, reached, worst)
             iterations = iterations + steps
             stalls = where(held, 0.0, stalls + 1.0)
-            active &= negate(solved | astray) & (stalls <= _MOST_STALLS)
+            active &= negate(solved | astray) & (stalls <= _MAX_STALLS)
         if any_lane(unsolved):
             copy_where(unsolved, work.first_v, work.v)
         scatter(left, rows, 0, where(unsolved, 1.0, 0.0))

@@ -9,23 +9,23 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import FAILED, SOLVED, Output, Reference, State, System
+from gnn_lse.powerflow.kernels.layout import FAILED, SOLVED, KernelOutput, ChordReference, IterationState, PowerFlowSystem
 from gnn_lse.simd.angles import degrees
 from gnn_lse.simd.jit import inlined, kernel
 from gnn_lse.simd.lanes import any_lane, negate, sqrt, where
 from gnn_lse.simd.views import as_planes
 
-from .chord import GRACE, next_relaxation
-from .compensation import Compensation, branch_terms, compensate, open_branch
+from .chord import GRACE_ITERATIONS, next_relaxation
+from .compensation import CompensationTables, branch_terms, compensate, open_branch
 from .lu import backward, forward
 from .physics import advance, mismatch
 from .ports import lane_value
 from .width import WIDTH, double, load, single, store
 
-_DONE, _WORST, _STEPS, _PLACE = range(4)  # the rows of `Queue.lanes`
+_DONE, _WORST, _STEPS, _PLACE = range(4)  # the rows of `OutageQueue.lanes`
 
 
-class Queue(NamedTuple):
+class OutageQueue(NamedTuple):
     rows: Array  # of the output
     branches: Array
     order: Array  # (positions,) each one's bus
@@ -35,7 +35,7 @@ class Queue(NamedTuple):
 
 
 @inlined
-def _cancel_flows(system: System, queue: Queue, ends: Array, branch: int, state: State, lane: int) -> None:
+def _cancel_flows(system: PowerFlowSystem, queue: OutageQueue, ends: Array, branch: int, state: IterationState, lane: int) -> None:
     """The shared admittances still carry the open branch's flow, so specify that flow at its ends too."""
     for side in range(2):
         i = ends[branch, side]
@@ -47,7 +47,7 @@ def _cancel_flows(system: System, queue: Queue, ends: Array, branch: int, state:
 
 @inlined
 def _save(
-    system: System, reference: Reference, queue: Queue, v: Array, lane: int, row: int, out: Output
+    system: PowerFlowSystem, reference: ChordReference, queue: OutageQueue, v: Array, lane: int, row: int, out: KernelOutput
 ) -> None:
     """The lane's voltages, which then return to the reference's."""
     order = queue.order
@@ -82,15 +82,15 @@ def _save(
 
 @kernel
 def outages(
-    system: System,
-    queue: Queue,
+    system: PowerFlowSystem,
+    queue: OutageQueue,
     tol: float,
     max_iterations: int,
     stall_ratio: float,
-    reference: Reference,
-    state: State,
-    tables: Compensation,
-    out: Output,
+    reference: ChordReference,
+    state: IterationState,
+    tables: CompensationTables,
+    out: KernelOutput,
 ) -> None:
     """As `chord`, but `out.unserved` is the caller's to write, and an unsolved row holds its last iterate."""
     v, power, step, last_step = state
@@ -142,5 +142,5 @@ def outages(
         before_last = last
         last = worst
         worst = mismatch(system, system.admittance, reference.free, v, power, reference.square, step)
-        stalled = (steps > GRACE - 1.0) & negate(worst <= stall_ratio * before_last)
+        stalled = (steps > GRACE_ITERATIONS - 1.0) & negate(worst <= stall_ratio * before_last)
         going = busy & (worst > tol) & (worst < np.inf) & (steps < max_iterations) & negate(stalled)

@@ -8,15 +8,15 @@ Voltages are stored as e + jf, so that nothing here needs a sine, but steps are 
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import System
+from gnn_lse.powerflow.kernels.layout import PowerFlowSystem
 from gnn_lse.simd.jit import inlined, inner
-from gnn_lse.simd.lanes import Lanes, peak, where
+from gnn_lse.simd.lanes import Lanes, max_abs, where
 
 from .width import double, load, single, store
 
 
 @inlined
-def injection(system: System, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+def injection(system: PowerFlowSystem, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return (P, Q, e, f) at position `i`: its injection V conj(Y V) for `y` and `v`, and its voltage."""
     real = imaginary = double(0.0)  # of the current, Y V
     entry = np.int64(system.y_start[i])
@@ -35,7 +35,7 @@ def injection(system: System, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes,
 
 @inner
 def mismatch(
-    system: System,
+    system: PowerFlowSystem,
     y: Array,
     free: Array,
     v: Array,
@@ -62,7 +62,7 @@ def mismatch(
         p, q, e, f = injection(system, y, v, i)
         p = (load(power, 2 * i) - p) * load(free, 2 * i)
         q = (load(power, 2 * i + 1) - q) * load(free, 2 * i + 1)
-        worst = peak(peak(worst, p), q)
+        worst = max_abs(max_abs(worst, p), q)
         if reference_square is None:
             store(residual, 2 * i, p)
             store(residual, 2 * i + 1, q)
@@ -74,7 +74,7 @@ def mismatch(
 
 
 @inner
-def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) -> None:
+def jacobian(system: PowerFlowSystem, y: Array, free: Array, v: Array, factors: Array) -> None:
     """Write d(P, Q) / d(angle, log|V|) for the admittances `y` at the voltages `v` to `factors`.
 
     An unknown that is not `free` gets a row of the identity. With T_ik = V_i conj(Y_ik V_k), S_i = sum_k T_ik:
@@ -117,17 +117,17 @@ def jacobian(system: System, y: Array, free: Array, v: Array, factors: Array) ->
 
 
 @inner
-def step_lengths(system: System, step: Array) -> tuple[Lanes, Lanes]:
+def step_lengths(system: PowerFlowSystem, step: Array) -> tuple[Lanes, Lanes]:
     """The largest change of an angle in `step`, in radians, and the largest relative change of a magnitude."""
     angle = magnitude = double(0.0)
     for i in range(system.n_unknown):
-        angle = peak(angle, load(step, 2 * i))
-        magnitude = peak(magnitude, load(step, 2 * i + 1))
+        angle = max_abs(angle, load(step, 2 * i))
+        magnitude = max_abs(magnitude, load(step, 2 * i + 1))
     return angle, magnitude
 
 
 @inner
-def advance(system: System, v: Array, step: Array, fraction: Lanes, moved: Array) -> None:
+def advance(system: PowerFlowSystem, v: Array, step: Array, fraction: Lanes, moved: Array) -> None:
     """Take a `fraction` of the `step` from `v`, and write the voltages to `moved`, which may be `v` itself.
 
         moved = v (1 + d_magnitude) exp(j d_angle),    d = fraction * step

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import System, Topology
+from gnn_lse.powerflow.kernels.layout import PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inlined, inner
 from gnn_lse.simd.lanes import Lanes, any_lane, where
 
-from .conditions import Conditions, Controls, Places
+from .conditions import ConditionTables, ControlState, GridPositions
 from .lu import substitute
 from .width import WIDTH, load, store
 
@@ -41,10 +41,10 @@ class Ports(NamedTuple):
     marks: Array  # (1, WIDTH): a mask, to read lane by lane
 
 
-class Adaptation(NamedTuple):
-    places: Places
-    conditions: Conditions
-    controls: Controls
+class LowRankCorrection(NamedTuple):
+    places: GridPositions
+    conditions: ConditionTables
+    controls: ControlState
     ports: Ports
 
 
@@ -71,7 +71,7 @@ def add_port(ports: Ports, lane: int, row: int, island: int) -> None:
 
 
 @inner
-def open_ports(system: System, adaptation: Adaptation, rows: Array) -> None:
+def reset_ports(system: PowerFlowSystem, adaptation: LowRankCorrection, rows: Array) -> None:
     """Begin with those of a shared slack."""
     ports = adaptation.ports
     slack = adaptation.conditions.slack
@@ -108,7 +108,7 @@ def _add_term(ports: Ports, lane: int, port: int, k: int, term: complex) -> None
 
 @inlined
 def _write_equation(
-    system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int, port: int
+    system: PowerFlowSystem, adaptation: LowRankCorrection, topology: TopologyArrays, v: Array, opened: Array, lane: int, port: int
 ) -> None:
     """The row of the Jacobian at v, less the `opened` branches; or of the identity, if it is held."""
     ports = adaptation.ports
@@ -147,7 +147,7 @@ def _left_side(ports: Ports, lane: int, port: int, x: Array) -> float:
 
 
 @inlined
-def _write_column(system: System, adaptation: Adaptation, lane: int, port: int, x: Array) -> None:
+def _write_column(system: PowerFlowSystem, adaptation: LowRankCorrection, lane: int, port: int, x: Array) -> None:
     """u, into one lane of zeros. A slack's own row is no equation of M."""
     ports = adaptation.ports
     share = adaptation.controls.share
@@ -161,7 +161,7 @@ def _write_column(system: System, adaptation: Adaptation, lane: int, port: int, 
 
 
 @inner
-def solve_columns(system: System, adaptation: Adaptation, factors: Array) -> None:
+def solve_columns(system: PowerFlowSystem, adaptation: LowRankCorrection, factors: Array) -> None:
     """M^-1 u for the new ports: one substitution serves the next port of every lane."""
     ports = adaptation.ports
     new = 0
@@ -187,7 +187,7 @@ def solve_columns(system: System, adaptation: Adaptation, factors: Array) -> Non
 
 @inlined
 def factorise_ports(
-    system: System, adaptation: Adaptation, topology: Topology, v: Array, opened: Array, lane: int
+    system: PowerFlowSystem, adaptation: LowRankCorrection, topology: TopologyArrays, v: Array, opened: Array, lane: int
 ) -> int:
     """After `solve_columns`, and again whenever one of the lane's ports changes its role.
 
@@ -248,7 +248,7 @@ def _solve_ports(ports: Ports, lane: int, x: Array) -> None:
 
 @inner
 def substitute_with_ports(
-    system: System, adaptation: Adaptation, factors: Array, x: Array, spare: Array, many: bool
+    system: PowerFlowSystem, adaptation: LowRankCorrection, factors: Array, x: Array, spare: Array, many: bool
 ) -> None:
     """Overwrite the residual x with the step, and set the imbalance's step.
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import State, System, Topology
+from gnn_lse.powerflow.kernels.layout import IterationState, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, maximum, minimum, negate, where
 
@@ -18,7 +18,7 @@ GAIN = 8.0  # brings steps of a few degrees or percent near 1
 INPUT_LIMIT = 4.0  # after the gain
 
 
-class Folded(NamedTuple):
+class FoldedModel(NamedTuple):
     """A model on one grid, in float32, with all that does not depend on the scenario worked out."""
 
     start: Array  # (n_unknown + 1,) the first branch end of each position
@@ -30,7 +30,7 @@ class Folded(NamedTuple):
     direct: Array  # (steps, INPUTS * OUTPUTS + 2) the linear path, then the drift coefficient
 
 
-class Scratch(NamedTuple):
+class UnrolledWorkspace(NamedTuple):
     """Per-scenario row arrays."""
 
     closed: Array  # (branches,) 1, or 0 in an outage
@@ -41,18 +41,18 @@ class Scratch(NamedTuple):
     plain_v: Array
 
 
-class Learning(NamedTuple):
-    model: Folded
-    scratch: Scratch
+class LearnedSteps(NamedTuple):
+    model: FoldedModel
+    scratch: UnrolledWorkspace
 
 
 @inner
-def _bounded(value: Lanes) -> Lanes:
+def _network_input(value: Lanes) -> Lanes:
     return minimum(maximum(value * GAIN, -INPUT_LIMIT), INPUT_LIMIT)
 
 
 @inner
-def _add(total: tuple, weights: Array, first: int, value: Lanes) -> tuple:
+def _add_weighted(total: tuple, weights: Array, first: int, value: Lanes) -> tuple:
     """total + weights[first : first + OUTPUTS] * value."""
     return (
         total[0] + load(weights, first) * value,
@@ -67,7 +67,7 @@ def _add(total: tuple, weights: Array, first: int, value: Lanes) -> tuple:
 
 
 @inner
-def _messages(model: Folded, k: int, free: Array, step: Array, scratch: Scratch) -> None:
+def _messages(model: FoldedModel, k: int, free: Array, step: Array, scratch: UnrolledWorkspace) -> None:
     """scratch.learned_step = the network's correction to the mismatch."""
     start = model.start
     far = model.far
@@ -89,23 +89,23 @@ def _messages(model: Folded, k: int, free: Array, step: Array, scratch: Scratch)
             j = far[end]
             angle, magnitude = load(step, 2 * i) - load(step, 2 * j), load(step, 2 * j + 1) - own
             z = (
-                _bounded(angle),
-                _bounded(magnitude),
-                _bounded(own),
-                _bounded(load(state, 2 * i) - load(state, 2 * j)),
-                _bounded(load(state, 2 * j + 1) - load(state, 2 * i + 1)),
-                _bounded(load(state, 2 * i + 1)),
+                _network_input(angle),
+                _network_input(magnitude),
+                _network_input(own),
+                _network_input(load(state, 2 * i) - load(state, 2 * j)),
+                _network_input(load(state, 2 * j + 1) - load(state, 2 * i + 1)),
+                _network_input(load(state, 2 * i + 1)),
             )
             c = (zero, zero, zero, zero, drift_re, drift_im, zero, zero)
             for n in range(INPUTS):
-                c = _add(c, direct, n * OUTPUTS, z[n])
+                c = _add_weighted(c, direct, n * OUTPUTS, z[n])
             for unit in range(hidden):
                 first = unit * (INPUTS + OUTPUTS)
                 at = 2 * (end * hidden + unit)
                 h = load(thresholds, at)
                 for n in range(INPUTS):
                     h += load(weights, first + n) * z[n]
-                c = _add(c, weights, first + INPUTS, maximum(h, load(thresholds, at + 1)))
+                c = _add_weighted(c, weights, first + INPUTS, maximum(h, load(thresholds, at + 1)))
 
             real = c[0] * angle + c[2] * magnitude + (c[4] * z[4] - c[5] * z[3]) * own
             imaginary = c[1] * angle + c[3] * magnitude + (c[4] * z[3] + c[5] * z[4]) * own
@@ -129,7 +129,7 @@ def mark_outages(outages: Array, rows: Array, closed: Array, value: float) -> No
 
 @inner
 def learned_steps(
-    system: System, learning: Learning, reference_square: Array, topology: Topology, iterate: State
+    system: PowerFlowSystem, learning: LearnedSteps, reference_square: Array, topology: TopologyArrays, iterate: IterationState
 ) -> None:
     """Move v by the model's steps. Where a step ends worse than the plain chord step, that one is taken."""
     model, scratch = learning

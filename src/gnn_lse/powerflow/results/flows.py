@@ -6,9 +6,9 @@ import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array, aligned, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
-from gnn_lse.powerflow.chunks import in_slices
+from gnn_lse.powerflow.chunks import run_in_slices
 from gnn_lse.powerflow.kernels import flows
-from gnn_lse.powerflow.kernels.flows import Flows, FlowTerms, Voltages
+from gnn_lse.powerflow.kernels.flows import FlowTables, FlowConstants, SolvedVoltages
 from gnn_lse.powerflow.setup.system import interleaved
 from gnn_lse.simd.wide import WIDTH
 
@@ -20,51 +20,51 @@ def in_blocks(table: Array) -> Array:
 
 
 @per_grid
-def flow_terms(grid: Grid) -> FlowTerms:
+def flow_constants(grid: Grid) -> FlowConstants:
     network = network_of(grid)
     percent = 100 * grid.base_mva / np.where(grid.rating > 0, grid.rating, np.nan)
     start, end = (end.astype(np.uint32) for end in (network.from_bus, network.to_bus))
     stamp = in_blocks(interleaved(network.stamps))
-    return FlowTerms(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
+    return FlowConstants(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
 
 
 def solved_voltages(
     vm: Array, va: Array, solved: Array, outages: Array, stamps: Array = NO_TABLE
-) -> Voltages:
-    return Voltages._make(map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps)))
+) -> SolvedVoltages:
+    return SolvedVoltages._make(map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps)))
 
 
-def voltage_rows(voltages: Voltages, rows: slice | Array) -> Voltages:
+def select_voltage_rows(voltages: SolvedVoltages, rows: slice | Array) -> SolvedVoltages:
     vm, va, solved, *shared = voltages
     picked = vm[rows], va[rows], solved[rows], *(table[rows] if len(table) > 1 else table for table in shared)
-    return Voltages._make(map(read_only, picked))
+    return SolvedVoltages._make(map(read_only, picked))
 
 
-def branch_flows(grid: Grid, voltages: Voltages, wanted: Collection[str], threads: int) -> Flows:
+def branch_flows(grid: Grid, voltages: SolvedVoltages, wanted: Collection[str], threads: int) -> FlowTables:
     """The four flows come together, and so do `p` and `q`."""
-    terms = flow_terms(grid)
+    terms = flow_constants(grid)
     (count, n_bus) = voltages.vm.shape
-    widths = dict.fromkeys(Flows._fields, len(grid.rating)) | {"losses": 1, "p": n_bus, "q": n_bus}
-    out = Flows._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
+    widths = dict.fromkeys(FlowTables._fields, len(grid.rating)) | {"losses": 1, "p": n_bus, "q": n_bus}
+    out = FlowTables._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
     def work(rows: slice) -> None:
-        flows.flows(terms, voltage_rows(voltages, rows), Flows._make(table[rows] for table in out))
+        flows.flows(terms, select_voltage_rows(voltages, rows), FlowTables._make(table[rows] for table in out))
 
-    in_slices(count, n_bus, threads, work)
+    run_in_slices(count, n_bus, threads, work)
     return out
 
 
 def flow_gradients(
-    grid: Grid, voltages: Voltages, weights: dict[str, Array], threads: int
+    grid: Grid, voltages: SolvedVoltages, weights: dict[str, Array], threads: int
 ) -> tuple[Array, Array]:
-    """The gradient of sum(weights * flows) over `vm` and `va`. `weights` is keyed as `Flows`."""
-    terms = flow_terms(grid)
+    """The gradient of sum(weights * flows) over `vm` and `va`. `weights` is keyed as `FlowTables`."""
+    terms = flow_constants(grid)
     (d_vm, d_va) = np.zeros((2, *voltages.vm.shape))
-    given = [read_only(weights.get(name, NO_TABLE)) for name in Flows._fields]
+    given = [read_only(weights.get(name, NO_TABLE)) for name in FlowTables._fields]
 
     def work(rows: slice) -> None:
-        part = Flows._make(table[rows] for table in given)
-        flows.flow_gradients(terms, voltage_rows(voltages, rows), part, d_vm[rows], d_va[rows])
+        part = FlowTables._make(table[rows] for table in given)
+        flows.flow_gradients(terms, select_voltage_rows(voltages, rows), part, d_vm[rows], d_va[rows])
 
-    in_slices(len(d_vm), d_vm.shape[1], threads, work)
+    run_in_slices(len(d_vm), d_vm.shape[1], threads, work)
     return d_vm, d_va

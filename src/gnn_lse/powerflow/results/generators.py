@@ -12,7 +12,7 @@ from gnn_lse.grid.scenarios import Scenarios
 LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
 
 
-class Units(NamedTuple):
+class GeneratorSchedule(NamedTuple):
     """What decides the units' output, beside the voltages. A row per scenario, or one for all."""
 
     on: Array  # (rows, generators): in service, though an outage may cut it off
@@ -24,17 +24,17 @@ class Units(NamedTuple):
     gen_qd: Array  # (rows, generators): the load at each one's bus
 
 
-def scheduled_units(grid: Grid, scenarios: Scenarios) -> Units:
+def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
     """The case's units and slacks. These are copies: the caller may reuse its arrays before reading `pg`."""
     network = network_of(grid)
     pg = scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
-    return Units(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)
+    return GeneratorSchedule(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)
 
 
-def given_units(grid: Grid, scenarios: Scenarios, pg: Array, qg: Array) -> Units:
+def fixed_schedule(grid: Grid, scenarios: Scenarios, pg: Array, qg: Array) -> GeneratorSchedule:
     """Units whose whole output an optimiser has chosen, so that none balances or regulates."""
-    units = scheduled_units(grid, scenarios)
+    units = build_schedule(grid, scenarios)
     on = scenarios.running(network_of(grid))
     return units._replace(on=on, scheduled=pg, pg=pg, fixed_qg=qg, balancing=units.balancing[:, :0])
 
@@ -48,7 +48,7 @@ def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array |
     return 1 + current * (vm - 1) + impedance * (vm**2 - 1)
 
 
-def active_output(grid: Grid, units: Units, injection: Array, vm: Array) -> Array:
+def active_output(grid: Grid, units: GeneratorSchedule, injection: Array, vm: Array) -> Array:
     """(scenarios, generators), from the (scenarios, buses) injection and voltage."""
     network = network_of(grid)
     count = len(injection)
@@ -76,7 +76,7 @@ def scheduled_reactive(grid: Grid) -> Array:
     return read_only(np.where(network.gen_holds, np.nan, network.qg * grid.base_mva)[None])
 
 
-class _Sharing:
+class _ReactiveSharing:
     """Generators that regulate one bus stand at the same point of their ranges."""
 
     def __init__(self, grid: Grid) -> None:
@@ -103,7 +103,7 @@ class _Sharing:
         return low + share * (total - low @ together)
 
 
-_sharing = per_grid(_Sharing)
+_sharing = per_grid(_ReactiveSharing)
 
 
 def reactive_supply(grid: Grid, on: Array, gen_qd: Array, injection: Array, vm: Array) -> Array:
@@ -135,11 +135,11 @@ def reactive_slope(grid: Grid, supply: Array) -> Array:
     return slope
 
 
-def beyond(output: Array, low: Array, high: Array) -> Array:
+def outside_limits(output: Array, low: Array, high: Array) -> Array:
     return (output > high + LIMIT_TOL) | (output < low - LIMIT_TOL)
 
 
-def overdriven_slacks(grid: Grid, units: Units, load: Array) -> Array:
+def overloaded_slacks(grid: Grid, units: GeneratorSchedule, load: Array) -> Array:
     """(scenarios, generators): balancing units whose island's imbalance, before losses, lies outside their
     bus's P limits by more than half the range. `load` is (rows, islands)."""
     network = network_of(grid)

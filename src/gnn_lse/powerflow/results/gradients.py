@@ -7,8 +7,8 @@ import numpy as np
 from gnn_lse.arrays import NO_TABLE, Array, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.kernels.adjoint import Sensitivity
-from gnn_lse.powerflow.kernels.layout import Inputs
+from gnn_lse.powerflow.kernels.adjoint import GradientTables
+from gnn_lse.powerflow.kernels.layout import KernelInputs
 from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import flow_gradients
 from gnn_lse.powerflow.results.solution import Solution
@@ -18,11 +18,11 @@ ARGUMENTS = ("pd", "qd", "pg", "vg")
 
 
 @per_grid
-def _case_inputs(grid: Grid) -> Inputs:
+def _case_inputs(grid: Grid) -> KernelInputs:
     return prepare(grid).compiled.inputs(Scenarios.of(grid))
 
 
-class Gradients:
+class SolutionGradients:
     """Weights on what is NaN in the solution are ignored, whatever they are."""
 
     def __init__(self, solution: Solution) -> None:
@@ -42,7 +42,7 @@ class Gradients:
             )
             for name in wanted
         }
-        tables = Sensitivity._make(
+        tables = GradientTables._make(
             [read_only(d_vm), read_only(d_va)]
             + [found.get(name, NO_TABLE) for name in ARGUMENTS]
             + [np.ones((count, 1), np.int8)]

@@ -8,11 +8,11 @@ import numpy as np
 from gnn_lse.arrays import NO_TABLE, Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.kernels.flows import Flows, Voltages
-from gnn_lse.powerflow.kernels.layout import Output
+from gnn_lse.powerflow.kernels.flows import FlowTables, SolvedVoltages
+from gnn_lse.powerflow.kernels.layout import KernelOutput
 from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import branch_flows, solved_voltages
-from gnn_lse.powerflow.results.generators import Units, load_factor
+from gnn_lse.powerflow.results.generators import GeneratorSchedule, load_factor
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
 LAST_CONVERGED = STATUS_CODE[Status.CONTINUATION]
@@ -25,9 +25,9 @@ class Solution:
 
     grid: Grid
     scenarios: Scenarios  # the caller's arrays, which may have changed since
-    out: Output  # NaN where a scenario is unsolved or a bus has no supply
+    out: KernelOutput  # NaN where a scenario is unsolved or a bus has no supply
     codes: Array  # of `Status`
-    units: Units
+    units: GeneratorSchedule
     stamps: Array | None = None  # as `Inputs.stamps`, where the branches are not the case's
     island_load: Array | None = None  # (rows, islands), MW: to tell why a scenario is unsolved
     threads: int = 1
@@ -70,15 +70,15 @@ class Solution:
     @cached_property
     def p_violations(self) -> Array:
         grid = self.grid
-        found = self.running & generators.beyond(self.pg, grid.pmin, grid.pmax)
+        found = self.running & generators.outside_limits(self.pg, grid.pmin, grid.pmax)
         if self.island_load is not None:
             unsolved = np.isin(self.codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE]))
-            found |= unsolved[:, None] & generators.overdriven_slacks(grid, self.units, self.island_load)
+            found |= unsolved[:, None] & generators.overloaded_slacks(grid, self.units, self.island_load)
         return found
 
     @cached_property
     def q_violations(self) -> Array:
-        return self.running & generators.beyond(self.qg, self.grid.qmin, self.grid.qmax)
+        return self.running & generators.outside_limits(self.qg, self.grid.qmin, self.grid.qmax)
 
     @cached_property
     def lost_generation_mw(self) -> Array:
@@ -86,7 +86,7 @@ class Solution:
         return np.where(self.converged, lost, np.nan)
 
     @cached_property
-    def flows(self) -> Flows:
+    def flows(self) -> FlowTables:
         """With `pf`, `qf`, `pt` and `qt` only."""
         return self._computed("pf", "qf", "pt", "qt")
 
@@ -99,7 +99,7 @@ class Solution:
         return self._computed("losses").losses[:, 0]
 
     @property
-    def voltages(self) -> Voltages:
+    def voltages(self) -> SolvedVoltages:
         stamps = NO_TABLE if self.stamps is None else self.stamps
         return solved_voltages(self.vm, self.va, self.converged, self.scenarios.outages, stamps)
 
@@ -123,10 +123,10 @@ class Solution:
             self.losses = found.losses[:, 0]
 
     @cached_property
-    def _injection(self) -> Flows:
+    def _injection(self) -> FlowTables:
         return self._computed("p", "q")
 
-    def _computed(self, *tables: str) -> Flows:
+    def _computed(self, *tables: str) -> FlowTables:
         return branch_flows(self.grid, self.voltages, tables, self.threads)
 
     def _per_generator(self, output: Array) -> Array:

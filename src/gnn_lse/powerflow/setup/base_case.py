@@ -10,9 +10,9 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, locally_regulated
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.conditions.operation import PLAIN, Operation
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.layout import AT_PRECISION_LIMIT, CONTINUATION, DAMPED, SOLVED, Inputs
+from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, PreparedScenarios
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.layout import AT_PRECISION_LIMIT, CONTINUATION, DAMPED, SOLVED, KernelInputs
 from gnn_lse.powerflow.setup.compiled import CompiledGrid, new_output, start_table
 from gnn_lse.powerflow.setup.starts import ColdStarts
 
@@ -28,7 +28,7 @@ def base_voltage(grid: Grid, compiled: CompiledGrid, starts: ColdStarts) -> Arra
         return _plain_voltage(compiled, starts, case)
     local = locally_regulated(grid)
     plain = _plain_voltage(CompiledGrid(local), ColdStarts(local), case)
-    operation = Operation(grid, compiled, case, PLAIN)
+    operation = PreparedScenarios(grid, compiled, case, DEFAULT_OPTIONS)
     for voltage in _roots(compiled, operation.inputs, [*_stored(network), plain], operation.conditions):
         if _within_90_degrees(network, voltage) and np.abs(voltage).min() > _LOWEST_PLAUSIBLE_VM:
             return voltage
@@ -61,7 +61,7 @@ def _plain_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) 
 
 
 def _roots(
-    compiled: CompiledGrid, inputs: Inputs, starts: Iterable[Array], conditions: Conditions | None = None
+    compiled: CompiledGrid, inputs: KernelInputs, starts: Iterable[Array], conditions: ConditionTables | None = None
 ) -> Iterator[Array]:
     for start in starts:
         for mode, iterations in ((DAMPED, 30), (CONTINUATION, 10)):

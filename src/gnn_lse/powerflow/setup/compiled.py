@@ -10,18 +10,18 @@ from gnn_lse.arrays import NO_TABLE, Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.chunks import in_threads, try_pop, worthwhile_threads
+from gnn_lse.powerflow.chunks import run_in_threads, try_pop, worthwhile_threads
 from gnn_lse.powerflow.kernels import adjoint, chord, lse, newton
-from gnn_lse.powerflow.kernels.adapted import Spares, adapted_chord
-from gnn_lse.powerflow.kernels.conditions import Conditions
-from gnn_lse.powerflow.kernels.flows import Voltages
-from gnn_lse.powerflow.kernels.layout import Inputs, Job, Output, Reference, Topology
-from gnn_lse.powerflow.kernels.newton_steps import Rules
-from gnn_lse.powerflow.kernels.unrolled import Folded, Learning
+from gnn_lse.powerflow.kernels.adapted import AdaptedWorkspace, adapted_chord
+from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.flows import SolvedVoltages
+from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, TopologyArrays
+from gnn_lse.powerflow.kernels.newton_steps import NewtonRules
+from gnn_lse.powerflow.kernels.unrolled import FoldedModel, LearnedSteps
 from gnn_lse.powerflow.one_lane import narrow
-from gnn_lse.powerflow.setup.supply import roles_after
-from gnn_lse.powerflow.setup.system import build_places, build_sites, build_system, interleaved
-from gnn_lse.powerflow.setup.workspace import Workspace
+from gnn_lse.powerflow.setup.supply import bus_types_after_outages
+from gnn_lse.powerflow.setup.system import build_grid_positions, build_device_positions, build_system, interleaved
+from gnn_lse.powerflow.setup.workspace import KernelWorkspace
 from gnn_lse.simd.wide import WIDTH
 
 NOT_GIVEN = read_only(NO_TABLE)
@@ -31,9 +31,9 @@ _MANY_SLOTS = 5000  # of the factors, about 1,000 buses: a grid with more is `la
 _MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheaper
 
 
-def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
+def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> KernelOutput:
     vm, va = np.empty((2, count, n_bus)) if polar else (NO_TABLE, NO_TABLE)
-    return Output(
+    return KernelOutput(
         np.empty((count, 2 * n_bus)) if phasors else NO_TABLE,
         vm,
         va,
@@ -44,8 +44,8 @@ def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> Output:
     )
 
 
-def output_rows(out: Output, rows: slice) -> Output:
-    return Output._make(table[rows] for table in out)
+def output_rows(out: KernelOutput, rows: slice) -> KernelOutput:
+    return KernelOutput._make(table[rows] for table in out)
 
 
 def blocks_of(rows: Array) -> Array:
@@ -82,32 +82,32 @@ class CompiledGrid:
         self.large = len(self.system.pattern.column) > _MANY_SLOTS
         self.order = np.argsort(self.system.position)  # position -> bus
         self.free = self._free(network.kind)
-        self.places = build_places(network, self.system)
-        self.sites = build_sites(network, self.system)
+        self.places = build_grid_positions(network, self.system)
+        self.sites = build_device_positions(network, self.system)
         self._hanging = np.append(network.hanging, False) if network.hanging.any() else None
         self._intact = read_only(network.kind[None])
-        self._idle: dict[int, list[Workspace]] = {1: [], WIDTH: []}
+        self._idle: dict[int, list[KernelWorkspace]] = {1: [], WIDTH: []}
 
     def _free(self, kind: Array) -> Array:
         roles = kind[self.order]
         return np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
 
-    def workspace(self, width: int = WIDTH) -> Workspace:
+    def workspace(self, width: int = WIDTH) -> KernelWorkspace:
         """An idle one, to use in a `with` block."""
-        return try_pop(self._idle[width]) or Workspace(self.system, self.places, width, self._idle[width])
+        return try_pop(self._idle[width]) or KernelWorkspace(self.system, self.places, width, self._idle[width])
 
-    def inputs(self, scenarios: Scenarios) -> Inputs:
+    def inputs(self, scenarios: Scenarios) -> KernelInputs:
         """Of loads, set-points and branch outages. `Operation` adds the rest."""
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
-        kind = roles_after(self.network, outages) if outages.size else self._intact
+        kind = bus_types_after_outages(self.network, outages) if outages.size else self._intact
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
-        return Inputs._make((*map(read_only, tables), outages, kind, NOT_GIVEN))
+        return KernelInputs._make((*map(read_only, tables), outages, kind, NOT_GIVEN))
 
-    def intact(self, inputs: Inputs) -> Inputs:
+    def intact(self, inputs: KernelInputs) -> KernelInputs:
         """For the rows that have no outage."""
         return inputs._replace(outages=inputs.outages[:1, :0], kind=self._intact)
 
-    def by_topology(self, inputs: Inputs, rows: Array) -> Iterator[tuple[Array, bool]]:
+    def by_topology(self, inputs: KernelInputs, rows: Array) -> Iterator[tuple[Array, bool]]:
         """Blocks of the rows that share the intact grid's factors (True), and of the rest."""
         if inputs.kind is self._intact or len(inputs.stamps):
             yield blocks_of(rows), not len(inputs.stamps)
@@ -118,7 +118,7 @@ class CompiledGrid:
             if len(chosen := rows[intact == shared]):
                 yield blocks_of(chosen), shared
 
-    def reference(self, voltage: Array, kind: Array, side: Array) -> Reference:
+    def reference(self, voltage: Array, kind: Array, side: Array) -> ChordReference:
         """`kind` has the buses that `side` holds at a limit as PQ."""
         v = interleaved(voltage[self.order])
         free = self._free(kind)
@@ -127,7 +127,7 @@ class CompiledGrid:
             newton.factorise_jacobian(self.system, free, v, factors)
             with np.errstate(over="ignore"):
                 rounded = factors[:, 0].astype(np.float32)
-        return Reference(
+        return ChordReference(
             start_table(voltage[None]),
             v,
             (np.abs(voltage[self.order]) ** 2).astype(np.float32),
@@ -138,20 +138,20 @@ class CompiledGrid:
 
     def chord(
         self,
-        inputs: Inputs,
+        inputs: KernelInputs,
         start: Array,
-        reference: Reference,
-        out: Output,
+        reference: ChordReference,
+        out: KernelOutput,
         *,
         tol: float,
         iterations: int,
         stall_ratio: float = np.inf,
-        model: Folded | None = None,
+        model: FoldedModel | None = None,
         rows: Array | None = None,
         threads: int = 1,
     ) -> None:
-        intact = Topology(self.system.admittance, self.free, reference.factors)
-        model = None if model is None else Folded._make(map(read_only, model))
+        intact = TopologyArrays(self.system.admittance, self.free, reference.factors)
+        model = None if model is None else FoldedModel._make(map(read_only, model))
 
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
@@ -159,25 +159,25 @@ class CompiledGrid:
                 chord.chord(
                     self.system,
                     inputs,
-                    Job(blocks, start, tol, iterations),
+                    IterationJob(blocks, start, tol, iterations),
                     stall_ratio,
                     reference,
                     intact if shared else space.topology(np.float32),
                     space.state(np.float32),
-                    None if model is None else Learning(model, space.scratch(self.network.n_branch)),
+                    None if model is None else LearnedSteps(model, space.scratch(self.network.n_branch)),
                     out,
                 )
 
         parts = self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows)
-        in_threads(_shared_out(parts, threads), threads, run)
+        run_in_threads(_shared_out(parts, threads), threads, run)
 
     def adapted_chord(
         self,
-        inputs: Inputs,
-        conditions: Conditions,
+        inputs: KernelInputs,
+        conditions: ConditionTables,
         rows: Array,
-        reference: Reference,
-        out: Output,
+        reference: ChordReference,
+        out: KernelOutput,
         *,
         tol: float,
         iterations: int,
@@ -189,18 +189,18 @@ class CompiledGrid:
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
             with self.workspace() as space:
-                topology = Topology(self.system.admittance, space.rows("free", np.float32), reference.factors)
+                topology = TopologyArrays(self.system.admittance, space.rows("free", np.float32), reference.factors)
                 adapted_chord(
                     self.system,
                     inputs,
-                    Job(blocks, reference.start, tol, iterations),
+                    IterationJob(blocks, reference.start, tol, iterations),
                     stall_ratio,
                     reference,
                     topology if shared else space.topology(np.float32),
                     space.state(np.float32),
                     space.adaptation(conditions, np.float32),
                     space.devices(self.sites, conditions.settings),
-                    Spares(
+                    AdaptedWorkspace(
                         space.rows("spare", np.float32),
                         space.rows("factored", np.float32),
                         np.empty((WIDTH, most_outages, 4)),
@@ -217,18 +217,18 @@ class CompiledGrid:
                 few &= ~self._hanging[opened].any(axis=1)
             parts = [(rows[few], True), (rows[~few], False)]
         blocks = ((blocks_of(chosen), shared) for chosen, shared in parts if len(chosen))
-        in_threads(_shared_out(blocks, threads), threads, run)
+        run_in_threads(_shared_out(blocks, threads), threads, run)
 
     def adjoint(
         self,
-        inputs: Inputs,
-        voltages: Voltages,
-        reference: Reference,
-        tables: adjoint.Sensitivity,
+        inputs: KernelInputs,
+        voltages: SolvedVoltages,
+        reference: ChordReference,
+        tables: adjoint.GradientTables,
         threads: int,
     ) -> None:
         """The solved scenarios' gradients: on the reference's factors where those serve, else their own."""
-        intact = Topology(self.system.admittance, self.free, reference.factors)
+        intact = TopologyArrays(self.system.admittance, self.free, reference.factors)
 
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
@@ -245,9 +245,9 @@ class CompiledGrid:
 
         if len(rows := voltages.solved.nonzero()[0]):
             threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
-            in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
+            run_in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
 
-    def linear_step(self, inputs: Inputs, reference: Reference, table: Array, transposed: bool) -> None:
+    def linear_step(self, inputs: KernelInputs, reference: ChordReference, table: Array, transposed: bool) -> None:
         with self.workspace() as space:
             work = space.topology(np.float64), space.rows("step")
             blocks = blocks_of(np.arange(len(table)))
@@ -259,12 +259,12 @@ class CompiledGrid:
             lse.factorise_pq_admittance(self.system, self.free, space.rows("factors"))
             return space.rows("factors")[:, 0].copy()
 
-    def lse(self, inputs: Inputs, start: Array, out: Output, *, tol: float, iterations: int) -> None:
+    def lse(self, inputs: KernelInputs, start: Array, out: KernelOutput, *, tol: float, iterations: int) -> None:
         with self.workspace() as space:
-            intact = Topology(self.system.admittance, self.free, self._pq_factors)
+            intact = TopologyArrays(self.system.admittance, self.free, self._pq_factors)
             for blocks, shared in self.by_topology(inputs, np.arange(len(out.outcome))):
                 topology = intact if shared else space.topology(np.float64)
-                job = Job(blocks, start, tol, iterations)
+                job = IterationJob(blocks, start, tol, iterations)
                 lse.lse(self.system, inputs, job, topology, space.state(np.float64), out)
 
     @cached_property
@@ -276,24 +276,24 @@ class CompiledGrid:
 
     def newton(
         self,
-        inputs: Inputs,
+        inputs: KernelInputs,
         rows: Array,
         start: Array,
-        out: Output,
+        out: KernelOutput,
         *,
         tol: float,
         iterations: int,
         mode: int,
-        adapted: tuple[Conditions, Array] | None = None,
+        adapted: tuple[ConditionTables, Array] | None = None,
         thrift: dict[str, Any] | None = None,
     ) -> None:
         """`adapted` gives further conditions, and the limits that bind at the start.
 
-        `thrift` has further fields of `Rules`. They hold on a `thrifty` grid, with factors in float32.
+        `thrift` has further fields of `NewtonRules`. They hold on a `thrifty` grid, with factors in float32.
         """
         conditions, side = adapted or (None, np.empty((0, 0), np.int8))
         thrift = thrift if thrift and self.thrifty and not len(inputs.stamps) else {}
-        rules = Rules(mode, iterations, **thrift)
+        rules = NewtonRules(mode, iterations, **thrift)
         precision = np.float32 if thrift else np.float64
         kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
         with self.workspace(width) as space:

@@ -11,7 +11,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.powerflow.kernels.unrolled import GAIN, INPUTS, OUTPUTS, Folded
+from gnn_lse.powerflow.kernels.unrolled import GAIN, INPUTS, OUTPUTS, FoldedModel
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 from gnn_lse.powerflow.setup.system import interleaved
 
@@ -80,7 +80,7 @@ def branch_ends(network: Network, reference: Array) -> BranchEnds:
     return BranchEnds._make(part[keep] for part in (near, far, branch, coupling, flow, features))
 
 
-def fold(weights: Mapping[str, Array], prepared: PreparedGrid) -> Folded:
+def fold(weights: Mapping[str, Array], prepared: PreparedGrid) -> FoldedModel:
     """`weights` has the shapes of `weight_shapes`."""
     system = prepared.compiled.system
     ends = branch_ends(prepared.network, prepared.base_voltage)
@@ -91,7 +91,7 @@ def fold(weights: Mapping[str, Array], prepared: PreparedGrid) -> Folded:
         joined = np.concatenate(parts, axis=-1)
         return np.ascontiguousarray(joined.reshape(len(joined), -1), np.float32)
 
-    return Folded(
+    return FoldedModel(
         start=np.searchsorted(system.position[ends.near], np.arange(system.n_unknown + 1)).astype(np.uint32),
         far=system.position[ends.far],
         branch=ends.branch.astype(np.uint32),

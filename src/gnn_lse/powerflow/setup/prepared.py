@@ -6,7 +6,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.grid import Grid, network_of, per_grid
-from gnn_lse.powerflow.kernels.layout import Inputs, Output
+from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput
 from gnn_lse.powerflow.setup.base_case import base_voltage
 from gnn_lse.powerflow.setup.compiled import CompiledGrid, new_output
 from gnn_lse.powerflow.setup.starts import ColdStarts
@@ -51,7 +51,7 @@ class PreparedGrid:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""
         return -1.0 if tol is None else max(float(tol) - 16 * self.resolution, tol / 2)
 
-    def smoothed(self, inputs: Inputs, rough_start: Array, out: Output) -> Array:
+    def smoothed(self, inputs: KernelInputs, rough_start: Array, out: KernelOutput) -> Array:
         """The start after one lse pass, counted in `out`: from there chord steps converge."""
         passed = new_output(len(out.outcome), self.network.n_bus, phasors=True, polar=False)
         self.compiled.lse(

@@ -5,16 +5,16 @@ import numpy as np
 from gnn_lse.arrays import Array, aligned_zeros
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.chunks import in_threads, try_pop
-from gnn_lse.powerflow.kernels.compensation import Compensation
-from gnn_lse.powerflow.kernels.layout import Inputs, Output
-from gnn_lse.powerflow.kernels.outages import Queue, outages
+from gnn_lse.powerflow.chunks import run_in_threads, try_pop
+from gnn_lse.powerflow.kernels.compensation import CompensationTables
+from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput
+from gnn_lse.powerflow.kernels.outages import OutageQueue, outages
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.setup.system import interleaved
 from gnn_lse.simd.wide import WIDTH
 
 
-class SingleOutages:
+class SingleOutageSolver:
     """It may be called from several threads at once."""
 
     def __init__(self, grid: Grid, iterations: int, stall_ratio: float) -> None:
@@ -29,9 +29,9 @@ class SingleOutages:
         self._closed = np.append(network.branch_on & (network.from_bus != network.to_bus), False)
         pattern = compiled.system.pattern
         self._mirror = np.argsort(pattern.column, kind="stable").astype(np.uint32)
-        self._idle: list[tuple[Compensation, Array, Array]] = []
+        self._idle: list[tuple[CompensationTables, Array, Array]] = []
 
-    def solve(self, inputs: Inputs, rows: Array, out: Output, tol: float, threads: int) -> Array:
+    def solve(self, inputs: KernelInputs, rows: Array, out: KernelOutput, tol: float, threads: int) -> Array:
         """Take chord steps on the rows that are such scenarios. Returns the others."""
         prepared = self._prepared
         suited = np.ones(len(rows), bool)
@@ -51,19 +51,19 @@ class SingleOutages:
 
         def run(part: Array) -> None:
             kept = tables, lanes, planes = try_pop(self._idle) or self._new_space()
-            queue = Queue(rows[part], branches[part], self._order, self._power, lanes, planes)
+            queue = OutageQueue(rows[part], branches[part], self._order, self._power, lanes, planes)
             with compiled.workspace() as space:
                 state = space.state(np.float32)
                 outages(compiled.system, queue, tol, *self._limits, prepared.reference, state, tables, out)
             out.unserved[queue.rows] = self._unserved
             self._idle.append(kept)
 
-        in_threads([chosen[k::threads] for k in range(min(threads, len(chosen)))], threads, run)
+        run_in_threads([chosen[k::threads] for k in range(min(threads, len(chosen)))], threads, run)
         return rows[~suited]
 
-    def _new_space(self) -> tuple[Compensation, Array, Array]:
+    def _new_space(self) -> tuple[CompensationTables, Array, Array]:
         n = self._prepared.network.n_bus
-        tables = Compensation(
+        tables = CompensationTables(
             self._prepared.compiled.places.ends,
             self._mirror,
             np.zeros(WIDTH, np.int64),

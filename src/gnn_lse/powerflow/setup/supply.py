@@ -7,9 +7,9 @@ from gnn_lse.grid.network import Network
 from gnn_lse.powerflow.kernels import supply
 
 
-def roles_after(network: Network, outages: Array) -> Array:
+def bus_types_after_outages(network: Network, outages: Array) -> Array:
     """(rows, buses) BusType, ISOLATED where the row's outages cut a bus off."""
     kind = np.empty((len(outages), network.n_bus), np.int8)
     opened = outages.astype(np.int64, copy=False)
-    supply.roles_after_outages(network.kind, *network.links, network.n_branch, read_only(opened), kind)
+    supply.mark_isolated_buses(network.kind, *network.links, network.n_branch, read_only(opened), kind)
     return read_only(kind)

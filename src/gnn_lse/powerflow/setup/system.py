@@ -7,9 +7,9 @@ from scipy.sparse.linalg import splu
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
-from gnn_lse.powerflow.kernels.conditions import Places
-from gnn_lse.powerflow.kernels.devices import Sites
-from gnn_lse.powerflow.kernels.layout import Pattern, System
+from gnn_lse.powerflow.kernels.conditions import GridPositions
+from gnn_lse.powerflow.kernels.devices import DevicePositions
+from gnn_lse.powerflow.kernels.layout import JacobianPattern, PowerFlowSystem
 
 _WINDOW = 128  # buses whose lanes about fill a first-level cache
 
@@ -19,7 +19,7 @@ def interleaved(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=np.complex128).view(np.float64)
 
 
-def build_system(network: Network, coupled: Array | None = None) -> System:
+def build_system(network: Network, coupled: Array | None = None) -> PowerFlowSystem:
     """`coupled` is (2, pairs): buses that get an entry in the pattern, though no branch joins them."""
     n = network.n_bus
     near, far, _ = network.closed_ends()
@@ -36,7 +36,7 @@ def build_system(network: Network, coupled: Array | None = None) -> System:
     order = np.concatenate([unknown, np.flatnonzero(~network.supplied)])
     position = np.argsort(order)
     links = links[order][:, order].sorted_indices()
-    pattern = _fill(links[: len(unknown)][:, : len(unknown)])
+    pattern = _symbolic_factorisation(links[: len(unknown)][:, : len(unknown)])
 
     rows = np.repeat(np.arange(n), np.diff(links.indptr))
     y_column = links.indices[np.lexsort((links.indices == rows, rows))]
@@ -51,7 +51,7 @@ def build_system(network: Network, coupled: Array | None = None) -> System:
 
     slack_angle = np.where(network.kind == BusType.SLACK, network.stored_va, 0.0)
     slack_phasor = np.exp(1j * slack_angle) * (network.kind >= BusType.SLACK)
-    return System(
+    return PowerFlowSystem(
         n_unknown=len(unknown),
         base_mva=float(network.base_mva),
         position=position.astype(np.uint32),
@@ -70,16 +70,16 @@ def build_system(network: Network, coupled: Array | None = None) -> System:
     )
 
 
-def build_places(network: Network, system: System) -> Places:
+def build_grid_positions(network: Network, system: PowerFlowSystem) -> GridPositions:
     position = system.position.astype(np.int64)
     regulated = np.flatnonzero(network.regulator >= 0)
     ends = np.where(
         network.branch_on[:, None], position[np.column_stack([network.from_bus, network.to_bus])], -1
     )
-    return Places(position[regulated], regulated, network.island[np.argsort(position)], ends)
+    return GridPositions(position[regulated], regulated, network.island[np.argsort(position)], ends)
 
 
-def build_sites(network: Network, system: System) -> Sites:
+def build_device_positions(network: Network, system: PowerFlowSystem) -> DevicePositions:
     position = system.position.astype(np.int64)
     remote = network.remote
     n = network.n_bus
@@ -88,7 +88,7 @@ def build_sites(network: Network, system: System) -> Sites:
     entries = np.repeat(np.arange(n), np.diff(system.y_start)) * n + system.y_column
     slot = system.y_slot[_find(entries, plant * n + target[remote.group])].astype(np.int64)
     stiffness = np.abs(system.admittance.view(complex)[system.y_start[target + 1] - 1])
-    return Sites(position[network.dependent_buses], plant, remote.group, slot, target, stiffness)
+    return DevicePositions(position[network.dependent_buses], plant, remote.group, slot, target, stiffness)
 
 
 def _find(keys: Array, wanted: Array) -> Array:
@@ -103,10 +103,10 @@ def _elimination_order(links: sparse.csr_array) -> Array:
     dominant = sparse.csc_array(links + sparse.diags_array(links.sum(axis=1)))
     lu = splu(dominant, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     order = np.argsort(lu.perm_c)
-    return order[_friendly_order(_fill(links[order][:, order]))]
+    return order[_cache_friendly_order(_symbolic_factorisation(links[order][:, order]))]
 
 
-def _friendly_order(pattern: Pattern) -> Array:
+def _cache_friendly_order(pattern: JacobianPattern) -> Array:
     """An order with the same fill that suits the processor.
 
     Subtrees of the elimination tree stay together, for the cache. Within a window, buses that do not depend
@@ -130,7 +130,7 @@ def _friendly_order(pattern: Pattern) -> Array:
     return np.lexsort((below, above, np.array(height[:n]), window))
 
 
-def _fill(links: sparse.csr_array) -> Pattern:
+def _symbolic_factorisation(links: sparse.csr_array) -> JacobianPattern:
     """The pattern of L + U: eliminating a bus hands its later neighbours to the first of them."""
     start = links.indptr.tolist()
     column = links.indices.tolist()
@@ -146,4 +146,4 @@ def _fill(links: sparse.csr_array) -> Pattern:
     row_start = np.cumsum([0, *map(len, rows)])
     diagonal = row_start[:-1] + np.array([len(each) for each in earlier], np.int64)
     columns = np.array([k for row in rows for k in row], np.uint32)
-    return Pattern(row_start.astype(np.uint32), diagonal.astype(np.uint32), columns)
+    return JacobianPattern(row_start.astype(np.uint32), diagonal.astype(np.uint32), columns)
