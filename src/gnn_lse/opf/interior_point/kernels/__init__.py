@@ -1,1 +1,15 @@
-"""The interior-point method. A lane is a scenario, and takes the next one as soon as its own has ended."""
+"""The compiled primal-dual interior-point method.
+
+It solves eight scenarios at once, one in each *lane* of a SIMD register (see `gnn_lse.simd`). A lane takes
+the next scenario as soon as its own has ended. Read the files in this order:
+
+- `records.py` states the problem, explains the terms, and defines the kernels' arguments.
+- `optimise.py` is the entry point: the loop over a batch. `exchange.py` copies scenarios in and answers out.
+- `step.py` is one iteration. It builds the KKT system with `assemble.py` and solves it with `factors.py`.
+- `check.py` decides whether a point is optimal.
+- `equations.py` (the network), `limits.py` (the inequalities) and `constants.py` serve the others.
+
+A function marked `@formula` is plain Python that runs once, at compilation, on symbols (see
+`gnn_lse.simd.formulas`). The helpers and classes that it uses therefore cost nothing at run time. Its records
+are annotated `Any` because their arrays are symbolic too.
+"""

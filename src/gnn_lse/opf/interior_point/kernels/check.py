@@ -1,180 +1,173 @@
-"""The first-order conditions of a point, from its voltages, outputs, prices and branch multipliers alone.
+"""The residuals of the first-order (KKT) conditions, which alone decide whether a point is optimal.
 
-It reads no slack, step or factor, and looks at every limit, watched or not. The multiplier of a voltage's or
-an output's bound is whatever the gradient leaves there, so one that no bound explains counts in the gap:
+They are computed from the voltages, outputs, prices and branch multipliers. No slack, step or factor is read,
+and every limit is looked at, monitored or not, so the same check serves for IPOPT's answers.
 
-    gap = sum multiplier x distance to its limit  (+ (cost - multiplier) x excess, where limits are soft)
+The multiplier of a bound on a voltage or an output is taken to be whatever is left of the Lagrangian's
+gradient there. A gradient that no active bound explains therefore shows in the complementarity gap:
+
+    gap = sum multiplier x distance to its limit  (+ (penalty - multiplier) x excess, in elastic mode)
 """
 
 from typing import Any, NamedTuple
 
-from gnn_lse.opf.interior_point.kernels.equations import (
-    FAR,
-    NEAR,
-    Branch,
-    cost_terms,
-    direction,
-    prices,
-    shunt_power,
-    update_phasor,
-)
-from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, branch_limits
-from gnn_lse.opf.interior_point.kernels.records import (
-    ANGLES,
-    FLOWS,
-    LOG_VM,
-    PRICE_P,
-    Layout,
-    Softness,
-    Tables,
-    Work,
-    double,
-    formula,
-)
+from gnn_lse.opf.interior_point.kernels.constants import GRADIENT_TOL
+from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, BranchEquations, bus_prices, cost_derivatives, output_direction, shunt_power, update_phasor
+from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, branch_limits, voltage_penalties
+from gnn_lse.opf.interior_point.kernels.records import ANGLES, FLOWS, LOG_VM, PRICE_P, ElasticLimits, InteriorPointTables, InteriorPointWorkspace, KKTLayout, double, formula
 from gnn_lse.simd.formulas import any_lane, maximum, minimum, only_if, peak, sqrt, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
 
-_GRADIENT_TOL = 1e-6  # of a bus's prices, or the typical one; for its voltage, times its strength
+
+class KKTResiduals(NamedTuple):
+    """How far a point is from optimal. A NaN among the numbers behind the first three makes them NaN."""
+
+    mismatch: Lanes  # the largest, in p.u.
+    violation: Lanes  # the largest excess over a limit
+    gradient: Lanes  # the Lagrangian's largest derivative by an angle, in multiples of its tolerance
+    gap: Lanes  # of complementarity
+    cost: Lanes  # with the penalties of elastic mode
 
 
-class Verdict(NamedTuple):
-    """The first three are NaN if anything is."""
+@inner
+def measure_residuals(layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None) -> KKTResiduals:
+    """Return the residuals at the present state.
 
-    mismatch: Lanes
-    violation: Lanes  # the largest excess
-    gradient: Lanes  # over the angles, in tolerances
-    gap: Lanes
-    cost: Lanes  # with that of the excesses
+    It updates the phasors, and gathers each bus's gradient and mismatch in the rows of the predictor's step.
+    """
+    zero = double(0.0)
+    degree = len(tables.cost) // layout.n_output
+    residuals = KKTResiduals(zero, zero, zero, zero, zero)
+    for bus in range(layout.n_bus):
+        update_phasor(work, bus)
+        _begin_bus(tables, work, bus)
+
+    line = 0
+    line_outputs = layout.dc_lines.output
+    for output in range(layout.n_output):
+        cost = cost_derivatives(layout, tables, work, degree, output)
+        if line < len(line_outputs) and line_outputs[line] == output:
+            cost = _add_dc_line(layout, work, line, cost)
+            line += 1
+        residuals = _add_output(layout, tables, work, output, cost, residuals)
+
+    for branch in range(len(layout.near)):
+        residuals = _add_branch(layout, tables, work, elastic, branch, residuals)
+    for bus in range(layout.n_bus):
+        residuals = _finish_bus(layout, tables, work, elastic, bus, residuals)
+    return residuals
 
 
-def _limited(verdict: Verdict, h: Lanes, mu: Lanes, cost: Any, doubt: Any = 0) -> Verdict:
-    """With one more limit. `cost` is that of an excess, or None; the multiplier may be larger by `doubt`."""
+def _add_limit(residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, mu_tolerance: Any = 0) -> KKTResiduals:
+    """Count in a limit h <= 0, whose multiplier is mu to within `mu_tolerance`. A hard one has no penalty."""
     excess = maximum(0.0, h)
-    gap = verdict.gap + where(mu <= 0.0, 0.0, mu * maximum(0.0, -h))
-    total = verdict.cost
-    if cost is not None:
-        gap = gap + maximum(0.0, abs(cost - mu) - doubt) * excess
-        total = total + cost * excess
-    return verdict._replace(violation=peak(verdict.violation, excess), gap=gap, cost=total)
+    gap = residuals.gap + where(mu <= 0.0, 0.0, mu * maximum(0.0, -h))
+    cost = residuals.cost
+    if penalty is not None:
+        gap = gap + maximum(0.0, abs(penalty - mu) - mu_tolerance) * excess
+        cost = cost + penalty * excess
+    return residuals._replace(violation=peak(residuals.violation, excess), gap=gap, cost=cost)
 
 
-def _bounded(
-    verdict: Verdict, value: Lanes, band: Any, gradient: Lanes, tolerance: Lanes, costs: Any
-) -> Verdict:
-    sides = (band[0] - value, gradient), (value - band[1], -gradient)
-    for (h, mu), cost in zip(sides, costs or (None, None), strict=True):
-        verdict = _limited(verdict, h, maximum(0.0, mu - tolerance), cost, 2 * tolerance)
-    return verdict
+def _add_bounds(residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any) -> KKTResiduals:
+    """Count in a variable's two bounds, whose multipliers are what the gradient has beyond its tolerance."""
+    lower = (bounds[0] - value, gradient, penalties[0])
+    upper = (value - bounds[1], -gradient, penalties[1])
+    for h, mu, penalty in (lower, upper):
+        residuals = _add_limit(residuals, h, maximum(0.0, mu - tolerance), penalty, 2 * tolerance)
+    return residuals
 
 
-def _tolerance(work: Any, bus: int) -> Lanes:
-    return _GRADIENT_TOL * maximum(sum(abs(prices(work.state, bus))), 1.0)
+def _gradient_tolerance(work: Any, bus: int) -> Lanes:
+    return GRADIENT_TOL * maximum(sum(abs(bus_prices(work.state, bus))), 1.0)
 
 
 @formula
 def _begin_bus(tables: Any, work: Any, bus: int) -> None:
-    """`work.trial` gathers the Lagrangian's gradient and the mismatch."""
+    """Begin the bus's gradient and mismatch with its shunt and load."""
     shunt = shunt_power(tables, work, bus)
-    drawn = shunt + vector([tables.pd[bus], tables.qd[bus]])
-    work.trial.write(bus, [0, 2 * (prices(work.state, bus) @ shunt), *drawn])
+    demand = shunt + vector([tables.pd[bus], tables.qd[bus]])
+    work.predictor.write(bus, [0, 2 * (bus_prices(work.state, bus) @ shunt), *demand])
 
 
 @formula
-def _output(layout: Any, tables: Any, work: Any, output: int, cost: Any, verdict: Verdict) -> Verdict:
+def _add_output(layout: Any, tables: Any, work: Any, output: int, cost: Any, residuals: KKTResiduals) -> KKTResiduals:
+    value, marginal_cost, _ = cost
     y = work.state[4 * layout.n_bus + output]
     bus = layout.output_bus[output]
-    along = direction(tables, output)
-    work.trial.add(2 * bus + 1, -y * along)
-    band = (tables.low[output], tables.high[output])
-    gradient = cost[1] - along @ prices(work.state, bus)
-    verdict = _bounded(verdict, y, band, gradient, _tolerance(work, bus), None)
-    return verdict._replace(cost=verdict.cost + cost[0])
+    direction = output_direction(tables, output)
+    work.predictor.add(2 * bus + 1, -y * direction)  # the rows of the bus's two balances
+    bounds = (tables.low[output], tables.high[output])
+    gradient = marginal_cost - direction @ bus_prices(work.state, bus)
+    residuals = _add_bounds(residuals, y, bounds, gradient, _gradient_tolerance(work, bus), (None, None))
+    return residuals._replace(cost=residuals.cost + value)
 
 
 @formula
-def _link(layout: Any, work: Any, link: int, cost: Any) -> Any:
-    """The cost's terms, with the slope less what the output is worth at its second bus."""
-    output = layout.links.output[link]
-    other = layout.links.bus[link]
-    share = layout.links.share[link]
-    work.trial[4 * other + PRICE_P] -= share * work.state[4 * layout.n_bus + output]
-    return cost[0], cost[1] - share * work.state[4 * other + PRICE_P], cost[2]
+def _add_dc_line(layout: Any, work: Any, line: int, cost: Any) -> Any:
+    """Add the injection at the second bus. Returns `cost`, with that bus's price taken off its slope."""
+    value, marginal_cost, curvature = cost
+    output = layout.dc_lines.output[line]
+    second_bus = layout.dc_lines.bus[line]
+    share = layout.dc_lines.share[line]
+    work.predictor[4 * second_bus + PRICE_P] -= share * work.state[4 * layout.n_bus + output]
+    return value, marginal_cost - share * work.state[4 * second_bus + PRICE_P], curvature
 
 
 @formula
-def _branch(layout: Any, tables: Any, work: Any, soft: Any, index: int, verdict: Verdict) -> Verdict:
-    branch = Branch(layout, tables, work, index)
+def _add_branch(layout: Any, tables: Any, work: Any, elastic: Any, index: int, residuals: KKTResiduals) -> KKTResiduals:
+    branch = BranchEquations(layout, tables, work, index)
     rating = tables.rating[index]
-    (low, high) = layout.angle_band.read(index, 2)
-    scales = branch.scales()
-    squares = branch.squares() * scales
-    angles = (low - branch.angle, branch.angle - high)
-    flows = 2 * index + FLOWS
-    turns = 2 * index + ANGLES
+    angle_min, angle_max = layout.angle_limits.read(index, 2)
+    current_factors = branch.current_factors()
+    squares = branch.squared_flows() * current_factors
+    angle_h = (angle_min - branch.angle, branch.angle - angle_max)
+    flow_pair = 2 * index + FLOWS
+    angle_pair = 2 * index + ANGLES
+    flow_penalty = None if elastic is None else elastic.flow
+    angle_penalty = None if elastic is None else elastic.angle
 
-    def limits() -> list[Any]:
-        own = Verdict(*[0.0 * branch.closed] * 5)
-        mu, turn = (
-            vector(limit[MULTIPLIER] for limit in branch_limits(layout, work, soft, pair))
-            for pair in (flows, turns)
-        )
-        for square, multiplier in zip(squares, mu, strict=True):
-            own = _limited(own, sqrt(square) - rating, multiplier, soft and soft.flow)
-        for h, multiplier in zip(angles, turn, strict=True):
-            own = _limited(own, where(branch.closed > 0.0, h, -1.0), multiplier, soft and soft.angle)
-        lowest = minimum(minimum(*mu), minimum(*turn))  # a negative multiplier proves nothing
-        mu = mu * (1.0 / rating)
-        return [
-            *(branch.flow.reshape(2, 2).T * (mu * scales)).T.ravel(),
-            turn[1] - turn[0],
-            *(-branch.by_current * mu * squares),
-            own.violation,
-            where(lowest < 0.0, float("inf"), own.gap),
-            own.cost,
-        ]
+    def limit_terms() -> list[Any]:
+        zero = 0.0 * branch.closed
+        own = KKTResiduals(zero, zero, zero, zero, zero)
+        flow_mu = vector(limit[MULTIPLIER] for limit in branch_limits(layout, work, elastic, flow_pair))
+        angle_mu = vector(limit[MULTIPLIER] for limit in branch_limits(layout, work, elastic, angle_pair))
+        for square, mu in zip(squares, flow_mu, strict=True):
+            own = _add_limit(own, sqrt(square) - rating, mu, flow_penalty)
+        for h, mu in zip(angle_h, angle_mu, strict=True):
+            own = _add_limit(own, where(branch.closed > 0.0, h, -1.0), mu, angle_penalty)
+        lowest_mu = minimum(minimum(*flow_mu), minimum(*angle_mu))
 
-    broken = (maximum(*squares) > rating * rating) | (maximum(*angles) > 0.0)
-    *pulls, turn, at_near, at_far, violation, gap, cost = only_if(
-        work.is_watched[flows] | work.is_watched[turns] | any_lane(broken), limits
-    )
-    gradient = (branch.prices + vector(pulls)) @ branch.jacobian + vector([turn, at_near, at_far])
-    work.trial.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
-    work.trial.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
-    return verdict._replace(
-        violation=peak(verdict.violation, violation), gap=verdict.gap + gap, cost=verdict.cost + cost
-    )
+        # The limits' part of the Lagrangian's gradient: through the flows, and by the variables directly.
+        mu_over_rating = flow_mu * (1.0 / rating)
+        by_flows = (branch.flow.reshape(2, 2).T * (mu_over_rating * current_factors)).T.ravel()
+        by_angle = angle_mu[1] - angle_mu[0]
+        by_magnitudes = -branch.by_current * mu_over_rating * squares
+        gap = where(lowest_mu < 0.0, float("inf"), own.gap)  # a negative multiplier proves nothing
+        return [*by_flows, by_angle, *by_magnitudes, own.violation, gap, own.cost]
+
+    is_violated = (maximum(*squares) > rating * rating) | (maximum(*angle_h) > 0.0)
+    needed = work.is_monitored[flow_pair] | work.is_monitored[angle_pair] | any_lane(is_violated)
+    terms = only_if(needed, limit_terms)
+    by_flows = terms[:4]
+    by_variables = terms[4:7]
+    violation, gap, cost = terms[7:]
+
+    gradient = (branch.prices + by_flows) @ branch.jacobian + by_variables
+    work.predictor.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
+    work.predictor.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
+    return residuals._replace(violation=peak(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost)
 
 
 @formula
-def _end_bus(layout: Any, tables: Any, work: Any, soft: Any, bus: int, verdict: Verdict) -> Verdict:
-    turn, rise, p, q = work.trial.read(bus, 4)
-    tolerance = _tolerance(work, bus) * layout.strength[bus]
+def _finish_bus(layout: Any, tables: Any, work: Any, elastic: Any, bus: int, residuals: KKTResiduals) -> KKTResiduals:
+    """Count in the gradient and the mismatch that have been gathered at the bus, and its voltage limits."""
+    by_angle, by_magnitude, p_mismatch, q_mismatch = work.predictor.read(bus, 4)
+    tolerance = _gradient_tolerance(work, bus) * layout.bus_admittance[bus]
     log_vm = work.state[4 * bus + LOG_VM]
-    band = tables.log_low[bus], tables.log_high[bus]
-    verdict = _bounded(verdict, log_vm, band, rise, tolerance, soft and soft[:2])
-    gradient = peak(verdict.gradient, (1.0 - tables.pinned[bus]) * turn / tolerance)
-    return verdict._replace(mismatch=peak(peak(verdict.mismatch, p), q), gradient=gradient)
-
-
-@inner
-def check(layout: Layout, tables: Tables, work: Work, soft: Softness | None) -> Verdict:
-    zero = double(0.0)
-    terms = len(tables.cost) // layout.n_output
-    verdict = Verdict(zero, zero, zero, zero, zero)
-    for bus in range(layout.n_bus):
-        update_phasor(work, bus)
-        _begin_bus(tables, work, bus)
-    link = 0
-    linked = layout.links.output
-    for output in range(layout.n_output):
-        cost = cost_terms(layout, tables, work, terms, output)
-        if link < len(linked) and linked[link] == output:
-            cost = _link(layout, work, link, cost)
-            link += 1
-        verdict = _output(layout, tables, work, output, cost, verdict)
-    for branch in range(len(layout.near)):
-        verdict = _branch(layout, tables, work, soft, branch, verdict)
-    for bus in range(layout.n_bus):
-        verdict = _end_bus(layout, tables, work, soft, bus, verdict)
-    return verdict
+    bounds = tables.log_vmin[bus], tables.log_vmax[bus]
+    residuals = _add_bounds(residuals, log_vm, bounds, by_magnitude, tolerance, voltage_penalties(elastic))
+    gradient = peak(residuals.gradient, (1.0 - tables.angle_fixed[bus]) * by_angle / tolerance)
+    mismatch = peak(peak(residuals.mismatch, p_mismatch), q_mismatch)
+    return residuals._replace(mismatch=mismatch, gradient=gradient)

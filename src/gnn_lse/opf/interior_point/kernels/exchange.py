@@ -1,135 +1,126 @@
-"""Putting one scenario into a lane, and taking its answer out."""
+"""Copying one scenario into a lane, and copying its answer out.
 
-from typing import NamedTuple
+Indices are cast to unsigned here and there, which spares Numba the test for a negative one.
+"""
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, ROWS, SLACK
-from gnn_lse.opf.interior_point.kernels.records import (
-    ANGLE,
-    PRICE_P,
-    PRICE_Q,
-    Found,
-    Layout,
-    Softness,
-    Start,
-    Tables,
-    Work,
-)
+from gnn_lse.opf.interior_point.kernels.records import ANGLE, PRICE_P, PRICE_Q, ElasticLimits, InteriorPointBatch, InteriorPointTables, InteriorPointWorkspace, KKTLayout, OPFKernelOutput
 from gnn_lse.simd.jit import inlined, inner
 
 
-class Batch(NamedTuple):
-    rows: Array  # (scenarios,) where each one's answer goes
-    tables: Tables
-    columns: Tables  # for each row of a row array, its column in the table
-    start: Start
-    typical_price: Array  # (scenarios, 1), or one row for all
-
-
 @inlined
-def own(table: Array, scenario: int) -> int:
-    """Its row, in a table that may have one for all."""
+def scenario_row(table: Array, scenario: int) -> int:
+    """Return the row that `scenario` has in a `table` that may have one row for all."""
     return scenario if len(table) > 1 else 0
 
 
 @inlined
-def _forget(work: Work, soft: Softness | None, pair: int, lane: int) -> None:
+def _stop_monitoring(work: InteriorPointWorkspace, elastic: ElasticLimits | None, pair: int, lane: int) -> None:
     for limit in range(2 * pair, 2 * pair + 2):
         work.limits[np.uint64(ROWS * limit + SLACK), lane] = 1.0
         work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = 0.0
-        if soft is not None:
-            soft.rows[2 * limit, lane] = 0.0
+        if elastic is not None:
+            elastic.excess[2 * limit, lane] = 0.0
 
 
 @inner
-def put(
-    layout: Layout,
-    batch: Batch,
-    scenario: int,
-    tables: Tables,
-    work: Work,
-    soft: Softness | None,
-    lane: int,
-    first_use: bool,
-) -> None:
-    for k in range(len(tables)):
-        table = batch.tables[k]
-        columns = batch.columns[k]
-        lanes = tables[k]
-        if first_use or len(table) > 1:
-            given = table[own(table, scenario)]
-            for row in range(len(columns)):
-                lanes[row, lane] = given[columns[row]]
+def load_scenario(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None, lane: int, first_use: bool) -> None:
+    """Copy the data and the start of the batch's `scenario` into one `lane` of the row arrays.
 
+    What all scenarios share is copied only on the lane's `first_use` in this batch.
+    """
+    for field in range(len(tables)):
+        table = batch.tables[field]
+        columns = batch.columns[field]
+        row_array = tables[field]
+        if first_use or len(table) > 1:
+            values = table[scenario_row(table, scenario)]
+            for row in range(len(columns)):
+                row_array[row, lane] = values[columns[row]]
+
+    # The state, with each output moved inside its bounds.
     start = batch.start
     first_output = 4 * layout.n_bus
-    given = start.state[own(start.state, scenario)]
+    state = start.state[scenario_row(start.state, scenario)]
     for row in range(first_output):
-        work.state[row, lane] = given[row]
+        work.state[row, lane] = state[row]
     for output in range(layout.n_output):
-        y = max(given[np.uint64(first_output + output)], tables.low[output, lane])
+        y = max(state[np.uint64(first_output + output)], tables.low[output, lane])
         work.state[np.uint64(first_output + output), lane] = min(y, tables.high[output, lane])
 
-    bounded = layout.n_bus + layout.n_output
-    for pair in range(bounded if start.has_bounds else 0, bounded + len(work.is_watched)):
-        if first_use or pair < bounded or work.is_watched[np.uint64(pair - bounded)]:
-            _forget(work, soft, pair, lane)
-    slack = start.slack[own(start.slack, scenario)]
-    multiplier = start.multiplier[own(start.multiplier, scenario)]
+    # Clear the limits of the lane's last scenario, but for those that the start is about to overwrite.
+    first_branch_pair = layout.n_bus + layout.n_output
+    first_pair = first_branch_pair if start.has_bounds else 0
+    for pair in range(first_pair, first_branch_pair + len(work.is_monitored)):
+        if first_use or pair < first_branch_pair or work.is_monitored[np.uint64(pair - first_branch_pair)]:
+            _stop_monitoring(work, elastic, pair, lane)
+
+    slack = start.slack[scenario_row(start.slack, scenario)]
+    multiplier = start.multiplier[scenario_row(start.multiplier, scenario)]
     for k in range(len(start.limit)):
         limit = start.limit[k]
-        watched = multiplier[k] > 0.0
-        work.limits[np.uint64(ROWS * limit + SLACK), lane] = slack[k] if watched else 1.0
-        work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = multiplier[k] if watched else 0.0
-        if limit >= 2 * bounded and watched:
-            work.is_watched[np.uint64(limit // 2 - bounded)] = True
+        monitored = multiplier[k] > 0.0
+        work.limits[np.uint64(ROWS * limit + SLACK), lane] = slack[k] if monitored else 1.0
+        work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = multiplier[k] if monitored else 0.0
+        if limit >= 2 * first_branch_pair and monitored:
+            work.is_monitored[np.uint64(limit // 2 - first_branch_pair)] = True
 
 
 @inner
-def take(layout: Layout, batch: Batch, scenario: int, work: Work, lane: int, found: Found) -> None:
-    """After `check`, whose phasors it reads."""
+def store_answer(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, work: InteriorPointWorkspace, lane: int, out: OPFKernelOutput) -> None:
+    """Write the point in `lane` to the row that the batch's `scenario` has in `out`, in the file's units.
+
+    Call it after `measure_residuals`, which brings the phasors up to date.
+    """
     row = batch.rows[scenario]
     state = work.state
-    buses = batch.columns.pd
-    branches = batch.columns.closed
-    typical = batch.typical_price[own(batch.typical_price, scenario), 0]
-    vm = found.vm[row]
-    va = found.va[row]
-    price = found.price[row]
-    price_q = found.price_q[row]
-    for position in range(layout.n_bus):
-        bus = buses[position]
-        angle = state[4 * position + ANGLE, lane] * (180.0 / np.pi)
-        vm[bus] = np.sqrt(work.phasor[2 * position, lane] ** 2 + work.phasor[2 * position + 1, lane] ** 2)
-        va[bus] = angle - 360.0 * np.ceil(angle * (1.0 / 360.0) - 0.5)
-        price[bus] = state[4 * position + PRICE_P, lane] * typical
-        price_q[bus] = state[4 * position + PRICE_Q, lane] * typical
+    file_buses = batch.columns.pd
+    file_branches = batch.columns.closed
+    typical_price = batch.typical_price[scenario_row(batch.typical_price, scenario), 0]
 
-    supply = found.supply[row]
-    congestion = found.congestion_price[row]
+    vm = out.vm[row]
+    va = out.va[row]
+    price = out.price[row]
+    price_q = out.price_q[row]
+    for position in range(layout.n_bus):
+        bus = file_buses[position]
+        degrees = state[4 * position + ANGLE, lane] * (180.0 / np.pi)
+        vm[bus] = np.sqrt(work.phasor[2 * position, lane] ** 2 + work.phasor[2 * position + 1, lane] ** 2)
+        va[bus] = degrees - 360.0 * np.ceil(degrees * (1.0 / 360.0) - 0.5)
+        price[bus] = state[4 * position + PRICE_P, lane] * typical_price
+        price_q[bus] = state[4 * position + PRICE_Q, lane] * typical_price
+
+    supply = out.supply[row]
+    congestion_price = out.congestion_price[row]
     for column in range(len(supply)):
         supply[column] = 0.0
     for output in range(layout.n_output):
         supply[layout.output_column[output]] += state[4 * layout.n_bus + output, lane] * layout.base_mva
-    for column in range(len(congestion)):
-        congestion[column] = 0.0
-    for branch in range(len(branches)):
-        if work.is_watched[2 * branch]:
-            first = 2 * ROWS * (layout.n_bus + layout.n_output + 2 * branch) + MULTIPLIER
-            congestion[branches[branch]] = (
-                work.limits[first, lane] + work.limits[first + ROWS, lane]
-            ) * typical
 
-    if len(found.flexible):
-        flexible = found.flexible[row]
+    for column in range(len(congestion_price)):
+        congestion_price[column] = 0.0
+    for branch in range(len(file_branches)):
+        if work.is_monitored[2 * branch]:
+            near_end = 2 * ROWS * (layout.n_bus + layout.n_output + 2 * branch) + MULTIPLIER
+            both_ends = work.limits[near_end, lane] + work.limits[near_end + ROWS, lane]
+            congestion_price[file_branches[branch]] = both_ends * typical_price
+
+    if len(out.flexible):
+        flexible = out.flexible[row]
         for k in range(len(flexible)):
             flexible[k] = state[len(state) - len(flexible) + k, lane]
-    if len(found.state):
-        whole = found.state[row]
+
+    if len(out.state):
+        raw = out.state[row]
         for k in range(len(state)):
-            whole[k] = state[k, lane]
-        for limit in range((len(whole) - len(state)) // 2):
-            whole[len(state) + 2 * limit] = work.limits[ROWS * limit + SLACK, lane]
-            whole[len(state) + 2 * limit + 1] = work.limits[ROWS * limit + MULTIPLIER, lane]
+            raw[k] = state[k, lane]
+        for limit in range((len(raw) - len(state)) // 2):
+            raw[len(state) + 2 * limit] = work.limits[ROWS * limit + SLACK, lane]
+            raw[len(state) + 2 * limit + 1] = work.limits[ROWS * limit + MULTIPLIER, lane]
+
+
+from gnn_lse.opf.interior_point.kernels.records import InteriorPointBatch as Batch  # noqa: E402, F401  # RENAMED
+own = scenario_row  # RENAMED

@@ -1,98 +1,91 @@
-"""The loop over a batch: step all lanes, check those that look finished, and refill those that are."""
+"""The kernels' entry point: step all lanes, check those that look finished, and refill those that are."""
 
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.check import Verdict, check
-from gnn_lse.opf.interior_point.kernels.exchange import Batch, put, take
-from gnn_lse.opf.interior_point.kernels.records import (
-    CONVERGED,
-    DIVERGED,
-    GAVE_UP,
-    WIDTH,
-    Found,
-    Layout,
-    Pattern,
-    Rules,
-    Softness,
-    Tables,
-    Work,
-    double,
-    load,
-    store,
-)
+from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, measure_residuals
+from gnn_lse.opf.interior_point.kernels.exchange import load_scenario, store_answer
+from gnn_lse.opf.interior_point.kernels.records import CONVERGED, DIVERGED, GAVE_UP, WIDTH, ElasticLimits, InteriorPointBatch, InteriorPointTables, InteriorPointWorkspace, KKTLayout, KKTPattern, OPFKernelOutput, double, load, store
 from gnn_lse.opf.interior_point.kernels.step import iterate
+from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.jit import inlined, kernel
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, where
 
-# What the loop keeps for each lane. The scenario is -1 if it is idle, and the outcome -1 if it goes on.
-_SCENARIO, _STEPS, _BARRIER, _STIFFNESS, _OUTCOME, _MISMATCH, _VIOLATION = range(_KEPT := 7)
+# The rows of the array in which the loop keeps track of each lane.
+_LANE_ROWS = 7
+_SCENARIO, _STEPS, _BARRIER, _HESSIAN_SHIFT, _OUTCOME, _MISMATCH, _VIOLATION = range(_LANE_ROWS)
+_IDLE = -1  # in place of a scenario
+_NO_OUTCOME = -1.0  # of a lane that goes on, or is idle
 
 
 @inlined
-def _passes(rules: Rules, verdict: Verdict) -> Lanes:
-    holds = (verdict.mismatch <= rules.mismatch) & (verdict.violation <= rules.violation)
-    closed = verdict.gap <= rules.gap + rules.relative_gap * absolute(verdict.cost)
-    return holds & (verdict.gradient <= rules.gradient) & closed
+def _within_tolerances(settings: InteriorPointSettings, residuals: KKTResiduals) -> Lanes:
+    feasible = (residuals.mismatch <= settings.mismatch_tol) & (residuals.violation <= settings.violation_tol)
+    complementary = residuals.gap <= settings.gap_abs_tol + settings.gap_rel_tol * absolute(residuals.cost)
+    stationary = residuals.gradient <= settings.gradient_tol_factor
+    return feasible & stationary & complementary
 
 
 @inlined
-def _begin(lanes: Array, lane: int, scenario: int, rules: Rules) -> None:
+def _reset_lane(lanes: Array, lane: int, scenario: int, settings: InteriorPointSettings) -> None:
     lanes[_SCENARIO, lane] = scenario
-    lanes[_BARRIER, lane] = rules.barrier
-    lanes[_STEPS, lane] = lanes[_STIFFNESS, lane] = 0.0
+    lanes[_BARRIER, lane] = settings.initial_barrier
+    lanes[_STEPS, lane] = 0.0
+    lanes[_HESSIAN_SHIFT, lane] = 0.0
 
 
 @kernel
-def optimise(
-    layout: Layout,
-    pattern: Pattern,
-    batch: Batch,
-    rules: Rules,
-    tables: Tables,
-    work: Work,
-    soft: Softness | None,
-    found: Found,
-) -> None:
-    lanes = np.empty((_KEPT, WIDTH))
-    count = len(batch.rows)
-    waiting = WIDTH
-    for pair in range(len(work.is_watched)):
-        work.is_watched[pair] = False
-    for lane in range(WIDTH):  # a spare lane holds a copy, and stands still
-        put(layout, batch, min(lane, count - 1), tables, work, soft, lane, np.bool_(True))
-        _begin(lanes, lane, lane if lane < count else -1, rules)
-    while any_lane(load(lanes, _SCENARIO) > -1.0):
-        busy = settled = load(lanes, _SCENARIO) > -1.0
-        outcome = double(GAVE_UP)
-        if rules.iterations:
-            barrier = load(lanes, _BARRIER)
-            stiffness = load(lanes, _STIFFNESS)
-            steps = load(lanes, _STEPS) + 1.0
-            progress = iterate(layout, pattern, tables, rules, work, soft, barrier, stiffness, busy)
-            store(lanes, _BARRIER, progress.barrier)
-            store(lanes, _STIFFNESS, progress.stiffness)
-            store(lanes, _STEPS, steps)
-            settled = busy & progress.settled
-            outcome = where(progress.diverged, DIVERGED, where(steps < rules.iterations, -1.0, GAVE_UP))
-        if any_lane(settled):
-            verdict = check(layout, tables, work, soft)
-            outcome = where(settled & _passes(rules, verdict), CONVERGED, outcome)
-            store(lanes, _MISMATCH, verdict.mismatch)
-            store(lanes, _VIOLATION, verdict.violation)
-        store(lanes, _OUTCOME, where(busy, outcome, -1.0))
+def optimise(layout: KKTLayout, pattern: KKTPattern, batch: InteriorPointBatch, settings: InteriorPointSettings, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None, out: OPFKernelOutput) -> None:
+    """Run one pass over a batch, which must not be empty, and write each scenario's answer to `out`.
 
+    `tables`, `work` and `elastic` are the calling thread's own memory. What they hold on entry is ignored.
+    """
+    lanes = np.empty((_LANE_ROWS, WIDTH))
+    count = len(batch.rows)
+    next_scenario = WIDTH
+    for pair in range(len(work.is_monitored)):
+        work.is_monitored[pair] = False
+    for lane in range(WIDTH):  # a spare lane holds a copy of the last scenario, and stands still
+        # A plain True would be a literal type, for which Numba would compile the function again.
+        load_scenario(layout, batch, min(lane, count - 1), tables, work, elastic, lane, np.bool_(True))
+        _reset_lane(lanes, lane, lane if lane < count else _IDLE, settings)
+
+    while any_lane(load(lanes, _SCENARIO) > float(_IDLE)):
+        busy = load(lanes, _SCENARIO) > float(_IDLE)
+        worth_checking = busy
+        outcome = double(GAVE_UP)
+        if settings.max_iterations:
+            barrier = load(lanes, _BARRIER)
+            hessian_shift = load(lanes, _HESSIAN_SHIFT)
+            steps = load(lanes, _STEPS) + 1.0
+            progress = iterate(layout, pattern, tables, settings, work, elastic, barrier, hessian_shift, busy)
+            store(lanes, _BARRIER, progress.barrier)
+            store(lanes, _HESSIAN_SHIFT, progress.hessian_shift)
+            store(lanes, _STEPS, steps)
+            worth_checking = busy & progress.worth_checking
+            outcome = where(steps < settings.max_iterations, _NO_OUTCOME, GAVE_UP)
+            outcome = where(progress.diverged, DIVERGED, outcome)
+
+        if any_lane(worth_checking):
+            residuals = measure_residuals(layout, tables, work, elastic)
+            outcome = where(worth_checking & _within_tolerances(settings, residuals), CONVERGED, outcome)
+            store(lanes, _MISMATCH, residuals.mismatch)
+            store(lanes, _VIOLATION, residuals.violation)
+        store(lanes, _OUTCOME, where(busy, outcome, _NO_OUTCOME))
+
+        # Each lane that has ended hands in its answer, and takes the next scenario.
         for lane in range(WIDTH):
             if lanes[_OUTCOME, lane] < 0:
                 continue
             scenario = int(lanes[_SCENARIO, lane])
             row = batch.rows[scenario]
-            found.outcome[row] = lanes[_OUTCOME, lane]
-            found.iterations[row] += int(lanes[_STEPS, lane])
-            if found.outcome[row] == CONVERGED:
-                found.mismatch[row], found.violation[row] = lanes[_MISMATCH, lane], lanes[_VIOLATION, lane]
-                take(layout, batch, scenario, work, lane, found)
-            if waiting < count:
-                put(layout, batch, waiting, tables, work, soft, lane, np.bool_(False))
-            _begin(lanes, lane, waiting if waiting < count else -1, rules)
-            waiting += 1
+            out.outcome[row] = lanes[_OUTCOME, lane]
+            out.iterations[row] += int(lanes[_STEPS, lane])
+            if out.outcome[row] == CONVERGED:
+                out.mismatch[row] = lanes[_MISMATCH, lane]
+                out.violation[row] = lanes[_VIOLATION, lane]
+                store_answer(layout, batch, scenario, work, lane, out)
+            if next_scenario < count:
+                load_scenario(layout, batch, next_scenario, tables, work, elastic, lane, np.bool_(False))
+            _reset_lane(lanes, lane, next_scenario if next_scenario < count else _IDLE, settings)
+            next_scenario += 1

@@ -1,14 +1,22 @@
-"""The records that the optimiser's kernels take.
+"""The problem as the kernels see it, and the records that they take.
 
     minimise  sum_j cost_j(y_j)   subject to   S(V) + load - sum_j direction_j y_j = 0   and   h(V, y) <= 0
 
-An *output* y is a unit's P, a segment of its cost curve, its Q, shed load, a source or a controllable load.
-That of a DC line is *linked*: it injects P at a second bus too. Costs are in typical prices and the rest in
-p.u. Buses are numbered by position in the elimination order, and a branch runs from its earlier bus, the
-*near* one, to the *far* one.
+An *output* y is a variable that injects power at a bus: a unit's P or Q, one segment of a piecewise-linear
+cost curve, shed load, a controllable load, or a fictitious source of elastic mode. Its *direction* is the P
+and Q that it injects for each p.u. The output of a DC line injects P at a second bus too. The multipliers of
+a bus's two power balances are its *prices*. Costs are in typical prices (see `settings.py`), all else in p.u.
 
-A *state* has four rows for each bus (angle, log |V|, the prices of P and Q), then one for each output.
-Limits come in *pairs*: each bus's voltage, each output, then each branch's two flows and its angle.
+Buses are numbered by their position in the elimination order. A branch runs from its earlier bus, the *near*
+one, to its later bus, the *far* one.
+
+The *state* has four rows for each bus (angle, log |V|, the prices of P and Q), and then one for each output.
+Limits h <= 0 come in *pairs*: the lower and upper bound of each bus's voltage, then of each output, and then
+for each branch the flows at its two ends and the two bounds on its angle difference. A limit is *monitored*
+once it takes part in the KKT system. Those of branches are monitored only from when they come near.
+
+A *row array* has the shape (rows, WIDTH), with one scenario in each column, or lane. A *slot* is the place
+of one 4x4 block under the diagonal of the KKT matrix or its factors.
 """
 
 from typing import NamedTuple
@@ -18,134 +26,156 @@ from gnn_lse.simd.formulas import formulas_of
 from gnn_lse.simd.rows import of_width
 
 WIDTH = 8  # lanes: a 4x4 block of them takes half of the registers of AVX-512
-load, store, _, double = of_width(WIDTH)
+load, store, _, double = of_width(WIDTH)  # read a row, write a row, and put one number into every lane
 formula = formulas_of(WIDTH)
 
+# A bus's rows of the state.
 ANGLE, LOG_VM, PRICE_P, PRICE_Q = range(4)
-FLOWS, ANGLES = range(2)  # a branch's pairs
-CONVERGED, GAVE_UP, DIVERGED = range(3)  # the last: prices grew without bound, as where nothing is feasible
+# A branch's pairs of limits.
+FLOWS, ANGLES = range(2)
+# How a scenario ends. It has diverged if its prices grew without bound, as they do where nothing is feasible.
+CONVERGED, GAVE_UP, DIVERGED = range(3)
 
 
-class Pattern(NamedTuple):
-    """The 4x4 blocks under the factors' diagonal, by columns. The slot after the last holds zeros."""
+class KKTPattern(NamedTuple):
+    """Where the factors of the KKT matrix have blocks under their diagonal, by columns.
+
+    One more slot, after the last, always holds zeros. The first write to each block reads from that slot, so
+    the blocks need no clearing between iterations.
+    """
 
     start: Array  # (buses + 1,) each column's first slot
-    row: Array  # (slots,)
-    target: Array  # for each column, for each two of its slots: the slot that their product changes
-    source: Array  # the same slot, or that of the zeros if nothing has been written to it yet
+    row: Array  # (slots,) each slot's bus
+    target: Array  # for each column, and each two of its slots: the slot that their product changes
+    source: Array  # as `target`, but the slot of zeros where nothing has been written to the target yet
 
 
-class Links(NamedTuple):
-    """The linked outputs, in rising order."""
+class DCLineOutputs(NamedTuple):
+    """The outputs that inject at a second bus, in rising order. Each field has an entry for each."""
 
-    output: Array
-    bus: Array  # the second
-    share: Array  # of the output, injected there
+    output: Array  # its number among all outputs
+    bus: Array  # the second bus
+    share: Array  # the share of the output that is injected there
     slot: Array  # of the block between both buses
-    source: Array
+    source: Array  # as `KKTPattern.source`
 
 
-class Layout(NamedTuple):
-    """A grid's constants."""
+class KKTLayout(NamedTuple):
+    """The constants of a grid and of one choice of outputs, in the kernels' order."""
 
     n_bus: int
     n_output: int
     base_mva: float
-    near: Array  # (branches,)
-    far: Array
-    slot: Array
-    source: Array  # as `Pattern.source`
-    stamp: Array  # (8 branches,) G and B of y_nn, y_nf, y_fn, y_ff
-    angle_band: Array  # (2 branches,)
-    log_band: Array  # (2 buses,) of the voltage, with every unit running
-    strength: Array  # (buses,) the sum of |y| over its branches, and at least 1
-    output_bus: Array
-    output_column: Array  # in `Found.supply`
+    near: Array  # (branches,) the earlier bus
+    far: Array  # (branches,) the later bus
+    slot: Array  # (branches,) of the block between both
+    source: Array  # (branches,) as `KKTPattern.source`
+    admittance: Array  # (8 branches,) G and B of y_nn, y_nf, y_fn and y_ff
+    angle_limits: Array  # (2 branches,) the least and the greatest angle difference, in radians
+    log_band: Array  # (2 buses,) the least and the greatest log |V|, with every unit running
+    bus_admittance: Array  # (buses,) the sum of |y| over its branches, and at least 1
+    output_bus: Array  # (outputs,)
+    output_column: Array  # (outputs,) where each is added into `OPFKernelOutput.supply`
     by_current: Array  # (branches,) 1 where the rating is of |S| / |V|, else 0
-    links: Links
+    dc_lines: DCLineOutputs
 
 
-class Tables(NamedTuple):
-    """What differs by scenario: in file order with a row for each or one for all, or as row arrays."""
+class InteriorPointTables(NamedTuple):
+    """What differs from scenario to scenario.
 
-    pd: Array  # for each bus; zero without supply
+    In a batch, each table is in file order, with a row for each scenario or one for all. The scenarios that
+    are being solved are copied into a second such record, of row arrays in the kernels' order.
+    """
+
+    # For each bus
+    pd: Array  # zero without supply
     qd: Array
     shunt_g: Array
     shunt_b: Array
-    pinned: Array  # 1 where the angle keeps its start
-    closed: Array  # for each branch
-    rating: Array
-    low: Array  # for each output
+    angle_fixed: Array  # 1 where the angle keeps its start: at a reference, or without supply
+    # For each branch
+    closed: Array  # 1 or 0
+    rating: Array  # infinite where there is none
+    # For each output
+    low: Array  # its bounds
     high: Array
     p_share: Array  # its direction
     q_share: Array
-    cost: Array  # its coefficients from the highest power down to the first
-    log_low: Array  # for each bus
-    log_high: Array
+    cost: Array  # several entries: the coefficients from the highest power down to the first
+    # For each bus
+    log_vmin: Array
+    log_vmax: Array
 
 
-class Start(NamedTuple):
-    """A row per scenario, or one for all."""
+class InteriorPointStart(NamedTuple):
+    """The point from which scenarios begin. Each table has a row per scenario, or one for all."""
 
-    state: Array
-    limit: Array  # (given,) the limits that have a multiplier here
+    state: Array  # (rows, 4 buses + outputs)
+    limit: Array  # (given,) the numbers of the limits for which a slack and a multiplier are given
     slack: Array  # (rows, given) float32
-    multiplier: Array  # the same; 0 leaves a limit to the usual rule
-    has_bounds: bool = False  # `limit` lists those of every voltage and output
+    multiplier: Array  # (rows, given) float32; with 0, the limit begins as in a cold start
+    has_bounds: bool = False  # whether `limit` lists both bounds of every voltage and output
 
 
-class Rules(NamedTuple):
-    """How to iterate, and when a point passes."""
+class InteriorPointBatch(NamedTuple):
+    """The scenarios of one call of the kernels."""
 
-    iterations: int = 120  # at most; 0 only checks the start
-    barrier: float = 0.1  # z mu at the start
-    screen: float = 0.7  # a flow limit is watched from this share of the rating on
-    highest_price: float = 500.0  # times the dearest output's; beyond it, give up
-    mismatch: float = 0.9e-8  # p.u.; a little under the promise, for the rounding in anyone's re-check
-    violation: float = 0.9e-6  # p.u. or radians
-    gradient: float = 1.0  # in the tolerances of `check`
-    gap: float = 1e-6  # in typical prices times p.u., plus
-    relative_gap: float = 1e-6  # this share of the cost
+    rows: Array  # (scenarios,) the row of `OPFKernelOutput` to which each one's answer goes
+    tables: InteriorPointTables
+    columns: InteriorPointTables  # for each row of a row array, the column of the table that fills it
+    start: InteriorPointStart
+    typical_price: Array  # (scenarios, 1) or (1, 1), per MWh: what the costs were divided by
 
 
-class Softness(NamedTuple):
-    """With this, voltages, flows and angles may pass their limits, at these costs for each p.u."""
+class ElasticLimits(NamedTuple):
+    """Elastic mode: voltages, flows and angles may pass their limits, at these penalties for each p.u.
+
+    Kernels take this record or None, and are compiled separately for each.
+    """
 
     low_voltage: float
     high_voltage: float
     flow: float
     angle: float
-    rows: Array  # for each limit: its excess, and that one's step
+    excess: Array  # a row array (2 limits): how far each limit is passed, and the step of that
 
 
-class Work(NamedTuple):
-    """Row arrays, but for the last two."""
+class InteriorPointWorkspace(NamedTuple):
+    """The memory in which one thread iterates. All fields but the last two are row arrays."""
 
-    state: Array
-    side: Array  # the right-hand side, as the state; then the step
-    trial: Array  # the predictor's step
-    phasor: Array  # (2 buses)
-    pivots: Array  # (10 buses) lower triangles; after factorising, their inverses
-    blocks: Array  # (16 slots)
-    give: Array  # (outputs) how far each moves for a change of price
-    limits: Array  # see `limits.py`
-    slopes: Array  # for each entry of `watched`: both limits' gradients over the angle and both magnitudes
-    watched: Array  # the branches' pairs that some lane watches, in order
-    is_watched: Array  # (2 branches,)
+    state: Array  # (4 buses + outputs)
+    rhs: Array  # as the state: the right-hand side, which the solve turns into the step
+    predictor: Array  # as the state: the predictor's step. The check gathers its residuals here.
+    phasor: Array  # (2 buses) the real and imaginary part of each voltage
+    pivots: Array  # (10 buses) the lower triangles of the diagonal blocks; once factorised, of their inverses
+    blocks: Array  # (16 (slots + 1)) the blocks under the diagonal
+    inverse_curvature: Array  # (outputs) how far each moves for a unit change of its price
+    limits: Array  # (ROWS limits) see `limits.py`
+    limit_gradients: Array  # (6 for each entry of `monitored`) of both limits, by the branch's 3 variables
+    monitored: Array  # (2 branches,) begins with the list of branch pairs that some lane monitors
+    is_monitored: Array  # (2 branches,) the same as a mask
 
 
-class Found(NamedTuple):
-    """A row per scenario, in file order and the file's units. A table with no rows is not wanted."""
+class OPFKernelOutput(NamedTuple):
+    """The arrays into which the kernels write: a row per scenario, in file order and the file's units.
 
-    outcome: Array  # (scenarios,)
-    iterations: Array  # kernels add to it
-    mismatch: Array
-    violation: Array
-    vm: Array
-    va: Array
-    price: Array
-    price_q: Array
-    congestion_price: Array
-    supply: Array  # each unit's P, then Q, a column for the sources, and perhaps each bus's shed load
-    state: Array  # then each limit's slack and multiplier
-    flexible: Array  # the last outputs, which are the controllable loads', in p.u.
+    Beyond its outcome and iterations, a scenario's row is written only if it converges.
+    """
+
+    outcome: Array  # (scenarios,) CONVERGED, GAVE_UP or DIVERGED
+    iterations: Array  # (scenarios,) each pass adds its own
+    mismatch: Array  # (scenarios,) the largest, in p.u.
+    violation: Array  # (scenarios,) the largest excess over a limit, in p.u. or radians
+    vm: Array  # (scenarios, buses) p.u.
+    va: Array  # (scenarios, buses) degrees, from -180 to 180
+    price: Array  # (scenarios, buses) per MWh
+    price_q: Array  # (scenarios, buses) per MVArh
+    congestion_price: Array  # (scenarios, branches) per MVA and hour
+    supply: Array  # MW and MVAr: each unit's P, then Q, a spare column, and with shedding each bus's shed load
+    state: Array  # the raw state, then each limit's slack and multiplier; it has no rows unless it is wanted
+    flexible: Array  # (scenarios, segments) the last outputs, which are the controllable loads', in p.u.
+
+
+from gnn_lse.opf.interior_point.settings import InteriorPointSettings as Rules  # noqa: E402, F401  # RENAMED
+Tables = InteriorPointTables  # RENAMED
+Start = InteriorPointStart  # RENAMED

@@ -1,0 +1,126 @@
+"""The settings of the interior-point method, and the variations of them that its successive passes use.
+
+The settings are internal: `OPF` has no argument for them. `engine.py` decides which scenarios get which pass.
+The numbers that are compiled into the kernels' inner loops are in `kernels/constants.py`.
+
+Every inequality h <= 0 has a slack z and a multiplier mu. The sum of z mu over all of them is the
+complementarity gap, and its mean is the barrier parameter. Costs are divided by the scenario's *typical
+price*, the mean marginal cost of its units, so the unit of cost below is one typical price times 1 p.u.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+
+class InteriorPointSettings(NamedTuple):
+    """How one pass iterates, and when a point counts as optimal. The defaults are those of a cold start.
+
+    The kernels take this record as it is. Give every field but the first as a float, or they are compiled
+    again; and if you change the fields, see `SETTINGS_CHECKSUM` in `kernels/constants.py`.
+    """
+
+    # Giving up
+    max_iterations: int = 120
+    """The most steps that a scenario takes. With 0, its start is only checked."""
+    max_price_ratio: float = 500.0
+    """A scenario has diverged once a bus's price is this many times the highest marginal cost."""
+
+    # Convergence
+    mismatch_tol: float = 0.9e-8
+    """The largest power mismatch, in p.u. It is a little under the promised 1e-8, to allow for rounding."""
+    violation_tol: float = 0.9e-6
+    """The largest excess over a limit, in p.u. or radians. It is likewise under the promised 1e-6."""
+    gradient_tol_factor: float = 1.0
+    """The largest derivative of the Lagrangian by an angle, in multiples of `constants.GRADIENT_TOL`."""
+    gap_abs_tol: float = 1e-6
+    """The absolute part of the tolerance on the complementarity gap, in units of cost."""
+    gap_rel_tol: float = 1e-6
+    """The relative part of that tolerance, as a share of the cost. The two parts are added."""
+    check_below_step: float = 1e-3
+    """Convergence is checked only after a step that moves no angle (radians) or log |V| by this much. A
+    longer one leaves too large a mismatch."""
+
+    # The barrier
+    initial_barrier: float = 0.1
+    """The barrier parameter at the start, in units of cost."""
+    min_barrier: float = 1e-12
+    """The least barrier parameter with which a limit begins to be monitored, in units of cost."""
+    max_slack_floor: float = 0.1
+    """A newly monitored limit gets a slack of at least the barrier parameter's square root, or of this if
+    that is smaller. In p.u. or radians."""
+    monitor_from_loading: float = 0.7
+    """A flow limit is left out of the KKT system until the flow passes this share of the rating."""
+
+    # Mehrotra's predictor and corrector
+    fraction_to_boundary: float = 0.995
+    """The share of the way to zero that one step may take a slack or a multiplier."""
+    max_centring: float = 0.5
+    """The largest centring parameter: the share of the present gap at which the corrector aims."""
+    min_gap_target: float = 0.1
+    """The corrector aims at no smaller a gap than this share of the gap's tolerance."""
+    second_order_gain: float = 3.0
+    """The corrector's second-order term is weighted by this times the predictor's step length, up to 1."""
+
+    # Inertia correction
+    min_hessian_shift: float = 1e-2
+    """The least number that is added to the Hessian's diagonal after negative curvature was found, in units
+    of cost for each square radian or square of log |V|."""
+    hessian_shift_growth: float = 10.0
+    """The factor on that shift after each iteration that finds negative curvature."""
+    hessian_shift_decay: float = 0.2
+    """The factor on that shift after each iteration that finds none."""
+
+
+WARM_START_PASS = InteriorPointSettings(max_iterations=16, initial_barrier=1e-5)
+"""The first pass, if a model predicts the start. A start that needs more steps is dropped for a cold one."""
+
+COLD_START_PASS = InteriorPointSettings()
+"""The first pass without a model, and the restart after a failed warm start."""
+
+_FIRST_ELASTIC_PASS = InteriorPointSettings(
+    max_iterations=80, mismatch_tol=1e-6, violation_tol=inf, gradient_tol_factor=100.0, gap_rel_tol=1e-3
+)
+ELASTIC_PASSES = (
+    _FIRST_ELASTIC_PASS,
+    _FIRST_ELASTIC_PASS._replace(max_iterations=150, initial_barrier=0.02, monitor_from_loading=0.3),
+)
+"""The search for the least violation, and a second try. A diagnosis needs less accuracy than an optimum."""
+
+PATIENT_PASSES = (
+    InteriorPointSettings(
+        max_iterations=150, initial_barrier=0.03, monitor_from_loading=0.5, max_price_ratio=1e5
+    ),
+    InteriorPointSettings(
+        max_iterations=150, initial_barrier=1.0, monitor_from_loading=0.0, max_price_ratio=1e5
+    ),
+)
+"""Slower cold starts, for scenarios that failed without being clearly infeasible."""
+
+CHECK_ONLY_PASS = InteriorPointSettings(max_iterations=0)
+"""No step at all: it holds IPOPT's answer to the same tolerances as any other."""
+
+
+class ElasticPenalties(NamedTuple):
+    """The objective of elastic mode, which replaces the costs. All elastic passes share it."""
+
+    imbalance: float = 1.0
+    """For each p.u. of P or Q that a fictitious source supplies or absorbs."""
+    low_voltage: float = 1.0
+    """For each p.u. under a voltage limit."""
+    high_voltage: float = 10.0
+    """For each p.u. over a voltage limit. Raised voltages cut losses, so at a lower penalty they would be
+    blamed for any shortage."""
+    flow: float = 0.25
+    """For each p.u. over a rating. It is low since a flow counts at both ends, and is the plainer cause."""
+    angle: float = 1.0
+    """For each radian beyond a limit on an angle difference."""
+    generation: float = 1e-4
+    """For each p.u. that is generated. It only breaks ties."""
+    loss_share: float = 0.1
+    """A violation is clear if it exceeds the `generation` penalty on this share of the load. A smaller one
+    might only be the price of lower losses."""
+    min_load: float = 10.0
+    """The least total load, in p.u., with which that threshold is computed."""
+
+
+ELASTIC_PENALTIES = ElasticPenalties()
