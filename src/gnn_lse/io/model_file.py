@@ -1,4 +1,7 @@
-"""The model file: safetensors arrays plus a JSON description. Reading it needs no torch."""
+"""The model file: arrays in the safetensors format, with a JSON description in its metadata.
+
+Reading one needs no torch and runs no code. `gnn_lse.inference.loader` checks that the contents suit a tool.
+"""
 
 import json
 from dataclasses import dataclass
@@ -13,34 +16,22 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
 
-FORMAT = 1
-IN_A_RUN = "model.safetensors"
-_KEY = "gnn_lse"
-_PURPOSES = {
-    **dict.fromkeys(
-        ("gnn_dispatch", "mlp_dispatch"), "a dispatch model, for `Dispatcher` and `gnn-lse dispatch`"
-    ),
-    **dict.fromkeys(("gnn_opf", "mlp_opf"), "a model of the optimum, for `OPF` and `gnn-lse opf`"),
-}
+FORMAT = 1  # the version that is written, and the newest that can be read
+MODEL_FILE_NAME = "model.safetensors"  # in the folder of a training run
+_METADATA_KEY = "gnn_lse"
 
 
 @dataclass(frozen=True)
 class ModelFile:
+    """The contents of a model file."""
+
     architecture: str  # which network the arrays belong to
     settings: dict[str, Any]  # that network's keyword arguments
     provenance: dict[str, Any]  # what it was trained on, and how
-    arrays: dict[str, Array]
-
-    @property
-    def purpose(self) -> str:
-        """For a message to someone who gave it to another tool."""
-        return _PURPOSES.get(self.architecture, "a power-flow model")
-
-    @property
-    def predicts_voltages(self) -> bool:
-        return self.architecture not in _PURPOSES
+    arrays: dict[str, Array]  # its state dict
 
     def write(self, path: Path) -> None:
+        """Write the file to `path`, where it appears whole or not at all."""
         description = {
             "format": FORMAT,
             "architecture": self.architecture,
@@ -49,22 +40,31 @@ class ModelFile:
         }
         arrays = {name: np.array(array, order="C") for name, array in self.arrays.items()}
         with atomic_path(path) as scratch:
-            scratch.write_bytes(save(arrays, metadata={_KEY: json.dumps(description)}))
+            scratch.write_bytes(save(arrays, metadata={_METADATA_KEY: json.dumps(description)}))
 
     @classmethod
     def read(cls, path: Path) -> "ModelFile":
-        """`path` may be a run's folder."""
-        path = path / IN_A_RUN if path.is_dir() else path
+        """Read the model file at `path`, or the one in the run's folder at `path`.
+
+        Raises:
+            InputError: If the file is missing, damaged or of a later format.
+        """
+        path = path / MODEL_FILE_NAME if path.is_dir() else path
         if not path.is_file():
             raise InputError(f"{path}: no such model file.")
         try:
             with safe_open(path, framework="numpy") as file:
-                description = dict(json.loads((file.metadata() or {}).get(_KEY, "{}")))
+                metadata = file.metadata() or {}
+                description = dict(json.loads(metadata.get(_METADATA_KEY, "{}")))
                 arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         except (SafetensorError, OSError, ValueError, TypeError, RecursionError) as error:
             raise InputError(f"{path}: not a readable model file; it may be truncated ({error}).") from None
+
         check_version(path, description.get("format"), FORMAT)
         for key, kind in (("architecture", str), ("settings", dict), ("provenance", dict)):
             if not isinstance(description.get(key), kind):
                 raise InputError(f"{path}: the model file's description has no {key}.")
         return cls(description["architecture"], description["settings"], description["provenance"], arrays)
+
+
+IN_A_RUN = MODEL_FILE_NAME  # RENAMED

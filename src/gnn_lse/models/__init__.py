@@ -1,1 +1,67 @@
-"""Networks that predict voltages: plain torch modules, and their file."""
+"""The neural networks, as plain torch modules. Each is built for a grid, as in `EdgeGNN(grid)`.
+
+Start with `gnn`, which holds the paper's network.
+
+- `EdgeGNN`, `MLP`, `PyGNetwork` and `UnrolledGNN` predict the voltages of a power flow.
+- `OPFGNN` and `OPFMLP` predict a start for `OPF`; `DispatchGNN` and `DispatchMLP` serve `Dispatcher`.
+- `ScaledModel` and `VoltageModel` are the base classes for a network of your own.
+- `save_model` and `load_model` write and read model files.
+
+`physics` holds the power-flow equations in torch. `conv` is the layer of `EdgeGNN`, and `compiled` only
+makes that layer fast.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gnn_lse.models.base import VoltageModel
+    from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
+    from gnn_lse.models.file import load_model, save_model
+    from gnn_lse.models.gnn import EdgeGNN
+    from gnn_lse.models.mlp import MLP
+    from gnn_lse.models.opf import OPFGNN, OPFMLP
+    from gnn_lse.models.pyg import PyGNetwork
+    from gnn_lse.models.scaled import ScaledModel
+    from gnn_lse.models.unrolled import UnrolledGNN
+
+__all__ = [
+    "MLP",
+    "OPFGNN",
+    "OPFMLP",
+    "DispatchGNN",
+    "DispatchMLP",
+    "EdgeGNN",
+    "PyGNetwork",
+    "ScaledModel",
+    "UnrolledGNN",
+    "VoltageModel",
+    "load_model",
+    "save_model",
+]
+
+# Each name is imported on first use, so that one model does not wait for torch_geometric or the optimiser.
+_MODULE_OF = {
+    "DispatchGNN": "dispatch",
+    "DispatchMLP": "dispatch",
+    "EdgeGNN": "gnn",
+    "MLP": "mlp",
+    "OPFGNN": "opf",
+    "OPFMLP": "opf",
+    "PyGNetwork": "pyg",
+    "ScaledModel": "scaled",
+    "UnrolledGNN": "unrolled",
+    "VoltageModel": "base",
+    "load_model": "file",
+    "save_model": "file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'gnn_lse.models' has no attribute {name!r}")
+    return getattr(import_module(f"gnn_lse.models.{_MODULE_OF[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,4 +1,4 @@
-"""What every model is, and what a model of voltages is."""
+"""The base classes: `Model` for every network, and `VoltageModel` for those that predict voltages."""
 
 from typing import Any, ClassVar
 
@@ -12,21 +12,27 @@ from gnn_lse.grid.grid import Grid, network_digest, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.physics import Physics
 
-# Every model class that has been imported. A model file can only choose among these.
-ARCHITECTURES: dict[str, type["Model"]] = {}
+# Every model class that has been imported, by its `architecture`. A model file can only choose among these.
+MODEL_CLASSES: dict[str, type["Model"]] = {}
 _BUS_SCENARIOS_AT_ONCE = 2**15  # keeps a wide network's activations near the cache
+_LEAST_BATCH_SIZE = 32
 
 
 class Model(nn.Module):
-    """Built as `cls(grid, **settings)`; a subclass passes its settings on, for the model file."""
+    """A network for a grid, which a model file can rebuild as `cls(grid, **settings)`.
 
-    architecture: ClassVar[str]  # the name in a model file; the class's own name unless set
+    Args:
+        grid: The grid that it is built for.
+        **settings: The subclass's own arguments, as JSON values. It passes them on to be saved.
+    """
+
+    architecture: ClassVar[str]  # the name in a model file; the class's full name unless set
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "architecture" not in vars(cls):
             cls.architecture = f"{cls.__module__}.{cls.__qualname__}"
-        ARCHITECTURES[cls.architecture] = cls
+        MODEL_CLASSES[cls.architecture] = cls
 
     def __init__(self, grid: Grid, **settings: Any) -> None:
         super().__init__()
@@ -34,41 +40,78 @@ class Model(nn.Module):
         self.settings = settings
 
     def digest(self) -> str:
-        """Of what in its grid the weights are tied to."""
+        """A hash of what the weights are tied to: here the grid's buses and branches, but not its loads."""
         return network_digest(self.grid)
 
 
 class VoltageModel(Model):
-    """Scenarios in, phasors out."""
+    """A model that predicts every bus's complex voltage in each scenario.
 
-    rough: ClassVar[bool] = True  # chord refinement must open with an lse pass
+    To predict phasors directly, subclass this, write `forward`, and train with
+    `loss.objective=log_mismatch`. The paper's loss needs a `ScaledModel`. `grid` and the settings are as
+    in `Model`.
+
+    Attributes:
+        physics: The grid's power-flow equations.
+        needs_lse_pass: Whether predictions are so far off that refinement by chord steps (Newton steps
+            with a fixed Jacobian) must open with one pass of the paper's linear refinement, LSE. A subclass
+            may set this, or `rough`, which is the same flag.
+        sees_outages: Whether the prediction depends on which branches are open.
+        tied_to_grid: Whether the weights mean nothing on another grid, so that loading them there is refused.
+    """
+
+    rough: bool = True  # holds the value of `needs_lse_pass`, since users' classes set it by this name
     sees_outages: ClassVar[bool] = False
-    tied_to_grid: ClassVar[bool] = True  # its weights mean nothing on another grid
+    tied_to_grid: ClassVar[bool] = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "needs_lse_pass" in vars(cls):  # move the value to `rough`, and uncover the property again
+            cls.rough = vars(cls)["needs_lse_pass"]
+            delattr(cls, "needs_lse_pass")
 
     def __init__(self, grid: Grid, **settings: Any) -> None:
         super().__init__(grid, **settings)
         self.physics = Physics(network_of(grid))
 
+    @property
+    def needs_lse_pass(self) -> bool:
+        """Whether refinement by chord steps must open with one LSE pass."""
+        return self.rough
+
+    @needs_lse_pass.setter
+    def needs_lse_pass(self, value: bool) -> None:
+        self.rough = value
+
     def prepare(self, train: Batch) -> None:
-        """Called once with the whole training part, before training."""
+        """Fit whatever is not learned to `train`, the whole training set. Called once, before training."""
 
     def forward(self, batch: Batch) -> Tensor:
-        """(scenarios, buses) complex128 phasors in p.u."""
+        """Predict the batch's voltages: (scenarios, buses) complex128 phasors in p.u."""
         raise NotImplementedError
 
     def predict(self, scenarios: Scenarios) -> Array:
-        """`forward` for any number of scenarios, in evaluation mode."""
+        """Run `forward` on any number of scenarios, in evaluation mode and without gradients.
+
+        Returns:
+            (scenarios, buses) complex voltages in p.u., as a NumPy array.
+        """
         network = network_of(self.grid)
         device = self.physics.is_pq.device
-        step = max(32, _BUS_SCENARIOS_AT_ONCE // network.n_bus)
+        batch_size = max(_LEAST_BATCH_SIZE, _BUS_SCENARIOS_AT_ONCE // network.n_bus)
         voltage = np.empty((len(scenarios), network.n_bus), complex)
-        training = self.training
+
+        was_training = self.training
         self.eval()
         try:
             with torch.no_grad():
-                for first in range(0, len(scenarios), step):
-                    rows = slice(first, first + step)
-                    voltage[rows] = self(Batch.of(network, scenarios[rows]).to(device)).numpy(force=True)
+                for first in range(0, len(scenarios), batch_size):
+                    rows = slice(first, first + batch_size)
+                    batch = Batch.of(network, scenarios[rows]).to(device)
+                    voltage[rows] = self(batch).numpy(force=True)
         finally:
-            self.train(training)
+            self.train(was_training)
         return voltage
+
+
+ARCHITECTURES = MODEL_CLASSES  # RENAMED

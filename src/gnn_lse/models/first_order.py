@@ -1,4 +1,4 @@
-"""Backward passes that have no derivative of their own."""
+"""A guard for hand-written backward passes, which have no derivative of their own."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -11,32 +11,38 @@ Backward = Callable[..., tuple[Tensor | None, ...]]
 
 
 def first_order_only(owner: str) -> Callable[[Backward], Backward]:
-    """Differentiating the gradient again raises. Behind a sum, torch's `once_differentiable` gives zero.
+    """Decorate an autograd function's `backward`, so that differentiating its gradients raises an error.
 
-    The function must save a tensor that depends on its inputs, so that the refusal lies on the way to them.
+    torch's own `once_differentiable` can silently give zero instead, as it does behind a sum. The function
+    must save a tensor that depends on its inputs, so that autograd meets the guard on its way to them.
+
+    Args:
+        owner: What the error message calls the layer.
     """
 
     def decorate(backward: Backward) -> Backward:
         @wraps(backward)
-        def guarded(ctx: Any, *weights: Tensor | None) -> tuple[Tensor | None, ...]:
+        def guarded(ctx: Any, *d_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
             with torch.no_grad():
-                gradients = backward(ctx, *weights)
+                gradients = backward(ctx, *d_outputs)
             if not torch.is_grad_enabled():  # no create_graph
                 return gradients
-            sources = (*ctx.saved_tensors, *weights)
-            return tuple(g if g is None else _Refusal.apply(owner, g, *sources) for g in gradients)
+            sources = (*ctx.saved_tensors, *d_outputs)
+            return tuple(None if gradient is None else _NoSecondDerivative.apply(owner, gradient, *sources) for gradient in gradients)
 
         return guarded
 
     return decorate
 
 
-class _Refusal(torch.autograd.Function):
+class _NoSecondDerivative(torch.autograd.Function):
+    """The identity on `gradient`, tied into the graph at `sources`, with a backward pass that raises."""
+
     @staticmethod
     def forward(ctx: Any, owner: str, gradient: Tensor, *sources: Tensor | None) -> Tensor:
         ctx.owner = owner
         return gradient.clone()
 
     @staticmethod
-    def backward(ctx: Any, *weights: Tensor) -> None:
+    def backward(ctx: Any, *d_outputs: Tensor) -> None:
         raise RuntimeError(f"{ctx.owner} has no second derivatives, as a gradient penalty would need.")

@@ -10,6 +10,21 @@ from gnn_lse.models.scaled import FEATURES, TARGETS, ScaledModel
 
 
 class MLP(ScaledModel):
+    """A multilayer perceptron from all buses' features to all buses' outputs.
+
+    Args:
+        grid: The grid whose voltages it predicts.
+        hidden: The width of each hidden layer.
+        layers: The number of hidden layers.
+        target_scaling: "per_bus" or "pooled", as in `ScaledModel`.
+
+    Example:
+        >>> from gnn_lse import load_case
+        >>> model = MLP(load_case("ieee118"))
+        >>> sum(parameter.numel() for parameter in model.parameters())  # as in the paper
+        373858
+    """
+
     architecture = "mlp"
     per_bus_features = True
 
@@ -20,9 +35,11 @@ class MLP(ScaledModel):
         super().__init__(grid, target_scaling, hidden=hidden, layers=layers)
         buses = len(grid.bus_ids)
         self.layers = nn.Sequential()
-        for inputs, outputs in pairwise([FEATURES * buses, *[hidden] * layers]):
+        widths = [FEATURES * buses] + [hidden] * layers
+        for inputs, outputs in pairwise(widths):
             self.layers.extend([nn.Linear(inputs, outputs), nn.ReLU()])
         self.layers.append(nn.Linear(hidden, TARGETS * buses))
 
     def regress(self, features: Tensor, outages: Tensor) -> Tensor:
+        """Map (scenarios, buses, 5) `features` to (scenarios, buses, 3). It ignores `outages`."""
         return self.layers(features.flatten(1)).unflatten(1, (-1, TARGETS))

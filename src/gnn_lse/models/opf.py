@@ -1,5 +1,10 @@
-"""`gnn_opf` and `mlp_opf`: from a scenario's features to its optimum's primal and dual values."""
+"""The models that give `OPF` a warm start: `gnn_opf` and `mlp_opf`.
 
+From a scenario's features, they predict the primal and dual values of its optimum. `gnn_lse.opf.warm_start`
+defines the features and the targets.
+"""
+
+import math
 from functools import cached_property
 from typing import Any
 
@@ -8,75 +13,104 @@ import torch
 from torch import Tensor
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.models.layers import LayeredModel
+from gnn_lse.inference.model_kinds import WARM_START_GNN, WARM_START_MLP
+from gnn_lse.models.layers import KernelBackedModel
 from gnn_lse.opf.interior_point.engine import Optimiser
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.warm_start.space import GNN, MLP, Constants, Space
+from gnn_lse.opf.warm_start.space import WarmStartConstants, WarmStartLayout
 
 
-class OPFModel(LayeredModel):
-    """It gives the scaled targets of `dispatch.warm`, then the log of its error over the usual."""
+class OPFModel(KernelBackedModel):
+    """The base class of both models, which takes a `grid` with costs and the sizes of the layers.
+
+    `forward` returns (scenarios, targets + 1). The targets are scaled. The last column estimates the
+    logarithm of the model's error in this scenario over its usual error.
+    """
 
     def __init__(self, grid: Grid, **settings: int) -> None:
         super().__init__(grid, **settings)
-        self._hold(self.space.constant_shapes(), self.space.weight_shapes(settings))
+        self._register_arrays(self.space.constant_shapes(), self.space.weight_shapes(settings))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in super().__getstate__().items() if name != "space"}
+        # A copy builds its own layout on first use.
+        state = super().__getstate__()
+        return {name: value for name, value in state.items() if not isinstance(value, WarmStartLayout)}
 
     @cached_property
-    def space(self) -> Space:
+    def space(self) -> WarmStartLayout:
+        """The layout of this model's features and targets on its grid."""
         problem = problem_of(self.grid)
-        return Space(problem, Optimiser(problem, 1).program(), self.architecture)
+        return WarmStartLayout(problem, Optimiser(problem, 1).program(), self.architecture)
 
     def digest(self) -> str:
+        """A hash of the grid's network and its units in service. Costs and limits may change."""
         return self.space.digest
 
-    def prepare(self, constants: Constants) -> None:
-        """Called once before training."""
-        self._keep(**constants)
+    def prepare(self, constants: WarmStartConstants) -> None:
+        """Store the `constants` that were fitted to the training scenarios. Call before training."""
+        self._set_constants(**constants)
 
 
 class OPFMLP(OPFModel):
-    """It reads the loads, the merit order and which branches are open."""
+    """A perceptron that reads the loads, the merit order and which branches are open.
 
-    architecture = MLP
+    Args:
+        grid: A grid with generator costs.
+        hidden: The width of its two hidden layers.
+    """
+
+    architecture = WARM_START_MLP
 
     def __init__(self, grid: Grid, hidden: int = 128) -> None:
         super().__init__(grid, hidden=hidden)
 
     def forward(self, features: Tensor) -> Tensor:
-        return self._head(features)
+        """Map scaled `features`, a row for each scenario, to (scenarios, targets + 1)."""
+        return self._run_head(features)
 
 
 class OPFGNN(OPFModel):
-    """It reads the loads and the merit order at each bus, and at each branch end the DC flow on the
-    scenario's own topology. So it sees an outage by its effects."""
+    """A graph network that reads the loads and the merit order at each bus, and DC flows at each branch end.
 
-    architecture = GNN
+    The flows are those of the scenario's own topology, so it sees an outage by its effects.
+
+    Args:
+        grid: A grid with generator costs.
+        hidden: The channels of each bus and branch end.
+        rounds: The rounds of message passing.
+        summary: The channels of each bus that the head reads.
+        head: The width of the head, which reads every bus.
+    """
+
+    architecture = WARM_START_GNN
 
     def __init__(
         self, grid: Grid, hidden: int = 8, rounds: int = 1, summary: int = 2, head: int = 64
     ) -> None:
         super().__init__(grid, hidden=hidden, rounds=rounds, summary=summary, head=head)
-        self._hold_graph(self.space.problem.network, np.zeros(self.space.n_target, np.int64))
-        self.register_load_state_dict_post_hook(_find_target_buses)
+        # The targets' buses depend on the branch limits that `prepare` or a state dict chooses.
+        self._register_graph(self.space.problem.network, np.zeros(self.space.n_target, np.int64))
+        self.register_load_state_dict_post_hook(_update_target_buses)
 
-    def prepare(self, constants: Constants) -> None:
+    def prepare(self, constants: WarmStartConstants) -> None:
+        """Store the `constants` as `OPFModel` does, and find each target's bus."""
         super().prepare(constants)
-        _find_target_buses(self)
+        _update_target_buses(self)
 
     def forward(self, features: Tensor) -> Tensor:
+        """Map scaled `features`, a row for each scenario, to (scenarios, targets + 1)."""
         network = self.space.problem.network
-        shapes = self.space.planes
-        sizes = [int(np.prod(shape)) for shape in shapes]
-        buses, ends = (
-            part.unflatten(1, s)
-            for part, s in zip(features[:, : sum(sizes)].split(sizes, 1), shapes, strict=True)
+        bus_shape = self.space.bus_feature_shape
+        end_shape = self.space.end_feature_shape
+        sizes = [math.prod(bus_shape), math.prod(end_shape)]
+        buses, ends = features[:, : sum(sizes)].split(sizes, 1)
+        return self._run_gnn(
+            bus_features=buses.unflatten(1, bus_shape)[..., : network.n_bus],
+            end_features=ends.unflatten(1, end_shape)[..., : network.n_branch],
+            total_load=features[:, -1],
         )
-        return self._gnn(buses[..., : network.n_bus], ends[..., : network.n_branch], features[:, -1])
 
 
-def _find_target_buses(model: Any, *_: object) -> None:
-    buses = model.space.target_buses(model.chosen.numpy(force=True))
+def _update_target_buses(model: OPFGNN, _incompatible_keys: object = None) -> None:
+    buses = model.space.target_buses(model.get_buffer("chosen").numpy(force=True))
     model.get_buffer("_target_bus").copy_(torch.from_numpy(buses))
