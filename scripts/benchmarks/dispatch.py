@@ -23,8 +23,8 @@ from gnn_lse.data.sampler import Sampler
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.opf.approximate.answer import Dispatch
-from gnn_lse.opf.approximate.pipeline import Pipeline
-from gnn_lse.opf.approximate.policy import Policy
+from gnn_lse.opf.approximate.pipeline import DispatchPipeline
+from gnn_lse.opf.approximate.policy import DispatchPolicy
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
 RUNS = Path("outputs/dispatch-benchmark")
@@ -101,7 +101,7 @@ def _race(case: str, suite: str, count: int) -> None:
     origins = {model: ModelFile.read(path).provenance for model, path in files.items()}
     sampler = Sampler(grid, DispatchDataSettings(**origins[MODELS[0]]["config"]["data"] | {"workers": None}))
     reference = sampler.references(f"{case}, {suite}", count, STREAM, *SUITES[suite])
-    scenarios, policy = reference.scenarios, Policy.read(files[MODELS[0]], grid)
+    scenarios, policy = reference.scenarios, DispatchPolicy.read(files[MODELS[0]], grid)
     optimum = policy.linearised.problem.costs.total(scenarios.pg)
     given = scenarios.pd, scenarios.qd, scenarios.opened() * (1 if SUITES[suite][0] else len(scenarios))
 
@@ -109,7 +109,7 @@ def _race(case: str, suite: str, count: int) -> None:
         model: partial(_read, gnn_lse.Dispatcher(grid, path, 1).solve, *given)
         for model, path in files.items()
     }
-    unlearned = Pipeline(policy.linearised, 1)
+    unlearned = DispatchPipeline(policy.linearised, 1)
     calls["no learning"] = partial(_read, lambda: Dispatch(unlearned.solve(scenarios, lambda _: None, 1e-4)))
     calls["opf"] = partial(_read, gnn_lse.OPF(grid, threads=1).solve, *given)
     answers = {name: call() for name, call in calls.items()}

@@ -125,7 +125,7 @@ def labels(*_: object) -> None:
         sampler = OPFSampler(
             grid, OPFDataSettings(count, load_range=[0.85, 1.15], level_range=[0.8, 1.1], workers=1)
         )
-        labeller, scenarios = Labeller(OPFGNN(grid).space, sampler), sampler.part(TEST, count)
+        labeller, scenarios = Labeller(OPFGNN(grid).layout, sampler), sampler.part(TEST, count)
         print_row(case, number(count / best_times([partial(labeller.examples, scenarios)], 2)[0]))
 
 

@@ -18,7 +18,7 @@ from common import best_times, load, measured_command, pglib_file, phasors, prin
 import gnn_lse
 from gnn_lse.evaluation.table import number
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 
@@ -61,7 +61,7 @@ def by_ipopt(grid: gnn_lse.Grid, scenarios: dict[str, Any], mode: str) -> tuple[
     """Its answers, their cost, and the seconds of each. Building its program is not counted."""
     problem = problem_of(grid)
     data = data_of(problem, Scenarios.of(grid, **scenarios))
-    found, (seconds, _) = optima(problem, data, mode=mode)
+    found, (seconds, _) = ipopt_optima(problem, data, mode=mode)
     cost = problem.cost(found.pg, found.qg, data.running * scenarios.get("cost_scale", 1))
     return found, np.where(data.strands_load(), np.nan, cost), seconds
 

@@ -18,12 +18,12 @@ from gnn_lse.data.batch import Loads
 from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
-from gnn_lse.opf.approximate.pipeline import Pipeline
-from gnn_lse.opf.ipopt.optima import optima
-from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.approximate.pipeline import DispatchPipeline
+from gnn_lse.opf.ipopt.optima import ipopt_optima
+from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.schedule import Schedule
+from gnn_lse.opf.record import DispatchFields
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
 from gnn_lse.workers import in_processes
@@ -35,7 +35,7 @@ def excesses(problem, scenarios, vm, va, pg, qg):
     """(scenarios, constraints) by the statement of record."""
     base = problem.network.base_mva
     stated = constraints(
-        problem, data_of(problem, scenarios), Point(vm, np.deg2rad(va), pg / base, qg / base)
+        problem, data_of(problem, scenarios), OperatingPoint(vm, np.deg2rad(va), pg / base, qg / base)
     )
     return {name: abs(each.excess) for name, each in stated.items()}
 
@@ -43,7 +43,7 @@ def excesses(problem, scenarios, vm, va, pg, qg):
 @pytest.mark.parametrize("mode", ["cold", "warm", "tight"])
 def test_ipopts_constraints_are_those_of_record(grid, mode):
     scenarios = Scenarios.of(grid, **loads(grid, 3, 0.9, 1), outages=[[], [2], [15]])
-    found, _ = optima(problem := problem_of(grid), data_of(problem, scenarios), mode=mode)
+    found, _ = ipopt_optima(problem := problem_of(grid), data_of(problem, scenarios), mode=mode)
     assert (
         max(
             each.max()
@@ -57,10 +57,10 @@ def test_the_repairs_and_the_losss_limits_are_those_of_record(grid):
     model = DispatchMLP(grid).double()
     model.prepare(Sampler(grid, DispatchDataSettings(100, labels=False)))
     given = loads(grid, 12, 0.9, 1.3) | {"outages": [[row % 9] for row in range(12)]}
-    scenarios, pipeline = Scenarios.of(grid, **given), Pipeline(model.linearised, 1)
+    scenarios, pipeline = Scenarios.of(grid, **given), DispatchPipeline(model.linearised, 1)
     attempts = pipeline.begin(scenarios)
     pipeline.learn(attempts, lambda part: model(part).detach().numpy(), 1e-4, repair=False)
-    raw = Schedule(pipeline.answer(attempts, keep_infeasible=True))
+    raw = DispatchFields(pipeline.answer(attempts, keep_infeasible=True))
     found = excesses(problem_of(grid), scenarios, raw.flow.vm, raw.flow.va, raw.pg, raw.qg)
     worst = np.hstack(list(found.values())).max(axis=1)
     assert sum(each.max() > 1e-3 for each in found.values()) >= 4

@@ -13,8 +13,8 @@ from gnn_lse.data.sampler import Sampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
 from gnn_lse.models.file import save_model
-from gnn_lse.opf.approximate.kernels.nearest import Program, new_work, shortest_step
-from gnn_lse.opf.approximate.policy import Policy
+from gnn_lse.opf.approximate.kernels.shortest_step import StepProblem, new_workspace, shortest_step
+from gnn_lse.opf.approximate.policy import DispatchPolicy
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
 
@@ -48,13 +48,15 @@ def test_the_compiled_models_give_what_torch_gives(grid, tmp_path, kind, setting
         expected = model(scenarios).numpy()
     save_model(tmp_path / "model", model)
     assert expected.std(axis=0).min() > 1e-3
-    assert_allclose(Policy.read(tmp_path / "model", grid).predict(scenarios), expected, rtol=1e-4, atol=1e-4)
+    assert_allclose(
+        DispatchPolicy.read(tmp_path / "model", grid).predict(scenarios), expected, rtol=1e-4, atol=1e-4
+    )
 
 
 @njit
 def step_of(program):
     step = np.empty((1, len(program.floor)))
-    shortest_step(program, len(program.low), new_work(len(program.low), len(program.floor)), step)
+    shortest_step(program, len(program.low), new_workspace(len(program.low), len(program.floor)), step)
     return step[0]
 
 
@@ -79,12 +81,12 @@ def test_the_shortest_step_is_scipys(seed):
         },
         tol=1e-12,
     )
-    assert_allclose(step_of(Program(rows, low, high, floor, ceiling)), expected.x, atol=1e-4)
+    assert_allclose(step_of(StepProblem(rows, low, high, floor, ceiling)), expected.x, atol=1e-4)
 
 
 def test_rows_in_conflict_meet_halfway():
     rows, endless = np.array([[1.0, 0], [1, 0]]), np.full(2, np.inf)
-    program = Program(rows, np.array([3, -np.inf]), np.array([np.inf, 1]), -endless, endless)
+    program = StepProblem(rows, np.array([3, -np.inf]), np.array([np.inf, 1]), -endless, endless)
     assert_allclose(step_of(program), [2, 0], atol=1e-5)
 
 

@@ -10,9 +10,10 @@ import torch
 from torch import nn
 from torch_geometric.nn import NNConv
 
-from gnn_lse.models import compiled, team
+from gnn_lse.models.compiled import functions as compiled
+from gnn_lse.models.compiled import threads as compiled_threads
+from gnn_lse.models.compiled.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU, product
 from gnn_lse.models.conv import SharedEdgeConv
-from gnn_lse.models.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU, product
 
 pytestmark = pytest.mark.skipif(not SUITS_THIS_CPU, reason="needs AVX2")
 # A parallel pair, and a bus (6) with no branch.
@@ -21,7 +22,7 @@ ENDS = torch.tensor([[0, 0, 1, 2, 3, 4, 1, 5, 2, 0], [1, 1, 2, 3, 0, 2, 4, 4, 5,
 
 @pytest.fixture(params=[1, 3], ids=["one thread", "three threads"])
 def threads(request, monkeypatch):
-    monkeypatch.setattr(team, "_LEAST_EFFORT", 1)
+    monkeypatch.setattr(compiled_threads, "_LEAST_FLOATS_A_THREAD", 1)
     usual = torch.get_num_threads()
     torch.set_num_threads(request.param)
     torch.manual_seed(0)
@@ -103,7 +104,7 @@ def test_tables_that_do_not_fit_never_reach_a_kernel(shape, scenarios):
 
 
 def test_without_openmp_plain_threads_serve(threads, monkeypatch):
-    monkeypatch.setattr(team, "_openmp", lambda: None)
+    monkeypatch.setattr(compiled_threads, "_openmp", lambda: None)
     assert_near(*against_nnconv(9, 11, False, True), 1e-5)
 
 
@@ -113,7 +114,7 @@ def test_an_error_in_a_thread_reaches_the_caller(threads):
             raise MemoryError
 
     with pytest.raises(MemoryError):
-        team.share_scenarios(np.empty((2, 9, 2)), work)
+        compiled_threads.share_scenarios(np.empty((2, 9, 2)), work)
 
 
 @pytest.mark.parametrize("training", [False, True])
@@ -123,7 +124,10 @@ def test_the_activation_is_batch_norm_relu_and_dropout(threads, training):
         nn.init.normal_(values)
     stock, rate = copy.deepcopy(norm).double(), 0.2 * training
     x = (torch.randn(40, 50, 37) + 100 * training).requires_grad_()  # a mean that would cancel in float32
-    ours, plain = compiled.activated(x, norm, rate), stock(x.double().flatten(0, 1)).view(x.shape).relu()
+    ours, plain = (
+        compiled.norm_relu_dropout(x, norm, rate),
+        stock(x.double().flatten(0, 1)).view(x.shape).relu(),
+    )
     assert (ours > 0).sum() / (plain > 0).sum() == pytest.approx(1 - rate, abs=0.01)
     theirs, pull = plain * (ours > 0) / (1 - rate), torch.randn(x.shape)
     found = [
@@ -135,10 +139,10 @@ def test_the_activation_is_batch_norm_relu_and_dropout(threads, training):
 
 def test_dropout_follows_the_seed_and_is_independent_between_neighbours(threads):
     norm, x = nn.BatchNorm1d(64).eval(), torch.ones(50, 60, 64)
-    first, second = ((compiled.activated(x, norm, 0.5) > 0) for _ in range(2))
+    first, second = ((compiled.norm_relu_dropout(x, norm, 0.5) > 0) for _ in range(2))
     torch.manual_seed(0)
     torch.set_num_threads(2)
-    assert torch.equal(compiled.activated(x, norm, 0.5) > 0, first)
+    assert torch.equal(compiled.norm_relu_dropout(x, norm, 0.5) > 0, first)
     for other in (second, *(first.roll(1, axis) for axis in range(3))):
         assert (first == other).float().mean() == pytest.approx(0.5, abs=0.005)
 

@@ -7,12 +7,12 @@ from numpy.testing import assert_allclose
 from opf.truth import quietly, random_case, with_terms
 
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.interior_point.engine import Optimiser
 from gnn_lse.opf.interior_point.kernels import factors, limits
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
 from gnn_lse.opf.interior_point.kernels.exchange import put
 from gnn_lse.opf.interior_point.kernels.records import WIDTH, Rules, double, formula, store
-from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.interior_point.optimiser import Optimiser
+from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.simd.formulas import any_lane, only_if, where
@@ -73,12 +73,12 @@ class Equations:
         """The balances and every h, in the kernels' order, from the statement of record."""
         program, network, ordering = self.program, self.problem.network, self.program.ordering
         buses, y = x[: 4 * self.n].reshape(-1, 4)[ordering.position], x[4 * self.n :]
-        outputs, ties = np.bincount(program.outputs.column, y)[: 2 * network.n_gen], self.problem.ties
-        outputs[ties.follower] += ties.share * outputs[ties.leader]
+        outputs, linked = np.bincount(program.outputs.column, y)[: 2 * network.n_gen], self.problem.linked
+        outputs[linked.follower] += linked.share * outputs[linked.leader]
         (pg, qg), loads = outputs.reshape(2, 1, -1), program.outputs.flexible
         flexible = loads.summed(y[None, len(y) - len(loads.curve) :])
         vm, va = np.exp(buses[None, :, 1]), buses[None, :, 0]
-        found = constraints(self.problem, self.data, Point(vm, va, pg, qg, 0.0, flexible))
+        found = constraints(self.problem, self.data, OperatingPoint(vm, va, pg, qg, 0.0, flexible))
         balance = np.column_stack(
             [found[name].value[0, ordering.buses] for name in ("p_balance", "q_balance")]
         )

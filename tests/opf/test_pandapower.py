@@ -158,7 +158,7 @@ def test_a_model_of_release_02_opens_and_keeps_the_limits_that_it_never_saw(name
     loads = {"pd": grid.pd * levels, "qd": grid.qd * levels}
     answer, best = Dispatcher(grid, path).solve(**loads, tol=1e-6), OPF(grid).solve(**loads)
     assert set(answer.status) <= {"learned", "repaired"} and (answer.cost > best.cost - 0.02).all()
-    assert (answer.flow.loading <= 100 * problem.allowed + 1e-3).all()
+    assert (answer.flow.loading <= 100 * problem.max_loading + 1e-3).all()
     assert (answer.flow.vm <= problem.vmax + 1e-6).all() and (answer.flow.vm >= problem.vmin - 1e-6).all()
 
 

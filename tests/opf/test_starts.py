@@ -94,10 +94,10 @@ def test_a_wild_model_loses_no_scenario(runs, tmp_path, seed):
 def test_the_compiled_models_give_what_torch_gives(tmp_path, kind, settings):
     torch.manual_seed(0)
     model, scenarios = kind(GRID, **settings), Scenarios.of(GRID, **mixed(19))
-    space, data = model.space, OPFDataSettings(200, level_range=[0.6, 0.9], load_range=[0.9, 1.1])
-    model.prepare(constants := Labeller(space, OPFSampler(GRID, data)).constants)
-    batch = space.program.batch(data_of(space.problem, scenarios), np.arange(19))
-    read, hints = space.features(space.reader(constants), batch)
+    layout, data = model.layout, OPFDataSettings(200, level_range=[0.6, 0.9], load_range=[0.9, 1.1])
+    model.prepare(constants := Labeller(layout, OPFSampler(GRID, data)).constants)
+    batch = layout.program.batch(data_of(layout.problem, scenarios), np.arange(19))
+    read, hints = layout.features(layout.reader(constants), batch)
     with torch.no_grad():
         for weight in model.parameters():
             weight += 0.1 * torch.randn_like(weight)
@@ -105,21 +105,21 @@ def test_the_compiled_models_give_what_torch_gives(tmp_path, kind, settings):
     save_model(tmp_path / "model", model)
     start = OPFEngine(GRID, tmp_path / "model", 1).predictor.start(batch)
     expected, n = constants["centre"] + constants["scale"] * scaled + constants["hint_gain"] * hints, 30
-    buses = start.state[:, : 4 * n].reshape(19, n, 4)[:, space.program.ordering.position]
+    buses = start.state[:, : 4 * n].reshape(19, n, 4)[:, layout.program.ordering.position]
     assert scaled.std(axis=0).min() > 1e-3
     assert_allclose(np.hstack([buses[..., 2], buses[..., 3]]), expected[:, n : 3 * n], atol=1e-4)
-    assert_allclose(start.state[:, 4 * n :], expected[:, 4 * n : 3 * n + space.n_bounded], atol=1e-4)
+    assert_allclose(start.state[:, 4 * n :], expected[:, 4 * n : 3 * n + layout.n_bounded], atol=1e-4)
     d = start.slack[:, :n] - constants["kappa"][:n] * start.multiplier[:, :n]
     assert_allclose(d, expected[:, 3 * n : 4 * n] - np.log(GRID.vmin), atol=1e-4)
 
 
 def test_the_gnn_reads_the_dc_flows_of_the_scenarios_own_topology():
     grid = load_case("ieee30")
-    space, network = OPFGNN(grid).space, network_of(grid)
-    constants = {name: np.zeros(shape) for name, shape in space.constant_shapes().items()}
+    layout, network = OPFGNN(grid).layout, network_of(grid)
+    constants = {name: np.zeros(shape) for name, shape in layout.constant_shapes().items()}
     constants["feature_gain"] += 2.0**-10
-    batch = space.program.batch(data_of(space.problem, Scenarios.of(grid, outages=[[], [6]])), np.arange(2))
-    table = space.features(space.reader(constants), batch)[0] * 2.0**10
+    batch = layout.program.batch(data_of(layout.problem, Scenarios.of(grid, outages=[[], [6]])), np.arange(2))
+    table = layout.features(layout.reader(constants), batch)[0] * 2.0**10
     buses, ends = (
         table[:, : 6 * 32].reshape(2, 6, 32)[..., :30],
         table[:, 6 * 32 :][:, :480].reshape(2, 5, 2, 48),

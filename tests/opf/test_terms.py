@@ -15,10 +15,10 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
 from gnn_lse.opf.interior_point import engine
-from gnn_lse.opf.problem.constraints import Point, constraints
+from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.schedule import record_of
+from gnn_lse.opf.record import record_of
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
 LIMITS = Path(__file__).parents[1] / "data/limits"
@@ -117,7 +117,7 @@ def test_random_grids_with_every_term_agree_with_ipopt_and_the_statement_of_reco
     data = data_of(problem, Scenarios.of(grid, **given), shed_price)
     va = np.unwrap(np.deg2rad(best.flow.va))
     shed = best.shed_mw / base / np.where(data.pd > 0, data.pd, 1)
-    point = Point(best.flow.vm, va, best.pg / base, best.qg / base, shed, record_of(best).flexible)
+    point = OperatingPoint(best.flow.vm, va, best.pg / base, best.qg / base, shed, record_of(best).flexible)
     for name, stated in constraints(problem, data, point).items():
         assert np.abs(stated.excess[best.optimal]).max(initial=0) <= 1e-6, name
 

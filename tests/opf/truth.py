@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from gnn_lse import load_case
 from gnn_lse.grid.offers import DcLine, FlexibleLoad, Terms
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 
@@ -23,7 +23,7 @@ def by_ipopt(grid, shed_price=None, **scenarios):
     """Its answers, and their cost."""
     problem = problem_of(grid)
     data = data_of(problem, Scenarios.of(grid, **scenarios), shed_price)
-    found = optima(problem, data, mode="tight")[0]
+    found = ipopt_optima(problem, data, mode="tight")[0]
     cost = problem.cost(found.pg, found.qg, data.running * scenarios.get("cost_scale", 1))
     return found, cost + problem.flexible.cost(found.flexible, data.live)
 

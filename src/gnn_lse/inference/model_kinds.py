@@ -6,6 +6,7 @@ DISPATCH_GNN = "gnn_dispatch"
 DISPATCH_MLP = "mlp_dispatch"
 WARM_START_GNN = "gnn_opf"
 WARM_START_MLP = "mlp_opf"
+ERROR_ESTIMATE_KEY = "doubt"  # the name under which files store a warm start's `error_estimate`
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,9 @@ class SharedEdgeConv(NNConv):
 
     bfloat16 = False  # in training, round the factors of large products where the CPU then multiplies faster
 
-    def forward_batch(self, x: Tensor, ends: Tensor, edge_features: Tensor, closed: Tensor | None = None) -> Tensor:
+    def forward_batch(
+        self, x: Tensor, ends: Tensor, edge_features: Tensor, closed: Tensor | None = None
+    ) -> Tensor:
         """Pass messages both ways along each branch.
 
         Args:
@@ -55,7 +57,9 @@ class SharedEdgeConv(NNConv):
             out = out.index_add(0, target, messages)
         return out + self.bias
 
-    def _forward_by_basis(self, x: Tensor, ends: Tensor, edge_features: Tensor, closed: Tensor | None) -> Tensor:
+    def _forward_by_basis(
+        self, x: Tensor, ends: Tensor, edge_features: Tensor, closed: Tensor | None
+    ) -> Tensor:
         """Use W = the sum over k of coefficients[k] basis[k], so that no scenario needs its own matrices.
 
         That holds because the edge network ends in a linear layer. The coefficients are that layer's inputs
@@ -86,7 +90,9 @@ class SharedEdgeConv(NNConv):
         return out
 
 
-def _check_shapes(x: Tensor, ends: Tensor, coefficients: Tensor, closed: Tensor | None, channels: int) -> None:
+def _check_shapes(
+    x: Tensor, ends: Tensor, coefficients: Tensor, closed: Tensor | None, channels: int
+) -> None:
     """The kernels check neither bounds nor precision."""
     branches = ends.shape[1]
     scenarios = x.shape[1]

@@ -28,7 +28,10 @@ def first_order_only(owner: str) -> Callable[[Backward], Backward]:
             if not torch.is_grad_enabled():  # no create_graph
                 return gradients
             sources = (*ctx.saved_tensors, *d_outputs)
-            return tuple(None if gradient is None else _NoSecondDerivative.apply(owner, gradient, *sources) for gradient in gradients)
+            return tuple(
+                None if gradient is None else _NoSecondDerivative.apply(owner, gradient, *sources)
+                for gradient in gradients
+            )
 
         return guarded
 

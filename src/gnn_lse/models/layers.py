@@ -14,6 +14,7 @@ from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
 from gnn_lse.inference.loader import Shapes, is_layer_size
+from gnn_lse.inference.model_kinds import ERROR_ESTIMATE_KEY
 from gnn_lse.inference.weights import branch_end_graph
 from gnn_lse.models.base import Model
 from gnn_lse.models.physics import constant_buffer
@@ -101,8 +102,7 @@ class KernelBackedModel(Model):
 
 
 def _initial_weight(name: str, shape: tuple[int, ...]) -> Tensor:
-    # "doubt" is the stored key of the warm start's error estimates.
-    if name.endswith("bias") or name in ("local", "doubt"):
+    if name.endswith("bias") or name in ("local", ERROR_ESTIMATE_KEY):
         return torch.zeros(shape)
     if name.endswith("embedding"):
         return _EMBEDDING_STD * torch.randn(shape)

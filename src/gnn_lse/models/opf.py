@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.inference.model_kinds import WARM_START_GNN, WARM_START_MLP
+from gnn_lse.inference.model_kinds import ERROR_ESTIMATE_KEY, WARM_START_GNN, WARM_START_MLP
 from gnn_lse.models.layers import KernelBackedModel
-from gnn_lse.opf.interior_point.engine import Optimiser
+from gnn_lse.opf.interior_point.optimiser import Optimiser
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.warm_start.space import WarmStartConstants, WarmStartLayout
+from gnn_lse.opf.warm_start.layout import WarmStartConstants, WarmStartLayout
 
 
 class OPFModel(KernelBackedModel):
@@ -29,7 +29,7 @@ class OPFModel(KernelBackedModel):
 
     def __init__(self, grid: Grid, **settings: int) -> None:
         super().__init__(grid, **settings)
-        self._register_arrays(self.space.constant_shapes(), self.space.weight_shapes(settings))
+        self._register_arrays(self.layout.constant_shapes(), self.layout.weight_shapes(settings))
 
     def __getstate__(self) -> dict[str, Any]:
         # A copy builds its own layout on first use.
@@ -37,14 +37,19 @@ class OPFModel(KernelBackedModel):
         return {name: value for name, value in state.items() if not isinstance(value, WarmStartLayout)}
 
     @cached_property
-    def space(self) -> WarmStartLayout:
+    def layout(self) -> WarmStartLayout:
         """The layout of this model's features and targets on its grid."""
         problem = problem_of(self.grid)
         return WarmStartLayout(problem, Optimiser(problem, 1).program(), self.architecture)
 
+    @property
+    def error_estimate(self) -> Tensor:
+        """(targets,) the learned logarithm of each scaled target's usual error."""
+        return self.weights[ERROR_ESTIMATE_KEY]
+
     def digest(self) -> str:
         """A hash of the grid's network and its units in service. Costs and limits may change."""
-        return self.space.digest
+        return self.layout.digest
 
     def prepare(self, constants: WarmStartConstants) -> None:
         """Store the `constants` that were fitted to the training scenarios. Call before training."""
@@ -89,7 +94,7 @@ class OPFGNN(OPFModel):
     ) -> None:
         super().__init__(grid, hidden=hidden, rounds=rounds, summary=summary, head=head)
         # The targets' buses depend on the branch limits that `prepare` or a state dict chooses.
-        self._register_graph(self.space.problem.network, np.zeros(self.space.n_target, np.int64))
+        self._register_graph(self.layout.problem.network, np.zeros(self.layout.n_target, np.int64))
         self.register_load_state_dict_post_hook(_update_target_buses)
 
     def prepare(self, constants: WarmStartConstants) -> None:
@@ -99,9 +104,9 @@ class OPFGNN(OPFModel):
 
     def forward(self, features: Tensor) -> Tensor:
         """Map scaled `features`, a row for each scenario, to (scenarios, targets + 1)."""
-        network = self.space.problem.network
-        bus_shape = self.space.bus_feature_shape
-        end_shape = self.space.end_feature_shape
+        network = self.layout.problem.network
+        bus_shape = self.layout.bus_feature_shape
+        end_shape = self.layout.end_feature_shape
         sizes = [math.prod(bus_shape), math.prod(end_shape)]
         buses, ends = features[:, : sum(sizes)].split(sizes, 1)
         return self._run_gnn(
@@ -112,5 +117,5 @@ class OPFGNN(OPFModel):
 
 
 def _update_target_buses(model: OPFGNN, _incompatible_keys: object = None) -> None:
-    buses = model.space.target_buses(model.get_buffer("chosen").numpy(force=True))
+    buses = model.layout.target_buses(model.get_buffer("chosen").numpy(force=True))
     model.get_buffer("_target_bus").copy_(torch.from_numpy(buses))

@@ -9,8 +9,8 @@ from torch_geometric.nn import conv as geometric
 
 from gnn_lse.errors import InputError, require, require_counts, suggestion
 from gnn_lse.grid.grid import Grid
-from gnn_lse.models.single_grid import EDGE_FEATURES, SingleGridGNN
 from gnn_lse.models.scaled import FEATURES, TARGETS
+from gnn_lse.models.single_grid import EDGE_FEATURES, SingleGridGNN
 
 _CONV_CLASSES = {
     name: conv_class

@@ -179,7 +179,8 @@ class UnrolledGNN(VoltageModel):
         _, _, _, state_imaginary, state_real, _ = inputs.unbind()
         state_term = _complex_product(state_gain, (state_real, state_imaginary))
         across = [
-            angle_gain[part] * angle - drop_gain[part] * drop + state_term[part] * near_step for part in range(2)
+            angle_gain[part] * angle - drop_gain[part] * drop + state_term[part] * near_step
+            for part in range(2)
         ]
         coupling = (self._coupling.real[:, None], self._coupling.imag[:, None])
         base_flow = (self._flow.real[:, None], self._flow.imag[:, None])

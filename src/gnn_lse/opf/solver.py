@@ -16,25 +16,29 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.opf.interior_point.engine import Optimiser
-from gnn_lse.opf.interior_point.optimised import Optimised, optimised
+from gnn_lse.opf.interior_point.optimiser import Optimiser
+from gnn_lse.opf.interior_point.result import OPFRecord, optimised
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.schedule import Schedule, copied
+from gnn_lse.opf.record import DispatchFields, copied_field
 
 _FEW = 0.05  # so few unfamiliar scenarios cost little time
 
 
-class OptimalDispatch(Schedule):
+class OptimalDispatch(DispatchFields):
     """Answers of `OPF.solve`, one row per scenario. One that is not optimal is NaN throughout."""
 
-    optimal = copied("feasible")
-    price = copied("answers.found.price")  # (scenarios, buses): what one more MWh of load there would cost
-    price_q = copied("answers.found.price_q")
-    congestion_price = copied("answers.found.congestion_price")  # what one more MVA would save in an hour
-    shed_mw = copied("shed_mw")  # (scenarios, buses)
-    iterations = copied("answers.found.iterations")
-    used_ipopt = copied("answers.used_ipopt")
+    optimal = copied_field("feasible")
+    price = copied_field(
+        "answers.found.price"
+    )  # (scenarios, buses): what one more MWh of load there would cost
+    price_q = copied_field("answers.found.price_q")
+    congestion_price = copied_field(
+        "answers.found.congestion_price"
+    )  # what one more MVA would save in an hour
+    shed_mw = copied_field("shed_mw")  # (scenarios, buses)
+    iterations = copied_field("answers.found.iterations")
+    used_ipopt = copied_field("answers.used_ipopt")
 
     def __repr__(self) -> str:
         name = self._record.problem.grid.name
@@ -125,17 +129,17 @@ class OPFEngine:
         self.threads = self._optimiser.threads
         self.predictor = None
         if model is not None:
-            from gnn_lse.opf.warm_start.predictor import Predictor  # with its kernels
+            from gnn_lse.opf.warm_start.predictor import WarmStartPredictor  # with its kernels
 
             stored = stored or ModelFile.read(model)
-            self.predictor = Predictor(stored, model, self.problem, self._optimiser.program())
+            self.predictor = WarmStartPredictor(stored, model, self.problem, self._optimiser.program())
             self._optimiser.predict = self.predictor.start
         self._arguments = (grid, model, threads, stored)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return OPFEngine, self._arguments
 
-    def solve(self, scenarios: Scenarios, shed_price: float | None = None) -> Optimised:
+    def solve(self, scenarios: Scenarios, shed_price: float | None = None) -> OPFRecord:
         answers = self._optimiser.optimise(
             len(scenarios),
             lambda rows: data_of(self.problem, scenarios[rows], shed_price),

@@ -11,8 +11,8 @@ from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import unpadded
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.opf.interior_point.causes import KINDS
-from gnn_lse.opf.interior_point.optimised import Optimised
-from gnn_lse.opf.schedule import Dispatched
+from gnn_lse.opf.interior_point.result import OPFRecord
+from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.powerflow.results.tables import element_columns, highest
 
 OPTIMUM_TABLES = ("causes", "scenarios")
@@ -36,7 +36,7 @@ def dispatch_columns(
         return _as_scenarios(record, stated)
     which, columns = element_columns(record.solution, table, *record.solution.loads())
     added = {"vg_pu": record.vg} if table == "gen" else {}
-    if isinstance(record, Optimised):
+    if isinstance(record, OPFRecord):
         found = record.answers.found
         added |= (
             {"price": found.price, "price_q": found.price_q, "shed_mw": record.shed_mw}
@@ -50,7 +50,7 @@ def dispatch_columns(
     return which, columns | {key: values.ravel() for key, values in added.items()} | names
 
 
-def _summary(record: Dispatched) -> dict[str, Any]:
+def _summary(record: DispatchRecord) -> dict[str, Any]:
     solution = record.solution
     solution.compute_together()
     columns = {
@@ -65,7 +65,7 @@ def _summary(record: Dispatched) -> dict[str, Any]:
         "vm_max_pu": highest(solution.vm, 1)[0],
         "loading_max_percent": highest(solution.loading, 1)[0],
     }
-    if not isinstance(record, Optimised):
+    if not isinstance(record, OPFRecord):
         return columns
     price = record.answers.found.price
     return columns | {
@@ -78,7 +78,7 @@ def _summary(record: Dispatched) -> dict[str, Any]:
     }
 
 
-def _as_scenarios(record: Optimised, stated: Mapping[str, Array] | None) -> tuple[Array, dict[str, Any]]:
+def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tuple[Array, dict[str, Any]]:
     """The optimal rows, as a table whose power flows on the case are the optima."""
     case = record.case
     network = network_of(record.case)

@@ -111,7 +111,7 @@ class OPFStudy(CostStudy):
         found.used_ipopt = int(record.answers.used_ipopt.sum())
         self._note_energies(found, job, record)
         worth = record.answers.found.congestion_price
-        binds = (record.solution.loading > _BINDS_FROM_PERCENT * record.problem.allowed) & (
+        binds = (record.solution.loading > _BINDS_FROM_PERCENT * record.problem.max_loading) & (
             worth > _BINDS_FROM_PRICE
         )
         found.binding = binds.sum(axis=0)

@@ -96,7 +96,9 @@ def _store_rows(rows: Array, first: int, step: int, totals: Array, floor: float)
 
 
 @inner
-def _pass_messages(model: MessagePassingWeights, ends: Array, at_near: Array, at_far: Array, gathered: Array) -> None:
+def _pass_messages(
+    model: MessagePassingWeights, ends: Array, at_near: Array, at_far: Array, gathered: Array
+) -> None:
     """gathered = each bus's sum of relu(at_near[near] + at_far[far] + ends), over sqrt(degree)."""
     near = model.near
     far = model.far
@@ -112,7 +114,9 @@ def _pass_messages(model: MessagePassingWeights, ends: Array, at_near: Array, at
         for end in range(len(near)):
             i = near[end] * blocks + block
             k = far[end] * blocks + block
-            message = maximum(load(near_rows, i) + load(far_rows, k) + load(end_rows, end * blocks + block), 0.0)
+            message = maximum(
+                load(near_rows, i) + load(far_rows, k) + load(end_rows, end * blocks + block), 0.0
+            )
             store(total, i, load(total, i) + message * degree_scale[near[end]])
 
 
@@ -141,7 +145,9 @@ def _local_outputs(model: MessagePassingWeights, h: Array, local: Array) -> None
 
 
 @kernel
-def run_message_passing(model: MessagePassingWeights, features: Array, n_bus: int, summaries: Array, local: Array) -> None:
+def run_message_passing(
+    model: MessagePassingWeights, features: Array, n_bus: int, summaries: Array, local: Array
+) -> None:
     """Run a GNN up to its head, one scenario at a time.
 
     Args:
@@ -169,9 +175,19 @@ def run_message_passing(model: MessagePassingWeights, features: Array, n_bus: in
     for row in range(len(features)):
         values = flat(features[row])
         bus_features = values[: n_bus_feature * padded_buses]
-        end_features = values[n_bus_feature * padded_buses : n_bus_feature * padded_buses + n_end_feature * padded_ends]
-        _multiply(bus_features.reshape(n_bus_feature, padded_buses).T, model.bus_in, model.bus_embedding, 0.0, h)
-        _multiply(end_features.reshape(n_end_feature, padded_ends).T, model.end_in, model.end_embedding, -np.inf, ends)
+        end_features = values[
+            n_bus_feature * padded_buses : n_bus_feature * padded_buses + n_end_feature * padded_ends
+        ]
+        _multiply(
+            bus_features.reshape(n_bus_feature, padded_buses).T, model.bus_in, model.bus_embedding, 0.0, h
+        )
+        _multiply(
+            end_features.reshape(n_end_feature, padded_ends).T,
+            model.end_in,
+            model.end_embedding,
+            -np.inf,
+            ends,
+        )
 
         for k in range(len(model.gathered_in)):
             _multiply(h, model.near_in[k], zero, -np.inf, at_near)

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 
 from gnn_lse.arrays import Array, Recycler
+from gnn_lse.models.compiled.kernels import messages, norms
+from gnn_lse.models.compiled.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU
+from gnn_lse.models.compiled.threads import share_scenarios
 from gnn_lse.models.first_order import first_order_only
-from gnn_lse.models.kernels import messages, norms
-from gnn_lse.models.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU
-from gnn_lse.models.team import share_scenarios
 
 _ALL_CLOSED = np.empty((0, 0), bool)
-_LEAST_HALVED = 48  # channels, in and out, that repay the rounding to bfloat16
+_LEAST_BFLOAT16_CHANNELS = 48  # channels, in and out, that repay the rounding to bfloat16
 _memory = Recycler(kept=64)
 
 
-def suits(x: Tensor) -> bool:
+def supports(x: Tensor) -> bool:
     plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
     return SUITS_THIS_CPU and plain
 
@@ -34,7 +34,7 @@ def _zeros(shape: tuple[int, ...], dtype: type) -> Array:
     return zeros
 
 
-def _links(ends: Array, buses: int) -> tuple[Array, Array]:
+def _neighbour_lists(ends: Array, buses: int) -> tuple[Array, Array]:
     """Where each bus's rows start in a table of (far bus, branch), and that table."""
     near, far = ends.ravel(), ends[::-1].ravel()
     order = np.argsort(near, kind="stable")
@@ -50,7 +50,9 @@ def _transposed(source: Array, out: Array | None = None) -> Array:
     return out
 
 
-def _summed(x: Array, shapes: list[tuple[int, ...]], dtype: type, work: Callable[..., None]) -> list[Array]:
+def _sum_over_threads(
+    x: Array, shapes: list[tuple[int, ...]], dtype: type, work: Callable[..., None]
+) -> list[Array]:
     """`work(*totals, first, last)` adds to totals of its own, which are then summed in a fixed order."""
     parts: dict[int, list[Array]] = {}
 
@@ -66,46 +68,46 @@ def _summed(x: Array, shapes: list[tuple[int, ...]], dtype: type, work: Callable
     return totals
 
 
-class Messages(torch.autograd.Function):
+class CompiledNNConv(torch.autograd.Function):
     """See `kernels.messages`. `weight` and `offset` are those of the edge network's last layer.
 
-    A `mix` for each scenario must be zero where its branch is open.
+    A `coefficients` for each scenario must be zero where its branch is open.
     """
 
     @staticmethod
     def forward(
         ctx: Any,
         x: Tensor,
-        mix: Tensor,
+        coefficients: Tensor,
         weight: Tensor,
         offset: Tensor,
         root: Tensor,
         bias: Tensor,
         ends: Tensor,
         closed: Tensor | None,
-        half: bool,
+        bfloat16: bool,
     ) -> Tensor:
-        ctx.save_for_backward(x, mix, weight, root)
+        ctx.save_for_backward(x, coefficients, weight, root)
         (outputs, inputs) = root.shape
         table = _array(x)
-        mixes = _array(mix)
-        basis = _memory.empty((mix.shape[-1], inputs, outputs), np.float32)
+        coefficient_array = _array(coefficients)
+        basis = _memory.empty((coefficients.shape[-1], inputs, outputs), np.float32)
         _transposed(_array(weight)[None], basis[:-1].reshape(1, -1, inputs * outputs))
         basis[-1] = _array(offset).reshape(inputs, outputs)
         graph = (
-            _links(_array(ends), len(x))
-            if mix.ndim == 3
+            _neighbour_lists(_array(ends), len(x))
+            if coefficients.ndim == 3
             else (_array(ends), _ALL_CLOSED if closed is None else _array(closed))
         )
-        half = half and HAS_FAST_BFLOAT16 and min(inputs, outputs) >= _LEAST_HALVED
-        ctx.constants = basis, graph, half
-        exchange = messages.varied_exchange if mix.ndim == 3 else messages.exchange
+        bfloat16 = bfloat16 and HAS_FAST_BFLOAT16 and min(inputs, outputs) >= _LEAST_BFLOAT16_CHANNELS
+        ctx.constants = basis, graph, bfloat16
+        add_messages = messages.add_varying_messages if coefficients.ndim == 3 else messages.add_messages
         out = _memory.empty((*x.shape[:2], outputs), np.float32)
         own = (_array(root.T), _array(bias))
 
         def run(*scenarios: int) -> None:
-            messages.own_terms(table, *own, half, out, *scenarios)
-            exchange(table, mixes, basis, *graph, half, out, *scenarios)
+            messages.root_terms(table, *own, bfloat16, out, *scenarios)
+            add_messages(table, coefficient_array, basis, *graph, bfloat16, out, *scenarios)
 
         share_scenarios(max(table, out, key=np.size), run)
         return torch.from_numpy(out)
@@ -113,36 +115,49 @@ class Messages(torch.autograd.Function):
     @staticmethod
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        (x, mix, weight, root) = map(_array, ctx.saved_tensors)
-        (basis, graph, half) = ctx.constants
+        (x, coefficients, weight, root) = map(_array, ctx.saved_tensors)
+        (basis, graph, bfloat16) = ctx.constants
         d_out = _array(given)
-        varied = mix.ndim == 3
+        varying = coefficients.ndim == 3
         wanted = ctx.needs_input_grad[0]
         d_x = _memory.empty(x.shape, np.float32)
         transposed = _transposed(basis)
         no_bias = np.zeros(x.shape[2], np.float32)
 
-        def run(d_mix: Array, d_basis: Array, d_root: Array, d_bias: Array, *scenarios: int) -> None:
-            messages.own_gradients(x, d_out, half, d_root, d_bias, *scenarios)
-            if varied or wanted:
-                messages.own_terms(d_out, root, no_bias, half, d_x, *scenarios)
-            if varied:
-                messages.varied_gradients(
-                    x, d_out, mix, transposed, *graph, half, d_x, d_mix, d_basis, *scenarios
+        def run(d_coefficients: Array, d_basis: Array, d_root: Array, d_bias: Array, *scenarios: int) -> None:
+            messages.root_gradients(x, d_out, bfloat16, d_root, d_bias, *scenarios)
+            if varying or wanted:
+                messages.root_terms(d_out, root, no_bias, bfloat16, d_x, *scenarios)
+            if varying:
+                messages.varying_message_gradients(
+                    x,
+                    d_out,
+                    coefficients,
+                    transposed,
+                    *graph,
+                    bfloat16,
+                    d_x,
+                    d_coefficients,
+                    d_basis,
+                    *scenarios,
                 )
                 return
-            messages.exchange_gradients(x, d_out, mix, weight, *graph, half, d_mix, d_basis, *scenarios)
+            messages.message_gradients(
+                x, d_out, coefficients, weight, *graph, bfloat16, d_coefficients, d_basis, *scenarios
+            )
             if wanted:  # a branch has the same matrix both ways
-                messages.exchange(d_out, mix, transposed, *graph, half, d_x, *scenarios)
+                messages.add_messages(d_out, coefficients, transposed, *graph, bfloat16, d_x, *scenarios)
 
-        shapes = [mix.shape, basis.shape, root.T.shape, (1, len(root))]
-        d_mix, d_basis, d_root, d_bias = _summed(max(x, d_out, key=np.size), shapes, np.float32, run)
+        shapes = [coefficients.shape, basis.shape, root.T.shape, (1, len(root))]
+        d_coefficients, d_basis, d_root, d_bias = _sum_over_threads(
+            max(x, d_out, key=np.size), shapes, np.float32, run
+        )
         d_weight = _transposed(d_basis[:-1].reshape(1, -1, len(weight)))[0]
-        found = (d_mix, d_weight, d_basis[-1].ravel(), d_root.T, d_bias[0])
+        found = (d_coefficients, d_weight, d_basis[-1].ravel(), d_root.T, d_bias[0])
         return torch.from_numpy(d_x) if wanted else None, *map(torch.from_numpy, found), None, None, None
 
 
-class _Activation(torch.autograd.Function):
+class _NormReluDropout(torch.autograd.Function):
     """`mean` and `variance` are those of x itself if `own`, and constants if not."""
 
     @staticmethod
@@ -161,29 +176,31 @@ class _Activation(torch.autograd.Function):
         scale = gain * inverse * _array(weight)
         shift = gain * _array(bias) - mean * scale
         seed = int(torch.randint(2**32, ())) if rate else 0
-        gate = norms.Gate(scale.astype(np.float32), shift.astype(np.float32), seed, int(rate * 2**32))
+        activation = norms.ActivationParameters(
+            scale.astype(np.float32), shift.astype(np.float32), seed, int(rate * 2**32)
+        )
         out = _memory.empty(x.shape, np.float32)
-        share_scenarios(out, partial(norms.activate, _array(x), gate, out))
+        share_scenarios(out, partial(norms.activate, _array(x), activation, out))
         ctx.save_for_backward(x)
-        ctx.constants = mean.astype(np.float32), inverse, gate, gain, own
+        ctx.constants = mean.astype(np.float32), inverse, activation, gain, own
         return torch.from_numpy(out)
 
     @staticmethod
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
         x = _array(*ctx.saved_tensors)
-        (mean, inverse, gate, gain, own) = ctx.constants
+        (mean, inverse, activation, gain, own) = ctx.constants
         d_x = _memory.empty(x.shape, np.float32)
-        moments = partial(norms.passed_moments, x, mean, gate, _array(given), d_x)
-        sums, products = _summed(x, [(2, len(mean))], np.float64, moments)[0]
+        moments = partial(norms.passed_moments, x, mean, activation, _array(given), d_x)
+        sums, products = _sum_over_threads(x, [(2, len(mean))], np.float64, moments)[0]
         share = own / (x.shape[0] * x.shape[1])
-        factors = np.array([gate.scale, share * sums, share * products * inverse**2], np.float32)
+        factors = np.array([activation.scale, share * sums, share * products * inverse**2], np.float32)
         share_scenarios(x, partial(norms.input_gradient, x, mean, factors, d_x))
         d_weight, d_bias = ((gain * each).astype(np.float32) for each in (products * inverse, sums))
         return *map(torch.from_numpy, (d_x, d_weight, d_bias)), None, None, None, None
 
 
-def activated(x: Tensor, norm: Any, rate: float) -> Tensor:
+def norm_relu_dropout(x: Tensor, norm: Any, rate: float) -> Tensor:
     """dropout(relu(norm(x))) with a BatchNorm1d, whose running statistics move if it is training."""
     mean, variance = running = _array(norm.running_mean), _array(norm.running_var)
     if norm.training:
@@ -191,11 +208,12 @@ def activated(x: Tensor, norm: Any, rate: float) -> Tensor:
         count = x.shape[0] * x.shape[1]
         centre = table[:, 0].mean(axis=0)  # near the mean, so that the squares do not cancel
         offset, square = (
-            _summed(table, [(2, len(centre))], np.float64, partial(norms.moments, table, centre))[0] / count
+            _sum_over_threads(table, [(2, len(centre))], np.float64, partial(norms.moments, table, centre))[0]
+            / count
         )
         mean = centre + offset
         variance = np.maximum(square - offset**2, 0)
         for kept, found in zip(running, (mean, variance * count / max(count - 1, 1)), strict=True):
             kept += norm.momentum * (found - kept)
         norm.num_batches_tracked += 1
-    return _Activation.apply(x, norm.weight, norm.bias, mean, variance + norm.eps, norm.training, rate)
+    return _NormReluDropout.apply(x, norm.weight, norm.bias, mean, variance + norm.eps, norm.training, rate)

@@ -14,7 +14,7 @@ import torch
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.chunks import in_threads
 
-_LEAST_EFFORT = 2**16  # floats that repay a thread
+_LEAST_FLOATS_A_THREAD = 2**16  # floats that repay a thread
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
@@ -37,7 +37,7 @@ def share_scenarios(table: Array, work: Callable[[int, int], None]) -> None:
     """
     count = table.shape[1]
     team = torch.get_num_threads()
-    threads = max(1, min(team, count, table.size // _LEAST_EFFORT))
+    threads = max(1, min(team, count, table.size // _LEAST_FLOATS_A_THREAD))
     parts = {k: (count * k // threads, count * (k + 1) // threads) for k in range(threads)}
     errors: list[BaseException] = []
 

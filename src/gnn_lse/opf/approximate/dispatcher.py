@@ -12,13 +12,13 @@ from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.opf.approximate.anchor import Anchor
 from gnn_lse.opf.approximate.answer import Dispatch
-from gnn_lse.opf.approximate.linearised import Linearised
-from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL, Pipeline
-from gnn_lse.opf.approximate.policy import Policy
+from gnn_lse.opf.approximate.base_optimum import DispatchBaseOptimum
+from gnn_lse.opf.approximate.linearised import LinearisedDispatch
+from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL, DispatchPipeline
+from gnn_lse.opf.approximate.policy import DispatchPolicy
 from gnn_lse.opf.problem.structure import problem_of
-from gnn_lse.opf.schedule import Dispatched
+from gnn_lse.opf.record import DispatchRecord
 
 _LEAST_TOL = 1e-8  # that of the power flow
 
@@ -68,19 +68,19 @@ class DispatchEngine:
         self.policy = None
         if model is not None:
             stored = stored or ModelFile.read(model)
-            self.policy = Policy.of(stored, model, grid)
+            self.policy = DispatchPolicy.of(stored, model, grid)
         self._arguments = (grid, model, threads, stored)
         # IPOPT's answers need a power flow to check them, but no optimum to start from.
         vm = np.where(problem.network.regulator >= 0, np.clip(1, problem.vmin, problem.vmax), 1)
-        unoptimised = Anchor(grid.pd, grid.qd, grid.pg, vm, np.zeros(len(vm)))
-        self.pipeline = Pipeline(
-            self.policy.linearised if self.policy else Linearised(problem, unoptimised), threads
+        unoptimised = DispatchBaseOptimum(grid.pd, grid.qd, grid.pg, vm, np.zeros(len(vm)))
+        self.pipeline = DispatchPipeline(
+            self.policy.linearised if self.policy else LinearisedDispatch(problem, unoptimised), threads
         )
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return DispatchEngine, self._arguments
 
-    def solve(self, scenarios: Scenarios, tol: float = DEFAULT_TOL) -> Dispatched:
+    def solve(self, scenarios: Scenarios, tol: float = DEFAULT_TOL) -> DispatchRecord:
         return self.pipeline.solve(scenarios, self.policy.predict if self.policy else None, tol)
 
     def unfamiliar(self, scenarios: Scenarios) -> int:

@@ -7,15 +7,15 @@ import numpy as np
 from gnn_lse.arrays import Array, aligned, read_only
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.inference.network import whole_blocks
+from gnn_lse.inference.weights import padded_count
 from gnn_lse.opf.approximate.kernels import features
-from gnn_lse.opf.approximate.kernels.features import BUS_FEATURES, END_FEATURES, Scaling
-from gnn_lse.opf.approximate.linearised import Linearised
+from gnn_lse.opf.approximate.kernels.features import BUS_FEATURES, END_FEATURES, DispatchFeatureScaling
+from gnn_lse.opf.approximate.linearised import LinearisedDispatch
 from gnn_lse.powerflow.setup.compiled import new_output
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.simd.wide import WIDTH
 
-LEVEL_GAIN = 10.0  # a tenth more load reads as 1
+TOTAL_LOAD_GAIN = 10.0  # a tenth more load reads as 1
 _STEPS = 2
 _FLOW_GAIN = 10.0  # a tenth of a branch's rating reads as 1
 _SPREAD_GAIN = 10.0
@@ -29,7 +29,7 @@ def scaling_shapes(network: Network) -> dict[str, tuple[int, ...]]:
     return {"bus_centre": buses, "bus_gain": buses, "end_centre": ends, "end_gain": ends}
 
 
-def packed(stored: Mapping[str, Array], squash: float = 1.0) -> Scaling:
+def pack_scaling(stored: Mapping[str, Array], squash: float = 1.0) -> DispatchFeatureScaling:
     """The arrays of `scaling_shapes`, laid out as the features are."""
 
     def rows(name: str) -> Array:
@@ -37,11 +37,11 @@ def packed(stored: Mapping[str, Array], squash: float = 1.0) -> Scaling:
         padded = [np.pad(p, [(0, 0)] * (p.ndim - 1) + [(0, -p.shape[-1] % WIDTH)]) for p in planes]
         return read_only(aligned(np.concatenate(padded, axis=None, dtype=np.float64)).reshape(-1, WIDTH))
 
-    return Scaling(rows("centre"), rows("gain"), squash)
+    return DispatchFeatureScaling(rows("centre"), rows("gain"), squash)
 
 
-def grid_features(
-    linearised: Linearised, scenarios: Scenarios, scaling: Scaling, at_once: int
+def gnn_feature_tables(
+    linearised: LinearisedDispatch, scenarios: Scenarios, scaling: DispatchFeatureScaling, at_once: int
 ) -> Iterator[tuple[slice, Array]]:
     """What moved, two chord steps on from the scaled anchor, on each scenario's own topology.
 
@@ -60,26 +60,28 @@ def grid_features(
         yield slice(first, first + len(table)), table
 
 
-def element_features(linearised: Linearised, scenarios: Scenarios, scaling: Scaling) -> tuple[Array, Array]:
-    """`grid_features` as (scenarios, features, buses) and (scenarios, features, 2, branches)."""
+def gnn_features(
+    linearised: LinearisedDispatch, scenarios: Scenarios, scaling: DispatchFeatureScaling
+) -> tuple[Array, Array]:
+    """`gnn_feature_tables` as (scenarios, features, buses) and (scenarios, features, 2, branches)."""
     network = linearised.network
     count = len(scenarios)
-    ((_, table),) = grid_features(linearised, scenarios, scaling, count)
-    buses, ends = np.split(table.reshape(count, -1), [BUS_FEATURES * whole_blocks(network.n_bus)], 1)
+    ((_, table),) = gnn_feature_tables(linearised, scenarios, scaling, count)
+    buses, ends = np.split(table.reshape(count, -1), [BUS_FEATURES * padded_count(network.n_bus)], 1)
     return (
         buses.reshape(count, BUS_FEATURES, -1)[..., : network.n_bus],
         ends.reshape(count, END_FEATURES, 2, -1)[..., : network.n_branch],
     )
 
 
-def fitted_scaling(linearised: Linearised, intact: Scenarios) -> dict[str, Array]:
+def fit_scaling(linearised: LinearisedDispatch, intact: Scenarios) -> dict[str, Array]:
     """A bus feature has one scale on all buses, since they share weights. A flow's is the branch's size."""
     network = linearised.network
     shapes = scaling_shapes(linearised.network)
-    plain = packed(
+    plain = pack_scaling(
         {name: np.full(shape, float("gain" in name)) for name, shape in shapes.items()}, squash=0.0
     )
-    buses, ends = (part.astype(np.float64) for part in element_features(linearised, intact, plain))
+    buses, ends = (part.astype(np.float64) for part in gnn_features(linearised, intact, plain))
     spread = buses.std(axis=0)
     bus_gain = np.zeros(shapes["bus_gain"])
     for feature in range(BUS_FEATURES):
@@ -99,14 +101,14 @@ def fitted_scaling(linearised: Linearised, intact: Scenarios) -> dict[str, Array
     }
 
 
-def load_features(linearised: Linearised, scenarios: Scenarios, out: Array) -> None:
+def write_mlp_features(linearised: LinearisedDispatch, scenarios: Scenarios, out: Array) -> None:
     """Into a zeroed table: the loads' departure from the scaled anchor's, one-hot outages, the level."""
-    anchor = linearised.anchor
+    base_optimum = linearised.base_optimum
     n_bus = linearised.network.n_bus
-    level = linearised.level(scenarios)[:, None]
-    for first, load, base in ((0, scenarios.pd, anchor.pd), (n_bus, scenarios.qd, anchor.qd)):
+    level = linearised.load_change(scenarios)[:, None]
+    for first, load, base in ((0, scenarios.pd, base_optimum.pd), (n_bus, scenarios.qd, base_optimum.qd)):
         typical = np.sqrt(np.mean(base[base != 0] ** 2)) if base.any() else 1.0
         out[:, first : first + n_bus] = (load - base * (1 + level)) * (_SPREAD_GAIN / typical)
     outages = scenarios.outage_rows()
     out[np.arange(len(out))[:, None], np.where(outages >= 0, 2 * n_bus + outages, -1)] = _OUTAGE_GAIN
-    out[:, -1:] = 3 * LEVEL_GAIN * level  # over what the padding of the outages wrote there
+    out[:, -1:] = 3 * TOTAL_LOAD_GAIN * level  # over what the padding of the outages wrote there

@@ -6,10 +6,10 @@ import numpy as np
 
 from gnn_lse.arrays import Array, aligned
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.approximate.anchor import Anchor, grid_at
+from gnn_lse.opf.approximate.base_optimum import DispatchBaseOptimum, grid_at
 from gnn_lse.opf.approximate.kernels import features, limits, repair
-from gnn_lse.opf.approximate.kernels.limits import Limits, Watch
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.approximate.kernels.limits import DispatchLimits, MonitoredLimits
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.kernels.flows import Voltages
 from gnn_lse.powerflow.kernels.layout import Inputs
 from gnn_lse.powerflow.results.flows import flow_terms
@@ -19,37 +19,39 @@ from gnn_lse.simd.wide import WIDTH
 
 VOLTAGE_SCALE = 0.01  # p.u.: a change of set-point that counts as much as half a unit's range
 LOSS_SCALE = 0.005  # of the base load: what an output of 1 adds to the generation scheduled
-_MOST_WATCHED = 256
+_MOST_MONITORED = 256
 _BANDS = (0.001, 0.02, 0.01, 0.01, 0.01, 0.005)  # p.u., for each kind of quantity
 
 
-class Linearised:
+class LinearisedDispatch:
     """A *change* is a model's output: for each unit, for each held bus, and one for the losses."""
 
-    def __init__(self, problem: Problem, anchor: Anchor) -> None:
+    def __init__(self, problem: OPFProblem, base_optimum: DispatchBaseOptimum) -> None:
         self.problem = problem
-        self.anchor = anchor
+        self.base_optimum = base_optimum
         self.network = problem.network
-        self.grid = grid_at(problem, anchor)
+        self.grid = grid_at(problem, base_optimum)
         self.terms = flow_terms(self.grid)
         self.limits = _limits(problem)
         units = problem.units
         held = problem.held
         network = problem.network
-        whole_load = max(np.abs(anchor.pd).sum() / network.base_mva, 1e-3)  # stands in for an endless range
+        whole_load = max(
+            np.abs(base_optimum.pd).sum() / network.base_mva, 1e-3
+        )  # stands in for an endless range
         self.unit_scale = np.minimum((problem.pmax - problem.pmin)[units], whole_load) / 2
         self.unit_limits = problem.pmin[units], problem.pmax[units]
         self.held_limits = np.maximum(problem.vmin[held], VOLTAGE_SCALE), problem.vmax[held]
         self.changes = len(units) + len(held) + 1
-        self._anchor_load = anchor.pd[network.supplied].sum()
-        self.base_load = max(np.abs(anchor.pd[network.supplied]).sum() / network.base_mva, 1e-3)
+        self._base_total_mw = base_optimum.pd[network.supplied].sum()
+        self.base_load = max(np.abs(base_optimum.pd[network.supplied]).sum() / network.base_mva, 1e-3)
 
         position = prepare(self.grid).compiled.system.position
         free = ~np.isin(units, network.balancing)
         low, high = (
             np.concatenate([p[free], v]) for p, v in zip(self.unit_limits, self.held_limits, strict=True)
         )
-        self._controls = repair.Controls(
+        self._controls = repair.RepairControls(
             int(free.sum()),
             np.concatenate([units[free], network.regulator[held]]),
             np.concatenate([2 * position[network.gen_bus[units[free]]], 2 * position[held] + 1]),
@@ -58,16 +60,16 @@ class Linearised:
             high,
             network.balancing,
         )
-        marginal = np.abs(problem.costs.marginal(anchor.pg[None])[0, units])
-        weights = np.abs(anchor.pg[units]) + 1e-9
+        marginal = np.abs(problem.costs.marginal(base_optimum.pg[None])[0, units])
+        weights = np.abs(base_optimum.pg[units]) + 1e-9
         self._step_cost = np.average(marginal * self.unit_scale, weights=weights) if marginal.any() else 1.0
 
-    def level(self, scenarios: Scenarios) -> Array:
+    def load_change(self, scenarios: Scenarios) -> Array:
         """(scenarios,): how far the whole load is from the anchor's, as a share of it."""
         supplied = self.network.supplied
         added = (scenarios.pd if supplied.all() else scenarios.pd[:, supplied]).sum(
             axis=1
-        ) - self._anchor_load
+        ) - self._base_total_mw
         return np.broadcast_to(added / (self.base_load * self.network.base_mva), len(scenarios))
 
     def controlled(self, scenarios: Scenarios, change: Array | None = None) -> Scenarios:
@@ -78,31 +80,33 @@ class Linearised:
         problem = self.problem
         network = self.network
         n_units = len(self.problem.units)
-        level = self.level(scenarios)
-        power = self.anchor.pg[problem.units] / network.base_mva
-        losses = (self.anchor.pg.sum() - self._anchor_load) / network.base_mva
+        level = self.load_change(scenarios)
+        power = self.base_optimum.pg[problem.units] / network.base_mva
+        losses = (self.base_optimum.pg.sum() - self._base_total_mw) / network.base_mva
         wanted = power * (1 + level[:, None])
         total = power.sum() + level * (self.base_load + losses)
-        fixed = np.where(problem.pmax > problem.pmin, self.anchor.pg, problem.pmin * network.base_mva)
+        fixed = np.where(problem.pmax > problem.pmin, self.base_optimum.pg, problem.pmin * network.base_mva)
         pg = np.tile(fixed, (len(total), 1))  # DC lines keep the anchor's
         vg = np.tile(self.grid.vg, (len(total), 1))
         if change is not None:
             wanted = wanted + change[:, :n_units] * self.unit_scale
             total = total + change[:, -1] * (LOSS_SCALE * self.base_load)
-            held = self.anchor.vm[problem.held] + change[:, n_units:-1] * np.float64(VOLTAGE_SCALE)
+            held = self.base_optimum.vm[problem.held] + change[:, n_units:-1] * np.float64(VOLTAGE_SCALE)
             vg[:, network.regulator[problem.held]] = np.clip(held, *self.held_limits)
         features.balance(wanted, total, self.unit_scale, *self.unit_limits)
         pg[:, problem.units] = wanted * network.base_mva
         return replace(scenarios, pg=pg, vg=vg)
 
-    def new_watch(self, count: int) -> Watch:
-        most = min(_MOST_WATCHED, self.limits.low.size)
+    def new_monitored_limits(self, count: int) -> MonitoredLimits:
+        most = min(_MOST_MONITORED, self.limits.low.size)
         lists = np.empty((count, most), np.int32), np.empty((count, most))
         broken = np.zeros((count, *self.limits.low.shape), np.int8)
-        return Watch(np.full(count, np.inf), np.zeros(count, np.int64), *lists, broken)
+        return MonitoredLimits(np.full(count, np.inf), np.zeros(count, np.int64), *lists, broken)
 
-    def check(self, inputs: Inputs, voltages: Voltages, rows: Array, tol: float, watch: Watch) -> None:
-        limits.check(self.terms, self.limits, inputs, voltages, rows, tol, watch)
+    def check(
+        self, inputs: Inputs, voltages: Voltages, rows: Array, tol: float, monitored: MonitoredLimits
+    ) -> None:
+        limits.check(self.terms, self.limits, inputs, voltages, rows, tol, monitored)
 
     def repair(
         self,
@@ -110,24 +114,30 @@ class Linearised:
         inputs: Inputs,
         phasors: Array,
         rows: Array,
-        watch: Watch,
+        monitored: MonitoredLimits,
         margin: float,
         pull: float,
     ) -> None:
         """Change these rows of `scenarios.pg` and `vg` in place, after `check`."""
         compiled = prepare(self.grid).compiled
         alike = rows[
-            np.argsort(watch.length[rows], kind="stable")
+            np.argsort(monitored.length[rows], kind="stable")
         ]  # a block takes as long as its longest list
         marginal = np.empty(scenarios.pg.shape)
         marginal[rows] = self.problem.costs.marginal(scenarios.pg[rows]) / self._step_cost
-        job = repair.Round(blocks_of(alike), phasors, margin, pull, marginal, scenarios.pg, scenarios.vg)
+        job = repair.RepairRound(
+            blocks_of(alike), phasors, margin, pull, marginal, scenarios.pg, scenarios.vg
+        )
         with compiled.workspace() as space:
-            work = repair.Work(space.topology(np.float32), space.rows("v"), space.rows("step", np.float32))
-            repair.repair(compiled.system, self.terms, self.limits, self._controls, inputs, watch, job, work)
+            work = repair.RepairWorkspace(
+                space.topology(np.float32), space.rows("v"), space.rows("step", np.float32)
+            )
+            repair.repair(
+                compiled.system, self.terms, self.limits, self._controls, inputs, monitored, job, work
+            )
 
 
-def _limits(problem: Problem) -> Limits:
+def _limits(problem: OPFProblem) -> DispatchLimits:
     network = problem.network
     endless = np.array([[-np.inf], [np.inf]])
     p, q = np.tile(endless, (2, 1, network.n_bus))
@@ -157,7 +167,7 @@ def _limits(problem: Problem) -> Limits:
         return aligned(np.concatenate(padded)).reshape(-1, WIDTH)
 
     balances = np.isin(np.arange(network.n_gen), network.balancing)
-    return Limits(
+    return DispatchLimits(
         first=np.cumsum([0, *(-(-len(band) // WIDTH) for band in bands)]),
         low=segments([bound[0] for bound in bounds], -np.inf),
         high=segments([bound[1] for bound in bounds], np.inf),
@@ -169,3 +179,6 @@ def _limits(problem: Problem) -> Limits:
         currents=np.flatnonzero(problem.by_current),
         by_current=problem.by_current.copy(),
     )
+
+
+Linearised = LinearisedDispatch  # RENAMED

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.problem.constraints import Point, constraints
-from gnn_lse.opf.problem.data import Data
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
+from gnn_lse.opf.problem.data import OPFData
+from gnn_lse.opf.problem.structure import OPFProblem
 
 # For each constraint that may give: what to call a value above its range, and one below.
 _NAMES = {
@@ -22,7 +22,7 @@ _LEAST_AMOUNT = 1e-5  # p.u.; the elastic program is solved no better
 _LEAST_SHARE = 1e-3  # of a scenario's largest
 
 
-class Causes(NamedTuple):
+class InfeasibilityCauses(NamedTuple):
     """An entry for each."""
 
     row: Array
@@ -32,17 +32,17 @@ class Causes(NamedTuple):
     size: Array  # p.u. or radians
 
     @classmethod
-    def joined(cls, parts: list["Causes"]) -> "Causes":
+    def concatenate(cls, parts: list["InfeasibilityCauses"]) -> "InfeasibilityCauses":
         """By scenario, and the largest first."""
         none = cls(*np.empty((3, 0), np.int64), *np.empty((2, 0)))
         whole = cls._make(map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.picked(np.lexsort((-whole.size, whole.row)))
 
-    def picked(self, entries: Array) -> "Causes":
-        return Causes._make(column[entries] for column in self)
+    def picked(self, entries: Array) -> "InfeasibilityCauses":
+        return InfeasibilityCauses._make(column[entries] for column in self)
 
 
-def causes_at(problem: Problem, data: Data, point: Point) -> Causes:
+def causes_at(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> InfeasibilityCauses:
     """Where the point is NaN, only load that is cut off counts."""
     network = problem.network
     stated = constraints(problem, data, point)
@@ -62,5 +62,5 @@ def causes_at(problem: Problem, data: Data, point: Point) -> Causes:
         element = network.bus_ids[column] if at_buses else column + 1
         size = np.abs(excess[row, column])
         kind = 2 * index + (excess[row, column] < 0)
-        parts.append(Causes(row, kind, element, size * units.get(name, network.base_mva), size))
-    return Causes.joined(parts)
+        parts.append(InfeasibilityCauses(row, kind, element, size * units.get(name, network.base_mva), size))
+    return InfeasibilityCauses.concatenate(parts)

@@ -3,25 +3,25 @@
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.opf.interior_point.kernels.records import Layout, Links, Pattern
-from gnn_lse.opf.interior_point.outputs import Outputs
-from gnn_lse.opf.problem.structure import Problem
-from gnn_lse.opf.problem.ties import Ties
+from gnn_lse.opf.interior_point.kernels.records import DCLineOutputs, KKTLayout, KKTPattern
+from gnn_lse.opf.interior_point.outputs import OutputVariables
+from gnn_lse.opf.problem.linked_outputs import LinkedOutputs
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.setup.system import build_system, interleaved
 
 _PARTING = 1e-9  # between equal bounds on a voltage
 
 
-class Ordering:
+class KKTOrdering:
     """`buses` and `branches` are the file's rows in the kernels' order; what has no supply is left out."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: OPFProblem) -> None:
         self._problem = problem
         network = problem.network
-        lines = Ties._make(column[problem.ties.is_line] for column in problem.ties)
+        lines = LinkedOutputs._make(column[problem.linked.is_dc_line] for column in problem.linked)
         coupled = network.gen_bus[np.stack([lines.leader, lines.follower])]
         supplied = network.supplied[coupled].all(axis=0)  # the rest carry nothing
-        self._lines = Ties._make(column[supplied] for column in lines)
+        self._lines = LinkedOutputs._make(column[supplied] for column in lines)
         coupled = coupled[:, supplied]
         system = build_system(network, coupled)
         self.position = position = system.position.astype(np.int64)
@@ -39,7 +39,7 @@ class Ordering:
         ends = position[np.stack([network.from_bus[closed], network.to_bus[closed]])]
         order = np.lexsort((ends.max(axis=0), ends.min(axis=0)))
         self.branches = closed[order]
-        self.turned = (ends[0] > ends[1])[order]
+        self.is_reversed = (ends[0] > ends[1])[order]
         self._ends = near, far = np.sort(ends[:, order], axis=0)
         self._slot = np.searchsorted(keys, near * n + far)
         self._line_slot = np.searchsorted(keys, [n, 1] @ np.sort(position[coupled], axis=0))
@@ -51,41 +51,47 @@ class Ordering:
         source = np.concatenate([self._slot, self._line_slot, target])
         source[np.unique(source, return_index=True)[1]] = len(row)
         self._source, self._line_source, source = np.split(source, np.cumsum([len(near), coupled.shape[1]]))
-        self.pattern = Pattern._make(map(indices, (start, row, target, source)))
+        self.pattern = KKTPattern._make(map(unsigned_indices, (start, row, target, source)))
 
-    def layout(self, outputs: Outputs) -> Layout:
+    def layout(self, outputs: OutputVariables) -> KKTLayout:
         problem = self._problem
         network = self._problem.network
-        turned = self.turned[:, None]
+        is_reversed = self.is_reversed[:, None]
         stamps = network.stamps[self.branches]
         angles = np.column_stack([problem.angmin, problem.angmax])[self.branches]
         band = np.column_stack(log_band(problem.vmin, problem.vmax))[self.buses]
         strength = np.bincount(self._ends.ravel(), np.tile(np.abs(stamps[:, 1]), 2), len(self.buses))
         constants = (
-            interleaved(np.where(turned, stamps[:, ::-1], stamps)),
-            np.where(turned, -angles[:, ::-1], angles),
+            interleaved(np.where(is_reversed, stamps[:, ::-1], stamps)),
+            np.where(is_reversed, -angles[:, ::-1], angles),
             band,
             np.maximum(strength, 1.0),
         )
-        return Layout._make(
+        return KKTLayout._make(
             [
                 *(len(self.buses), len(outputs.bus), float(network.base_mva)),
-                *map(indices, (*self._ends, self._slot, self._source)),
+                *map(unsigned_indices, (*self._ends, self._slot, self._source)),
                 *(read_only(each.ravel()) for each in constants),
-                *map(indices, (self.position[outputs.bus], outputs.column)),
+                *map(unsigned_indices, (self.position[outputs.bus], outputs.column)),
                 read_only(problem.by_current[self.branches] * 1.0),
                 self._links(outputs),
             ]
         )
 
-    def _links(self, outputs: Outputs) -> Links:
+    def _links(self, outputs: OutputVariables) -> DCLineOutputs:
         output, line = np.nonzero(outputs.column[:, None] == self._lines.leader)
         first = np.isin(np.arange(len(line)), np.unique(line, return_index=True)[1])  # of a line's segments
         other = self.position[self._problem.network.gen_bus[self._lines.follower[line]]]
         slot = self._line_slot[line]
         share = read_only(self._lines.share[line])
         source = np.where(first, self._line_source[line], slot)
-        return Links(indices(output), indices(other), share, indices(slot), indices(source))
+        return DCLineOutputs(
+            unsigned_indices(output),
+            unsigned_indices(other),
+            share,
+            unsigned_indices(slot),
+            unsigned_indices(source),
+        )
 
 
 def log_band(vmin: Array, vmax: Array) -> tuple[Array, Array]:
@@ -95,6 +101,6 @@ def log_band(vmin: Array, vmax: Array) -> tuple[Array, Array]:
     return low - parting, high + parting
 
 
-def indices(values: Array) -> Array:
+def unsigned_indices(values: Array) -> Array:
     """Unsigned, which spares kernels the test for a negative index."""
     return read_only(values.astype(np.uint32))

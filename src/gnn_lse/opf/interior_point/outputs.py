@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.problem.costs import Costs
-from gnn_lse.opf.problem.data import Data
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.costs import CostFunction
+from gnn_lse.opf.problem.data import OPFData
+from gnn_lse.opf.problem.structure import OPFProblem
 
 _DIRECTIONS = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
 
 
-class Offers(NamedTuple):
-    """(rows, outputs) in p.u., as in the kernels' `Tables`."""
+class OutputTables(NamedTuple):
+    """(rows, outputs) in p.u., as in the kernels' `InteriorPointTables`."""
 
     low: Array
     high: Array
@@ -22,18 +22,18 @@ class Offers(NamedTuple):
     cost: Array  # (rows, outputs, powers)
 
 
-class Segments:
+class CostSegments:
     """Some elements' P and then their Q, cut at the knees of their costs.
 
     The first segment of a curve holds the output up to its knee, and each later one what is above its own.
     """
 
-    def __init__(self, on: Array, costs: Costs, base_mva: float) -> None:
+    def __init__(self, on: Array, costs: CostFunction, base_mva: float) -> None:
         self._base = base_mva
         whole = np.flatnonzero(np.tile(on, 2))
         self.curve = curve = np.concatenate([whole, costs.unit])
         self._first = np.arange(len(curve)) < len(whole)
-        self._from = np.concatenate([np.full(len(whole), -np.inf), costs.knee / self._base])
+        self._from = np.concatenate([np.full(len(whole), -np.inf), costs.breakpoint_mw / self._base])
         self._to = np.full(len(curve), np.inf)
         bends = []
         own = {unit: [int(np.searchsorted(whole, unit))] for unit in costs.unit.tolist()}
@@ -43,11 +43,13 @@ class Segments:
             own[unit].append(segment)
             bends += [(segment, earlier - len(whole)) for earlier in own[unit][1:]]
         self._bends = np.array(bends, np.int64).reshape(-1, 2).T  # a segment, and a knee at or below it
-        self._knees = costs.knee
+        self._knees = costs.breakpoint_mw
         self._reactive = curve >= len(on)
         self._curves = 2 * len(on)
 
-    def offers(self, low: Array, high: Array, polynomial: Array, bend: Array, powers: int) -> Offers:
+    def offers(
+        self, low: Array, high: Array, polynomial: Array, slope_change: Array, powers: int
+    ) -> OutputTables:
         """From tables with a row per scenario, or one for all."""
         rows, given, priced = polynomial[:, :-1].shape
         cost = np.zeros((rows, len(self.curve), powers))
@@ -57,10 +59,10 @@ class Segments:
         for last in range(powers, 0, -1):  # Taylor's shift, to start at the knee
             for k in range(1, min(last + 1, powers)):
                 later[..., k] += self._knees * later[..., k - 1]
-        np.add.at(cost[..., -1].T, self._bends[0], bend.T[self._bends[1]])
+        np.add.at(cost[..., -1].T, self._bends[0], slope_change.T[self._bends[1]])
         cost *= self._base ** np.arange(powers - 1, -1, -1.0)  # per MWh, of outputs in p.u.
         shares = ~self._reactive[None] * 1.0, self._reactive[None] * 1.0
-        return Offers(self.split(low), self.split(high), *shares, cost)
+        return OutputTables(self.split(low), self.split(high), *shares, cost)
 
     def split(self, whole: Array) -> Array:
         parts = whole.take(self.curve, axis=1)  # which, unlike indexing, leaves them in the kernels' order
@@ -75,17 +77,17 @@ class Segments:
         return whole
 
 
-class Outputs:
+class OutputVariables:
     """The running units' segments; then, if asked, shed load and sources; then the controllable loads'."""
 
-    def __init__(self, problem: Problem, sheds: bool, sources: bool) -> None:
+    def __init__(self, problem: OPFProblem, sheds: bool, sources: bool) -> None:
         network = problem.network
         loads = problem.flexible
         self._problem = problem
         self._sheds = np.flatnonzero(network.supplied & sheds)
         self._sources = np.repeat(np.flatnonzero(network.supplied & sources), len(_DIRECTIONS))
-        self._units = Segments(network.gen_on, problem.convex_costs, network.base_mva)
-        self.flexible = Segments(np.ones(len(loads), bool), loads.convex_costs, network.base_mva)
+        self._units = CostSegments(network.gen_on, problem.convex_costs, network.base_mva)
+        self.flexible = CostSegments(np.ones(len(loads), bool), loads.convex_costs, network.base_mva)
         self.powers = max(len(problem.convex_costs.polynomial), len(loads.convex_costs.polynomial), 3) - 1
 
         curve = self._units.curve
@@ -95,42 +97,44 @@ class Outputs:
             [network.gen_bus[curve % network.n_gen], self._sheds, self._sources, at_loads]
         )
         counts = len(curve), len(self._sheds) + len(self._sources), len(at_loads)
-        self.is_wanted = np.repeat([1.0, 0.0, 1.0], counts)  # shedding and sources are last resorts
+        self.is_ordinary = np.repeat([1.0, 0.0, 1.0], counts)  # shedding and sources are last resorts
         others = np.full(len(self._sources) + len(at_loads), rest)
         self.column = np.concatenate([curve, rest + 1 + self._sheds, others])
 
-    def of_units(self, data: Data) -> Offers:
+    def of_units(self, data: OPFData) -> OutputTables:
         """A follower stands at its offset, and its leader injects the rest."""
-        low = joined([data.pmin, data.qmin])
-        high = joined([data.pmax, data.qmax])
-        ties = self._problem.ties
-        if len(ties.leader):
-            low[:, ties.follower] = high[:, ties.follower] = ties.offsets(data.running)
-        offers = self._units.offers(low, high, data.polynomial, data.bend, self.powers)
-        for leader, share in zip(ties.leader[~ties.is_line], ties.share[~ties.is_line], strict=True):
+        low = side_by_side([data.pmin, data.qmin])
+        high = side_by_side([data.pmax, data.qmax])
+        linked = self._problem.linked
+        if len(linked.leader):
+            low[:, linked.follower] = high[:, linked.follower] = linked.offsets(data.running)
+        offers = self._units.offers(low, high, data.polynomial, data.slope_change, self.powers)
+        for leader, share in zip(
+            linked.leader[~linked.is_dc_line], linked.share[~linked.is_dc_line], strict=True
+        ):
             offers.q_share[:, self._units.curve == leader] = share
         return offers
 
-    def of_flexible_loads(self, data: Data) -> Offers:
+    def of_flexible_loads(self, data: OPFData) -> OutputTables:
         costs = self._problem.flexible.convex_costs
         limits = data.flexible_low, data.flexible_high
-        return self.flexible.offers(*limits, costs.polynomial[None], costs.bend[None], self.powers)
+        return self.flexible.offers(*limits, costs.polynomial[None], costs.slope_change[None], self.powers)
 
-    def of_shedding(self, data: Data, powers: int) -> Offers:
+    def of_shedding(self, data: OPFData, powers: int) -> OutputTables:
         pd, qd = (load[:, self._sheds] for load in (data.pd, data.qd))
         high = np.maximum(pd, 0) * data.live[:, self._sheds]
         ratio = qd / np.where(pd > 0, pd, np.inf)
         ones = np.ones((1, len(self._sheds)))
-        return Offers(0 * ones, high, ones, ratio, linear_cost(ones * (data.shed_price or 0), powers))
+        return OutputTables(0 * ones, high, ones, ratio, linear_cost(ones * (data.shed_price or 0), powers))
 
-    def of_sources(self, price: float, powers: int) -> Offers:
+    def of_sources(self, price: float, powers: int) -> OutputTables:
         p_share, q_share = np.resize(_DIRECTIONS, (len(self._sources), 2)).T[:, None]
         zeros = np.zeros((1, len(self._sources)))
-        return Offers(zeros, zeros + np.inf, p_share, q_share, linear_cost(zeros + price, powers))
+        return OutputTables(zeros, zeros + np.inf, p_share, q_share, linear_cost(zeros + price, powers))
 
     def split(self, pg: Array, qg: Array) -> Array:
         """(rows, segments) from the units' own output."""
-        return self._units.split(joined([pg, qg]))
+        return self._units.split(side_by_side([pg, qg]))
 
 
 def linear_cost(price: Array, powers: int) -> Array:
@@ -139,7 +143,7 @@ def linear_cost(price: Array, powers: int) -> Array:
     return cost
 
 
-def joined(parts: list[Array]) -> Array:
+def side_by_side(parts: list[Array]) -> Array:
     """Tables side by side, where some may have one row for all."""
     if len(parts := [part for part in parts if part.shape[1]] or parts[:1]) == 1:
         return parts[0]

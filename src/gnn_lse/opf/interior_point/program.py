@@ -6,7 +6,6 @@ import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros, read_only, row_sums
 from gnn_lse.opf.interior_point.kernels import limits
-from gnn_lse.opf.interior_point.kernels.exchange import Batch
 from gnn_lse.opf.interior_point.kernels.optimise import optimise
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
@@ -14,43 +13,40 @@ from gnn_lse.opf.interior_point.kernels.records import (
     LOG_VM,
     PRICE_P,
     WIDTH,
-    Found,
-    Rules,
-    Softness,
-    Start,
-    Tables,
-    Work,
+    ElasticLimits,
+    InteriorPointBatch,
+    InteriorPointStart,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    OPFKernelOutput,
 )
-from gnn_lse.opf.interior_point.layout import Ordering, indices, log_band
-from gnn_lse.opf.interior_point.outputs import Offers, Outputs, joined, linear_cost
-from gnn_lse.opf.problem.data import Data
-from gnn_lse.opf.problem.optimum import Stationary
-from gnn_lse.opf.problem.start import quiet_voltages
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.interior_point.layout import KKTOrdering, log_band, unsigned_indices
+from gnn_lse.opf.interior_point.outputs import OutputTables, OutputVariables, linear_cost, side_by_side
+from gnn_lse.opf.interior_point.settings import ELASTIC_PENALTIES, InteriorPointSettings
+from gnn_lse.opf.problem.data import OPFData
+from gnn_lse.opf.problem.optimum import KKTPoint
+from gnn_lse.opf.problem.start import no_load_voltages
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.chunks import try_pop
 
 _NO_VALUES = read_only(np.empty((1, 0), np.float32))
-_NO_START = Start(np.empty((1, 0)), indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
+_NO_START = InteriorPointStart(np.empty((1, 0)), unsigned_indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
 
-# What an elastic program pays for each p.u. A flow counts at both ends, and is the plainer cause. Raised
-# voltages cut losses, so they would be blamed for any shortage.
-_SOURCE_COST = 1.0
-_EXCESS_COSTS = {"low_voltage": 1.0, "high_voltage": 10.0, "flow": 0.25, "angle": 1.0}
-GENERATION_COST = 1e-4  # it only breaks ties
+ThreadMemory = tuple[InteriorPointTables, InteriorPointWorkspace, ElasticLimits | None]
 
 
-class Program:
+class InteriorPointProgram:
     """One choice of outputs on a problem. An `elastic` one seeks the least violation, whatever the costs.
 
     Its methods may be called from several threads at once.
     """
 
-    def __init__(self, problem: Problem, ordering: Ordering, sheds: bool, elastic: bool) -> None:
+    def __init__(self, problem: OPFProblem, ordering: KKTOrdering, sheds: bool, elastic: bool) -> None:
         self._problem = problem
         self.ordering = ordering
         self._sheds = sheds
         self._elastic = elastic
-        self.outputs = Outputs(problem, sheds, elastic)
+        self.outputs = OutputVariables(problem, sheds, elastic)
         self.layout = layout = ordering.layout(self.outputs)
         self.n_state = 4 * layout.n_bus + layout.n_output
         self.n_limit = 2 * (layout.n_bus + layout.n_output + 2 * len(layout.near))
@@ -58,34 +54,43 @@ class Program:
         each = np.arange(layout.n_output)
         costs = np.arange(self._powers * layout.n_output)
         columns = [ordering.buses] * 5 + [ordering.branches] * 2 + [each] * 4 + [costs] + [ordering.buses] * 2
-        self._columns = Tables._make(map(indices, columns))
-        self.quiet_angles, log_vm = quiet_voltages(problem)
-        self._quiet = np.zeros((layout.n_bus, 4))
-        self._quiet[:, [ANGLE, LOG_VM]] = np.column_stack([self.quiet_angles, log_vm])[ordering.buses]
-        self._quiet[:, PRICE_P] = GENERATION_COST if elastic else 1.0
+        self._columns = InteriorPointTables._make(map(unsigned_indices, columns))
+        self.no_load_angles, log_vm = no_load_voltages(problem)
+        self._no_load_state = np.zeros((layout.n_bus, 4))
+        self._no_load_state[:, [ANGLE, LOG_VM]] = np.column_stack([self.no_load_angles, log_vm])[
+            ordering.buses
+        ]
+        self._no_load_state[:, PRICE_P] = ELASTIC_PENALTIES.generation if elastic else 1.0
         # It stands in for an endless range.
-        self.reach = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
-        self._idle: list[tuple[Tables, Work, Softness | None]] = []
+        self.max_output = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
+        self._idle: list[ThreadMemory] = []
 
-    def batch(self, data: Data, rows: Array, start: Callable[[Batch], Start] | None = None) -> Batch:
+    def batch(
+        self,
+        data: OPFData,
+        rows: Array,
+        start: Callable[[InteriorPointBatch], InteriorPointStart] | None = None,
+    ) -> InteriorPointBatch:
         """`rows` says where the answers go. Without a `start`, it has the cold one."""
         parts = [self.outputs.of_units(data)]
         sources = None
         if self._sheds:
             parts.append(self.outputs.of_shedding(data, self._powers))
         if self._elastic:
-            parts.append(sources := self.outputs.of_sources(_SOURCE_COST, self._powers))
+            parts.append(sources := self.outputs.of_sources(ELASTIC_PENALTIES.imbalance, self._powers))
         if len(self._problem.flexible):
             parts.append(self.outputs.of_flexible_loads(data))
-        typical = np.ones((1, 1)) if self._elastic else _typical_price(parts[0], self.reach)
+        typical = np.ones((1, 1)) if self._elastic else _typical_price(parts[0], self.max_output)
         if self._elastic:
             parts = [
-                p if p is sources else p._replace(cost=linear_cost(GENERATION_COST * p.p_share, self._powers))
+                p
+                if p is sources
+                else p._replace(cost=linear_cost(ELASTIC_PENALTIES.generation * p.p_share, self._powers))
                 for p in parts
             ]
         else:
             parts = [part._replace(cost=part.cost / typical[..., None]) for part in parts]
-        *ranges, cost = (joined(list(tables)) for tables in zip(*parts, strict=True))
+        *ranges, cost = (side_by_side(list(tables)) for tables in zip(*parts, strict=True))
 
         cut_off = not data.live.all()
         shunt = self._shunts(data)
@@ -93,17 +98,19 @@ class Program:
         buses = *loads, shunt.real, shunt.imag, data.reference | ~data.live
         tables = *buses, data.closed, data.rating, *ranges, cost.reshape(len(cost), -1)
         tables += log_band(data.vmin, data.vmax)
-        given = Tables._make(read_only(table.astype(np.float64, copy=False)) for table in tables)
-        batch = Batch(read_only(rows), given, self._columns, _NO_START, read_only(typical))
+        given = InteriorPointTables._make(read_only(table.astype(np.float64, copy=False)) for table in tables)
+        batch = InteriorPointBatch(read_only(rows), given, self._columns, _NO_START, read_only(typical))
         return batch._replace(start=(start or self._cold_start)(batch))
 
-    def _cold_start(self, batch: Batch) -> Start:
+    def _cold_start(self, batch: InteriorPointBatch) -> InteriorPointStart:
         """The voltages of no load, with nothing shed, no source, and all else in the middle of its range."""
-        low, high = (bound.clip(-self.reach, self.reach) for bound in (batch.tables.low, batch.tables.high))
-        middle = (low + high) * self.outputs.is_wanted / 2
-        return _NO_START._replace(state=read_only(joined([self._quiet.reshape(1, -1), middle])))
+        low, high = (
+            bound.clip(-self.max_output, self.max_output) for bound in (batch.tables.low, batch.tables.high)
+        )
+        middle = (low + high) * self.outputs.is_ordinary / 2
+        return _NO_START._replace(state=read_only(side_by_side([self._no_load_state.reshape(1, -1), middle])))
 
-    def started_at(self, batch: Batch, point: Stationary) -> Batch:
+    def with_start_at(self, batch: InteriorPointBatch, point: KKTPoint) -> InteriorPointBatch:
         """The batch with another solver's answers in place of its start."""
         base = self.layout.base_mva
         ordering = self.ordering
@@ -115,20 +122,24 @@ class Program:
             state.append(point.shed[:, self._problem.network.supplied] / base)
         state.append(self.outputs.flexible.split(point.flexible))
         pairs = point.limit_price.reshape(len(point.pg), -1, 2, 2)[:, ordering.branches]
-        multiplier = np.where(ordering.turned[:, None, None], pairs[..., ::-1], pairs).reshape(len(pairs), -1)
+        multiplier = np.where(ordering.is_reversed[:, None, None], pairs[..., ::-1], pairs).reshape(
+            len(pairs), -1
+        )
         limit = np.arange(self.n_limit - multiplier.shape[1], self.n_limit)
         scaled = read_only((multiplier / typical).astype(np.float32))
-        return batch._replace(start=Start(read_only(joined(state)), indices(limit), scaled, scaled))
+        return batch._replace(
+            start=InteriorPointStart(read_only(side_by_side(state)), unsigned_indices(limit), scaled, scaled)
+        )
 
-    def run(self, batch: Batch, rules: Rules, found: Found) -> None:
-        space = try_pop(self._idle) or self.new_space()
-        optimise(self.layout, self.ordering.pattern, batch, rules, *space, found)
+    def run(self, batch: InteriorPointBatch, settings: InteriorPointSettings, found: OPFKernelOutput) -> None:
+        space = try_pop(self._idle) or self.new_workspace()
+        optimise(self.layout, self.ordering.pattern, batch, settings, *space, found)
         self._idle.append(space)
-        if len((ties := self._problem.ties).leader):
+        if len((linked := self._problem.linked).leader):
             rows = batch.rows[found.outcome[batch.rows] == CONVERGED, None]
-            found.supply[rows, ties.follower] += ties.share * found.supply[rows, ties.leader]
+            found.supply[rows, linked.follower] += linked.share * found.supply[rows, linked.leader]
 
-    def _shunts(self, data: Data) -> Array:
+    def _shunts(self, data: OPFData) -> Array:
         """A branch that hangs from one end is a shunt there."""
         network = self._problem.network
         shunt = network.shunt[None]
@@ -138,33 +149,43 @@ class Program:
                 np.add.at(shunt.T, end[hanging], (data.closed[:, hanging] * network.stamps[hanging, own]).T)
         return shunt * data.live
 
-    def new_space(self) -> tuple[Tables, Work, Softness | None]:
+    def new_workspace(self) -> ThreadMemory:
+        """Allocate the memory in which one thread runs the kernels."""
+
         def rows(count: int) -> Array:
             return aligned_zeros((count, WIDTH), np.float64)
 
         n_bus = self.layout.n_bus
-        pairs = 2 * len(self.layout.near)
-        work = Work(
+        branch_pairs = 2 * len(self.layout.near)
+        work = InteriorPointWorkspace(
             state=rows(self.n_state),
-            side=rows(self.n_state),
-            trial=rows(self.n_state),
+            rhs=rows(self.n_state),
+            predictor=rows(self.n_state),
             phasor=rows(2 * n_bus),
             pivots=rows(10 * n_bus),
             blocks=rows(16 * (len(self.ordering.pattern.row) + 1)),
-            give=rows(self.layout.n_output),
+            inverse_curvature=rows(self.layout.n_output),
             limits=rows(limits.ROWS * self.n_limit),
-            slopes=rows(6 * pairs),
-            watched=np.zeros(pairs, np.uint32),
-            is_watched=np.zeros(pairs, bool),
+            limit_gradients=rows(6 * branch_pairs),
+            monitored=np.zeros(branch_pairs, np.uint32),
+            is_monitored=np.zeros(branch_pairs, bool),
         )
-        soft = Softness(**_EXCESS_COSTS, rows=rows(2 * self.n_limit)) if self._elastic else None
-        return Tables._make(rows(len(columns)) for columns in self._columns), work, soft
+        elastic = None
+        if self._elastic:
+            elastic = ElasticLimits(
+                low_voltage=ELASTIC_PENALTIES.low_voltage,
+                high_voltage=ELASTIC_PENALTIES.high_voltage,
+                flow=ELASTIC_PENALTIES.flow,
+                angle=ELASTIC_PENALTIES.angle,
+                excess=rows(2 * self.n_limit),
+            )
+        return InteriorPointTables._make(rows(len(columns)) for columns in self._columns), work, elastic
 
 
-def _typical_price(units: Offers, reach: float) -> Array:
+def _typical_price(units: OutputTables, max_output: float) -> Array:
     """(rows, 1): the outputs' mean price at full output, weighted by size."""
     active = np.flatnonzero(units.p_share[0])
-    high = units.high.take(active, axis=1).clip(-reach, reach)
+    high = units.high.take(active, axis=1).clip(-max_output, max_output)
     cost = units.cost.take(active, axis=1)
     price = cost[..., 0]
     for power in range(1, cost.shape[2]):

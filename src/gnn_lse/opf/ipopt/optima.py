@@ -10,16 +10,16 @@ from tqdm import tqdm
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.problem.data import Data, data_of
-from gnn_lse.opf.problem.optimum import Stationary
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.data import OPFData, data_of
+from gnn_lse.opf.problem.optimum import KKTPoint
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.workers import in_processes
 
 _BUSES_A_CALL = 500
 _BUSES_A_WORKER = 6000  # less work than this does not repay starting a process
 
 
-class Effort(NamedTuple):
+class IpoptEffort(NamedTuple):
     seconds: Array  # on one core
     iterations: Array
 
@@ -28,7 +28,7 @@ class Effort(NamedTuple):
 class _Key:
     """Equal for the copies of one problem that a worker receives."""
 
-    problem: Problem = field(compare=False)
+    problem: OPFProblem = field(compare=False)
     token: object
     rated: bytes
     sheds: bool
@@ -37,15 +37,15 @@ class _Key:
 
 @lru_cache(maxsize=4)
 def _ipopt(key: _Key) -> Any:
-    from gnn_lse.opf.ipopt.program import Ipopt
+    from gnn_lse.opf.ipopt.program import IpoptProgram
 
-    ipopt = Ipopt(key.problem, np.flatnonzero(np.frombuffer(key.rated, bool)), key.sheds, key.mode)
+    ipopt = IpoptProgram(key.problem, np.flatnonzero(np.frombuffer(key.rated, bool)), key.sheds, key.mode)
     if key.mode == "warm":
         ipopt.solve(data_of(key.problem, Scenarios.of(key.problem.grid)))
     return ipopt
 
 
-def _widths(problem: Problem) -> list[int]:
+def _widths(problem: OPFProblem) -> list[int]:
     n_bus = problem.network.n_bus
     n_gen = problem.network.n_gen
     return [
@@ -61,8 +61,8 @@ def _widths(problem: Problem) -> list[int]:
     ]
 
 
-def _solve(problem: Problem, data: Data, mode: str) -> Array:
-    """A row for each scenario: its `Stationary` end to end, then its `Effort`."""
+def _solve(problem: OPFProblem, data: OPFData, mode: str) -> Array:
+    """A row for each scenario: its `KKTPoint` end to end, then its `IpoptEffort`."""
     table = np.full((len(data), sum(_widths(problem)) + 2), np.nan)
     for index, row in enumerate(table):
         own = data[index : index + 1]
@@ -75,9 +75,9 @@ def _solve(problem: Problem, data: Data, mode: str) -> Array:
     return table
 
 
-def optima(
-    problem: Problem, data: Data, workers: int = 1, title: str | None = None, mode: str = "cold"
-) -> tuple[Stationary, Effort]:
+def ipopt_optima(
+    problem: OPFProblem, data: OPFData, workers: int = 1, title: str | None = None, mode: str = "cold"
+) -> tuple[KKTPoint, IpoptEffort]:
     """Each scenario's optimum, and what it took. A `title` shows a progress bar.
 
     `mode` is "cold", "warm" for a start from the base case's optimum, or "tight".
@@ -94,4 +94,7 @@ def optima(
             solved.append(table)
             bar.update(len(table))
     *found, effort = np.split(np.concatenate(solved), np.cumsum(widths), 1)
-    return Stationary(*found), Effort(*effort.T)
+    return KKTPoint(*found), IpoptEffort(*effort.T)
+
+
+optima = ipopt_optima  # RENAMED

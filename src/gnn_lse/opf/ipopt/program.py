@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.problem.data import Data
-from gnn_lse.opf.problem.optimum import Stationary
-from gnn_lse.opf.problem.start import quiet_voltages
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.data import OPFData
+from gnn_lse.opf.problem.optimum import KKTPoint
+from gnn_lse.opf.problem.start import no_load_voltages
+from gnn_lse.opf.problem.structure import OPFProblem
 
 _OPTIONS = {
     "print_level": 0,
@@ -43,10 +43,10 @@ _MODES: dict[str, dict[str, Any]] = {
 _one_at_a_time = threading.Lock()  # MUMPS, its linear solver, keeps global state
 
 
-class Ipopt:
+class IpoptProgram:
     """Built once for a grid, its `rated` branches and whether load may be shed. It finds a local optimum."""
 
-    def __init__(self, problem: Problem, rated: Array, sheds: bool, mode: str) -> None:
+    def __init__(self, problem: OPFProblem, rated: Array, sheds: bool, mode: str) -> None:
         self._problem = problem
         self._rated = rated
         network = problem.network
@@ -55,7 +55,7 @@ class Ipopt:
         n_gen = network.n_gen
         n_hinge = len(costs.unit)
         loads = problem.flexible
-        ties = problem.ties
+        linked = problem.linked
         self._sizes = {
             "va": n_bus,
             "vm": n_bus,
@@ -69,7 +69,7 @@ class Ipopt:
         x = [casadi.SX.sym(*named) for named in self._sizes.items()]
         va, vm, pg, qg, hinge, shed, flexible, flexible_hinge = x
         sizes = {"pd": n_bus, "qd": n_bus, "closed": network.n_branch, "bend": n_hinge, "shed_price": 1}
-        given = pd, qd, closed, bend, shed_price = [casadi.SX.sym(*named) for named in sizes.items()]
+        given = pd, qd, closed, slope_change, shed_price = [casadi.SX.sym(*named) for named in sizes.items()]
         polynomial = [casadi.SX.sym(f"c{k}", len(row)) for k, row in enumerate(costs.polynomial)]
 
         at_from, at_to = (_picker(end, n_bus) for end in (network.from_bus, network.to_bus))
@@ -103,15 +103,15 @@ class Ipopt:
             _picker(self._angled, network.n_branch) @ angle,
             _picker(costs.unit, output.shape[0]) @ output - hinge,
             _picker(loads.convex_costs.unit, 2 * len(loads)) @ flexible - flexible_hinge,
-            _picker(ties.follower, 2 * n_gen) @ outputs - _picker(ties.leader, n_gen, ties.share) @ pg,
+            _picker(linked.follower, 2 * n_gen) @ outputs - _picker(linked.leader, n_gen, linked.share) @ pg,
         )
 
         cost = _total(polynomial, output * network.base_mva)
-        per_unit_cost = casadi.dot(hinge, bend) + (shed_price * casadi.dot(shed, pd) if sheds else 0)
+        per_unit_cost = casadi.dot(hinge, slope_change) + (shed_price * casadi.dot(shed, pd) if sheds else 0)
         if len(loads):
             cost += _total(map(casadi.DM, loads.convex_costs.polynomial), flexible * network.base_mva)
             per_unit_cost += sum(
-                flexible_hinge[k] * by for k, by in enumerate(loads.convex_costs.bend.tolist())
+                flexible_hinge[k] * by for k, by in enumerate(loads.convex_costs.slope_change.tolist())
             )
         program = {
             "x": casadi.vertcat(*x),
@@ -119,7 +119,7 @@ class Ipopt:
             "f": cost + per_unit_cost * network.base_mva,
             "g": casadi.densify(casadi.vertcat(*constraints)),
         }
-        angles, log_vm = quiet_voltages(problem)
+        angles, log_vm = no_load_voltages(problem)
         rest = np.zeros(sum(self._sizes.values()) - 2 * n_bus - n_gen)
         self._start = {
             "x0": np.concatenate([angles, np.exp(log_vm), problem.grid.pg / network.base_mva, rest])
@@ -131,10 +131,10 @@ class Ipopt:
                 "opf", "ipopt", program, options | {"ipopt": _OPTIONS | _MODES[mode]}
             )
 
-    def solve(self, data: Data) -> Stationary | None:
+    def solve(self, data: OPFData) -> KKTPoint | None:
         """One scenario; None if it has no optimum. What is not `live` is left out."""
         loads = data.pd * data.live, data.qd * data.live
-        given = *loads, data.closed, data.bend, data.shed_price or 0, data.polynomial
+        given = *loads, data.closed, data.slope_change, data.shed_price or 0, data.polynomial
         with _one_at_a_time, _handlers_heard():
             answer = self._solver(**self._start, p=np.concatenate(given, axis=None), **self._bounds(data))
             stats = self._solver.stats()
@@ -146,15 +146,18 @@ class Ipopt:
             self._learns_start = False
         return self._stationary(data, *(answer[name].full().ravel() for name in ("x", "lam_g")))
 
-    def _bounds(self, data: Data) -> dict[str, Array]:
+    def _bounds(self, data: OPFData) -> dict[str, Array]:
         problem = self._problem
         network = self._problem.network
         live = data.live[0]
-        knee = np.append(problem.convex_costs.knee, problem.flexible.convex_costs.knee) / network.base_mva
+        breakpoint_mw = (
+            np.append(problem.convex_costs.breakpoint_mw, problem.flexible.convex_costs.breakpoint_mw)
+            / network.base_mva
+        )
         held = np.where(live, self._angles_held(data), 0)
         endless = np.array([[-np.inf], [np.inf]])
         outputs = np.block([[data.pmin, data.qmin], [data.pmax, data.qmax]])
-        outputs[:, problem.ties.follower] = endless  # their leaders' limits cover them
+        outputs[:, problem.linked.follower] = endless  # their leaders' limits cover them
         variables = np.hstack(
             [
                 np.where(live & ~data.reference[0], endless, held),
@@ -172,20 +175,20 @@ class Ipopt:
                 *[np.where(live, 0, endless)] * 2,
                 *[flow] * 2,
                 np.where(data.closed, [problem.angmin, problem.angmax], endless)[:, self._angled],
-                np.stack([np.full(len(knee), -np.inf), knee]),
-                np.repeat(problem.ties.offsets(data.running), 2, axis=0),
+                np.stack([np.full(len(breakpoint_mw), -np.inf), breakpoint_mw]),
+                np.repeat(problem.linked.offsets(data.running), 2, axis=0),
             ]
         )
         return {"lbx": variables[0], "ubx": variables[1], "lbg": constraints[0], "ubg": constraints[1]}
 
-    def _angles_held(self, data: Data) -> Array:
+    def _angles_held(self, data: OPFData) -> Array:
         """A bus that stands in for a slack keeps its start."""
         start = np.array(self._start["x0"]).ravel()[: data.live.shape[1]]
         network = self._problem.network
         start[network.slack] = network.stored_va[network.slack]
         return start
 
-    def _stationary(self, data: Data, x: Array, multipliers: Array) -> Stationary:
+    def _stationary(self, data: OPFData, x: Array, multipliers: Array) -> KKTPoint:
         network = self._problem.network
         rated = self._rated
         base = self._problem.network.base_mva
@@ -198,7 +201,7 @@ class Ipopt:
         limit_price[self._angled, 2:] = np.column_stack([-turn, turn])
         pg, qg = np.clip(pg, data.pmin[0], data.pmax[0]), np.clip(qg, data.qmin[0], data.qmax[0])
         shed = data.pd[0] * (shed.clip(0, 1) if len(shed) else 0)
-        return Stationary(
+        return KKTPoint(
             pg * base,
             vm,
             np.rad2deg(va),

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.problem.data import Data
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.data import OPFData
+from gnn_lse.opf.problem.structure import OPFProblem
 
 
-class Point(NamedTuple):
+class OperatingPoint(NamedTuple):
     vm: Array  # any number where there is no supply
     va: Array
     pg: Array
     qg: Array
     shed: Array | float = 0.0  # the share of each bus's load
-    flexible: Array | None = None  # the outputs of `Problem.flexible`; None is their schedule
+    flexible: Array | None = None  # the outputs of `OPFProblem.flexible`; None is their schedule
 
 
 class Constraint(NamedTuple):
@@ -36,7 +36,7 @@ class Constraint(NamedTuple):
         return self.value - np.clip(self.value, self.low, self.high)
 
 
-def constraints(problem: Problem, data: Data, point: Point) -> dict[str, Constraint]:
+def constraints(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> dict[str, Constraint]:
     network = problem.network
     voltage = np.where(data.live, point.vm * np.exp(1j * point.va), 0)
     v_from = voltage[:, network.from_bus]
@@ -69,8 +69,8 @@ def constraints(problem: Problem, data: Data, point: Point) -> dict[str, Constra
         "to_rating": Constraint("branch", 0, at_to, data.rating),
         "angle": Constraint("branch", problem.angmin, across, problem.angmax),
     }
-    if len(problem.ties.leader):
-        stated["tie"] = Constraint("tie", 0, problem.ties.excess(data.running, point.pg, point.qg), 0)
+    if len(problem.linked.leader):
+        stated["tie"] = Constraint("tie", 0, problem.linked.excess(data.running, point.pg, point.qg), 0)
     if len(problem.flexible):
         flexible = np.broadcast_to(flexible, (len(vm), flexible.shape[1]))
         stated["load_range"] = Constraint("load", data.flexible_low, flexible, data.flexible_high)

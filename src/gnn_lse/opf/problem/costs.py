@@ -11,7 +11,7 @@ from gnn_lse.grid.offers import FREE, PIECEWISE, POLYNOMIAL, cost_table
 _FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, values
 
 
-class Costs(NamedTuple):
+class CostFunction(NamedTuple):
     """Per hour, of outputs in MW: each generator's P and then, if it has a cost, each one's Q.
 
     cost = sum_k polynomial[k] x^(degree - k) + sum bend max(x[unit] - knee, 0). NumPy arrays or tensors.
@@ -19,15 +19,15 @@ class Costs(NamedTuple):
 
     polynomial: Any  # (degree + 1, outputs); zero for a unit that is off
     unit: Any  # (hinges,)
-    knee: Any
-    bend: Any  # the change of slope
+    breakpoint_mw: Any
+    slope_change: Any  # the change of slope
 
     def total(self, output: Any, running: Any = 1) -> Any:
         """(scenarios,) from (scenarios, outputs). `running` is 0 for a unit that an outage cuts off."""
         value = self.polynomial[0] * output + self.polynomial[1]
         for coefficient in self.polynomial[2:]:
             value = value * output + coefficient
-        hinges = (output[:, self.unit] - self.knee).clip(min=0) * self.bend
+        hinges = (output[:, self.unit] - self.breakpoint_mw).clip(min=0) * self.slope_change
         if not isinstance(running, int):
             value = value * running
             hinges = hinges * running[:, self.unit]
@@ -44,11 +44,13 @@ class Costs(NamedTuple):
             slope = slope * output + (degree - k) * coefficient
         if len(hinges := np.flatnonzero(self.unit < count)):
             unit = self.unit[hinges]
-            np.add.at(slope.T, unit, ((output[:, unit] > self.knee[hinges]) * self.bend[hinges]).T)
+            np.add.at(
+                slope.T, unit, ((output[:, unit] > self.breakpoint_mw[hinges]) * self.slope_change[hinges]).T
+            )
         return slope
 
 
-def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> Costs:
+def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> CostFunction:
     """Check `gencost`. With `convex`, each piecewise-linear curve gives way to its lower hull."""
     if not len(gencost):
         raise InputError(
@@ -72,18 +74,22 @@ def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> 
         x, y = (_lower_hull(values.reshape(-1, 2)) if convex else values.reshape(-1, 2)).T
         slope = np.diff(y) / np.diff(x) if len(x) > 1 else np.zeros(1)
         polynomials[index] = np.array([slope[0], y[0] - slope[0] * x[0]])
-        hinges += [(index, knee, bend) for knee, bend in zip(x[1:-1], np.diff(slope), strict=True) if bend]
+        hinges += [
+            (index, breakpoint_mw, slope_change)
+            for breakpoint_mw, slope_change in zip(x[1:-1], np.diff(slope), strict=True)
+            if slope_change
+        ]
     table = np.zeros((max([2, *map(len, polynomials.values())]), len(gencost)))
     for index, values in polynomials.items():
         table[len(table) - len(values) :, index] = values
-    unit, knee, bend = np.array(hinges).reshape(-1, 3).T.copy()
-    return Costs(table, unit.astype(np.int64), knee, bend)
+    unit, breakpoint_mw, slope_change = np.array(hinges).reshape(-1, 3).T.copy()
+    return CostFunction(table, unit.astype(np.int64), breakpoint_mw, slope_change)
 
 
-def costs_of_rows(rows: list[dict[str, list[float]]], source: str, convex: bool) -> Costs:
+def costs_of_rows(rows: list[dict[str, list[float]]], source: str, convex: bool) -> CostFunction:
     """From each element's rows of `gencost` for "p" and "q". Both powers have columns."""
     if not rows:
-        return Costs(np.zeros((2, 0)), np.empty(0, np.int64), np.empty(0), np.empty(0))
+        return CostFunction(np.zeros((2, 0)), np.empty(0, np.int64), np.empty(0), np.empty(0))
     table = cost_table([own.get(power, FREE) for power in "pq" for own in rows])
     return costs_from(table, np.ones(len(rows), bool), source, convex)
 
@@ -114,3 +120,6 @@ def _lower_hull(points: Array) -> Array:
             hull.pop()
         hull.append(point)
     return np.array(hull)
+
+
+Costs = CostFunction  # RENAMED

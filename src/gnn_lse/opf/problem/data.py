@@ -11,12 +11,12 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import switching_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.setup.supply import roles_after
 
 
 @dataclass
-class Data:
+class OPFData:
     """In p.u. Each table has a row per scenario, or one for all."""
 
     pd: Array  # (rows, buses); less the controllable loads; zero where the case itself has no supply
@@ -30,19 +30,19 @@ class Data:
     qmin: Array
     qmax: Array
     rating: Array  # (rows, branches); infinite where there is none
-    polynomial: Array  # (rows, ...): those of `Problem.convex_costs`, in MW
-    bend: Array
+    polynomial: Array  # (rows, ...): those of `OPFProblem.convex_costs`, in MW
+    slope_change: Array
     valid: Array  # (rows,): every number can be used
     vmin: Array  # (rows, buses)
     vmax: Array
-    flexible_low: Array  # (rows, outputs) of `Problem.flexible`; zero without supply
+    flexible_low: Array  # (rows, outputs) of `OPFProblem.flexible`; zero without supply
     flexible_high: Array
     shed_price: float | None = None  # per MWh
 
     def __len__(self) -> int:
         return next((len(table) for table in self._tables().values() if len(table) != 1), 1)
 
-    def __getitem__(self, rows: slice | Array) -> "Data":
+    def __getitem__(self, rows: slice | Array) -> "OPFData":
         shared = len(self) != 1
         picked = {name: t if shared and len(t) == 1 else t[rows] for name, t in self._tables().items()}
         return replace(self, **picked)  # type: ignore[arg-type]
@@ -55,7 +55,7 @@ class Data:
         return (~self.live & ((self.pd != 0) | (self.qd != 0))).any(axis=1) & (self.shed_price is None)
 
 
-def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = None) -> Data:
+def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None = None) -> OPFData:
     network = problem.network
     costs = problem.convex_costs
     base = problem.network.base_mva
@@ -65,7 +65,7 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
         valid = np.isfinite(pd.sum(axis=1) + qd.sum(axis=1))
         running = scenarios.running(network)
     live, reference, closed = _topology(network, scenarios.outages, pd, running)
-    if problem.frees_slacks:
+    if problem.has_free_slack_angles:
         reference = _first_references(network, scenarios.outages, reference)
     _warn_of_couplers(problem, scenarios.outages)
     bands = problem.bands.given(running)
@@ -84,26 +84,26 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
     pmin, pmax, qmin, qmax = (
         np.where(running, limit, 0) for limit in (pmin, pmax, problem.qmin, problem.qmax)
     )
-    if len(problem.ties.leader):
+    if len(problem.linked.leader):
         pmin, pmax, qmin, qmax = np.broadcast_arrays(pmin, pmax, qmin, qmax)
         low, high = np.hstack([pmin, qmin]), np.hstack([pmax, qmax])
-        problem.ties.narrow(running, low, high)
+        problem.linked.narrow(running, low, high)
         (pmin, qmin) = np.hsplit(low, 2)
         (pmax, qmax) = np.hsplit(high, 2)
     valid = valid & ((pmin <= pmax) & (pmin < np.inf) & (pmax > -np.inf)).all(axis=1)
     if scenarios.rating is not None:
         valid = valid & ((scenarios.rating >= 0) | ~network.branch_on).all(axis=1)
-        given = scenarios.rating * problem.allowed / base
+        given = scenarios.rating * problem.max_loading / base
         given = np.where(network.branch_on & (given > 0), given, np.inf)
         rating = np.where(scenarios.rating == problem.grid.rating, rating, given)
     if scenarios.cost_scale is not None:
         usable = (scenarios.cost_scale >= 0) & (scenarios.cost_scale < np.inf)
         valid = valid & (usable | ~running).all(axis=1)
         scale = np.tile(np.where(usable, scenarios.cost_scale, 0), costs.polynomial.shape[1] // network.n_gen)
-    bend = costs.bend * (scale[:, costs.unit] if scale.size > 1 else scale)
+    slope_change = costs.slope_change * (scale[:, costs.unit] if scale.size > 1 else scale)
     limits = pmin, pmax, qmin, qmax, rating
     valid = np.broadcast_to(valid, len(scenarios))
-    return Data(
+    return OPFData(
         pd,
         qd,
         live,
@@ -112,7 +112,7 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
         running,
         *limits,
         costs.polynomial * scale[:, None],
-        bend,
+        slope_change,
         valid,
         *bands,
         np.where(supplied, problem.flexible.low, 0),
@@ -121,7 +121,7 @@ def data_of(problem: Problem, scenarios: Scenarios, shed_price: float | None = N
     )
 
 
-def _warn_of_couplers(problem: Problem, outages: Array) -> None:
+def _warn_of_couplers(problem: OPFProblem, outages: Array) -> None:
     couplers = switching_of(problem.grid).couplers
     if couplers and len(opened := np.intersect1d(outages, couplers.rows)):
         warnings.warn(
@@ -188,3 +188,6 @@ def _kept_parts(network: Network, part: Array, pd: Array, running: Array) -> tup
                 reference[inside] = False
                 reference[best] = True
     return np.isin(part, part[reference]), reference
+
+
+Data = OPFData  # RENAMED

@@ -31,7 +31,7 @@ class Optimum(NamedTuple):
         return replace(scenarios, pg=self.pg, vg=self.vm[:, network.gen_bus])
 
 
-class Stationary(NamedTuple):
+class KKTPoint(NamedTuple):
     """Enough to check that it is one."""
 
     pg: Array  # as in `Optimum`
@@ -42,7 +42,7 @@ class Stationary(NamedTuple):
     price: Array  # per MWh
     price_q: Array
     limit_price: Array  # for each branch: of the flow at its from and its to end, then of ANGMIN and ANGMAX
-    flexible: Array  # the outputs of `Problem.flexible`, p.u.
+    flexible: Array  # the outputs of `OPFProblem.flexible`, p.u.
 
     @property
     def optimum(self) -> Optimum:

@@ -8,13 +8,13 @@ from scipy.sparse.linalg import spsolve
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
-from gnn_lse.opf.problem.structure import Problem
+from gnn_lse.opf.problem.structure import OPFProblem
 
 _MID_BAND_PULL = 10.0  # p.u. of admittance
 _PIN = 1e12
 
 
-def quiet_voltages(problem: Problem) -> tuple[Array, Array]:
+def no_load_voltages(problem: OPFProblem) -> tuple[Array, Array]:
     """The angles and log magnitudes that make the branches' series currents least, near mid-band."""
     network = problem.network
     near, far, branch = network.closed_ends()

@@ -22,13 +22,13 @@ from gnn_lse.grid.grid import (
     terms_of,
 )
 from gnn_lse.grid.offers import FREE, GEN_LIMITS, Offers, Terms, cost_table
-from gnn_lse.opf.problem.bands import Bands
-from gnn_lse.opf.problem.costs import Costs, costs_from
+from gnn_lse.opf.problem.costs import CostFunction, costs_from
 from gnn_lse.opf.problem.flexible import FlexibleLoads
-from gnn_lse.opf.problem.ties import ties_in
+from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
+from gnn_lse.opf.problem.voltage_limits import BusVoltageLimits
 
 
-class Problem:
+class OPFProblem:
     """Get one from `problem_of`. Limits are in p.u. and radians, and infinite where there is none.
 
     The controls are the P of the `units` and the magnitudes of the `held` buses; a power flow on `grid` gives
@@ -46,15 +46,15 @@ class Problem:
         terms = _without_idle_lines(case, terms, notes)
         limits = np.where(on, terms.gen_limits(offers).T / case.base_mva, 0)
         self.pmin, self.pmax, self.qmin, self.qmax = limits
-        self.ties = ties_in(network_of(case), terms, limits, notes)
+        self.linked = find_linked_outputs(network_of(case), terms, limits, notes)
         self.flexible = FlexibleLoads(case)
-        self.costs: Costs = costs_from(gencost, on, case.name)
-        self.convex_costs = self.ties.on_leaders(costs_from(gencost, on, case.name, convex=True))
-        self.bands = Bands(case)
+        self.costs: CostFunction = costs_from(gencost, on, case.name)
+        self.convex_costs = self.linked.on_leaders(costs_from(gencost, on, case.name, convex=True))
+        self.bands = BusVoltageLimits(case)
         self.vmin, self.vmax = (limit[0] for limit in self.bands.given(on[None]))
         self.rating = np.where(closed & (terms.rating != 0), terms.rating / case.base_mva, np.inf)
         self.by_current = terms.by_current  # where the rating is of |S| / |V|
-        self.allowed = terms.max_loading[:, 0] / 100  # of a rating that a scenario gives
+        self.max_loading = terms.max_loading[:, 0] / 100  # of a rating that a scenario gives
         # As in MATPOWER, two zeros mean no limit.
         low, high = np.where(closed & offers.angle_limits.any(axis=1), offers.angle_limits.T, [[-360], [360]])
         self.angmin = np.where(low <= -360, -np.inf, np.deg2rad(low))
@@ -65,7 +65,7 @@ class Problem:
         self.network = network = network_of(self.grid)
         terminals = [end for line in terms.dc_lines for end in (line.start, line.end)]
         self.units = np.setdiff1d(np.flatnonzero(self.pmax > self.pmin), terminals).astype(np.int64)
-        self.frees_slacks = terms.one_reference and len(network.slack) > len(network.first_slacks)
+        self.has_free_slack_angles = terms.one_reference and len(network.slack) > len(network.first_slacks)
         self.held = np.flatnonzero(network.regulator >= 0)
         self.token = uuid4()  # tells the copies of this problem from all others
         self._warn(case, notes)
@@ -88,7 +88,7 @@ class Problem:
         flexible = self.flexible
         currents = np.flatnonzero(self.by_current & (self.rating < np.inf))
         loads = flexible.bus, flexible.low, flexible.high, flexible.scheduled, *flexible.costs
-        more = *self.ties, *loads, currents, np.ones(int(self.frees_slacks))
+        more = *self.linked, *loads, currents, np.ones(int(self.has_free_slack_angles))
         return self._digest((*limits, self.angmin, self.angmax, *self.costs), more)
 
     @cached_property
@@ -129,7 +129,7 @@ class Problem:
     def _warn(self, case: Grid, notes: list[str]) -> None:
         # Rounded points bend a curve the wrong way by a trace.
         slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
-        if len(bent := np.unique(self.costs.unit[self.costs.bend < -1e-3 * slope])):
+        if len(bent := np.unique(self.costs.unit[self.costs.slope_change < -1e-3 * slope])):
             notes.append(
                 f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
             )
@@ -138,8 +138,8 @@ class Problem:
 
 
 @per_grid
-def problem_of(grid: Grid) -> Problem:
-    return Problem(grid)
+def problem_of(grid: Grid) -> OPFProblem:
+    return OPFProblem(grid)
 
 
 def _gencost(offers: Offers, terms: Terms) -> Array:

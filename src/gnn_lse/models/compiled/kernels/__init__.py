@@ -1,1 +1,5 @@
-"""The graph network's layers, compiled for x86 CPUs in float32."""
+"""The Numba kernels of `EdgeGNN`'s layers.
+
+`messages` is NNConv and its derivatives, built on the matrix products of `product`. `norms` is batch norm,
+ReLU and dropout.
+"""

@@ -8,7 +8,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import inlined, kernel
 
 
-class Gate(NamedTuple):
+class ActivationParameters(NamedTuple):
     """relu(x scale + shift), and 0 where 32 random bits are below `dropped`."""
 
     scale: Array
@@ -55,8 +55,8 @@ def _blocked(value: np.float32, counter: int, dropped: int) -> bool:
 
 
 @kernel
-def activate(x: Array, gate: Gate, out: Array, first: int, last: int) -> None:
-    scale, shift, seed, dropped = gate
+def activate(x: Array, activation: ActivationParameters, out: Array, first: int, last: int) -> None:
+    scale, shift, seed, dropped = activation
     for bus in range(len(x)):
         for row in range(first, last):
             values = x[bus, row]
@@ -70,20 +70,27 @@ def activate(x: Array, gate: Gate, out: Array, first: int, last: int) -> None:
 
 
 @inlined
-def _passed(x: Array, gate: Gate, d_out: Array, bus: int, row: int, out: Array) -> None:
+def _passed(x: Array, activation: ActivationParameters, d_out: Array, bus: int, row: int, out: Array) -> None:
     """A row of `d_out`, zeroed where the gate blocked. Working that out again is faster than reading it."""
-    scale, shift, seed, dropped = gate
+    scale, shift, seed, dropped = activation
     values = x[bus, row]
-    given = d_out[bus, row]
+    d_output = d_out[bus, row]
     counter = seed + (bus * x.shape[1] + row) * x.shape[2]
     for k in range(len(values)):
         blocked = _blocked(values[k] * scale[k] + shift[k], np.uint32(counter) + np.uint32(k), dropped)
-        out[k] = given[k] * np.float32(not blocked)
+        out[k] = d_output[k] * np.float32(not blocked)
 
 
 @kernel
 def passed_moments(
-    x: Array, mean: Array, gate: Gate, d_out: Array, d_x: Array, totals: Array, first: int, last: int
+    x: Array,
+    mean: Array,
+    activation: ActivationParameters,
+    d_out: Array,
+    d_x: Array,
+    totals: Array,
+    first: int,
+    last: int,
 ) -> None:
     """d_x = what passes of `d_out`. Add the sums of d_x and of d_x (x - mean)."""
     sums = np.zeros(x.shape[2], np.float32)
@@ -92,7 +99,7 @@ def passed_moments(
         for row in range(first, last):
             values = x[bus, row]
             passed = d_x[bus, row]
-            _passed(x, gate, d_out, bus, row, passed)
+            _passed(x, activation, d_out, bus, row, passed)
             for k in range(len(values)):
                 sums[k] += passed[k]
                 products[k] += passed[k] * (values[k] - mean[k])

@@ -37,7 +37,7 @@ _NARROW_ROWS = 8
 _SHAPES = ((ROWS, _ACROSS), (ROWS, 2), (_NARROW_ROWS, 1))
 
 _LINE = 64  # bytes
-Ahead = tuple[int, int, int, int]  # two addresses, each with its bytes
+Prefetch = tuple[int, int, int, int]  # two addresses, each with its bytes
 
 _INDEX = ir.IntType(64)
 _LANE = ir.IntType(32)
@@ -91,15 +91,15 @@ class _Row:
 def _multiply_add(builder: Any, left: Any, right: Any, total: Any, pairs: bool) -> Any:
     if not (pairs and HAS_FAST_BFLOAT16):
         return _call(builder, f"llvm.fmuladd.v{_FLOATS}f32", _VECTOR, left, right, total)
-    halves = (builder.bitcast(vector, ir.VectorType(_Bfloat(), 2 * _FLOATS)) for vector in (left, right))
-    return _call(builder, "llvm.x86.avx512bf16.dpbf16ps.512", _VECTOR, total, *halves)
+    rounded = (builder.bitcast(vector, ir.VectorType(_Bfloat(), 2 * _FLOATS)) for vector in (left, right))
+    return _call(builder, "llvm.x86.avx512bf16.dpbf16ps.512", _VECTOR, total, *rounded)
 
 
 def _tile(rows: int, vectors: int, pairs: bool) -> Any:
     """An intrinsic for one tile. Rows past `m` repeat the last; a lone vector stops at column `n`."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        out, out_row, a, a_row, a_column, b, b_row, m, n, depth, keep, *ahead = cgutils.unpack_tuple(
+        out, out_row, a, a_row, a_column, b, b_row, m, n, depth, accumulate, *prefetch = cgutils.unpack_tuple(
             builder, arguments[0]
         )
         mask = None
@@ -122,11 +122,11 @@ def _tile(rows: int, vectors: int, pairs: bool) -> Any:
         cells = [
             (row, k, total) for row, own in zip(results, sums, strict=True) for k, total in enumerate(own)
         ]
-        with builder.if_then(keep):
+        with builder.if_then(accumulate):
             for row, k, total in cells:
                 builder.store(row.load(k), total)
         with cgutils.for_range(builder, depth) as loop:
-            for address, stride in (ahead[:2], ahead[2:]):  # for reading, into the second-level cache
+            for address, stride in (prefetch[:2], prefetch[2:]):  # for reading, into the second-level cache
                 line = floats(at(address, loop.index, stride))
                 _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _LANE(0), _LANE(2), _LANE(1))
             right = _Row(builder, floats(at(b, loop.index, b_row)), mask)
@@ -150,21 +150,21 @@ _wide_pairs, _double_pairs, _narrow_pairs = (_tile(*shape, pairs=True) for shape
 
 @inner
 def _product(
-    out: Any, a: Any, b: Any, size: tuple[int, int, int], keep: bool, pairs: bool, ahead: Ahead
+    out: Any, a: Any, b: Any, size: tuple[int, int, int], accumulate: bool, pairs: bool, prefetch: Prefetch
 ) -> None:
     """Each matrix is its address and its strides in bytes."""
     m, n, depth = size
     steps = max(1, depth * -(-m // ROWS) * -(-n // (_ACROSS * _FLOATS)))
-    first = min(-(-ahead[1] // steps), _LINE)
-    second = min(-(-ahead[3] // steps), _LINE)
+    first = min(-(-prefetch[1] // steps), _LINE)
+    second = min(-(-prefetch[3] // steps), _LINE)
     column = step = 0
     while column < n:
         vectors = _ACROSS if n - column >= _ACROSS * _FLOATS else 2 if n - column >= 2 * _FLOATS else 1
         for row in range(0, m, ROWS if vectors > 1 else _NARROW_ROWS):
             result = (out[0] + row * out[1] + 4 * column, out[1])
             factors = (a[0] + row * a[1], a[1], a[2], b[0] + 4 * column, b[1])
-            fetched = (ahead[0] + step * first, first, ahead[2] + step * second, second)
-            tile = (*result, *factors, m - row, n - column, depth, keep, *fetched)
+            fetched = (prefetch[0] + step * first, first, prefetch[2] + step * second, second)
+            tile = (*result, *factors, m - row, n - column, depth, accumulate, *fetched)
             if vectors == _ACROSS:
                 _wide_pairs(tile) if pairs else _wide(tile)
             elif vectors == 2:
@@ -176,29 +176,31 @@ def _product(
 
 
 @inlined
-def upcoming(first: Array, second: Array) -> Ahead:
+def prefetch_ranges(first: Array, second: Array) -> Prefetch:
     """Two contiguous tables for a product to fetch from memory while it multiplies."""
     return _address(first), 4 * first.size, _address(second), 4 * second.size
 
 
 @inlined
-def fetching_product(out: Array, a: Array, b: Array, keep: bool, pairs: bool, ahead: Ahead) -> None:
+def prefetching_product(
+    out: Array, a: Array, b: Array, accumulate: bool, pairs: bool, prefetch: Prefetch
+) -> None:
     """With `pairs`, `a` comes from `paired_columns` and `b` from `paired_rows`. The sums stay in float32."""
     _product(
         (_address(out), out.strides[0]),
         (_address(a), a.strides[0], a.strides[1]),
         (_address(b), b.strides[0]),
         (len(out), out.shape[1], a.shape[1]),
-        bool(keep),
+        bool(accumulate),
         bool(pairs),
-        ahead,
+        prefetch,
     )
 
 
 @inlined
-def product(out: Array, a: Array, b: Array, keep: bool) -> None:
-    """out = a b, added to out if `keep`. The rows of `out` and `b` are contiguous."""
-    fetching_product(out, a, b, keep, False, (_address(b), 0, _address(b), 0))
+def product(out: Array, a: Array, b: Array, accumulate: bool) -> None:
+    """out = a b, added to out if `accumulate`. The rows of `out` and `b` are contiguous."""
+    prefetching_product(out, a, b, accumulate, False, (_address(b), 0, _address(b), 0))
 
 
 @inlined

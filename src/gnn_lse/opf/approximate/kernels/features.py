@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.approximate.kernels.limits import S_FROM, S_TO, VM, Limits, P, Q, measure
+from gnn_lse.opf.approximate.kernels.limits import S_FROM, S_TO, VM, DispatchLimits, P, Q, measure
 from gnn_lse.powerflow.kernels.flows import PF, PT, FlowTerms, load_lines, new_planes
 from gnn_lse.powerflow.kernels.layout import Inputs
 from gnn_lse.simd.jit import inlined, kernel, summing
@@ -15,7 +15,7 @@ BUS_FEATURES = 5  # P and Q load, |V|, the balancing unit's P, the units' Q
 END_FEATURES = 4  # P, |S|, the overload, whether it is open
 
 
-class Scaling(NamedTuple):
+class DispatchFeatureScaling(NamedTuple):
     """feature = squash((value - centre) gain). Row arrays: the bus features' planes, then for each end
     feature the from ends and the to ends."""
 
@@ -25,7 +25,7 @@ class Scaling(NamedTuple):
 
 
 @inlined
-def _put(scaling: Scaling, out: Array, k: int, value: Lanes) -> None:
+def _put(scaling: DispatchFeatureScaling, out: Array, k: int, value: Lanes) -> None:
     """x / (1 + x^2)^(1/4) is x near zero, and grows as a root: an outage's flows stay in range."""
     x = single((value - load(scaling.centre, k)) * load(scaling.gain, k))
     x = x / sqrt(sqrt(1.0 + x * x * scaling.squash))
@@ -35,11 +35,11 @@ def _put(scaling: Scaling, out: Array, k: int, value: Lanes) -> None:
 @kernel
 def features(
     terms: FlowTerms,
-    limits: Limits,
+    limits: DispatchLimits,
     inputs: Inputs,
     phasors: Array,
     first_row: int,
-    scaling: Scaling,
+    scaling: DispatchFeatureScaling,
     out: Array,
 ) -> None:
     """out: (scenarios, rows, WIDTH) float32 from `first_row` on, of phasors that need not be a solution."""

@@ -29,7 +29,7 @@ from gnn_lse.simd.wide import WIDTH, double, load, store
 VM, P, Q, S_FROM, S_TO, ANGLE = range(6)
 
 
-class Limits(NamedTuple):
+class DispatchLimits(NamedTuple):
     first: Array  # (7,) the first row of each segment
     low: Array  # as the quantities
     high: Array
@@ -42,7 +42,7 @@ class Limits(NamedTuple):
     by_current: Array  # (branches,) the same, as a mask
 
 
-class Watch(NamedTuple):
+class MonitoredLimits(NamedTuple):
     """A row per scenario."""
 
     violation: Array  # the largest excess; infinite without a power flow
@@ -54,7 +54,13 @@ class Watch(NamedTuple):
 
 @inner
 def measure(
-    terms: FlowTerms, limits: Limits, inputs: Inputs, row: int, buses: Array, lines: Array, quantities: Array
+    terms: FlowTerms,
+    limits: DispatchLimits,
+    inputs: Inputs,
+    row: int,
+    buses: Array,
+    lines: Array,
+    quantities: Array,
 ) -> None:
     """After `load_lines`. What has no supply or is open is NaN or zero, and so within its limits."""
     first = limits.first
@@ -89,12 +95,12 @@ def measure(
 @kernel
 def check(
     terms: FlowTerms,
-    limits: Limits,
+    limits: DispatchLimits,
     inputs: Inputs,
     voltages: Voltages,
     rows: Array,
     tol: float,
-    watch: Watch,
+    monitored: MonitoredLimits,
 ) -> None:
     low = limits.low
     high = limits.high
@@ -111,7 +117,7 @@ def check(
     pmax = limits.pmax
     per_unit = 1.0 / terms.base_mva
     for row in rows:
-        watch.violation[row] = np.inf
+        monitored.violation[row] = np.inf
         if not voltages.solved[row]:
             continue
         load_solved(terms, voltages, row, buses, lines)
@@ -136,10 +142,10 @@ def check(
         for gen in range(len(gen_bus)):
             if gen_bus[gen] >= 0 and vm[gen_bus[gen]] > 0.0:
                 violation = max(violation, pg[gen] * per_unit - pmax[gen], pmin[gen] - pg[gen] * per_unit)
-        watch.violation[row] = violation
+        monitored.violation[row] = violation
         if violation > tol:
-            watch.length[row] = _select(
-                quantities, excess, band, watch.broken[row], watch.quantity[row], watch.value[row]
+            monitored.length[row] = _select(
+                quantities, excess, band, monitored.broken[row], monitored.quantity[row], monitored.value[row]
             )
 
 

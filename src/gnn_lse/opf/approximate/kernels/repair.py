@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.approximate.kernels.limits import ANGLE, S_FROM, VM, Limits, P, Q, Watch
-from gnn_lse.opf.approximate.kernels.nearest import Program, dot, new_work, shortest_step
+from gnn_lse.opf.approximate.kernels.limits import ANGLE, S_FROM, VM, DispatchLimits, MonitoredLimits, P, Q
+from gnn_lse.opf.approximate.kernels.shortest_step import StepProblem, dot, new_workspace, shortest_step
 from gnn_lse.powerflow.kernels.chord import factorise_own
 from gnn_lse.powerflow.kernels.flows import FlowTerms
 from gnn_lse.powerflow.kernels.layout import Inputs, System, Topology
@@ -27,7 +27,7 @@ PULL_FROM = 0.01  # p.u.; a smaller violation is mended for next to nothing whic
 _LONGEST_PULL = 0.1
 
 
-class Controls(NamedTuple):
+class RepairControls(NamedTuple):
     """The P of some generators, then the set-point of others."""
 
     n_power: int
@@ -39,7 +39,7 @@ class Controls(NamedTuple):
     balancing: Array  # (slacks,) generators
 
 
-class Round(NamedTuple):
+class RepairRound(NamedTuple):
     blocks: Array  # (blocks, WIDTH) scenario rows, none of which splits the grid
     phasors: Array  # (scenarios, 2 buses): their solutions
     margin: float  # p.u. to keep from each limit
@@ -73,7 +73,7 @@ def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex,
 def _seed(
     system: System,
     terms: FlowTerms,
-    limits: Limits,
+    limits: DispatchLimits,
     y: Array,
     v: Array,
     kind: int,
@@ -121,7 +121,7 @@ def _back_substitute(system: System, topology: Topology, x: Array) -> None:
             store(x, 2 * i, load(x, 2 * i) * load(topology.free, 2 * i))
 
 
-class Work(NamedTuple):
+class RepairWorkspace(NamedTuple):
     """Per-scenario row arrays."""
 
     topology: Topology
@@ -131,7 +131,13 @@ class Work(NamedTuple):
 
 @inner
 def _sensitivities(
-    system: System, terms: FlowTerms, limits: Limits, watch: Watch, rows: Array, work: Work, slot: int
+    system: System,
+    terms: FlowTerms,
+    limits: DispatchLimits,
+    monitored: MonitoredLimits,
+    rows: Array,
+    work: RepairWorkspace,
+    slot: int,
 ) -> None:
     """work.x: for the quantity in this slot of each scenario's list."""
     (topology, v, x) = work
@@ -139,22 +145,22 @@ def _sensitivities(
     for k in range(len(x)):
         store(x, k, 0.0)
     for lane in range(WIDTH):
-        if slot < watch.length[rows[lane]]:
-            index = watch.quantity[rows[lane], slot]
+        if slot < monitored.length[rows[lane]]:
+            index = monitored.quantity[rows[lane], slot]
             kind = 0
             while index >= first[kind + 1] * WIDTH:
                 kind += 1
             _seed(system, terms, limits, topology.y, v, kind, index - first[kind] * WIDTH, x, lane)
     _back_substitute(system, topology, x)
     for lane in range(WIDTH):  # the balancing unit gives way to the others on its bus
-        bus = watch.quantity[rows[lane], slot] - first[P] * WIDTH
-        if slot < watch.length[rows[lane]] and 0 <= bus < len(system.position):
+        bus = monitored.quantity[rows[lane], slot] - first[P] * WIDTH
+        if slot < monitored.length[rows[lane]] and 0 <= bus < len(system.position):
             x[2 * system.position[bus], lane] = -1.0
 
 
 @inner
 def _cost_slopes(
-    system: System, controls: Controls, marginal: Array, rows: Array, work: Work, out: Array
+    system: System, controls: RepairControls, marginal: Array, rows: Array, work: RepairWorkspace, out: Array
 ) -> None:
     """out[lane]: what a unit of each control costs, in its own generator and in those that balance."""
     topology, v, x = work
@@ -176,7 +182,12 @@ def _cost_slopes(
 
 @inner
 def _linearise(
-    limits: Limits, watch: Watch, row: int, margin: float, slope: Array, program: Program
+    limits: DispatchLimits,
+    monitored: MonitoredLimits,
+    row: int,
+    margin: float,
+    slope: Array,
+    program: StepProblem,
 ) -> float:
     """Scale the rows to unit length and give them bounds. Returns the longest step that any one needs."""
     matrix = program.rows
@@ -186,15 +197,15 @@ def _linearise(
     low = flat(limits.low)
     high = flat(limits.high)
     longest = 0.0
-    for slot in range(watch.length[row]):
+    for slot in range(monitored.length[row]):
         for c in range(n):
             matrix[slot, c] *= slope[c]
         length = np.sqrt(dot(matrix, slot, matrix, slot, n))
         inverse = 1.0 / length if length > 1e-9 else 0.0  # else no control reaches it
         for c in range(n):
             matrix[slot, c] *= inverse
-        quantity = watch.quantity[row, slot]
-        value = watch.value[row, slot]
+        quantity = monitored.quantity[row, slot]
+        value = monitored.value[row, slot]
         kept = min(margin, 0.25 * (high[quantity] - low[quantity]))
         lower[slot] = (low[quantity] + kept - value) * inverse if inverse else -np.inf
         upper[slot] = (high[quantity] - kept - value) * inverse if inverse else np.inf
@@ -206,12 +217,12 @@ def _linearise(
 def repair(
     system: System,
     terms: FlowTerms,
-    limits: Limits,
-    controls: Controls,
+    limits: DispatchLimits,
+    controls: RepairControls,
     inputs: Inputs,
-    watch: Watch,
-    job: Round,
-    work: Work,
+    monitored: MonitoredLimits,
+    job: RepairRound,
+    work: RepairWorkspace,
 ) -> None:
     blocks, phasors, margin, pull, marginal, pg, vg = job
     n_power, gen, control_row, scale, low, high, _ = controls
@@ -220,12 +231,12 @@ def repair(
     x = work.x
     n = len(gen)
     base = system.base_mva
-    most = max([watch.length[row] for row in flat(blocks)])
+    most = max([monitored.length[row] for row in flat(blocks)])
     matrices = np.empty((WIDTH, most, n))
     costs = np.zeros((WIDTH, n))
     bounds = np.empty((2, most))
     vectors = np.empty((6, n))
-    active = new_work(most, n)
+    active = new_workspace(most, n)
     step = vectors[:1]
     downhill = vectors[1:2]
     floor = vectors[2]
@@ -241,31 +252,31 @@ def repair(
         factorise_own(system, inputs, blocks, block, v, work.topology, work.topology.y)
         if pull:
             _cost_slopes(system, controls, marginal, rows, work, costs)
-        for slot in range(max([watch.length[row] for row in rows])):
-            _sensitivities(system, terms, limits, watch, rows, work, slot)
+        for slot in range(max([monitored.length[row] for row in rows])):
+            _sensitivities(system, terms, limits, monitored, rows, work, slot)
             for lane in range(WIDTH):
-                for c in range(n if slot < watch.length[rows[lane]] else 0):
+                for c in range(n if slot < monitored.length[rows[lane]] else 0):
                     matrices[lane, slot, c] = x[control_row[c], lane]
 
         for lane in range(WIDTH):
             row = rows[lane]
-            program = Program(matrices[lane], bounds[0], bounds[1], floor, ceiling)
+            program = StepProblem(matrices[lane], bounds[0], bounds[1], floor, ceiling)
             if lane and row == rows[lane - 1]:  # spare lanes repeat the last row
                 break
             for c in range(n):
                 now[c] = pg[row, gen[c]] / base if c < n_power else vg[row, gen[c]]
                 slope[c] = scale[c] if c < n_power else scale[c] / now[c]  # from log|V| to |V|
-            longest = _linearise(limits, watch, row, margin, slope, program)
-            reach = pull * min(longest, _LONGEST_PULL) if watch.violation[row] > PULL_FROM else 0.0
+            longest = _linearise(limits, monitored, row, margin, slope, program)
+            reach = pull * min(longest, _LONGEST_PULL) if monitored.violation[row] > PULL_FROM else 0.0
             for c in range(n):
                 downhill[0, c] = -reach * costs[lane, c] * slope[c]
                 floor[c] = (low[c] - now[c]) / scale[c] - downhill[0, c]
                 ceiling[c] = (high[c] - now[c]) / scale[c] - downhill[0, c]
-            for slot in range(watch.length[row] if reach else 0):
+            for slot in range(monitored.length[row] if reach else 0):
                 moved = dot(program.rows, slot, downhill, 0, n)
                 bounds[0, slot] -= moved
                 bounds[1, slot] -= moved
-            shortest_step(program, watch.length[row], active, step)
+            shortest_step(program, monitored.length[row], active, step)
             for c in range(n):
                 moved = min(max(now[c] + (step[0, c] + downhill[0, c]) * scale[c], low[c]), high[c])
                 if c < n_power:

@@ -13,12 +13,12 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.simd.jit import allocating, inlined, inner, summing
 
-_GIVE = 1e-7  # E, for rows of unit length
+_REGULARISATION = 1e-7  # E, for rows of unit length
 _SLACK = 1e-9  # an excess below this is met
 _MOST_PINNINGS = 24
 
 
-class Program(NamedTuple):
+class StepProblem(NamedTuple):
     rows: Array  # (most rows, controls), each of unit length
     low: Array
     high: Array
@@ -26,7 +26,7 @@ class Program(NamedTuple):
     ceiling: Array
 
 
-class Work(NamedTuple):
+class ActiveSetWorkspace(NamedTuple):
     member: Array  # the rows that bind, each as sign a d <= bound
     sign: Array
     bound: Array
@@ -44,11 +44,11 @@ _UNCLIPPED, _TARGET, _LOOSE, _PINNED = range(4)  # -A^T mu at both; 1 where not 
 
 
 @allocating
-def new_work(rows: int, controls: int) -> Work:
+def new_workspace(rows: int, controls: int) -> ActiveSetWorkspace:
     each = np.empty((5, rows))
     square = np.empty((2, rows, rows))
     tables = np.empty((rows, controls)), np.empty((2, rows)), np.empty((4, controls))
-    return Work(
+    return ActiveSetWorkspace(
         np.empty(rows, np.int64), each[0], each[1], each[2], each[3], each[4], square[0], square[1], *tables
     )
 
@@ -63,7 +63,7 @@ def dot(a: Array, i: int, b: Array, j: int, length: int) -> float:
 
 
 @inlined
-def _factorise_row(work: Work, k: int) -> None:
+def _factorise_row(work: ActiveSetWorkspace, k: int) -> None:
     gram = work.gram
     cholesky = work.cholesky
     forward = work.forward
@@ -72,12 +72,12 @@ def _factorise_row(work: Work, k: int) -> None:
         cholesky[k, j] = (gram[k, j] - dot(cholesky, k, cholesky, j, j)) * cholesky[j, j]
         rest -= cholesky[k, j] * forward[j]
     # The diagonal holds inverses.
-    cholesky[k, k] = 1.0 / np.sqrt(max(gram[k, k] - dot(cholesky, k, cholesky, k, k), _GIVE))
+    cholesky[k, k] = 1.0 / np.sqrt(max(gram[k, k] - dot(cholesky, k, cholesky, k, k), _REGULARISATION))
     forward[k] = rest * cholesky[k, k]
 
 
 @inner
-def _enter(program: Program, work: Work, size: int, j: int, sign: float) -> None:
+def _enter(program: StepProblem, work: ActiveSetWorkspace, size: int, j: int, sign: float) -> None:
     rows = program.rows
     masked = work.masked
     vectors = work.by_control
@@ -91,12 +91,12 @@ def _enter(program: Program, work: Work, size: int, j: int, sign: float) -> None
     work.multiplier[size] = 0.0
     for k in range(size + 1):
         work.gram[size, k] = dot(masked, j, masked, work.member[k], n) * sign * work.sign[k]
-    work.gram[size, size] += _GIVE
+    work.gram[size, size] += _REGULARISATION
     _factorise_row(work, size)
 
 
 @inner
-def _settle(work: Work, size: int) -> int:
+def _settle(work: ActiveSetWorkspace, size: int) -> int:
     """Move the multipliers to the members' solution, dropping any that reach zero. Returns the new size."""
     member, sign, bound, multiplier, trial, forward, gram, cholesky, _, _, _ = work
     while True:
@@ -128,7 +128,7 @@ def _settle(work: Work, size: int) -> int:
 
 
 @inner
-def _solve_pinned(program: Program, count: int, work: Work, step: Array) -> None:
+def _solve_pinned(program: StepProblem, count: int, work: ActiveSetWorkspace, step: Array) -> None:
     """Starts from the rows that mu has binding, and leaves its own multipliers and their target."""
     rows = program.rows
     low = program.low
@@ -173,7 +173,7 @@ def _solve_pinned(program: Program, count: int, work: Work, step: Array) -> None
 
 
 @summing
-def _gain(program: Program, vectors: Array, share: float) -> float:
+def _gain(program: StepProblem, vectors: Array, share: float) -> float:
     """The controls' part of the dual's slope, that share of the way to the target."""
     floor = program.floor
     ceiling = program.ceiling
@@ -186,7 +186,7 @@ def _gain(program: Program, vectors: Array, share: float) -> float:
 
 
 @inner
-def _best_share(program: Program, count: int, work: Work) -> float:
+def _best_share(program: StepProblem, count: int, work: ActiveSetWorkspace) -> float:
     mu = work.by_row
     vectors = work.by_control
     price = 0.0
@@ -195,8 +195,8 @@ def _best_share(program: Program, count: int, work: Work) -> float:
         for k in range(2):
             if mu[k, j]:
                 price += (2 * k - 1) * mu[k, j] * (program.high[j] if mu[k, j] > 0.0 else program.low[j])
-        price += _GIVE * mu[0, j] * (mu[1, j] - mu[0, j])
-        curvature += _GIVE * (mu[1, j] - mu[0, j]) ** 2
+        price += _REGULARISATION * mu[0, j] * (mu[1, j] - mu[0, j])
+        curvature += _REGULARISATION * (mu[1, j] - mu[0, j]) ** 2
     above = 1.0
     if _gain(program, vectors, above) - price - curvature >= -1e-9 * abs(price):
         return above
@@ -211,7 +211,7 @@ def _best_share(program: Program, count: int, work: Work) -> float:
 
 
 @inner
-def shortest_step(program: Program, count: int, work: Work, step: Array) -> None:
+def shortest_step(program: StepProblem, count: int, work: ActiveSetWorkspace, step: Array) -> None:
     """`step` is (1, controls); the first `count` rows apply."""
     floor = program.floor
     ceiling = program.ceiling

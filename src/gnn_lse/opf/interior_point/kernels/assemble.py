@@ -17,11 +17,46 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.constants import BALANCE_REGULARISATION, FIXED_ANGLE_WEIGHT, FIXED_OUTPUT_RANGE, MONITOR_WITHIN_ANGLE, OUTPUT_REGULARISATION
-from gnn_lse.opf.interior_point.kernels.equations import FAR, MAGNITUDES, NEAR, BranchEquations, bus_prices, cost_derivatives, output_direction, shunt_power, update_phasor
+from gnn_lse.opf.interior_point.kernels.constants import (
+    BALANCE_REGULARISATION,
+    FIXED_ANGLE_WEIGHT,
+    FIXED_OUTPUT_RANGE,
+    MONITOR_WITHIN_ANGLE,
+    OUTPUT_REGULARISATION,
+)
+from gnn_lse.opf.interior_point.kernels.equations import (
+    FAR,
+    MAGNITUDES,
+    NEAR,
+    BranchEquations,
+    bus_prices,
+    cost_derivatives,
+    output_direction,
+    shunt_power,
+    update_phasor,
+)
 from gnn_lse.opf.interior_point.kernels.factors import LOWER, symmetric
-from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, ComplementarityGap, LimitInitialisation, LimitPair, branch_limits, output_limits, voltage_limits
-from gnn_lse.opf.interior_point.kernels.records import ANGLES, FLOWS, LOG_VM, PRICE_P, ElasticLimits, InteriorPointTables, InteriorPointWorkspace, KKTLayout, double, formula
+from gnn_lse.opf.interior_point.kernels.limits import (
+    MULTIPLIER,
+    ComplementarityGap,
+    LimitInitialisation,
+    LimitPair,
+    branch_limits,
+    output_limits,
+    voltage_limits,
+)
+from gnn_lse.opf.interior_point.kernels.records import (
+    ANGLES,
+    FLOWS,
+    LOG_VM,
+    PRICE_P,
+    ElasticLimits,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    double,
+    formula,
+)
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
 from gnn_lse.simd.jit import inner
@@ -38,7 +73,15 @@ class KKTSummary(NamedTuple):
 
 
 @inner
-def assemble(layout: KKTLayout, tables: InteriorPointTables, settings: InteriorPointSettings, work: InteriorPointWorkspace, elastic: ElasticLimits | None, barrier: Lanes, hessian_shift: Lanes) -> KKTSummary:
+def assemble(
+    layout: KKTLayout,
+    tables: InteriorPointTables,
+    settings: InteriorPointSettings,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+    barrier: Lanes,
+    hessian_shift: Lanes,
+) -> KKTSummary:
     """Write the KKT matrix and the predictor's right-hand side at the present state into the workspace.
 
     Limits that have come near begin to be monitored, with z mu equal to `barrier`. `hessian_shift` is added
@@ -61,13 +104,22 @@ def assemble(layout: KKTLayout, tables: InteriorPointTables, settings: InteriorP
         total_cost = total_cost + cost[0]
         max_marginal_cost = peak(max_marginal_cost, cost[1])
     for branch in range(len(layout.near)):
-        n_monitored, gap = _add_branch(layout, tables, settings, work, elastic, branch, n_monitored, initial, gap)
+        n_monitored, gap = _add_branch(
+            layout, tables, settings, work, elastic, branch, n_monitored, initial, gap
+        )
     for line in range(len(layout.dc_lines.output)):
         _add_dc_line(layout, work, line)
     return KKTSummary(n_monitored, gap, total_cost + gap.penalty, max_marginal_cost)
 
 
-def _linearise_bounds(pair: LimitPair, value: Lanes, bounds: Any, is_free: Any, initial: LimitInitialisation, gap: ComplementarityGap) -> tuple[Lanes, Lanes, ComplementarityGap]:
+def _linearise_bounds(
+    pair: LimitPair,
+    value: Lanes,
+    bounds: Any,
+    is_free: Any,
+    initial: LimitInitialisation,
+    gap: ComplementarityGap,
+) -> tuple[Lanes, Lanes, ComplementarityGap]:
     """What a variable's two bounds add to its curvature and to its gradient, and the gap with them.
 
     A finite bound is always monitored, unless the mask `is_free` is given and false.
@@ -84,7 +136,15 @@ def _linearise_bounds(pair: LimitPair, value: Lanes, bounds: Any, is_free: Any, 
 
 
 @formula
-def _write_bus(tables: Any, work: Any, elastic: Any, bus: int, initial: LimitInitialisation, hessian_shift: Lanes, gap: ComplementarityGap) -> ComplementarityGap:
+def _write_bus(
+    tables: Any,
+    work: Any,
+    elastic: Any,
+    bus: int,
+    initial: LimitInitialisation,
+    hessian_shift: Lanes,
+    gap: ComplementarityGap,
+) -> ComplementarityGap:
     """Begin the bus's diagonal block and right-hand side with its load, shunt and voltage limits."""
     log_vm = work.state[4 * bus + LOG_VM]
     bounds = (tables.log_vmin[bus], tables.log_vmax[bus])
@@ -107,7 +167,15 @@ def _write_bus(tables: Any, work: Any, elastic: Any, bus: int, initial: LimitIni
 
 
 @formula
-def _add_output(layout: Any, tables: Any, work: Any, output: int, cost: Any, initial: LimitInitialisation, gap: ComplementarityGap) -> ComplementarityGap:
+def _add_output(
+    layout: Any,
+    tables: Any,
+    work: Any,
+    output: int,
+    cost: Any,
+    initial: LimitInitialisation,
+    gap: ComplementarityGap,
+) -> ComplementarityGap:
     """Eliminate the output into its bus's power balances. `cost` is what `cost_derivatives` returns."""
     _, marginal_cost, curvature = cost
     row = 4 * layout.n_bus + output
@@ -151,7 +219,9 @@ def _add_dc_line(layout: Any, work: Any, line: int) -> None:
     work.blocks.write(lines.slot[line], work.blocks.read(lines.source[line], 16) + off_diagonal.ravel())
 
 
-def _linearise_branch_pair(layout: Any, work: Any, elastic: Any, pair: Any, entry: Any, values: Any, initial: LimitInitialisation) -> tuple[Array, Array, Array, ComplementarityGap]:
+def _linearise_branch_pair(
+    layout: Any, work: Any, elastic: Any, pair: Any, entry: Any, values: Any, initial: LimitInitialisation
+) -> tuple[Array, Array, Array, ComplementarityGap]:
     """Linearise one pair of a branch's limits, and put it at this `entry` of the list of monitored pairs.
 
     `values` has (is_near, h, gradient of h) for each limit. Returns their multipliers, what they add to the
@@ -177,7 +247,17 @@ def _linearise_branch_pair(layout: Any, work: Any, elastic: Any, pair: Any, entr
 
 
 @formula
-def _add_branch(layout: Any, tables: Any, settings: Any, work: Any, elastic: Any, index: int, n_monitored: int, initial: LimitInitialisation, gap: ComplementarityGap) -> tuple[int, ComplementarityGap]:
+def _add_branch(
+    layout: Any,
+    tables: Any,
+    settings: Any,
+    work: Any,
+    elastic: Any,
+    index: int,
+    n_monitored: int,
+    initial: LimitInitialisation,
+    gap: ComplementarityGap,
+) -> tuple[int, ComplementarityGap]:
     """Add the branch's flows and limits. Returns `n_monitored` and `gap` with its limits counted in."""
     branch = BranchEquations(layout, tables, work, index)
     rating = tables.rating[index]
@@ -201,7 +281,9 @@ def _add_branch(layout: Any, tables: Any, settings: Any, work: Any, elastic: Any
         h = 0.5 * (squares * scale - rating)
         dh = ((from_flow - from_u).T * scale).T
         values = zip(flow_is_near, h, dh, strict=True)
-        mu, gradient, hessian, pair_gap = _linearise_branch_pair(layout, work, elastic, 2 * index + FLOWS, n_monitored, values, initial)
+        mu, gradient, hessian, pair_gap = _linearise_branch_pair(
+            layout, work, elastic, 2 * index + FLOWS, n_monitored, values, initial
+        )
 
         # The limits' own curvature: mu times the Hessian of h.
         weights = np.repeat(mu * scale, 2)
@@ -214,11 +296,16 @@ def _add_branch(layout: Any, tables: Any, settings: Any, work: Any, elastic: Any
     def angle_limit_terms() -> list[Any]:
         dh = np.array([[-1, 0, 0], [1, 0, 0]], object)
         values = zip(angle_is_near, angle_h, dh, strict=True)
-        _, gradient, hessian, pair_gap = _linearise_branch_pair(layout, work, elastic, 2 * index + ANGLES, n_monitored, values, initial)
+        _, gradient, hessian, pair_gap = _linearise_branch_pair(
+            layout, work, elastic, 2 * index + ANGLES, n_monitored, values, initial
+        )
         return [*gradient, *hessian[np.tril_indices(3)], *pair_gap]
 
     gradient, hessian = branch.derivatives(branch.prices)
-    for kind, is_near, limit_terms in ((FLOWS, flow_is_near, flow_limit_terms), (ANGLES, angle_is_near, angle_limit_terms)):
+    for kind, is_near, limit_terms in (
+        (FLOWS, flow_is_near, flow_limit_terms),
+        (ANGLES, angle_is_near, angle_limit_terms),
+    ):
         needed = work.is_monitored[2 * index + kind] | any_lane(is_near[0] | is_near[1])
         added_gradient, added_hessian, added_gap = np.split(only_if(needed, limit_terms), [3, 9])
         gradient = gradient + added_gradient

@@ -12,9 +12,29 @@ gradient there. A gradient that no active bound explains therefore shows in the 
 from typing import Any, NamedTuple
 
 from gnn_lse.opf.interior_point.kernels.constants import GRADIENT_TOL
-from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, BranchEquations, bus_prices, cost_derivatives, output_direction, shunt_power, update_phasor
+from gnn_lse.opf.interior_point.kernels.equations import (
+    FAR,
+    NEAR,
+    BranchEquations,
+    bus_prices,
+    cost_derivatives,
+    output_direction,
+    shunt_power,
+    update_phasor,
+)
 from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, branch_limits, voltage_penalties
-from gnn_lse.opf.interior_point.kernels.records import ANGLES, FLOWS, LOG_VM, PRICE_P, ElasticLimits, InteriorPointTables, InteriorPointWorkspace, KKTLayout, double, formula
+from gnn_lse.opf.interior_point.kernels.records import (
+    ANGLES,
+    FLOWS,
+    LOG_VM,
+    PRICE_P,
+    ElasticLimits,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    double,
+    formula,
+)
 from gnn_lse.simd.formulas import any_lane, maximum, minimum, only_if, peak, sqrt, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
@@ -31,7 +51,12 @@ class KKTResiduals(NamedTuple):
 
 
 @inner
-def measure_residuals(layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None) -> KKTResiduals:
+def measure_residuals(
+    layout: KKTLayout,
+    tables: InteriorPointTables,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+) -> KKTResiduals:
     """Return the residuals at the present state.
 
     It updates the phasors, and gathers each bus's gradient and mismatch in the rows of the predictor's step.
@@ -59,7 +84,9 @@ def measure_residuals(layout: KKTLayout, tables: InteriorPointTables, work: Inte
     return residuals
 
 
-def _add_limit(residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, mu_tolerance: Any = 0) -> KKTResiduals:
+def _add_limit(
+    residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, mu_tolerance: Any = 0
+) -> KKTResiduals:
     """Count in a limit h <= 0, whose multiplier is mu to within `mu_tolerance`. A hard one has no penalty."""
     excess = maximum(0.0, h)
     gap = residuals.gap + where(mu <= 0.0, 0.0, mu * maximum(0.0, -h))
@@ -70,7 +97,9 @@ def _add_limit(residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, mu_to
     return residuals._replace(violation=peak(residuals.violation, excess), gap=gap, cost=cost)
 
 
-def _add_bounds(residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any) -> KKTResiduals:
+def _add_bounds(
+    residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any
+) -> KKTResiduals:
     """Count in a variable's two bounds, whose multipliers are what the gradient has beyond its tolerance."""
     lower = (bounds[0] - value, gradient, penalties[0])
     upper = (value - bounds[1], -gradient, penalties[1])
@@ -92,7 +121,9 @@ def _begin_bus(tables: Any, work: Any, bus: int) -> None:
 
 
 @formula
-def _add_output(layout: Any, tables: Any, work: Any, output: int, cost: Any, residuals: KKTResiduals) -> KKTResiduals:
+def _add_output(
+    layout: Any, tables: Any, work: Any, output: int, cost: Any, residuals: KKTResiduals
+) -> KKTResiduals:
     value, marginal_cost, _ = cost
     y = work.state[4 * layout.n_bus + output]
     bus = layout.output_bus[output]
@@ -116,7 +147,9 @@ def _add_dc_line(layout: Any, work: Any, line: int, cost: Any) -> Any:
 
 
 @formula
-def _add_branch(layout: Any, tables: Any, work: Any, elastic: Any, index: int, residuals: KKTResiduals) -> KKTResiduals:
+def _add_branch(
+    layout: Any, tables: Any, work: Any, elastic: Any, index: int, residuals: KKTResiduals
+) -> KKTResiduals:
     branch = BranchEquations(layout, tables, work, index)
     rating = tables.rating[index]
     angle_min, angle_max = layout.angle_limits.read(index, 2)
@@ -157,11 +190,15 @@ def _add_branch(layout: Any, tables: Any, work: Any, elastic: Any, index: int, r
     gradient = (branch.prices + by_flows) @ branch.jacobian + by_variables
     work.predictor.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
     work.predictor.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
-    return residuals._replace(violation=peak(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost)
+    return residuals._replace(
+        violation=peak(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost
+    )
 
 
 @formula
-def _finish_bus(layout: Any, tables: Any, work: Any, elastic: Any, bus: int, residuals: KKTResiduals) -> KKTResiduals:
+def _finish_bus(
+    layout: Any, tables: Any, work: Any, elastic: Any, bus: int, residuals: KKTResiduals
+) -> KKTResiduals:
     """Count in the gradient and the mismatch that have been gathered at the bus, and its voltage limits."""
     by_angle, by_magnitude, p_mismatch, q_mismatch = work.predictor.read(bus, 4)
     tolerance = _gradient_tolerance(work, bus) * layout.bus_admittance[bus]

@@ -15,7 +15,15 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, InteriorPointTables, InteriorPointWorkspace, KKTLayout, formula, load
+from gnn_lse.opf.interior_point.kernels.records import (
+    ANGLE,
+    LOG_VM,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    formula,
+    load,
+)
 from gnn_lse.simd.formulas import only_if, vector
 from gnn_lse.simd.jit import inlined
 from gnn_lse.simd.lanes import Lanes
@@ -145,7 +153,9 @@ class BranchEquations:
 
 
 @inlined
-def cost_derivatives(layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, degree: int, output: int) -> tuple[Lanes, Lanes, Lanes]:
+def cost_derivatives(
+    layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, degree: int, output: int
+) -> tuple[Lanes, Lanes, Lanes]:
     """Return the cost of `output`, and its first and second derivative.
 
     The cost is a polynomial of this `degree`, at least 2, with no constant term.

@@ -7,7 +7,17 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, ROWS, SLACK
-from gnn_lse.opf.interior_point.kernels.records import ANGLE, PRICE_P, PRICE_Q, ElasticLimits, InteriorPointBatch, InteriorPointTables, InteriorPointWorkspace, KKTLayout, OPFKernelOutput
+from gnn_lse.opf.interior_point.kernels.records import (
+    ANGLE,
+    PRICE_P,
+    PRICE_Q,
+    ElasticLimits,
+    InteriorPointBatch,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    OPFKernelOutput,
+)
 from gnn_lse.simd.jit import inlined, inner
 
 
@@ -18,7 +28,9 @@ def scenario_row(table: Array, scenario: int) -> int:
 
 
 @inlined
-def _stop_monitoring(work: InteriorPointWorkspace, elastic: ElasticLimits | None, pair: int, lane: int) -> None:
+def _stop_monitoring(
+    work: InteriorPointWorkspace, elastic: ElasticLimits | None, pair: int, lane: int
+) -> None:
     for limit in range(2 * pair, 2 * pair + 2):
         work.limits[np.uint64(ROWS * limit + SLACK), lane] = 1.0
         work.limits[np.uint64(ROWS * limit + MULTIPLIER), lane] = 0.0
@@ -27,7 +39,16 @@ def _stop_monitoring(work: InteriorPointWorkspace, elastic: ElasticLimits | None
 
 
 @inner
-def load_scenario(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None, lane: int, first_use: bool) -> None:
+def load_scenario(
+    layout: KKTLayout,
+    batch: InteriorPointBatch,
+    scenario: int,
+    tables: InteriorPointTables,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+    lane: int,
+    first_use: bool,
+) -> None:
     """Copy the data and the start of the batch's `scenario` into one `lane` of the row arrays.
 
     What all scenarios share is copied only on the lane's `first_use` in this batch.
@@ -70,7 +91,14 @@ def load_scenario(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, t
 
 
 @inner
-def store_answer(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, work: InteriorPointWorkspace, lane: int, out: OPFKernelOutput) -> None:
+def store_answer(
+    layout: KKTLayout,
+    batch: InteriorPointBatch,
+    scenario: int,
+    work: InteriorPointWorkspace,
+    lane: int,
+    out: OPFKernelOutput,
+) -> None:
     """Write the point in `lane` to the row that the batch's `scenario` has in `out`, in the file's units.
 
     Call it after `measure_residuals`, which brings the phasors up to date.
@@ -120,7 +148,3 @@ def store_answer(layout: KKTLayout, batch: InteriorPointBatch, scenario: int, wo
         for limit in range((len(raw) - len(state)) // 2):
             raw[len(state) + 2 * limit] = work.limits[ROWS * limit + SLACK, lane]
             raw[len(state) + 2 * limit + 1] = work.limits[ROWS * limit + MULTIPLIER, lane]
-
-
-from gnn_lse.opf.interior_point.kernels.records import InteriorPointBatch as Batch  # noqa: E402, F401  # RENAMED
-own = scenario_row  # RENAMED

@@ -5,7 +5,22 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, measure_residuals
 from gnn_lse.opf.interior_point.kernels.exchange import load_scenario, store_answer
-from gnn_lse.opf.interior_point.kernels.records import CONVERGED, DIVERGED, GAVE_UP, WIDTH, ElasticLimits, InteriorPointBatch, InteriorPointTables, InteriorPointWorkspace, KKTLayout, KKTPattern, OPFKernelOutput, double, load, store
+from gnn_lse.opf.interior_point.kernels.records import (
+    CONVERGED,
+    DIVERGED,
+    GAVE_UP,
+    WIDTH,
+    ElasticLimits,
+    InteriorPointBatch,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    KKTPattern,
+    OPFKernelOutput,
+    double,
+    load,
+    store,
+)
 from gnn_lse.opf.interior_point.kernels.step import iterate
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.jit import inlined, kernel
@@ -35,7 +50,16 @@ def _reset_lane(lanes: Array, lane: int, scenario: int, settings: InteriorPointS
 
 
 @kernel
-def optimise(layout: KKTLayout, pattern: KKTPattern, batch: InteriorPointBatch, settings: InteriorPointSettings, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None, out: OPFKernelOutput) -> None:
+def optimise(
+    layout: KKTLayout,
+    pattern: KKTPattern,
+    batch: InteriorPointBatch,
+    settings: InteriorPointSettings,
+    tables: InteriorPointTables,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+    out: OPFKernelOutput,
+) -> None:
     """Run one pass over a batch, which must not be empty, and write each scenario's answer to `out`.
 
     `tables`, `work` and `elastic` are the calling thread's own memory. What they hold on entry is ignored.

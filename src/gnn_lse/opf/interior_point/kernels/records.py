@@ -171,11 +171,8 @@ class OPFKernelOutput(NamedTuple):
     price: Array  # (scenarios, buses) per MWh
     price_q: Array  # (scenarios, buses) per MVArh
     congestion_price: Array  # (scenarios, branches) per MVA and hour
-    supply: Array  # MW and MVAr: each unit's P, then Q, a spare column, and with shedding each bus's shed load
+    supply: (
+        Array  # MW and MVAr: each unit's P, then Q, a spare column, and with shedding each bus's shed load
+    )
     state: Array  # the raw state, then each limit's slack and multiplier; it has no rows unless it is wanted
     flexible: Array  # (scenarios, segments) the last outputs, which are the controllable loads', in p.u.
-
-
-from gnn_lse.opf.interior_point.settings import InteriorPointSettings as Rules  # noqa: E402, F401  # RENAMED
-Tables = InteriorPointTables  # RENAMED
-Start = InteriorPointStart  # RENAMED

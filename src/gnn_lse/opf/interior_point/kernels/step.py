@@ -15,8 +15,27 @@ from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
 from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, bus_prices, output_direction
 from gnn_lse.opf.interior_point.kernels.factors import factorise, substitute_backward, substitute_forward
-from gnn_lse.opf.interior_point.kernels.limits import ComplementarityGap, CorrectorTarget, StepEffects, branch_limits, output_limits, voltage_limits
-from gnn_lse.opf.interior_point.kernels.records import LOG_VM, PRICE_P, ElasticLimits, InteriorPointTables, InteriorPointWorkspace, KKTLayout, KKTPattern, double, formula, load, store
+from gnn_lse.opf.interior_point.kernels.limits import (
+    ComplementarityGap,
+    CorrectorTarget,
+    StepEffects,
+    branch_limits,
+    output_limits,
+    voltage_limits,
+)
+from gnn_lse.opf.interior_point.kernels.records import (
+    LOG_VM,
+    PRICE_P,
+    ElasticLimits,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    KKTPattern,
+    double,
+    formula,
+    load,
+    store,
+)
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd import formulas
 from gnn_lse.simd.jit import inlined, inner
@@ -33,9 +52,21 @@ class InteriorPointProgress(NamedTuple):
 
 
 @inner
-def iterate(layout: KKTLayout, pattern: KKTPattern, tables: InteriorPointTables, settings: InteriorPointSettings, work: InteriorPointWorkspace, elastic: ElasticLimits | None, barrier: Lanes, hessian_shift: Lanes, busy: Lanes) -> InteriorPointProgress:
+def iterate(
+    layout: KKTLayout,
+    pattern: KKTPattern,
+    tables: InteriorPointTables,
+    settings: InteriorPointSettings,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+    barrier: Lanes,
+    hessian_shift: Lanes,
+    busy: Lanes,
+) -> InteriorPointProgress:
     """Take one step in the lanes that are `busy`, from the last iteration's `barrier` and `hessian_shift`."""
-    n_monitored, gap, cost, max_marginal_cost = assemble(layout, tables, settings, work, elastic, barrier, hessian_shift)
+    n_monitored, gap, cost, max_marginal_cost = assemble(
+        layout, tables, settings, work, elastic, barrier, hessian_shift
+    )
 
     # The predictor.
     for row in range(len(work.rhs)):
@@ -89,12 +120,19 @@ def _step_lengths(effects: StepEffects, gap: Lanes, fraction: float) -> tuple[La
     """The primal and dual length by the fraction-to-the-boundary rule, and the gap that they leave."""
     primal = fraction / formulas.maximum(effects.primal_ratio, fraction)
     dual = fraction / formulas.maximum(effects.dual_ratio, fraction)
-    new_gap = gap + primal * effects.gap_by_primal + dual * (effects.gap_by_dual + primal * effects.gap_by_both)
+    new_gap = (
+        gap + primal * effects.gap_by_primal + dual * (effects.gap_by_dual + primal * effects.gap_by_both)
+    )
     return primal, dual, new_gap
 
 
 @inlined
-def _corrector_target(settings: InteriorPointSettings, gap: ComplementarityGap, gap_tol: Lanes, predicted: tuple[Lanes, Lanes, Lanes]) -> CorrectorTarget:
+def _corrector_target(
+    settings: InteriorPointSettings,
+    gap: ComplementarityGap,
+    gap_tol: Lanes,
+    predicted: tuple[Lanes, Lanes, Lanes],
+) -> CorrectorTarget:
     """`predicted` is what `_step_lengths` returns for the predictor."""
     primal, dual, new_gap = predicted
     centring = minimum(new_gap * new_gap / (gap.total * gap.total), settings.max_centring)
@@ -109,7 +147,15 @@ def _corrector_target(settings: InteriorPointSettings, gap: ComplementarityGap, 
 
 
 @inner
-def _recover_steps(layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, elastic: ElasticLimits | None, n_monitored: int, step: Array, target: CorrectorTarget | None) -> StepEffects:
+def _recover_steps(
+    layout: KKTLayout,
+    tables: InteriorPointTables,
+    work: InteriorPointWorkspace,
+    elastic: ElasticLimits | None,
+    n_monitored: int,
+    step: Array,
+    target: CorrectorTarget | None,
+) -> StepEffects:
     """From the buses' rows of `step`, fill in the outputs' rows, and store the steps of the limits."""
     zero = double(0.0)
     effects = StepEffects(zero, zero, zero, zero, zero)
@@ -126,7 +172,9 @@ def _recover_steps(layout: KKTLayout, tables: InteriorPointTables, work: Interio
 
 
 @formula
-def _recover_bus(work: Any, elastic: Any, step: Any, bus: int, target: Any, effects: StepEffects) -> StepEffects:
+def _recover_bus(
+    work: Any, elastic: Any, step: Any, bus: int, target: Any, effects: StepEffects
+) -> StepEffects:
     d_log_vm = step[4 * bus + LOG_VM]
     lower, upper = voltage_limits(work, elastic, bus)
     effects = lower.recover_step(-d_log_vm, target, effects)
@@ -134,7 +182,9 @@ def _recover_bus(work: Any, elastic: Any, step: Any, bus: int, target: Any, effe
 
 
 @formula
-def _recover_output(layout: Any, tables: Any, work: Any, step: Any, output: int, target: Any, effects: StepEffects) -> StepEffects:
+def _recover_output(
+    layout: Any, tables: Any, work: Any, step: Any, output: int, target: Any, effects: StepEffects
+) -> StepEffects:
     row = 4 * layout.n_bus + output
     lower, upper = output_limits(layout, work, output)
     at_fixed_prices = step[row]
@@ -155,7 +205,16 @@ def _recover_dc_line(layout: Any, work: Any, step: Any, line: int) -> None:
 
 
 @formula
-def _recover_branch(layout: Any, work: Any, elastic: Any, step: Any, entry: int, branch: int, target: Any, effects: StepEffects) -> StepEffects:
+def _recover_branch(
+    layout: Any,
+    work: Any,
+    elastic: Any,
+    step: Any,
+    entry: int,
+    branch: int,
+    target: Any,
+    effects: StepEffects,
+) -> StepEffects:
     branch_step = NEAR @ step.read(2 * layout.near[branch], 2) + FAR @ step.read(2 * layout.far[branch], 2)
     for side, limit in enumerate(branch_limits(layout, work, elastic, work.monitored[entry])):
         dh = work.limit_gradients.read(2 * entry + side, 3) @ branch_step
@@ -192,7 +251,9 @@ def _correct_dc_line(layout: Any, work: Any, line: int, target: CorrectorTarget)
 
 
 @formula
-def _correct_branch(layout: Any, work: Any, elastic: Any, entry: int, branch: int, target: CorrectorTarget) -> None:
+def _correct_branch(
+    layout: Any, work: Any, elastic: Any, entry: int, branch: int, target: CorrectorTarget
+) -> None:
     limits = branch_limits(layout, work, elastic, work.monitored[entry])
     corrections = formulas.vector(limit.correction(target) for limit in limits)
     added = -corrections @ work.limit_gradients.read(entry, 6).reshape(2, 3)
@@ -204,7 +265,9 @@ def _correct_branch(layout: Any, work: Any, elastic: Any, entry: int, branch: in
 
 
 @formula
-def _advance_bus(work: Any, elastic: Any, bus: int, primal: Lanes, dual: Lanes, max_step: Lanes, max_price: Lanes) -> tuple[Lanes, Lanes]:
+def _advance_bus(
+    work: Any, elastic: Any, bus: int, primal: Lanes, dual: Lanes, max_step: Lanes, max_price: Lanes
+) -> tuple[Lanes, Lanes]:
     """Returns the largest step of a voltage and the largest price so far, both in absolute value."""
     step = work.rhs.read(bus, 4) * formulas.vector([primal, primal, dual, dual])
     state = work.state.read(bus, 4) + step

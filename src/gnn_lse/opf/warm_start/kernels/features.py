@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.exchange import own
-from gnn_lse.opf.interior_point.kernels.records import Tables
+from gnn_lse.opf.interior_point.kernels.exchange import scenario_row
+from gnn_lse.opf.interior_point.kernels.records import InteriorPointTables
 from gnn_lse.simd.jit import inner, kernel, summing
 from gnn_lse.simd.lanes import maximum, minimum
 from gnn_lse.simd.views import as_rows
@@ -28,11 +28,11 @@ _BLUR = 0.05  # typical prices over which a unit with a flat cost comes on
 _LINEAR_UP_TO = 4.0
 
 
-class Reader(NamedTuple):
+class FeatureConstants(NamedTuple):
     """A grid's constants, in file order."""
 
-    graph: bool  # the GNN's features, or the MLP's
-    reach: float  # stands in for an endless range
+    is_gnn: bool  # the GNN's features, or the MLP's
+    max_output: float  # stands in for an endless range
     unit: Array  # the outputs that are a unit's P
     unit_bus: Array
     unit_target: Array
@@ -75,15 +75,17 @@ def _copy(source: Array, target: Array) -> float:
 
 
 @inner
-def _merit_order(reader: Reader, low: Array, high: Array, cost: Array, demand: float, units: Array) -> float:
+def _merit_order(
+    reader: FeatureConstants, low: Array, high: Array, cost: Array, demand: float, units: Array
+) -> float:
     """Fills `units`, and returns the price."""
     powers = len(cost) // len(low)
     below = np.inf
     above = -np.inf
     for k in range(len(reader.unit)):
         output = reader.unit[k]
-        least = max(low[output], -reader.reach)
-        most = min(high[output], reader.reach)
+        least = max(low[output], -reader.max_output)
+        most = min(high[output], reader.max_output)
         first = last = 0.0
         for power in range(powers):
             slope = (powers - power) * cost[np.uint64(powers * output + power)]
@@ -102,7 +104,7 @@ def _merit_order(reader: Reader, low: Array, high: Array, cost: Array, demand: f
 
 
 @inner
-def _solve(reader: Reader, x: Array) -> None:
+def _solve(reader: FeatureConstants, x: Array) -> None:
     row = reader.row
     column = reader.column
     lower = reader.lower
@@ -116,7 +118,9 @@ def _solve(reader: Reader, x: Array) -> None:
 
 
 @inner
-def _read_flows(reader: Reader, closed: Array, rating: Array, buses: Array, ends: Array, x: Array) -> None:
+def _read_flows(
+    reader: FeatureConstants, closed: Array, rating: Array, buses: Array, ends: Array, x: Array
+) -> None:
     """buses: (features, buses); ends: (features, 2, branches), the from ends and the to ends."""
     order = reader.order
     from_bus = reader.from_bus
@@ -157,7 +161,9 @@ def _read_flows(reader: Reader, closed: Array, rating: Array, buses: Array, ends
 
 
 @inner
-def _read_units(reader: Reader, units: Array, price: float, buses: Array, out: Array, hints: Array) -> None:
+def _read_units(
+    reader: FeatureConstants, units: Array, price: float, buses: Array, out: Array, hints: Array
+) -> None:
     """A unit's *margin* is how far the price is beyond its own."""
     first_entry = 2 * len(reader.order)
     n_unit = len(reader.unit)
@@ -167,7 +173,7 @@ def _read_units(reader: Reader, units: Array, price: float, buses: Array, out: A
         own_price = min(max(price, first + _BLUR), first + 1.0 / units[_STEEPNESS, k] - _BLUR)
         margin = min(max(price - own_price, -1.0), 1.0)
         hints[reader.unit_target[k]] = units[_OUTPUT, k] + reader.kappa[k] * margin
-        if reader.graph:
+        if reader.is_gnn:
             buses[SUPPLY, bus] += units[_OUTPUT, k]
             buses[MARGIN, bus] += margin * units[_RANGE, k]
             buses[CAPACITY, bus] += units[_LEAST, k] + units[_RANGE, k]
@@ -177,7 +183,7 @@ def _read_units(reader: Reader, units: Array, price: float, buses: Array, out: A
 
 
 @inner
-def _scale(reader: Reader, table: Array) -> None:
+def _scale(reader: FeatureConstants, table: Array) -> None:
     rows = as_rows(table)
     centre = as_rows(reader.centre)
     gain = as_rows(reader.gain)
@@ -187,7 +193,9 @@ def _scale(reader: Reader, table: Array) -> None:
 
 
 @kernel
-def features(reader: Reader, tables: Tables, first: int, out: Array, hints: Array) -> None:
+def features(
+    reader: FeatureConstants, tables: InteriorPointTables, first: int, out: Array, hints: Array
+) -> None:
     """A row of both for each scenario from `first` on. Hints that are never written must be zero.
 
     The GNN's features are planes of buses, then of branch ends, each in whole blocks. The MLP's are the
@@ -198,7 +206,9 @@ def features(reader: Reader, tables: Tables, first: int, out: Array, hints: Arra
     supplied = reader.supplied
     units = np.empty((_UNIT_ROWS, n_unit), np.float32)
     x = np.empty(n_bus, np.float32)
-    m, n = (-(-n_bus // WIDTH) * WIDTH, -(-len(reader.from_bus) // WIDTH) * WIDTH) if reader.graph else (0, 0)
+    m, n = (
+        (-(-n_bus // WIDTH) * WIDTH, -(-len(reader.from_bus) // WIDTH) * WIDTH) if reader.is_gnn else (0, 0)
+    )
     for row in range(len(out)):
         table = out[row]
         hint = hints[row]
@@ -207,14 +217,16 @@ def features(reader: Reader, tables: Tables, first: int, out: Array, hints: Arra
         ends = table[buses.size : buses.size + END_FEATURES * 2 * n].reshape(END_FEATURES, 2, n)
         for k in range(len(table)):
             table[k] = 0.0
-        table[-1] = demand = _copy(tables.pd[own(tables.pd, at)], table)
-        _copy(tables.qd[own(tables.qd, at)], table[m if reader.graph else n_bus :])
-        low, high = tables.low[own(tables.low, at)], tables.high[own(tables.high, at)]
-        price = _merit_order(reader, low, high, tables.cost[own(tables.cost, at)], _LOSSES * demand, units)
+        table[-1] = demand = _copy(tables.pd[scenario_row(tables.pd, at)], table)
+        _copy(tables.qd[scenario_row(tables.qd, at)], table[m if reader.is_gnn else n_bus :])
+        low, high = tables.low[scenario_row(tables.low, at)], tables.high[scenario_row(tables.high, at)]
+        price = _merit_order(
+            reader, low, high, tables.cost[scenario_row(tables.cost, at)], _LOSSES * demand, units
+        )
         _read_units(reader, units, price, buses, table, hint)
-        closed = tables.closed[own(tables.closed, at)]
-        if reader.graph:
-            _read_flows(reader, closed, tables.rating[own(tables.rating, at)], buses, ends, x)
+        closed = tables.closed[scenario_row(tables.closed, at)]
+        if reader.is_gnn:
+            _read_flows(reader, closed, tables.rating[scenario_row(tables.rating, at)], buses, ends, x)
             for k in range(len(supplied)):
                 hint[k] = buses[TURN, supplied[k]]
         else:
@@ -223,3 +235,6 @@ def features(reader: Reader, tables: Tables, first: int, out: Array, hints: Arra
         for k in range(len(supplied)):
             hint[np.uint64(len(supplied) + k)] = price
         _scale(reader, table)
+
+
+Reader = FeatureConstants  # RENAMED

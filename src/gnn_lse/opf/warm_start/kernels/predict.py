@@ -14,17 +14,31 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.inference.kernels.layers import ROWS, WIDTH, Head, Trunk, head, trunk
-from gnn_lse.opf.interior_point.kernels.exchange import own
-from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, PRICE_P, PRICE_Q, Start, Tables
-from gnn_lse.opf.warm_start.kernels.features import Reader, features
+from gnn_lse.inference.kernels.layers import (
+    CHANNEL_LANES,
+    ROWS_AT_ONCE,
+    DenseHeadWeights,
+    MessagePassingWeights,
+    run_head,
+    run_message_passing,
+)
+from gnn_lse.opf.interior_point.kernels.exchange import scenario_row
+from gnn_lse.opf.interior_point.kernels.records import (
+    ANGLE,
+    LOG_VM,
+    PRICE_P,
+    PRICE_Q,
+    InteriorPointStart,
+    InteriorPointTables,
+)
+from gnn_lse.opf.warm_start.kernels.features import FeatureConstants, features
 from gnn_lse.powerflow.kernels.flows import new_aligned
 from gnn_lse.simd.jit import inner, kernel
 
-_AT_ONCE = 2 * ROWS
+_AT_ONCE = 2 * ROWS_AT_ONCE
 
 
-class Decoder(NamedTuple):
+class StartDecoder(NamedTuple):
     """Targets are the supplied buses' angles and two prices, the bounded variables and the chosen limits."""
 
     centre: Array  # (targets,) float32
@@ -35,13 +49,13 @@ class Decoder(NamedTuple):
     turns: Array  # 0 at a slack, else 1
     band: Array  # (2, supplied buses) of log |V|
     far: Array  # (chosen limits,) a d that means "not near"
-    kappa: Array  # as `Start.limit`: the lower bounds, the upper ones, the chosen limits
+    kappa: Array  # as `InteriorPointStart.limit`: the lower bounds, the upper ones, the chosen limits
     doubt: Array  # s^2 in a usual scenario
     barrier: float
 
 
 @inner
-def _place(decoder: Decoder, y: Array, low: Array, high: Array, state: Array, d: Array) -> None:
+def _place(decoder: StartDecoder, y: Array, low: Array, high: Array, state: Array, d: Array) -> None:
     """The state, and each limit's d. An endless one leaves it unwatched."""
     n = len(decoder.position)
     bounded = len(decoder.position) + len(low)
@@ -70,7 +84,7 @@ def _place(decoder: Decoder, y: Array, low: Array, high: Array, state: Array, d:
 
 
 @inner
-def _split(decoder: Decoder, doubt: float, slack: Array, multiplier: Array) -> None:
+def _split(decoder: StartDecoder, doubt: float, slack: Array, multiplier: Array) -> None:
     """`slack` holds d at first."""
     usual = np.float32(doubt)
     barrier = np.float32(decoder.barrier)
@@ -86,21 +100,26 @@ def _split(decoder: Decoder, doubt: float, slack: Array, multiplier: Array) -> N
 
 
 @inner
-def _unscale(decoder: Decoder, y: Array, local: Array, hints: Array) -> None:
+def _unscale(decoder: StartDecoder, y: Array, local: Array, hints: Array) -> None:
     for k in range(len(hints)):
         y[k] = decoder.centre[k] + decoder.scale[k] * (y[k] + local[k]) + decoder.hint_gain[k] * hints[k]
 
 
 @kernel
 def predict(
-    reader: Reader, graph: Trunk | None, dense: Head, decoder: Decoder, tables: Tables, start: Start
+    reader: FeatureConstants,
+    graph: MessagePassingWeights | None,
+    dense: DenseHeadWeights,
+    decoder: StartDecoder,
+    tables: InteriorPointTables,
+    start: InteriorPointStart,
 ) -> None:
     """Fills `start`. The head's last output is the log of this scenario's doubt over the usual."""
     count = len(start.state)
     targets = len(decoder.centre)
     inputs = dense.first.shape[1]
     table = new_aligned((1, _AT_ONCE, len(reader.centre)), np.float32)[0]
-    out = new_aligned((1, _AT_ONCE, len(dense.last) * WIDTH), np.float32)[0]
+    out = new_aligned((1, _AT_ONCE, len(dense.last) * CHANNEL_LANES), np.float32)[0]
     x = table if graph is None else new_aligned((1, _AT_ONCE, inputs), np.float32)[0]
     hints = np.zeros((_AT_ONCE, targets), np.float32)
     local = np.zeros((_AT_ONCE, targets), np.float32)
@@ -108,15 +127,15 @@ def predict(
         size = min(_AT_ONCE, count - first)
         features(reader, tables, first, table[:size], hints)
         if graph is not None:
-            trunk(graph, table[:size], len(reader.order), x, local)
+            run_message_passing(graph, table[:size], len(reader.order), x, local)
             for k in range(size):
                 x[k, -1] = table[k, -1]
-        rows = -(-size // ROWS) * ROWS
-        head(dense, x[:rows], out[:rows])
+        rows = -(-size // ROWS_AT_ONCE) * ROWS_AT_ONCE
+        run_head(dense, x[:rows], out[:rows])
         for k in range(size):
             y = out[k]
             row = first + k
             _unscale(decoder, y, local[k], hints[k])
-            low, high = tables.low[own(tables.low, row)], tables.high[own(tables.high, row)]
+            low, high = tables.low[scenario_row(tables.low, row)], tables.high[scenario_row(tables.high, row)]
             _place(decoder, y, low, high, start.state[row], start.slack[row])
             _split(decoder, np.exp(2.0 * min(y[targets], 3.0)), start.slack[row], start.multiplier[row])

@@ -6,7 +6,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of, switching_of, terms_of
 
 
-class Bands:
+class BusVoltageLimits:
     def __init__(self, case: Grid) -> None:
         self._network = network_of(case)
         terms = terms_of(case)

@@ -13,17 +13,17 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import listed
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import Terms
-from gnn_lse.opf.problem.costs import Costs
+from gnn_lse.opf.problem.costs import CostFunction
 
 _ROUNDING = 1e-10  # p.u.
 
 
-class Ties(NamedTuple):
+class LinkedOutputs(NamedTuple):
     leader: Array  # rising among the DC lines
     follower: Array
     share: Array
     offset: Array  # p.u.
-    is_line: Array
+    is_dc_line: Array
 
     def offsets(self, running: Array) -> Array:
         """(rows, ties)."""
@@ -44,9 +44,9 @@ class Ties(NamedTuple):
             for outputs in (self.leader, self.follower):
                 bound[:, outputs] = np.where(self._whole(running), bound[:, outputs], 0)
 
-    def on_leaders(self, costs: Costs) -> Costs:
+    def on_leaders(self, costs: CostFunction) -> CostFunction:
         """The same costs, with none on a follower. Only a load's Q can have one, and it has no offset."""
-        polynomial, unit, knee, bend = (table.copy() for table in costs)
+        polynomial, unit, breakpoint_mw, slope_change = (table.copy() for table in costs)
         for leader, follower, share in zip(self.leader, self.follower, self.share, strict=True):
             if follower >= polynomial.shape[1]:
                 continue
@@ -54,16 +54,23 @@ class Ties(NamedTuple):
             polynomial[:, follower] = 0
             own = unit == follower
             if share < 0:  # max(x, 0) = x + max(-x, 0)
-                polynomial[-2:, leader] += share * bend[own].sum(), -bend[own] @ knee[own]
-            unit[own], knee[own], bend[own] = leader, knee[own] / share, bend[own] * abs(share)
-        order = np.lexsort((knee, unit))
-        return Costs(polynomial, unit[order], knee[order], bend[order])
+                polynomial[-2:, leader] += (
+                    share * slope_change[own].sum(),
+                    -slope_change[own] @ breakpoint_mw[own],
+                )
+            unit[own], breakpoint_mw[own], slope_change[own] = (
+                leader,
+                breakpoint_mw[own] / share,
+                slope_change[own] * abs(share),
+            )
+        order = np.lexsort((breakpoint_mw, unit))
+        return CostFunction(polynomial, unit[order], breakpoint_mw[order], slope_change[order])
 
     def _whole(self, running: Array) -> Array:
         return running[:, self.leader] & running[:, self.follower % running.shape[1]]
 
 
-def ties_in(network: Network, terms: Terms, limits: Array, notes: list[str]) -> Ties:
+def find_linked_outputs(network: Network, terms: Terms, limits: Array, notes: list[str]) -> LinkedOutputs:
     """`limits` is (GEN_LIMITS, generators) in p.u. It adds to `notes`."""
     found: list[tuple[Any, ...]] = [
         (line.start, line.end, line.share, line.offset / network.base_mva, True)
@@ -79,5 +86,5 @@ def ties_in(network: Network, terms: Terms, limits: Array, notes: list[str]) -> 
             f"generator {listed((free + 1).tolist(), 8)} is a load whose power factor is left free, since it "
             "needs finite limits with QMIN or QMAX at 0"
         )
-    leader, follower, share, offset, is_line = np.reshape(found, (-1, len(Ties._fields))).T
-    return Ties(leader.astype(np.int64), follower.astype(np.int64), share, offset, is_line > 0)
+    leader, follower, share, offset, is_dc_line = np.reshape(found, (-1, len(LinkedOutputs._fields))).T
+    return LinkedOutputs(leader.astype(np.int64), follower.astype(np.int64), share, offset, is_dc_line > 0)
