@@ -19,7 +19,7 @@ from common import best_times, load, pglib_file, phasors, print_header, print_ro
 from opf import by_ipopt
 
 import gnn_lse
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.evaluation.table import number, percent
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.opf.approximate.answer import Dispatch
@@ -99,7 +99,9 @@ def _read(solve: Any, *arguments: Any) -> Any:
 def _race(case: str, suite: str, count: int) -> None:
     grid, files = load(case), {model: RUNS / case / model / "model.safetensors" for model in MODELS}
     origins = {model: ModelFile.read(path).provenance for model, path in files.items()}
-    sampler = Sampler(grid, DispatchDataSettings(**origins[MODELS[0]]["config"]["data"] | {"workers": None}))
+    sampler = ScenarioSampler(
+        grid, DispatchDataSettings(**origins[MODELS[0]]["config"]["data"] | {"workers": None})
+    )
     reference = sampler.references(f"{case}, {suite}", count, STREAM, *SUITES[suite])
     scenarios, policy = reference.scenarios, DispatchPolicy.read(files[MODELS[0]], grid)
     optimum = policy.linearised.problem.costs.total(scenarios.pg)

@@ -10,16 +10,16 @@ import time
 
 import numpy as np
 import torch
+from gnn_lse.training.losses import WEIGHTS, CompositeLoss, LossSettings
 from torch.nn.functional import dropout
 
 from gnn_lse import load_case
 from gnn_lse.arrays import available_cores
 from gnn_lse.data.batch import Batch
-from gnn_lse.data.labels import label
+from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.models.gnn import EdgeGNN
-from gnn_lse.training.losses import WEIGHTS, CompositeLoss, LossSettings
 
 
 class StockGNN(EdgeGNN):
@@ -63,7 +63,7 @@ def main():
     torch.set_num_threads(options.threads)
 
     grid = load_case(options.case)
-    data = label(grid, sample_scenarios(grid, options.batch, np.random.default_rng(0)))
+    data = label_with_pypower(grid, sample_scenarios(grid, options.batch, np.random.default_rng(0)))
     batch = Batch.of(network_of(grid), data.scenarios, data.voltage)
     shared = step_seconds(EdgeGNN(grid), batch, 15)
     stock = step_seconds(StockGNN(grid), batch, options.stock_steps)

@@ -96,7 +96,3 @@ def physical_memory() -> float:
 def available_cores() -> int:
     """Count the cores that this process may use, which on a cluster is fewer than the machine has."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-Recycler = ArrayPool  # RENAMED
-aligned = aligned_copy  # RENAMED

@@ -76,7 +76,3 @@ def require_counts(group: str, **settings: object) -> None:
     """Raise `InputError` unless all `settings` of the config `group` are whole numbers, at least 1."""
     for key, value in settings.items():
         require(isinstance(value, int) and value >= 1, f"{group}.{key}", value, "a whole number, at least 1")
-
-
-listed = format_list  # RENAMED
-checked_tol = check_tolerance  # RENAMED

@@ -47,6 +47,3 @@ def _exit_with_parent(parent_pid: int) -> None:
 
     if os.getppid() == parent_pid or os.name == "posix":  # on Windows a launcher may stand between the two
         threading.Thread(target=watch, daemon=True).start()
-
-
-in_processes = map_in_processes  # RENAMED

@@ -8,7 +8,7 @@ from pypower.api import ppoption, runpf
 
 from gnn_lse import load_case
 from gnn_lse.data import labels
-from gnn_lse.data.labels import label
+from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import loop_count, sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -60,7 +60,7 @@ def test_a_grid_opens_no_more_branches_than_it_has_loops(case, loops):
 )
 def test_labels_are_those_of_runpf(case):
     grid = load_case(case if case.startswith("ieee") else CASES / f"{case}.m")
-    labelled = label(grid, sample(grid, 4, load_range=(0.5, 1.2), outage_shares=(0.4, 0.3, 0.3)))
+    labelled = label_with_pypower(grid, sample(grid, 4, load_range=(0.5, 1.2), outage_shares=(0.4, 0.3, 0.3)))
     assert len(labelled) == 4
     supplied = network_of(grid).supplied
     for row, opened in enumerate(labelled.scenarios.outage_rows()):
@@ -77,7 +77,7 @@ def test_labels_are_those_of_runpf(case):
 def test_an_unsolvable_scenario_is_counted_and_spoils_no_other(hopeless):
     grid = load_case("ieee33")  # no solution above 3.622 times the load
     factor = np.array([[1.0], [hopeless], [3.5]])
-    labelled = label(grid, Scenarios.of(grid, factor * grid.pd, factor * grid.qd))
+    labelled = label_with_pypower(grid, Scenarios.of(grid, factor * grid.pd, factor * grid.qd))
     assert (len(labelled), labelled.unsolved) == (2, 1)
     np.testing.assert_array_equal(labelled.scenarios.pd, factor[[0, 2]] * grid.pd)
     assert abs(labelled.voltage[0]).min() == pytest.approx(0.91309, abs=1e-5)
@@ -87,4 +87,6 @@ def test_worker_processes_give_the_same_labels(monkeypatch):
     monkeypatch.setattr(labels, "_BUSES_PER_WORKER", 1)
     grid = load_case("ieee33")
     scenarios = sample(grid, 200)
-    np.testing.assert_array_equal(label(grid, scenarios, 2).voltage, label(grid, scenarios, 1).voltage)
+    np.testing.assert_array_equal(
+        label_with_pypower(grid, scenarios, 2).voltage, label_with_pypower(grid, scenarios, 1).voltage
+    )

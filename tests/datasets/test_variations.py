@@ -11,8 +11,8 @@ from pypower.api import ppoption, runopf, runpf
 from gnn_lse import load_case
 from gnn_lse.data.batch import Batch
 from gnn_lse.data.cache import read_labelled, write_labelled
-from gnn_lse.data.labels import LABELLERS, label
-from gnn_lse.data.recipes import made
+from gnn_lse.data.labels import LABELLERS, label_with_pypower
+from gnn_lse.data.recipes import generate_labelled
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation.settings import REFINERS, Protocol, Refinement, Settings
@@ -98,7 +98,7 @@ def test_the_compiled_labeller_leaves_out_what_has_no_solution():
 def test_opf_dispatch_is_runopfs_under_some_order_of_the_costs():
     grid = load_case("ieee9")
     recipe = DataSettings(100, load_range=[1, 1], dispatch="opf").recipe(grid, 30, [0], [1])
-    found, optima = made(grid, recipe).scenarios.pg, []
+    found, optima = generate_labelled(grid, recipe).scenarios.pg, []
     for order in ([0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]):
         case = grid.to_ppc()
         optima.append(runopf(case | {"gencost": case["gencost"][order]}, QUIET)["gen"][:, 1])
@@ -108,7 +108,7 @@ def test_opf_dispatch_is_runopfs_under_some_order_of_the_costs():
 
 def test_the_cache_keeps_the_variations_and_the_stored_version_2_opens(tmp_path):
     grid = load_case("ieee9")
-    labelled = label(grid, sample(grid, 5))
+    labelled = label_with_pypower(grid, sample(grid, 5))
     write_labelled(tmp_path / "new.safetensors", labelled)
     np.testing.assert_equal(
         vars(read_labelled(tmp_path / "new.safetensors").scenarios), vars(labelled.scenarios)
@@ -122,7 +122,7 @@ def test_the_cache_keeps_the_variations_and_the_stored_version_2_opens(tmp_path)
 def varied(request):
     torch.manual_seed(0)
     grid = load_case(request.param)
-    labelled = label(grid, sample(grid, 20))
+    labelled = label_with_pypower(grid, sample(grid, 20))
     return grid, labelled, Batch.of(network_of(grid), labelled.scenarios, labelled.voltage)
 
 

@@ -14,8 +14,8 @@ from dispatch.recheck import check_feasible, loads, worst_excess
 from numpy.testing import assert_allclose
 
 from gnn_lse import OPF, Dispatcher, load_case
-from gnn_lse.data.batch import Loads
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.batch import LoadBatch
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.opf.approximate.pipeline import DispatchPipeline
@@ -26,7 +26,7 @@ from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.record import DispatchFields
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
-from gnn_lse.workers import in_processes
+from gnn_lse.workers import map_in_processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 
@@ -55,7 +55,7 @@ def test_ipopts_constraints_are_those_of_record(grid, mode):
 
 def test_the_repairs_and_the_losss_limits_are_those_of_record(grid):
     model = DispatchMLP(grid).double()
-    model.prepare(Sampler(grid, DispatchDataSettings(100, labels=False)))
+    model.prepare(ScenarioSampler(grid, DispatchDataSettings(100, labels=False)))
     given = loads(grid, 12, 0.9, 1.3) | {"outages": [[row % 9] for row in range(12)]}
     scenarios, pipeline = Scenarios.of(grid, **given), DispatchPipeline(model.linearised, 1)
     attempts = pipeline.begin(scenarios)
@@ -69,7 +69,7 @@ def test_the_repairs_and_the_losss_limits_are_those_of_record(grid):
     assert_allclose(by_pypower, worst, atol=2e-8)
 
     found["from_rating"] = np.maximum(found["from_rating"], found.pop("to_rating"))
-    loss = DispatchLoss(PenaltySettings(1.0, 1.0, 1e-12), model).measure(model, Loads.of(scenarios))
+    loss = DispatchLoss(PenaltySettings(1.0, 1.0, 1e-12), model).measure(model, LoadBatch.of(scenarios))
     assert loss["violation"].item() == pytest.approx(
         sum(each.sum() for each in found.values()) / 12, rel=1e-4
     )
@@ -123,7 +123,7 @@ def test_a_handlers_exception_stays_itself():
 
 def test_workers_keep_to_a_cpu_quota(monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 1)  # which reads a container's
-    assert set(in_processes(os.getpid, [()] * 4, 8)) == {os.getpid()}
+    assert set(map_in_processes(os.getpid, [()] * 4, 8)) == {os.getpid()}
 
 
 @pytest.mark.skipif(not Path("/proc").is_dir(), reason="reads /proc")

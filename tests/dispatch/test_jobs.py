@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from gnn_lse import load_case
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.io.model_file import ModelFile
@@ -131,7 +131,7 @@ def test_a_bad_setting_is_refused(command, tmp_path, capsys, override, told):
 
 def test_unseen_branches_never_open_in_training():
     grid = load_case("ieee118")
-    sampler = Sampler(grid, DispatchDataSettings(100, labels=False))
+    sampler = ScenarioSampler(grid, DispatchDataSettings(100, labels=False))
     trained, unseen = sampler.draw(3000, [0], [0.2, 0.4, 0.4]), sampler.draw(500, [1], [0, 1], "unseen")
     assert (len(set(trained.outages.ravel()) - {-1}), len(set(unseen.outages.ravel()))) == (142, 35)
     assert not set(trained.outages.ravel()) & set(unseen.outages.ravel())

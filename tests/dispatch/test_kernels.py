@@ -8,8 +8,8 @@ from numba import njit
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 
-from gnn_lse.data.batch import Loads
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.batch import LoadBatch
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
 from gnn_lse.models.file import save_model
@@ -24,7 +24,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 def prepared(kind, grid, **settings):
     torch.manual_seed(0)
     model = kind(grid, **settings)
-    model.prepare(Sampler(grid, DispatchDataSettings(100, load_range=[0.8, 1.1], labels=False)))
+    model.prepare(ScenarioSampler(grid, DispatchDataSettings(100, load_range=[0.8, 1.1], labels=False)))
     return model
 
 
@@ -92,7 +92,7 @@ def test_rows_in_conflict_meet_halfway():
 
 def test_the_losss_gradient_where_no_control_is_at_a_bound(grid):
     model = prepared(DispatchMLP, grid).double()
-    linearised, batch = model.linearised, Loads.of(some_scenarios(grid, 4))
+    linearised, batch = model.linearised, LoadBatch.of(some_scenarios(grid, 4))
     linearised.unit_limits = linearised.unit_limits[0] - 9, linearised.unit_limits[1] + 9
     linearised.held_limits = linearised.held_limits[0] - 0.5, linearised.held_limits[1] + 0.5
     loss, bias = DispatchLoss(PenaltySettings(3.0, 10.0, 0.01), model), model.weights["last_bias"]

@@ -8,7 +8,7 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from gnn_lse import load_case
-from gnn_lse.data.labels import label
+from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation import timing
 from gnn_lse.evaluation.details import examples, history, quantiles
@@ -87,8 +87,8 @@ def test_unsolvable_scenarios_are_told():
 
 def test_collapse_scenarios_solve_but_not_with_six_percent_more():
     near = near_collapse(GRID, 4, np.random.default_rng(0))
-    assert len(label(GRID, near)) == 4
-    assert len(label(GRID, replace(near, pd=near.pd * 1.06, qd=near.qd * 1.06))) == 0
+    assert len(label_with_pypower(GRID, near)) == 4
+    assert len(label_with_pypower(GRID, replace(near, pd=near.pd * 1.06, qd=near.qd * 1.06))) == 0
 
 
 @pytest.mark.parametrize("name", ["heavy", "n1"])

@@ -17,7 +17,7 @@ from pypower import idx_brch, idx_bus, idx_gen
 
 from gnn_lse import GridWarning, InputError, load_case
 from gnn_lse.grid.columns import Branch
-from gnn_lse.grid.grid import Grid, network_of, offers_of, tables_of, terms_of
+from gnn_lse.grid.grid import Grid, costs_and_limits_of, extra_opf_data_of, network_of, tables_of
 from gnn_lse.io.cases.pandapower.document import document_of
 from gnn_lse.io.cases.pandapower.reader import read_pandapower
 from gnn_lse.opf.problem.structure import problem_of
@@ -34,10 +34,18 @@ def reading(case):
             if isinstance(case, dict) and "_object" in case
             else load_case(case)
         )
-        digest = len(offers_of(grid).gencost) and problem_of(grid).digest
+        digest = len(costs_and_limits_of(grid).gencost) and problem_of(grid).digest
     n, ratings = network_of(grid), tables_of(grid).branch[:, Branch.RATE_A : Branch.TAP]
     parts = n.ybus().toarray(), n.kind, n.stored_va[n.slack], n.qg, n.gen_on, n.gen_bus, *n.devices, ratings
-    limits = grid.pmin, grid.pmax, grid.qmin, grid.qmax, grid.vmin, grid.vmax, terms_of(grid).max_loading
+    limits = (
+        grid.pmin,
+        grid.pmax,
+        grid.qmin,
+        grid.qmax,
+        grid.vmin,
+        grid.vmax,
+        extra_opf_data_of(grid).max_loading,
+    )
     values = (*parts, *limits, grid.pd, grid.qd, grid.pg, grid.vg)
     told = {str(each.message) for each in caught if each.category is GridWarning}
     told = {

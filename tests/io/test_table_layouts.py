@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gnn_lse import GridWarning, InputError, load_case
-from gnn_lse.grid.scenarios import unpadded
+from gnn_lse.grid.scenarios import strip_padding
 from gnn_lse.io.tables.scenarios import read_scenarios
 
 NAMES = ["Grid", "Mill", "Ring-East", "Hydro", "Steel works", "Six", "Town", "Town"]
@@ -29,7 +29,7 @@ def read(tmp_path, request):
         rows = [chunk.scenarios[row : row + 1] for chunk in chunks for row in range(len(chunk.labels))]
         table = {key: np.vstack([getattr(row, key) for row in rows]) for key in ("pd", "qd", "pg", "vg")}
         table["outages"] = [sorted(row.opened()[0]) for row in rows]
-        table["gens"] = [row.gen_outages is not None and unpadded(row.gen_outages)[0] for row in rows]
+        table["gens"] = [row.gen_outages is not None and strip_padding(row.gen_outages)[0] for row in rows]
         return table | {"labels": [label for chunk in chunks for label in chunk.labels]}
 
     return read

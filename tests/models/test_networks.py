@@ -10,7 +10,7 @@ from torch_geometric.nn import NNConv
 
 from gnn_lse import load_case
 from gnn_lse.data.batch import Batch
-from gnn_lse.data.labels import label
+from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import mismatch
@@ -25,7 +25,7 @@ MIXED = (0.4, 0.3, 0.3)
 
 def solved(grid, count=12, shares=(1,)):
     rng = np.random.default_rng(0)
-    labelled = label(grid, sample_scenarios(grid, count, rng, (0.5, 1.2), outage_shares=shares))
+    labelled = label_with_pypower(grid, sample_scenarios(grid, count, rng, (0.5, 1.2), outage_shares=shares))
     return labelled, Batch.of(network_of(grid), labelled.scenarios, labelled.voltage)
 
 

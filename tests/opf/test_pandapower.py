@@ -19,8 +19,8 @@ from opf.nets import (
 )
 
 from gnn_lse import OPF, Dispatcher, GridWarning, InputError, Solver, load_case
-from gnn_lse.data.sampler import Sampler
-from gnn_lse.grid.grid import offers_of, ppc_of
+from gnn_lse.data.sampler import ScenarioSampler
+from gnn_lse.grid.grid import costs_and_limits_of, ppc_of
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
 from gnn_lse.opf.problem.structure import problem_of
@@ -146,13 +146,13 @@ FIRST_DIGESTS = {
 @pytest.mark.parametrize("name", FIRST_DIGESTS)
 def test_a_model_of_release_02_opens_and_keeps_the_limits_that_it_never_saw(name, tmp_path):
     grid = grid_of(NETS[name]())
-    first = load_case(ppc_of(grid) | {"terms": None, "offers": offers_of(grid)})
+    first = load_case(ppc_of(grid) | {"terms": None, "offers": costs_and_limits_of(grid)})
     problem = problem_of(grid)
     assert problem_of(first).digest == problem.first_digest != problem.digest
     assert problem.first_digest.startswith(FIRST_DIGESTS[name])
 
     model = DispatchMLP(first)
-    model.prepare(Sampler(first, DispatchDataSettings(50, labels=False)))
+    model.prepare(ScenarioSampler(first, DispatchDataSettings(50, labels=False)))
     save_model(path := tmp_path / "model.safetensors", model)
     levels = np.array([[0.9], [0.95], [1.0]])
     loads = {"pd": grid.pd * levels, "qd": grid.qd * levels}
@@ -167,7 +167,7 @@ def test_a_model_of_release_02_opens_and_keeps_the_limits_that_it_never_saw(name
 )
 def test_a_model_says_which_controls_it_leaves_alone(name, word, tmp_path):
     model = DispatchMLP(grid := grid_of(NETS[name]()))
-    model.prepare(Sampler(grid, DispatchDataSettings(50, labels=False)))
+    model.prepare(ScenarioSampler(grid, DispatchDataSettings(50, labels=False)))
     save_model(path := tmp_path / "model.safetensors", model)
     with pytest.warns(GridWarning, match=word):
         answer = Dispatcher(grid, path).solve()

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from opf.truth import check_optimal, quietly
 
 from gnn_lse import OPF, Dispatcher, GridWarning, InputError, Solver, load_case
-from gnn_lse.data.history import parts_of
+from gnn_lse.data.scenario_table import assign_parts
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
@@ -271,13 +271,13 @@ def test_variable_units_are_fixed_by_the_data_seed():
 
 
 def test_a_table_is_split_by_blocks_of_time():
-    weeks = parts_of(8784, [0.7, 0.05, 0.25])[:8736].reshape(52, 168)
+    weeks = assign_parts(8784, [0.7, 0.05, 0.25])[:8736].reshape(52, 168)
     assert (weeks == weeks[:, :1]).all() and np.flatnonzero(weeks[:, 0] == 2).tolist() == list(
         range(3, 52, 4)
     )
     for rows in range(3, 60):
         for split in ([0.7, 0.15, 0.15], [0.98, 0.01, 0.01], [0.02, 0.49, 0.49]):
-            assert set(parts_of(rows, split)) == {0, 1, 2}
+            assert set(assign_parts(rows, split)) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("model", ["mlp_opf", "gnn_unrolled"])

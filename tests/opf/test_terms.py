@@ -10,7 +10,7 @@ from opf.truth import by_ipopt, quietly, random_case, with_terms
 from scipy.optimize import minimize_scalar
 
 from gnn_lse import OPF, Dispatcher, load_case
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
@@ -72,7 +72,7 @@ def test_a_dispatchable_load_keeps_its_power_factor_beside_a_unit_and_pays_for_i
 
 def test_a_model_never_passes_a_load_off_its_power_factor(tmp_path):
     model = DispatchMLP(grid := load_case(LIMITS / "m_opf_flexible_load.m"))
-    model.prepare(Sampler(grid, DispatchDataSettings(50, labels=False)))
+    model.prepare(ScenarioSampler(grid, DispatchDataSettings(50, labels=False)))
     save_model(path := tmp_path / "model.safetensors", model)
     with pytest.warns(UserWarning, match="power factor"):
         answer = Dispatcher(grid, path).solve(pd=np.outer([0.85, 0.9, 1], grid.pd), qd=0.8 * grid.qd)

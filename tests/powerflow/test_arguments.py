@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from powerflow.truth import random_loads
 
 from gnn_lse import GridWarning, InputError, Solver, load_case
-from gnn_lse.arrays import Recycler
+from gnn_lse.arrays import ArrayPool
 from gnn_lse.cli.main import main
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.results.generators import fixed_schedule
@@ -139,7 +139,7 @@ def test_to_pandas_gives_the_commands_tables(table, tmp_path):
 
 
 def test_memory_is_used_again_only_when_nothing_refers_to_it():
-    memory, shape = Recycler(), (8000, 9)
+    memory, shape = ArrayPool(), (8000, 9)
     first = memory.empty(shape)
     first[:] = 1
     row, expected, place = first[5], first[5].copy(), first.ctypes.data
@@ -155,7 +155,9 @@ def test_memory_is_used_again_only_when_nothing_refers_to_it():
 def test_a_result_can_be_made_of_an_optimisers_own_tables():
     scenarios, solved = Scenarios.of(GRID, **LOADS), solution_of(ANSWER)
     pg, qg = ANSWER.pg + 1, ANSWER.qg - 1
-    result = Result(Solution(GRID, scenarios, solved.out, solved.codes, fixed_schedule(GRID, scenarios, pg, qg)))
+    result = Result(
+        Solution(GRID, scenarios, solved.out, solved.codes, fixed_schedule(GRID, scenarios, pg, qg))
+    )
     assert_array_equal((result.pg, result.qg), (pg, qg))
     assert_array_equal(result.pf, ANSWER.pf)
 

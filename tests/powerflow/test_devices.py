@@ -15,7 +15,7 @@ from gnn_lse.grid.devices import Devices
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.nn import PowerFlow
-from gnn_lse.powerflow.conditions.operation import PreparedScenarios, PowerFlowOptions
+from gnn_lse.powerflow.conditions.operation import PowerFlowOptions, PreparedScenarios
 from gnn_lse.powerflow.kernels.layout import CONTINUATION, UNDAMPED
 from gnn_lse.powerflow.setup.compiled import new_output, start_table
 from gnn_lse.powerflow.setup.prepared import prepare

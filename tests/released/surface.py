@@ -18,11 +18,11 @@ import numpy as np
 import pyarrow.parquet as pq
 import torch
 import yaml
+from gnn_lse.data.opf import OPFDataSettings
+from gnn_lse.dispatch.exact.causes import KINDS
 
 import gnn_lse
 from gnn_lse.cli.main import main
-from gnn_lse.data.opf import OPFDataSettings
-from gnn_lse.dispatch.exact.causes import KINDS
 from gnn_lse.dispatch.opf import OptimalDispatch
 from gnn_lse.experiments.tasks import TASKS
 from gnn_lse.grid.bundled import BUNDLED_NAMES

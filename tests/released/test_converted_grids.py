@@ -8,7 +8,7 @@ import pytest
 
 from gnn_lse import GridWarning, Solver, load_case
 from gnn_lse.cli.main import main
-from gnn_lse.grid.first_reading import as_first_read, fingerprint, full_fingerprint
+from gnn_lse.grid.first_reading import fingerprint, full_fingerprint, legacy_grid
 from gnn_lse.grid.grid import network_digest
 
 DATA = Path(__file__).parents[1] / "data"
@@ -24,8 +24,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 @pytest.mark.parametrize("name", DIGESTS)
 def test_the_first_reading_has_the_released_digests(name):
     grid = load_case(DATA / "formats" / name)
-    assert [fingerprint(grid)[:12], network_digest(as_first_read(grid))[:8]] == DIGESTS[name]
-    assert fingerprint(as_first_read(grid)) == full_fingerprint(as_first_read(grid)) == fingerprint(grid)
+    assert [fingerprint(grid)[:12], network_digest(legacy_grid(grid))[:8]] == DIGESTS[name]
+    assert fingerprint(legacy_grid(grid)) == full_fingerprint(legacy_grid(grid)) == fingerprint(grid)
 
 
 def test_a_new_run_tells_grids_apart_that_differ_in_a_device_alone():
@@ -40,7 +40,7 @@ def test_a_new_run_tells_grids_apart_that_differ_in_a_device_alone():
 def test_a_run_on_the_first_reading_goes_on(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     raw = DATA / f"formats/{name}.raw"
-    first = as_first_read(grid := load_case(raw))
+    first = legacy_grid(grid := load_case(raw))
     Path("a.json").write_text(json.dumps(first.to_ppc(), default=np.ndarray.tolist))
     assert main(f"{TRAIN} case.path=a.json hydra.run.dir=old".split()) == 0
     stored = Path("old/metrics.json").read_bytes()

@@ -68,7 +68,9 @@ def test_the_table_is_read_only_a_few_jobs_ahead(cluster):
 
     grid, chunks = open_scenarios(load_case(DAY[0]), 1, profiles=[("area_pd", LOAD)])
     read, study = [], BatchStudy(Solver(grid), False)
-    results = jobs.run_study(study, (read.append(chunk) or chunk for chunk in chunks), cluster.scheduler_address)
+    results = jobs.run_study(
+        study, (read.append(chunk) or chunk for chunk in chunks), cluster.scheduler_address
+    )
     ahead = [len(read) - done for done, _ in enumerate(results)]
     assert len(ahead) == 24 and max(ahead) == 4
 

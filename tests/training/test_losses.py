@@ -6,22 +6,24 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from gnn_lse.training.losses import TERMS, CompositeLoss, LossSettings, MismatchLoss
 
 from gnn_lse import load_case
 from gnn_lse.data.batch import Batch
-from gnn_lse.data.labels import label
+from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.models.mlp import MLP
 from gnn_lse.training.callbacks import MovingWeights
-from gnn_lse.training.losses import TERMS, CompositeLoss, LossSettings, MismatchLoss
 
 PAPER = LossSettings("composite", "huber", 1.0, {"pq": 1.0, "v": 1.0, "slack": 1.0}, True, 0.9, "raw", None)
 
 
 def fitted(case):
     grid = load_case(case)
-    labelled = label(grid, sample_scenarios(grid, 6, np.random.default_rng(0), outage_shares=(0.5, 0.5)))
+    labelled = label_with_pypower(
+        grid, sample_scenarios(grid, 6, np.random.default_rng(0), outage_shares=(0.5, 0.5))
+    )
     model, batch = MLP(grid, hidden=4), Batch.of(network_of(grid), labelled.scenarios, labelled.voltage)
     model.prepare(batch)
     return model, batch

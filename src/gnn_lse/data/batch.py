@@ -148,6 +148,3 @@ def _contiguous_copy(values: Array) -> Tensor:
 
 def _optional_tensor(values: Array | None) -> Tensor | None:
     return None if values is None else torch.tensor(values)
-
-
-Loads = LoadBatch  # RENAMED

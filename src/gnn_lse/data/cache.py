@@ -111,6 +111,3 @@ def _checksum(arrays: Mapping[str, Any]) -> str:
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())
     return digest.hexdigest()
-
-
-cached = load_or_generate  # RENAMED

@@ -127,6 +127,3 @@ def _require_solved(grid: Grid, data: Datakit, rows: Array, labelled: LabelledSc
                 f"{worst[k]:.2g} p.u. on {grid.name}. Either they are no solution, or the grid is another: "
                 f"{_ADVICE}"
             )
-
-
-stored_parts = split_datakit  # RENAMED

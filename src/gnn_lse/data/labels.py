@@ -13,9 +13,9 @@ from gnn_lse.arrays import Array, available_cores
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.scenarios import Scenarios, each_network, mismatch
+from gnn_lse.grid.scenarios import Scenarios, iter_ybus_and_types, mismatch
 from gnn_lse.powerflow.engine import Engine
-from gnn_lse.workers import in_processes
+from gnn_lse.workers import map_in_processes
 
 _TOLERANCE = 1e-8  # p.u.
 _PYPOWER_OPTIONS = ppoption(PF_TOL=_TOLERANCE, PF_MAX_IT=10, VERBOSE=0)
@@ -65,7 +65,7 @@ def label_with_pypower(
     calls = ((network, scenarios[first : first + per_call], start) for first in range(0, count, per_call))
     chunks = [np.empty((0, network.n_bus), complex)]
     with tqdm(total=count, desc=title, unit=" scenarios", disable=None if title else True) as bar:
-        for chunk in in_processes(_solve_with_pypower, calls, workers):
+        for chunk in map_in_processes(_solve_with_pypower, calls, workers):
             chunks.append(chunk)
             bar.update(len(chunk))
     voltage = np.concatenate(chunks)
@@ -99,7 +99,7 @@ def _solve_with_pypower(network: Network, scenarios: Scenarios, start: Array) ->
     The scenarios go to PYPOWER as the islands of one large grid, since most of a small call is overhead.
     """
     count = len(scenarios)
-    blocks, kinds = zip(*each_network(network, scenarios), strict=True)
+    blocks, kinds = zip(*iter_ybus_and_types(network, scenarios), strict=True)
     ybus = sparse.csr_matrix(sparse.block_diag(blocks))  # PYPOWER multiplies with `*`, so no sparse array
     slack, pv, pq = (
         np.flatnonzero(np.equal(kinds, kind)) for kind in (BusType.SLACK, BusType.PV, BusType.PQ)
@@ -120,8 +120,3 @@ def _solve_with_pypower(network: Network, scenarios: Scenarios, start: Array) ->
         error = mismatch(network, scenarios, voltage)
         solved = np.maximum(abs(error.real), abs(error.imag)).max(axis=1) < _TOLERANCE
     return np.where(solved[:, None], voltage, np.nan)
-
-
-Labelled = LabelledScenarios  # RENAMED
-label = label_with_pypower  # RENAMED
-label_compiled = label_with_solver  # RENAMED

@@ -16,8 +16,8 @@ from gnn_lse.data.labels import LABELLERS, LabelledScenarios
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.interior_point.engine import Optimiser
-from gnn_lse.opf.problem.data import Data, data_of
+from gnn_lse.opf.interior_point.optimiser import Optimiser
+from gnn_lse.opf.problem.data import OPFData, data_of
 from gnn_lse.opf.problem.structure import problem_of
 
 Recipe = dict[str, Any]
@@ -62,7 +62,7 @@ def _dispatch_optimally(
     cost_orders = np.array([rng.permutation(problem.units) for _ in range(len(scenarios))])
     loads = Scenarios.of(grid, scenarios.pd, scenarios.qd)
 
-    def data_with_shuffled_costs(rows: slice | Array) -> Data:
+    def data_with_shuffled_costs(rows: slice | Array) -> OPFData:
         data = data_of(problem, loads[rows])
         polynomial = np.repeat(data.polynomial, len(data), axis=0)
         polynomial[..., problem.units] = problem.convex_costs.polynomial[:, cost_orders[rows]].swapaxes(0, 1)
@@ -70,6 +70,3 @@ def _dispatch_optimally(
 
     optimum = Optimiser(problem, workers).optimise(len(scenarios), data_with_shuffled_costs).optimum
     return optimum.applied(scenarios, network_of(grid))[optimum.solved]
-
-
-made = generate_labelled  # RENAMED

@@ -15,7 +15,7 @@ from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import require
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 
@@ -94,7 +94,7 @@ class ScenarioSampler:
         def generate() -> LabelledScenarios:
             scenarios = self.draw(count, stream, [0] * depth + [1], among)
             workers = settings.workers or available_cores()
-            found, _ = optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")
+            found, _ = ipopt_optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")
             optimum = found.optimum
             solved = optimum.solved
             dispatched = optimum.applied(scenarios, network_of(self.grid))
@@ -109,6 +109,3 @@ class ScenarioSampler:
             "outages": [depth, self.branches[among].tolist()] if depth else [],
         }
         return load_or_generate(Path(settings.cache_dir).expanduser(), self.grid, recipe, generate)
-
-
-Sampler = ScenarioSampler  # RENAMED

@@ -12,7 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array, physical_memory
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -110,7 +110,7 @@ def loop_count(network: Network) -> int:
     return int(network.branch_on.sum() - network.n_bus + islands)
 
 
-@per_grid
+@cache_per_grid
 def _connectivity_test(grid: Grid) -> Callable[[frozenset[int]], bool]:
     """Return a cached test of whether opening some branches leaves the number of islands as it is."""
     network = network_of(grid)
@@ -153,8 +153,3 @@ def _draw_branch_outages(grid: Grid, counts: Array, rng: np.random.Generator, am
                 opened = trial
         row[: len(opened)] = sorted(opened, reverse=True)
     return table
-
-
-deepest_outage = max_outage_count  # RENAMED
-sparable_branches = removable_branches  # RENAMED
-sparable_generators = removable_generators  # RENAMED

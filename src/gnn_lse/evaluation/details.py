@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.data.labels import Labelled
+from gnn_lse.data.labels import LabelledScenarios
 from gnn_lse.tasks.power_flow.methods import Methods, Outcome
 from gnn_lse.tasks.power_flow.metrics import errors
 
@@ -27,7 +27,7 @@ def quantiles(outcomes: dict[str, Outcome]) -> dict[str, list[float]]:
     }
 
 
-def examples(methods: Methods, suite: Labelled, outcomes: dict[str, Outcome]) -> dict[str, Any]:
+def examples(methods: Methods, suite: LabelledScenarios, outcomes: dict[str, Outcome]) -> dict[str, Any]:
     """Voltage profiles and convergence traces of three scenarios."""
     raw = outcomes["model"]
     network = methods.network

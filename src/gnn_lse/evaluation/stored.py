@@ -7,13 +7,13 @@ from typing import Any
 
 from gnn_lse.errors import InputError, check_version
 from gnn_lse.files import atomic_path
-from gnn_lse.io.model_file import IN_A_RUN
+from gnn_lse.io.model_file import MODEL_FILE_NAME
 
 FORMAT = 1
 METRICS = "metrics.json"
 DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
-MODEL = IN_A_RUN  # beside them in a training run
+MODEL = MODEL_FILE_NAME  # beside them in a training run
 
 POWER_FLOW, DISPATCH, OPF = "power_flow", "dispatch", "opf"  # tasks
 

@@ -18,7 +18,7 @@ from gnn_lse.experiments.tasks import task_of
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
-from gnn_lse.models.base import ARCHITECTURES
+from gnn_lse.models.base import MODEL_CLASSES
 
 _log = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ def score(
     trained_with = identity(origin["config"], origin["grid"])
     trained_with |= {f"evaluation.{key}": value for key, value in (ranges or {}).items()}
     scores = task.scores(settings, model_file, grid, data)
-    unstated = defaults(task, ARCHITECTURES[stored.architecture])
+    unstated = defaults(task, MODEL_CLASSES[stored.architecture])
     metrics = store_scores(scores, settings, model_file, trained_with, unstated, folder, grid)
     print(f"\n{printed(metrics)}\nResults are in {folder}", flush=True)
     track_results(folder, model_file)

@@ -19,11 +19,11 @@ from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
 from gnn_lse.experiments.hydra_app import is_operational
 from gnn_lse.experiments.tasks import Task, task_of
-from gnn_lse.grid.first_reading import as_run_knew_it, without_voltage_devices
+from gnn_lse.grid.first_reading import grid_for_stored_run, without_voltage_devices
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.models.base import Model
-from gnn_lse.models.gnn import LATER_DEFAULTS, without_later_defaults
+from gnn_lse.models.gnn import ADDED_SETTING_DEFAULTS, drop_added_defaults
 from gnn_lse.training.fit import Plan
 from gnn_lse.training.module import OptimizerSettings
 from gnn_lse.training.trainer import TRAINER_DEFAULTS
@@ -69,7 +69,7 @@ def grid_of(config: Config) -> Grid:
 
 def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
     """The grid to train or evaluate on."""
-    grid = as_run_knew_it(grid_of(config), stored_fingerprint)
+    grid = grid_for_stored_run(grid_of(config), stored_fingerprint)
     data = config["data"]
     dispatched = isinstance(data, dict) and data.get("dispatch") == "opf"
     if config.get("task", POWER_FLOW) == POWER_FLOW and not dispatched:  # a first reading has no costs
@@ -126,7 +126,7 @@ def model_of(config: Config, grid: Grid) -> Model:
     fits = isinstance(kind, type) and issubclass(kind, needed)
     require(fits, "model._target_", target, f"a {needed.__name__} under task={config['task']}")
     parameters = inspect.signature(kind).parameters
-    stated = without_later_defaults(settings)
+    stated = drop_added_defaults(settings)
     settings = {key: value for key, value in settings.items() if key in stated or key in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         _refuse_unknown("model.", settings, list(parameters)[1:], _of_model(config))
@@ -150,7 +150,7 @@ def defaults(task: Task, model: type) -> dict[str, Any]:
     So a new key needs a default, in its dataclass or its model's signature, that keeps the old behaviour.
     """
     found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
-    found |= {"task": POWER_FLOW} | {f"model.{key}": value for key, value in LATER_DEFAULTS.items()}
+    found |= {"task": POWER_FLOW} | {f"model.{key}": value for key, value in ADDED_SETTING_DEFAULTS.items()}
     sections: dict[str, Any] = {
         "data": task.data_kind,
         "loss": task.loss_kind,

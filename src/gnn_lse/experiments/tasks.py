@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from gnn_lse.data.datakit import stored_digest
 from gnn_lse.data.history import history_digest, is_history
 from gnn_lse.data.module import DispatchData, OPFData, PowerFlowData
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.run import Scores
@@ -22,7 +22,7 @@ from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.models.file import load_model
 from gnn_lse.models.opf import OPFModel
 from gnn_lse.models.scaled import ScaledModel
-from gnn_lse.opf.approximate.policy import ARCHITECTURES, Policy
+from gnn_lse.opf.approximate.policy import ARCHITECTURES, DispatchPolicy
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.warm_start import space
 from gnn_lse.powerflow.solver import Solver
@@ -130,10 +130,10 @@ class DispatchTask(Task):
         return Lesson(data, DispatchLoss(plan.loss, model))
 
     def scores(self, settings: Settings, model_file: Path, grid: Grid, data: DispatchDataSettings) -> Scores:
-        return dispatch_scores(settings.evaluation, Policy.read(model_file, grid), grid, data)
+        return dispatch_scores(settings.evaluation, DispatchPolicy.read(model_file, grid), grid, data)
 
 
-def _require_power_flows(model: DispatchModel, sampler: Sampler) -> None:
+def _require_power_flows(model: DispatchModel, sampler: ScenarioSampler) -> None:
     """A scenario with no power flow has no gradient, so training on only such would learn nothing."""
     tried = model.linearised.controlled(sampler.draw(_TRIED, [sampler.settings.seed], [1]))
     if not Solver(model.grid).solve(tried.pd, tried.qd, tried.pg, tried.vg).converged.any():

@@ -116,8 +116,3 @@ def without_voltage_devices(grid: Grid) -> Grid:
     message = f"training leaves out {' and '.join(left_out)}, and is scored on the grid without."
     warnings.warn(f"{grid.name}: {message}", GridWarning, stacklevel=3)
     return legacy
-
-
-as_first_read = legacy_grid  # RENAMED
-as_run_knew_it = grid_for_stored_run  # RENAMED
-as_model_knew_it = grid_for_stored_model  # RENAMED

@@ -391,10 +391,3 @@ def network_digest(grid: Grid) -> str:
     # Single precision forgives a file's last printed digit; adding zero merges -0 with 0.
     rounded = values.astype("<f4") + np.float32(0)
     return sha256(rounded.tobytes()).hexdigest()
-
-
-per_grid = cache_per_grid  # RENAMED
-first_reading_of = legacy_tables_of  # RENAMED
-offers_of = costs_and_limits_of  # RENAMED
-terms_of = extra_opf_data_of  # RENAMED
-locally_regulated = network_with_local_control  # RENAMED

@@ -97,7 +97,3 @@ def rating_notes(grid: Grid, rating: str = "A") -> list[str]:
             f"{lacking:,} of {len(ratings):,} rated branches have no rating {rating.upper()}, and keep A"
         )
     return notes
-
-
-overloaded = is_overloaded  # RENAMED
-after_outage = with_emergency_limits  # RENAMED

@@ -176,7 +176,3 @@ def cost_table(rows: Any) -> Array:
     except (TypeError, ValueError):
         return np.full((1, 1), np.nan)
     return table.reshape(len(table), -1) if table.size else np.empty((0, 0))
-
-
-FREE = ZERO_COST_ROW  # RENAMED
-GEN_LIMITS = GEN_LIMIT_COLUMNS  # RENAMED

@@ -316,8 +316,3 @@ def iter_ybus_and_types(network: Network, scenarios: Scenarios) -> Iterator[tupl
         changed = own_stamps is not None or (outages >= 0).any()
         ybus = network.ybus(outages, own_stamps) if changed else intact
         yield ybus, bus_types[row % len(bus_types)]
-
-
-part_of_load = share_of_load  # RENAMED
-unpadded = strip_padding  # RENAMED
-each_network = iter_ybus_and_types  # RENAMED

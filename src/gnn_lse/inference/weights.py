@@ -21,7 +21,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from gnn_lse.arrays import Array, aligned
+from gnn_lse.arrays import Array, aligned_copy
 from gnn_lse.grid.network import Network
 from gnn_lse.inference.kernels.layers import CHANNEL_LANES, DenseHeadWeights, MessagePassingWeights
 from gnn_lse.inference.loader import Shapes
@@ -96,7 +96,7 @@ def pad_with_zeros(array: Array, *shape: int) -> Array:
     """An aligned float32 copy of `array`, whose last axes are lengthened with zeros to `shape`."""
     kept_axes = [(0, 0)] * (array.ndim - len(shape))
     padded_axes = [(0, new - old) for new, old in zip(shape, array.shape[-len(shape) :], strict=True)]
-    return aligned(np.pad(array.astype(np.float32), kept_axes + padded_axes))
+    return aligned_copy(np.pad(array.astype(np.float32), kept_axes + padded_axes))
 
 
 def pack_head(weights: dict[str, Array]) -> DenseHeadWeights:
@@ -130,7 +130,7 @@ def pack_message_passing(
         bus_in=_pack_matrix(weights["bus_in"]),
         bus_embedding=pad_with_zeros(weights["bus_embedding"], padded_count(network.n_bus), channels),
         end_in=_pack_matrix(weights["end_in"]),
-        end_embedding=aligned(end_embedding.reshape(-1, channels)),
+        end_embedding=aligned_copy(end_embedding.reshape(-1, channels)),
         near_in=_pack_matrix(weights["near_in"]),
         far_in=_pack_matrix(weights["far_in"]),
         gathered_in=_pack_matrix(weights["gathered_in"]),
@@ -148,4 +148,4 @@ def _pack_matrix(matrix: Array) -> Array:
     """From (..., inputs, outputs) to (..., output blocks, inputs, CHANNEL_LANES)."""
     padded = pad_with_zeros(matrix, padded_width(matrix.shape[-1]))
     blocks = padded.reshape(*matrix.shape[:-1], -1, CHANNEL_LANES)
-    return aligned(blocks.swapaxes(-2, -3))
+    return aligned_copy(blocks.swapaxes(-2, -3))

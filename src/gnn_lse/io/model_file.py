@@ -65,6 +65,3 @@ class ModelFile:
             if not isinstance(description.get(key), kind):
                 raise InputError(f"{path}: the model file's description has no {key}.")
         return cls(description["architecture"], description["settings"], description["provenance"], arrays)
-
-
-IN_A_RUN = MODEL_FILE_NAME  # RENAMED

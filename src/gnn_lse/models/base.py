@@ -112,6 +112,3 @@ class VoltageModel(Model):
         finally:
             self.train(was_training)
         return voltage
-
-
-ARCHITECTURES = MODEL_CLASSES  # RENAMED

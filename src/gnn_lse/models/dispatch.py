@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.inference.model_kinds import DISPATCH_GNN, DISPATCH_MLP
@@ -61,7 +61,7 @@ class DispatchModel(KernelBackedModel):
             )
         return self._cache["linearised"]
 
-    def prepare(self, sampler: Sampler) -> None:
+    def prepare(self, sampler: ScenarioSampler) -> None:
         """Find the base optimum, and record the range of loads that `sampler` draws. Call before training."""
         grid = self.grid
         base_optimum = find_base_optimum(problem_of(grid), grid)
@@ -117,7 +117,7 @@ class DispatchGNN(DispatchModel):
         problem = problem_of(grid)
         self._register_graph(problem.network, control_buses(problem))
 
-    def prepare(self, sampler: Sampler) -> None:
+    def prepare(self, sampler: ScenarioSampler) -> None:
         """As in `DispatchModel`, and fit the features' scaling to scenarios without outages."""
         super().prepare(sampler)
         intact = sampler.draw(_SCALING_SAMPLES, [sampler.settings.seed, _SCALING_STREAM], [1])

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from gnn_lse.errors import InputError
-from gnn_lse.grid.first_reading import as_model_knew_it
+from gnn_lse.grid.first_reading import grid_for_stored_model
 from gnn_lse.grid.grid import Grid, network_digest
 from gnn_lse.inference.loader import ModelLoader
 from gnn_lse.inference.model_kinds import POWER_FLOW_MODEL
@@ -68,7 +68,7 @@ def load_model(path: Path, grid: Grid) -> VoltageModel:
     loader = ModelLoader(stored, path, POWER_FLOW_MODEL)
     model_class = _find_model_class(stored.architecture, path)
     if model_class.tied_to_grid:
-        grid = as_model_knew_it(grid, stored.provenance)
+        grid = grid_for_stored_model(grid, stored.provenance)
         loader.require_grid(grid.name, [network_digest(grid)])
 
     # Only the class knows its settings and arrays, so building it is the check.

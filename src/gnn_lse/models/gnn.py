@@ -151,7 +151,3 @@ class ReluDropout(torch.autograd.Function):
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor, None]:
         (out,) = ctx.saved_tensors  # positive exactly where the input passed
         return torch.ops.aten.threshold_backward(d_out, out, 0).mul_(ctx.gain), None
-
-
-LATER_DEFAULTS = ADDED_SETTING_DEFAULTS  # RENAMED
-without_later_defaults = drop_added_defaults  # RENAMED

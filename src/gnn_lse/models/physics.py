@@ -112,6 +112,3 @@ class Physics(nn.Module):
     def pin(self, voltage: Tensor, batch: Batch) -> Tensor:
         """A copy of `voltage` with what is known filled in: each slack's phasor, and 1 at an isolated bus."""
         return torch.where(self.is_free, voltage, batch.setpoint * self._slack_direction)
-
-
-constant = constant_buffer  # RENAMED

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import network_of, terms_of
+from gnn_lse.grid.grid import extra_opf_data_of, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.results.result import Result
@@ -23,7 +23,7 @@ class RatedSolution(Solution):
         if self._is_plain():
             return super().loading
         network = network_of(self.grid)
-        by_current = terms_of(self.grid).by_current
+        by_current = extra_opf_data_of(self.grid).by_current
         flows = self.flows
         at_from, at_to = (
             np.hypot(p, q) / np.where(by_current & (self.vm[:, end] > 0), self.vm[:, end], 1)
@@ -37,7 +37,7 @@ class RatedSolution(Solution):
             super().compute_together()
 
     def _is_plain(self) -> bool:
-        return self.scenarios.rating is None and not terms_of(self.grid).by_current.any()
+        return self.scenarios.rating is None and not extra_opf_data_of(self.grid).by_current.any()
 
 
 def with_flexible_loads(

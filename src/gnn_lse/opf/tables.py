@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import network_of
-from gnn_lse.grid.scenarios import unpadded
+from gnn_lse.grid.scenarios import strip_padding
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.opf.interior_point.causes import KINDS
 from gnn_lse.opf.interior_point.result import OPFRecord
@@ -114,6 +114,8 @@ def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tupl
         columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}
     for name, outages in (("outages", given.outages), ("gen_outages", given.gen_outages)):
         if outages is not None:
-            texts = [" ".join(str(row + 1) for row in sorted(each)) for each in unpadded(picked(outages))]
+            texts = [
+                " ".join(str(row + 1) for row in sorted(each)) for each in strip_padding(picked(outages))
+            ]
             columns[name] = pa.array(texts, pa.string())
     return rows, columns

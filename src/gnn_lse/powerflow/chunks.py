@@ -118,4 +118,3 @@ def run_in_chunks(
 
 def _divide_up(dividend: int, divisor: int) -> int:
     return (dividend + divisor - 1) // divisor
-

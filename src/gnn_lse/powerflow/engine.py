@@ -37,7 +37,7 @@ from gnn_lse.powerflow.conditions.remote_limits import enforce_remote_limits
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
-from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput, ChordReference
+from gnn_lse.powerflow.kernels.layout import ChordReference, KernelInputs, KernelOutput
 from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.results.generators import build_schedule
 from gnn_lse.powerflow.results.solution import Solution, build_solution
@@ -343,7 +343,9 @@ class PowerFlowEngine:
         run_in_chunks(scenarios, self._threads, solve_chunk, long=long)
         return out.phasors.view(complex), out.outcome[:, 0] == layout.SOLVED
 
-    def solve_rows(self, inputs: KernelInputs, rows: Array, start: Array, out: KernelOutput, codes: Array) -> None:
+    def solve_rows(
+        self, inputs: KernelInputs, rows: Array, start: Array, out: KernelOutput, codes: Array
+    ) -> None:
         """Solve `rows` again to `DEFAULT_TOL`, and update `out` and `codes` in place.
 
         `start` holds voltages near their answer, as `start_table` lays them out. Continuation is not tried,
@@ -365,4 +367,3 @@ class PowerFlowEngine:
 
 def _unsolved_rows(out: KernelOutput, rows: Array) -> Array:
     return rows[out.outcome[rows, 0] != layout.SOLVED]
-

@@ -9,7 +9,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
-from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, KernelInputs, KernelOutput, ChordReference
+from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, ChordReference, KernelInputs, KernelOutput
 from gnn_lse.powerflow.setup.compiled import CompiledGrid
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 

@@ -11,7 +11,15 @@ from numba import typeof
 
 from gnn_lse.arrays import NO_TABLE, read_only
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.kernels.layout import SOLVED, KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    SOLVED,
+    ChordReference,
+    IterationJob,
+    IterationState,
+    KernelInputs,
+    KernelOutput,
+    TopologyArrays,
+)
 from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.prepared import PreparedGrid
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from numpy.typing import ArrayLike
 
-from gnn_lse.errors import InputError, checked_tol
+from gnn_lse.errors import InputError, check_tolerance
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid, switching_of
@@ -128,7 +128,7 @@ class Solver:
             >>> result.vm.shape
             (3, 14)
         """
-        tol = checked_tol(tol)
+        tol = check_tolerance(tol)
         options = DEFAULT_OPTIONS
         if q_limits or is_shared(slack):
             options = PowerFlowOptions(_parse_q_limits(q_limits), check_slack(self.grid, slack))

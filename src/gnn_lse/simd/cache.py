@@ -18,6 +18,7 @@ from numba.core.caching import FunctionCache
 _CACHE_FILE = re.compile(r".*_([0-9a-f]{10})-\d+\.py\w+\.(nbi|\d+\.nbc)")
 _KERNELS_IMPORT = re.compile(r"from gnn_lse\.([\w.]*\bkernels)\b")
 
+
 @cache
 def source_digest(folder: Path) -> str:
     """Ten hex digits that change with any source that a kernel in `folder` may call.
@@ -36,6 +37,7 @@ def source_digest(folder: Path) -> str:
 
 class KernelCache(FunctionCache):
     """Numba's cache for one `function`, made to survive damage and to delete the code of other sources."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._digest = source_digest(Path(function.__code__.co_filename).parent)

@@ -37,6 +37,7 @@ Typed = tuple[Any, Callable[..., Any]]  # an intrinsic's signature and its code 
 
 class LanesType(types.Type):
     """Numba's type for a vector of `width` numbers of one `dtype`."""
+
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype = dtype
         self.width = width
@@ -94,6 +95,7 @@ def _binary(emit: Callable[..., Any]) -> Callable[..., Any]:
 
 def _elementwise(emit: Callable[..., Any]) -> Any:
     """An intrinsic of two operands, whose instructions `emit(builder, left, right)` writes."""
+
     def typer(_: Any, left: Any, right: Any) -> Typed:
         common: Any = _common_type(left, right)
         return common(left, right), _binary(emit)
@@ -152,6 +154,7 @@ def _call_llvm(builder: Any, name: str, value: Any) -> Any:
 
 def _unary(emit: Callable[..., Any]) -> Any:
     """An intrinsic of one operand, whose instructions `emit(builder, value)` writes."""
+
     def typer(_: Any, value: Any) -> Typed:
         return value(value), lambda context, builder, signature, args: emit(builder, args[0])
 
@@ -197,6 +200,7 @@ def where(_: Any, mask: Any, chosen: Any, otherwise: Any) -> Typed:
 @intrinsic
 def any_lane(_: Any, mask: Any) -> Typed:
     """Whether `mask` is true in any lane, as a plain boolean that `if` can test."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.bitcast(args[0], ir.IntType(mask.width))
         return builder.icmp_unsigned("!=", bits, ir.Constant(bits.type, 0))
@@ -207,6 +211,7 @@ def any_lane(_: Any, mask: Any) -> Typed:
 @intrinsic
 def lane_sum(_: Any, value: Any) -> Typed:
     """The sum of `value` over its lanes, as a scalar. The width must be a power of two."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         total = args[0]
         while total.type.count > 1:  # add the upper half to the lower

@@ -24,6 +24,7 @@ class RowAccess(NamedTuple):
 @cache
 def of_width(width: int) -> RowAccess:
     """Make `load`, `store`, `single` and `double` for `width` lanes."""
+
     def pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         array = signature.args[0]
         assert array.layout == "C"

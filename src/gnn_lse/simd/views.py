@@ -1,8 +1,8 @@
 """Other shapes of a contiguous array inside compiled code, at no cost: Numba's `reshape` calls into C.
 
-    flat(a)         a.reshape(-1)
-    as_rows(a)      a.reshape(-1, WIDTH), a row array
-    as_planes(a)    a.reshape(len(a), -1); a *plane* is one a[k], which holds one quantity for all elements
+flat(a)         a.reshape(-1)
+as_rows(a)      a.reshape(-1, WIDTH), a row array
+as_planes(a)    a.reshape(len(a), -1); a *plane* is one a[k], which holds one quantity for all elements
 """
 
 from collections.abc import Callable

@@ -16,7 +16,7 @@ from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.columns import Branch
 from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid, tables_of
-from gnn_lse.grid.limits import after_outage, rating_notes
+from gnn_lse.grid.limits import rating_notes, with_emergency_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.powerflow.chunks import thread_count
@@ -46,7 +46,7 @@ def build_contingency_study(
     threads: int | None,
     **options: Any,
 ) -> ContingencyStudy:
-    after = solver_for_grid(solver, after_outage(solver.grid, rating, band))
+    after = solver_for_grid(solver, with_emergency_limits(solver.grid, rating, band))
     letter = rating.upper()
     emergency = (tables_of(solver.grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
     study = ContingencyStudy(after, elements, solver, outages, emergency, **options)

@@ -55,7 +55,9 @@ class BatchStudy(PowerFlowStudy):
         summary = summary_columns(solution)
         found.envelope.add(solution, labels.__getitem__)
         found.total = len(solution)
-        found.counts.update({key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS})
+        found.counts.update(
+            {key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS}
+        )
         for row in np.flatnonzero(~solution.converged).tolist():
             found.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), [labels[row]])
         rows = list(element_rows(labels, solution)) if self._elements else []

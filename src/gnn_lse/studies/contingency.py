@@ -112,7 +112,9 @@ class ContingencyStudy(PowerFlowStudy):
                 left = max(len(at) - first - size, 0)
                 rows = slice(first, first + size)
                 done = group.done - left / max(len(at), 1) / len(chunk.labels)
-                yield group._replace(done=done, detail=_JobOutages(at[rows], which[rows], not first, not left))
+                yield group._replace(
+                    done=done, detail=_JobOutages(at[rows], which[rows], not first, not left)
+                )
 
     def work(self, job: StudyJob) -> tuple[ContingencyFindings, list[TableRows]]:
         found = ContingencyFindings(self.grid)
@@ -166,7 +168,9 @@ class ContingencyStudy(PowerFlowStudy):
         beyond = (solution.p_violations | solution.q_violations) & solved
         return _BaseCases(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
-    def _note_bases(self, found: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations) -> None:
+    def _note_bases(
+        self, found: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations
+    ) -> None:
         solved = solution.converged
         count = len(labels)
         units = {"P": solution.p_violations.sum(axis=1), "Q": solution.q_violations.sum(axis=1)}
@@ -191,7 +195,13 @@ class ContingencyStudy(PowerFlowStudy):
             found.worst_base = Finding(weights[row], labels[row], "; ".join(texts))
 
     def _take_out(
-        self, found: ContingencyFindings, labels: list[str], bases: Scenarios, at: Array, which: Array, base: _BaseCases
+        self,
+        found: ContingencyFindings,
+        labels: list[str],
+        bases: Scenarios,
+        at: Array,
+        which: Array,
+        base: _BaseCases,
     ) -> Iterator[TableRows]:
         """Solve each of these outages in its scenario."""
         grid = self.grid

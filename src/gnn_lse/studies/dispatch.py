@@ -16,7 +16,7 @@ from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.opf.approximate.dispatcher import DispatchEngine
 from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL
 from gnn_lse.opf.problem.optimum import cost_gap
-from gnn_lse.opf.schedule import Dispatched
+from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.opf.tables import dispatch_columns
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES
 from gnn_lse.studies.envelope import Extremes, power_limits
@@ -101,13 +101,17 @@ class CostStudy(ParallelStudy):
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
         raise NotImplementedError
 
-    def _rows(self, labels: list[str], record: Dispatched, stated: Mapping[str, Array]) -> list[TableRows]:
+    def _rows(
+        self, labels: list[str], record: DispatchRecord, stated: Mapping[str, Array]
+    ) -> list[TableRows]:
         return [
             TableRows(table, labels, *dispatch_columns(record, table, stated))
             for table in (*self._tables, "summary")
         ]
 
-    def _record(self, found: CostFindings, job: StudyJob, record: Dispatched, audited_cost: Array) -> None:
+    def _record(
+        self, found: CostFindings, job: StudyJob, record: DispatchRecord, audited_cost: Array
+    ) -> None:
         labels = job.labels
         scenarios = job.scenarios
         keys = job.detail[0]

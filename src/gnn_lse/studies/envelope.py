@@ -81,7 +81,9 @@ class Envelope:
         self.rated = bool((grid.rating > 0).any())
         self.own_ratings = False  # the table gives some
         self.flow = Extremes(len(grid.rating))
-        self.breaches: dict[tuple[int, str, int], GeneratorViolation] = {}  # by generator, MW or MVAr, and side
+        self.breaches: dict[
+            tuple[int, str, int], GeneratorViolation
+        ] = {}  # by generator, MW or MVAr, and side
 
     def add(self, solution: Solution, label: RowLabeller) -> None:
         grid = solution.grid
@@ -114,7 +116,8 @@ class Envelope:
                 worst = np.flatnonzero((excess == largest[gens]) & (excess > 0))
                 for k in worst[np.unique(gens[worst], return_index=True)[1]].tolist():
                     self._note(
-                        (int(gens[k]), unit, side), GeneratorViolation(excess[k], values[k], limit[k], label(rows[k]))
+                        (int(gens[k]), unit, side),
+                        GeneratorViolation(excess[k], values[k], limit[k], label(rows[k])),
                     )
 
     def merge(self, later: "Envelope") -> None:

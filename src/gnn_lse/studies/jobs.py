@@ -92,7 +92,9 @@ def run_study(
             yield study.take(job, found, rows), progress.popleft()
 
 
-def _run_locally(study: ParallelStudy, jobs: Iterator[StudyJob]) -> Generator[tuple[StudyJob, Any], None, None]:
+def _run_locally(
+    study: ParallelStudy, jobs: Iterator[StudyJob]
+) -> Generator[tuple[StudyJob, Any], None, None]:
     if study.at_once == 1:
         yield from ((job, study.work(job)) for job in jobs)
         return
@@ -110,7 +112,9 @@ def _run_locally(study: ParallelStudy, jobs: Iterator[StudyJob]) -> Generator[tu
         pool.shutdown(cancel_futures=True)
 
 
-def _run_on_cluster(study: ParallelStudy, jobs: Iterator[StudyJob], address: str) -> Generator[tuple[StudyJob, Any], None, None]:
+def _run_on_cluster(
+    study: ParallelStudy, jobs: Iterator[StudyJob], address: str
+) -> Generator[tuple[StudyJob, Any], None, None]:
     with _connect(address) as client:
         import cloudpickle
 

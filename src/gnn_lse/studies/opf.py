@@ -12,8 +12,8 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.opf.interior_point.causes import KINDS
-from gnn_lse.opf.interior_point.optimised import Optimised
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.interior_point.result import OPFRecord
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.tables import OPTIMUM_TABLES
@@ -128,7 +128,7 @@ class OPFStudy(CostStudy):
         self.period.add(job.labels, *found.course)
         return super().take(job, found, rows)
 
-    def _note_energies(self, found: OPFFindings, job: StudyJob, record: Optimised) -> None:
+    def _note_energies(self, found: OPFFindings, job: StudyJob, record: OPFRecord) -> None:
         pg = record.solution.pg
         price = record.answers.found.price
         optimal = record.feasible[:, None]
@@ -167,7 +167,7 @@ class OPFStudy(CostStudy):
         problem = self._engine.problem
         scale = 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
         data = data_of(problem, scenarios, self.shed_price)
-        found, _ = optima(problem, data, self._engine.threads)
+        found, _ = ipopt_optima(problem, data, self._engine.threads)
         shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
         cost = problem.cost(found.pg, found.qg, np.where(data.running, scale, 0))
         cost += problem.flexible.cost(found.flexible, data.live)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, switching_of
-from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.tables.scenarios import read_scenarios
 from gnn_lse.powerflow.conditions.couplers import opens_a_coupler
 from gnn_lse.studies.violations import branch_name, gen_name
@@ -73,7 +73,10 @@ class OutageList:
 
     def columns(self, which: Array) -> dict[str, pa.Array]:
         """As a list file states them."""
-        found = {"outages": _as_numbered_text(self.branches[which]), "gen_outages": _as_numbered_text(self.gens[which])}
+        found = {
+            "outages": _as_numbered_text(self.branches[which]),
+            "gen_outages": _as_numbered_text(self.gens[which]),
+        }
         if self.labels is not None:
             found["name"] = pa.array([self.labels[k] for k in which], pa.string())
         return found
@@ -178,6 +181,10 @@ def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None
     for chunk in read_scenarios(path, grid, 256, encoding, outages_only=True, sheet=sheet):
         scenarios = chunk.scenarios
         labels += chunk.labels
-        branches += unpadded(scenarios.outage_rows())
-        gens += [[]] * len(chunk.labels) if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
+        branches += strip_padding(scenarios.outage_rows())
+        gens += (
+            [[]] * len(chunk.labels)
+            if scenarios.gen_outages is None
+            else strip_padding(scenarios.gen_outages)
+        )
     return listed_outages(grid, branches, gens, labels)

@@ -9,7 +9,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import rating_notes
-from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import Chunk
 from gnn_lse.powerflow.conditions.slack import participation_weights
@@ -59,7 +59,11 @@ def element_rows(labels: list[str], solution: Solution) -> Iterator[TableRows]:
 
 def _outage_argument(outages: Array, count: int) -> Any:
     """As `Solver.solve` takes them. A table is far quicker, if it has no padding and is no mask."""
-    return outages if outages.size and outages.min() >= 0 and outages.shape[1] != count else unpadded(outages)
+    return (
+        outages
+        if outages.size and outages.min() >= 0 and outages.shape[1] != count
+        else strip_padding(outages)
+    )
 
 
 def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
@@ -122,7 +126,11 @@ class PowerFlowStudy(ParallelStudy):
             )[0]
             options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
-        gens = None if scenarios.gen_outages is None else _outage_argument(scenarios.gen_outages, len(self.grid.pg))
+        gens = (
+            None
+            if scenarios.gen_outages is None
+            else _outage_argument(scenarios.gen_outages, len(self.grid.pg))
+        )
         outages = _outage_argument(scenarios.outages, len(self.grid.rating))
         solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **options))
         return _with_own_limits(solution, scenarios)

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import max_loading, outside_band, overloaded, voltage_band
+from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band, voltage_band
 from gnn_lse.powerflow.results.solution import Solution
 
 _KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
@@ -59,7 +59,7 @@ class LimitViolations:
         buses = len(grid.bus_ids)
         (low, high) = voltage_band(grid)
         row, bus = _nonzero(outside_band(grid, solution.vm))
-        line_row, line = _nonzero(overloaded(solution.loading, max_loading(grid)))
+        line_row, line = _nonzero(is_overloaded(solution.loading, max_loading(grid)))
         vm = solution.vm[row, bus]
         loading = solution.loading[line_row, line]
         self.counts = np.bincount(row, minlength=count), np.bincount(line_row, minlength=count)

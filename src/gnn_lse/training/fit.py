@@ -132,7 +132,9 @@ def fit(
     if patience is not None and not any(isinstance(each, EarlyStopping) for each in callbacks):
         # Checking after validation, and not after each epoch, makes the patience count validations.
         monitor = parts.module.loss.monitor
-        callbacks.append(EarlyStopping(monitor, patience=patience, strict=False, check_on_train_epoch_end=False))
+        callbacks.append(
+            EarlyStopping(monitor, patience=patience, strict=False, check_on_train_epoch_end=False)
+        )
     callbacks.append(_LastCheckpoint(last))
     # On Slurm, Lightning would resume from any hpc_ckpt in its root folder, by default the working one.
     trainer = build_trainer({"default_root_dir": last.parent} | settings.trainer, callbacks, loggers)

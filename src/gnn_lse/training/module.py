@@ -106,7 +106,9 @@ class TrainingModule(LightningModule):
         if self.scheduler_factory is None:
             steps = self.trainer.estimated_stepping_batches
             if steps < 0 or not isfinite(steps):
-                raise InputError("The one-cycle schedule needs an end: set the Trainer's max_epochs or max_steps.")
+                raise InputError(
+                    "The one-cycle schedule needs an end: set the Trainer's max_epochs or max_steps."
+                )
             scheduler = one_cycle(optimizer, max(1, int(steps)), settings.warmup)
             return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 

@@ -64,7 +64,9 @@ def build_optimizer(
         fused = may_fuse and all(
             each.is_cpu and each.is_floating_point() and each.is_contiguous() for each in parameters
         )
-        return torch.optim.AdamW(parameters, settings.lr, weight_decay=settings.weight_decay, fused=fused or None)
+        return torch.optim.AdamW(
+            parameters, settings.lr, weight_decay=settings.weight_decay, fused=fused or None
+        )
     return factory(parameters, **accepted_arguments(factory, shared, or_any_keyword=True))
 
 
@@ -79,7 +81,9 @@ def accepted_arguments(
     takes_all = or_any_keyword and any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     fixed = function.keywords if isinstance(function, partial) else {}
     return {
-        name: value for name, value in offered.items() if (takes_all or name in parameters) and name not in fixed
+        name: value
+        for name, value in offered.items()
+        if (takes_all or name in parameters) and name not in fixed
     }
 
 

@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, BusType
 from gnn_lse.grid.devices import Switching
 from gnn_lse.grid.grid import Tables
-from gnn_lse.grid.offers import FREE, GEN_LIMITS, DcLine, FlexibleLoad, Offers, Terms, cost_table
+from gnn_lse.grid.offers import (
+    GEN_LIMIT_COLUMNS,
+    ZERO_COST_ROW,
+    DcLine,
+    FlexibleLoad,
+    Offers,
+    Terms,
+    cost_table,
+)
 from gnn_lse.io.cases.assembly import Assembly
 from gnn_lse.io.cases.elements import Link, Node, Source
 
@@ -101,7 +109,7 @@ class CaseBuilder:
         for (consequence, _), elements in sorted(
             self._notes.items(), key=lambda note: note[0][0] != NOT_MODELLED
         ):
-            named = listed(list(elements), _MOST_NAMED)
+            named = format_list(list(elements), _MOST_NAMED)
             warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
         row_of = {number: row for row, number in enumerate(self.buses)}
         return {
@@ -169,14 +177,14 @@ class CaseBuilder:
         """Beside units with a cost, one without is free."""
         priced = {power for source in self.generators for power in source.costs}
         powers = "pq" if "q" in priced else "p" if priced else ""
-        costs = [g.costs.get(power, FREE) for power in powers for g in self.generators]
+        costs = [g.costs.get(power, ZERO_COST_ROW) for power in powers for g in self.generators]
         limits = [
             [
                 row[column] if own is None else own
-                for column, own in zip(GEN_LIMITS, g.dispatch_limits, strict=True)
+                for column, own in zip(GEN_LIMIT_COLUMNS, g.dispatch_limits, strict=True)
             ]
             for row, g in zip(gen, self.generators, strict=True)
         ]
         angles = [NO_ANGLE_LIMITS if isinstance(link, int) else link.angle_limits for link in branches]
-        tables = np.reshape(limits, (-1, len(GEN_LIMITS))), np.reshape(angles, (-1, 2))
+        tables = np.reshape(limits, (-1, len(GEN_LIMIT_COLUMNS))), np.reshape(angles, (-1, 2))
         return Offers(cost_table(costs), *tables, tuple(self.dispatch_notes))

@@ -5,7 +5,7 @@ import math
 import re
 from typing import Any
 
-from gnn_lse.errors import InputError, listed
+from gnn_lse.errors import InputError, format_list
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine, piecewise_row
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Source
@@ -87,7 +87,9 @@ def _add_current_ratings(case: CaseBuilder, branches: dict[str, Any], to_mva: fl
             if not link.on or rating >= ENDLESS or link.by_current:
                 del left[id(branch)]
     if left:
-        case.dispatch_notes.append(f"c_rating_a of branch {listed(list(left.values()), 8)} is not applied")
+        case.dispatch_notes.append(
+            f"c_rating_a of branch {format_list(list(left.values()), 8)} is not applied"
+        )
 
 
 def _note_other_limits(case: CaseBuilder, data: dict[str, Any]) -> None:
@@ -98,7 +100,7 @@ def _note_other_limits(case: CaseBuilder, data: dict[str, Any]) -> None:
         ("switch", ("thermal_rating", "current_rating"), "the rating of switch {} is not applied"),
     ):
         if named := [name for name, fields in (data.get(table) or {}).items() if any(map(fields.get, keys))]:
-            case.dispatch_notes.append(what.format(listed(named, 8)))
+            case.dispatch_notes.append(what.format(format_list(named, 8)))
 
 
 def _is_json(value: Any) -> bool:

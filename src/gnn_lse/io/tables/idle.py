@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import listed
+from gnn_lse.errors import format_list
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.io.tables.blocks import Source
 from gnn_lse.io.tables.names import key_of, split_unit
@@ -69,7 +69,7 @@ def warn_of_shares(source: Source, grid: Grid, highest: Array) -> None:
 
 def _named(source: Source, columns: Array) -> str:
     names = [source.names[index] for index in np.flatnonzero(columns)]
-    return (f"{source.header.profile} of " if source.header.profile else "") + listed(names, 8)
+    return (f"{source.header.profile} of " if source.header.profile else "") + format_list(names, 8)
 
 
 def _warn_of_bus_numbers(source: Source, buses: Array) -> None:

@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, listed, suggestion
+from gnn_lse.errors import GridWarning, format_list, suggestion
 from gnn_lse.grid.grid import Grid, names_of, network_of
 
 # What each quantity belongs to.
@@ -159,7 +159,9 @@ class Elements:
         for name in (key, str(number), key.removeprefix(f"{kind}_")):
             if name in known:
                 return known.index(name)
-        raise UnknownName(f"unknown {kind} {key[:40]!r}; the case has {listed(sorted(known), 12) or 'none'}.")
+        raise UnknownName(
+            f"unknown {kind} {key[:40]!r}; the case has {format_list(sorted(known), 12) or 'none'}."
+        )
 
     def branch(self, key: str) -> int:
         """By its number, or by its end buses."""
@@ -204,7 +206,7 @@ class Elements:
             if len(named) == 1 and not (by_bus and key.isdigit()):
                 return named[0]
             if named:
-                numbers = listed([row + 1 for row in named], 8)
+                numbers = format_list([row + 1 for row in named], 8)
                 raise UnknownName(
                     f"generators {numbers} all have the name {key[:40]!r}; give one's number."
                 ) from None

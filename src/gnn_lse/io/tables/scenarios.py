@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, InputError, listed, suggestion
+from gnn_lse.errors import GridWarning, InputError, format_list, suggestion
 from gnn_lse.grid.columns import Gen
-from gnn_lse.grid.grid import Grid, first_reading_of, network_of, offers_of, ppc_of
+from gnn_lse.grid.grid import Grid, costs_and_limits_of, legacy_tables_of, network_of, ppc_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.blocks import Given, Source, joined_label, wide_source
 from gnn_lse.io.tables.idle import UNUSED, warn_of_idle_columns, warn_of_shares
@@ -214,10 +214,10 @@ def _in_service(grid: Grid, units: Array) -> Grid:
     gen[units, Gen.STATUS], gen[fixed, Gen.QG], passive[fixed] = 1, grid.qmin[fixed], True
     own = np.where(grid.vg[units] > 0, grid.vg[units], 1.0)
     gen[units, Gen.VG] = np.where(setter >= 0, grid.vg[setter], own)
-    ppc |= {"devices": network.devices._replace(passive=passive), "offers": offers_of(grid)}
+    ppc |= {"devices": network.devices._replace(passive=passive), "offers": costs_and_limits_of(grid)}
     with warnings.catch_warnings(action="ignore"):  # given when the case was loaded
-        started = Grid(ppc | {"first_reading": first_reading_of(grid)}, grid.name)
-    named = listed([grid.gen_names[unit] or unit + 1 for unit in units.tolist()], 4)
+        started = Grid(ppc | {"first_reading": legacy_tables_of(grid)}, grid.name)
+    named = format_list([grid.gen_names[unit] or unit + 1 for unit in units.tolist()], 4)
     message = f"the case has generator {named} off; a pmax column puts each into service."
     warnings.warn(f"{grid.name}: {message}", GridWarning, stacklevel=2)
     return started

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 from xml.etree.ElementTree import iterparse
 
-from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.io import size_limits
 from gnn_lse.io.tables.layout import Finder, is_blank, is_legend
 from gnn_lse.io.tables.names import unit_alone
@@ -88,7 +88,7 @@ def _candidates(sheets: list[Any], name: str | None, path: Path) -> list[Any]:
     if named := [sheet for sheet in sheets if sheet.title.strip().casefold() == name.strip().casefold()]:
         return named[:1]
     raise InputError(
-        f"{path}: no sheet is called {name!r}; it has {listed([repr(s.title) for s in sheets], 12)}."
+        f"{path}: no sheet is called {name!r}; it has {format_list([repr(s.title) for s in sheets], 12)}."
     )
 
 

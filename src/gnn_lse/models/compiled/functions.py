@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gnn_lse.arrays import Array, Recycler
+from gnn_lse.arrays import Array, ArrayPool
 from gnn_lse.models.compiled.kernels import messages, norms
 from gnn_lse.models.compiled.kernels.product import HAS_FAST_BFLOAT16, SUITS_THIS_CPU
 from gnn_lse.models.compiled.threads import share_scenarios
@@ -16,7 +16,7 @@ from gnn_lse.models.first_order import first_order_only
 
 _ALL_CLOSED = np.empty((0, 0), bool)
 _LEAST_BFLOAT16_CHANNELS = 48  # channels, in and out, that repay the rounding to bfloat16
-_memory = Recycler(kept=64)
+_memory = ArrayPool(kept=64)
 
 
 def supports(x: Tensor) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gnn_lse.errors import GridWarning, InputError, checked_tol
+from gnn_lse.errors import GridWarning, InputError, check_tolerance
 from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
@@ -48,7 +48,7 @@ class Dispatcher:
         tol: float = DEFAULT_TOL,
     ) -> Dispatch:
         """Dispatch each scenario within `tol` p.u. of every limit. The arguments are as in `Solver.solve`."""
-        if checked_tol(tol) < _LEAST_TOL:
+        if check_tolerance(tol) < _LEAST_TOL:
             raise InputError(
                 f"tol must be at least {_LEAST_TOL:g}, to which the power flow holds, not {tol!r}."
             )

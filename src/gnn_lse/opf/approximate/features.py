@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from gnn_lse.arrays import Array, aligned, read_only
+from gnn_lse.arrays import Array, aligned_copy, read_only
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.inference.weights import padded_count
@@ -35,7 +35,7 @@ def pack_scaling(stored: Mapping[str, Array], squash: float = 1.0) -> DispatchFe
     def rows(name: str) -> Array:
         planes = [stored[f"{part}_{name}"] for part in ("bus", "end")]
         padded = [np.pad(p, [(0, 0)] * (p.ndim - 1) + [(0, -p.shape[-1] % WIDTH)]) for p in planes]
-        return read_only(aligned(np.concatenate(padded, axis=None, dtype=np.float64)).reshape(-1, WIDTH))
+        return read_only(aligned_copy(np.concatenate(padded, axis=None, dtype=np.float64)).reshape(-1, WIDTH))
 
     return DispatchFeatureScaling(rows("centre"), rows("gain"), squash)
 

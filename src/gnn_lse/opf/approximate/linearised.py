@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnn_lse.arrays import Array, aligned
+from gnn_lse.arrays import Array, aligned_copy
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.approximate.base_optimum import DispatchBaseOptimum, grid_at
 from gnn_lse.opf.approximate.kernels import features, limits, repair
@@ -164,7 +164,7 @@ def _limits(problem: OPFProblem) -> DispatchLimits:
 
     def segments(parts: list[Array], padding: float) -> Array:
         padded = [np.pad(part, (0, -len(part) % WIDTH), constant_values=padding) for part in parts]
-        return aligned(np.concatenate(padded)).reshape(-1, WIDTH)
+        return aligned_copy(np.concatenate(padded)).reshape(-1, WIDTH)
 
     balances = np.isin(np.arange(network.n_gen), network.balancing)
     return DispatchLimits(
@@ -179,6 +179,3 @@ def _limits(problem: OPFProblem) -> DispatchLimits:
         currents=np.flatnonzero(problem.by_current),
         by_current=problem.by_current.copy(),
     )
-
-
-Linearised = LinearisedDispatch  # RENAMED

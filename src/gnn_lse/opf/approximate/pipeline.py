@@ -296,6 +296,3 @@ def _warn_of_unlearned(problem: OPFProblem) -> None:
     if notes := [note for note, holds in found.items() if holds]:
         message = f"{problem.grid.name}: a dispatch model {'; it '.join(notes)}. OPF has no such limit."
         warnings.warn(message, GridWarning, stacklevel=4)
-
-
-Pipeline = DispatchPipeline  # RENAMED

@@ -128,7 +128,3 @@ class DispatchPolicy:
         for load, low, high in zip((scenarios.pd, scenarios.qd), *self._load_bounds, strict=True):
             outside = outside | ((load < low) | (load > high)).any(axis=1)
         return np.broadcast_to(outside, len(scenarios))
-
-
-Policy = DispatchPolicy  # RENAMED
-ARCHITECTURES = DISPATCH_MODEL.architectures  # RENAMED

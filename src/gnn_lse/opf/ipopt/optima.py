@@ -13,7 +13,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.problem.data import OPFData, data_of
 from gnn_lse.opf.problem.optimum import KKTPoint
 from gnn_lse.opf.problem.structure import OPFProblem
-from gnn_lse.workers import in_processes
+from gnn_lse.workers import map_in_processes
 
 _BUSES_A_CALL = 500
 _BUSES_A_WORKER = 6000  # less work than this does not repay starting a process
@@ -90,11 +90,8 @@ def ipopt_optima(
     calls = ((problem, data[first : first + step], mode) for first in range(0, count, step))
     solved = [np.empty((0, sum(widths) + 2))]
     with tqdm(total=count, desc=title, unit=" scenarios", disable=None if title else True) as bar:
-        for table in in_processes(_solve, calls, workers):
+        for table in map_in_processes(_solve, calls, workers):
             solved.append(table)
             bar.update(len(table))
     *found, effort = np.split(np.concatenate(solved), np.cumsum(widths), 1)
     return KKTPoint(*found), IpoptEffort(*effort.T)
-
-
-optima = ipopt_optima  # RENAMED

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array, row_sums
 from gnn_lse.errors import InputError
-from gnn_lse.grid.offers import FREE, PIECEWISE, POLYNOMIAL, cost_table
+from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, ZERO_COST_ROW, cost_table
 
 _FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, values
 
@@ -90,7 +90,7 @@ def costs_of_rows(rows: list[dict[str, list[float]]], source: str, convex: bool)
     """From each element's rows of `gencost` for "p" and "q". Both powers have columns."""
     if not rows:
         return CostFunction(np.zeros((2, 0)), np.empty(0, np.int64), np.empty(0), np.empty(0))
-    table = cost_table([own.get(power, FREE) for power in "pq" for own in rows])
+    table = cost_table([own.get(power, ZERO_COST_ROW) for power in "pq" for own in rows])
     return costs_from(table, np.ones(len(rows), bool), source, convex)
 
 
@@ -120,6 +120,3 @@ def _lower_hull(points: Array) -> Array:
             hull.pop()
         hull.append(point)
     return np.array(hull)
-
-
-Costs = CostFunction  # RENAMED

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gnn_lse.arrays import Array, row_sums
-from gnn_lse.errors import GridWarning, listed
+from gnn_lse.errors import GridWarning, format_list
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import switching_of
 from gnn_lse.grid.network import Network
@@ -125,7 +125,7 @@ def _warn_of_couplers(problem: OPFProblem, outages: Array) -> None:
     couplers = switching_of(problem.grid).couplers
     if couplers and len(opened := np.intersect1d(outages, couplers.rows)):
         warnings.warn(
-            f"{problem.grid.name}: branch {listed((opened + 1).tolist(), 8)} is a switch between joined "
+            f"{problem.grid.name}: branch {format_list((opened + 1).tolist(), 8)} is a switch between joined "
             "buses, which dispatch does not split. Open the switch in the file.",
             GridWarning,
             stacklevel=2,
@@ -188,6 +188,3 @@ def _kept_parts(network: Network, part: Array, pd: Array, running: Array) -> tup
                 reference[inside] = False
                 reference[best] = True
     return np.isin(part, part[reference]), reference
-
-
-Data = OPFData  # RENAMED

@@ -5,8 +5,8 @@ from scipy import sparse
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, network_of, terms_of
-from gnn_lse.grid.scenarios import part_of_load
+from gnn_lse.grid.grid import Grid, extra_opf_data_of, network_of
+from gnn_lse.grid.scenarios import share_of_load
 from gnn_lse.opf.problem.costs import costs_of_rows
 
 
@@ -15,7 +15,7 @@ class FlexibleLoads:
 
     def __init__(self, case: Grid) -> None:
         network = network_of(case)
-        loads = [load for load in terms_of(case).loads if network.supplied[load.bus]]
+        loads = [load for load in extra_opf_data_of(case).loads if network.supplied[load.bus]]
         self.labels = [load.label for load in loads]
         self._base = case.base_mva
         self.bus = np.array([load.bus for load in loads], np.int64)
@@ -45,12 +45,12 @@ class FlexibleLoads:
         """The rest of the buses' loads, in MW and MVAr."""
         if not len(self):
             return pd, qd
-        return pd - part_of_load(pd, *self._parts[0]), qd - part_of_load(qd, *self._parts[1])
+        return pd - share_of_load(pd, *self._parts[0]), qd - share_of_load(qd, *self._parts[1])
 
     def as_scheduled(self, pd: Array, qd: Array) -> Array:
         """(rows, outputs): their parts of these loads."""
         parts = [
-            part_of_load(load[:, self.bus], whole[self.bus], own[self.bus])
+            share_of_load(load[:, self.bus], whole[self.bus], own[self.bus])
             / np.where(own[self.bus] != 0, own[self.bus], 1)
             + (own[self.bus] == 0)
             for load, (whole, own) in zip(np.broadcast_arrays(pd, qd), self._parts, strict=True)

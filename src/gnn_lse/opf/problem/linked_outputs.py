@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import listed
+from gnn_lse.errors import format_list
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.offers import Terms
 from gnn_lse.opf.problem.costs import CostFunction
@@ -83,7 +83,7 @@ def find_linked_outputs(network: Network, terms: Terms, limits: Array, notes: li
     found += [(k, network.n_gen + k, (qmin[k] + qmax[k]) / pmin[k], 0, False) for k in np.flatnonzero(tied)]
     if len(free := np.flatnonzero(loads & ~tied)):
         notes.append(
-            f"generator {listed((free + 1).tolist(), 8)} is a load whose power factor is left free, since it "
+            f"generator {format_list((free + 1).tolist(), 8)} is a load whose power factor is left free, since it "
             "needs finite limits with QMIN or QMAX at 0"
         )
     leader, follower, share, offset, is_dc_line = np.reshape(found, (-1, len(LinkedOutputs._fields))).T

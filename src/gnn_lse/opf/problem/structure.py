@@ -9,19 +9,19 @@ from uuid import uuid4
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, InputError, listed
+from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.grid.columns import Bus, BusType, Gen
 from gnn_lse.grid.grid import (
     Grid,
+    cache_per_grid,
+    costs_and_limits_of,
+    extra_opf_data_of,
     network_digest,
     network_of,
-    offers_of,
-    per_grid,
     ppc_of,
     refuse_voltage_devices,
-    terms_of,
 )
-from gnn_lse.grid.offers import FREE, GEN_LIMITS, Offers, Terms, cost_table
+from gnn_lse.grid.offers import GEN_LIMIT_COLUMNS, ZERO_COST_ROW, Offers, Terms, cost_table
 from gnn_lse.opf.problem.costs import CostFunction, costs_from
 from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
@@ -37,8 +37,8 @@ class OPFProblem:
 
     def __init__(self, case: Grid) -> None:
         refuse_voltage_devices(case, "dispatch")
-        offers = offers_of(case)
-        terms = terms_of(case)
+        offers = costs_and_limits_of(case)
+        terms = extra_opf_data_of(case)
         on = network_of(case).gen_on
         closed = network_of(case).branch_on
         notes = list(offers.notes)
@@ -111,7 +111,7 @@ class OPFProblem:
         gens = np.arange(len(case.pg)) + 1
         if len(wrong := np.flatnonzero(~(self.rating > 0))):
             raise InputError(
-                f"{case.name}: branch {listed((wrong + 1).tolist(), 8)}: dispatch needs "
+                f"{case.name}: branch {format_list((wrong + 1).tolist(), 8)}: dispatch needs "
                 "max_loading_percent to be a number, 0 or more."
             )
         for element, numbers, name, low, high in (
@@ -122,7 +122,7 @@ class OPFProblem:
         ):
             if (wrong := ~(low <= high) | (low == np.inf) | (high == -np.inf)).any():
                 raise InputError(
-                    f"{case.name}: {element} {listed(numbers[wrong].tolist(), 8)}: dispatch needs "
+                    f"{case.name}: {element} {format_list(numbers[wrong].tolist(), 8)}: dispatch needs "
                     f"{name}MIN and {name}MAX to be numbers, with {name}MIN no larger."
                 )
 
@@ -131,13 +131,13 @@ class OPFProblem:
         slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
         if len(bent := np.unique(self.costs.unit[self.costs.slope_change < -1e-3 * slope])):
             notes.append(
-                f"gencost row {listed((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
+                f"gencost row {format_list((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
             )
         if notes:
-            warnings.warn(f"{case.name}: in dispatch, {listed(notes, 12)}.", GridWarning, stacklevel=2)
+            warnings.warn(f"{case.name}: in dispatch, {format_list(notes, 12)}.", GridWarning, stacklevel=2)
 
 
-@per_grid
+@cache_per_grid
 def problem_of(grid: Grid) -> OPFProblem:
     return OPFProblem(grid)
 
@@ -148,9 +148,9 @@ def _gencost(offers: Offers, terms: Terms) -> Array:
     lines = [line for line in terms.dc_lines if line.costs]
     if not lines and (len(offers.gencost) or not any(load.costs for load in terms.loads)):
         return offers.gencost
-    rows = offers.gencost.tolist() or [FREE] * count
+    rows = offers.gencost.tolist() or [ZERO_COST_ROW] * count
     if len(rows) == count and any("q" in line.costs for line in lines):
-        rows += [FREE] * count
+        rows += [ZERO_COST_ROW] * count
     for line in lines:
         for power, row in line.costs.items():
             rows[line.start + count * (power == "q")] = row
@@ -174,7 +174,7 @@ def _with_regulating_buses(case: Grid) -> Grid:
     ppc = ppc_of(case)
     bus = ppc["bus"]
     gen = ppc["gen"]
-    gen[:, GEN_LIMITS] = offers_of(case).gen_limits
+    gen[:, GEN_LIMIT_COLUMNS] = costs_and_limits_of(case).gen_limits
     has_range = gen[:, Gen.QMAX] > gen[:, Gen.QMIN]
     regulates = np.where(has_range @ network.gen_to_bus > 0, BusType.PV, BusType.PQ)
     bus[:, Bus.TYPE] = np.where(network.kind >= BusType.SLACK, network.kind, regulates)

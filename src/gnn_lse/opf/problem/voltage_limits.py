@@ -3,13 +3,13 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid, network_of, switching_of, terms_of
+from gnn_lse.grid.grid import Grid, extra_opf_data_of, network_of, switching_of
 
 
 class BusVoltageLimits:
     def __init__(self, case: Grid) -> None:
         self._network = network_of(case)
-        terms = terms_of(case)
+        terms = extra_opf_data_of(case)
         couplers = switching_of(case).couplers
         low, high = terms.bus_band.T
         self._low = np.where(self._network.supplied, low, -np.inf)

@@ -185,6 +185,3 @@ def _feature_scaling(layout: WarmStartLayout, features: Array, usual_flow: Array
         end_centre[FLOW + 1 :] = bus_centre[TURN] = 0
     gain[-1] *= 3  # the total load matters most
     return centre, gain
-
-
-Optima = TrainingOptima  # RENAMED

@@ -13,11 +13,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import GridWarning, listed
+from gnn_lse.errors import GridWarning, format_list
 from gnn_lse.grid.columns import Branch, Bus, Gen
 from gnn_lse.grid.devices import Couplers
-from gnn_lse.grid.grid import Grid, first_reading_of, network_of, offers_of, ppc_of
-from gnn_lse.grid.scenarios import Scenarios, part_of_load
+from gnn_lse.grid.grid import Grid, costs_and_limits_of, legacy_tables_of, network_of, ppc_of
+from gnn_lse.grid.scenarios import Scenarios, share_of_load
 
 # The columns that joining buses has changed.
 _BUS_COLUMNS = [Bus.TYPE, Bus.PD, Bus.QD, Bus.GS, Bus.BS]
@@ -54,7 +54,11 @@ class SplitBusGrid:
         self._setpoint_source = np.where(holds_joined_bus, network.setter[network.held_bus], own_unit)
         ppc["gen"][:, Gen.VG] = case.vg[self._setpoint_source]
 
-        ppc |= {"switching": None, "offers": offers_of(case), "first_reading": first_reading_of(case)}
+        ppc |= {
+            "switching": None,
+            "offers": costs_and_limits_of(case),
+            "first_reading": legacy_tables_of(case),
+        }
         with warnings.catch_warnings(action="ignore"):  # they were given when the case was loaded
             self.grid = Grid(ppc, case.name)
 
@@ -71,7 +75,7 @@ class SplitBusGrid:
         """Give each bus back its part of its home's `load`, going by the (buses,) loads of the two grids."""
         home = self._couplers.home
         moved = np.flatnonzero(home != np.arange(len(home)))
-        parts = part_of_load(load[:, home[moved]], joined_load[home[moved]], split_load[moved])
+        parts = share_of_load(load[:, home[moved]], joined_load[home[moved]], split_load[moved])
         load = load.copy()
         load[:, moved] += parts
         np.subtract.at(load.T, home[moved], parts.T)
@@ -105,7 +109,7 @@ class SplitBusGrid:
                 split_too_far.add(" and ".join(str(number) for number in numbers))
         if split_too_far:
             warnings.warn(
-                f"{self.grid.name}: opening switches {listed(sorted(split_too_far), 4)} together splits "
+                f"{self.grid.name}: opening switches {format_list(sorted(split_too_far), 4)} together splits "
                 "their ring into more parts here than in the file. Open them in the file.",
                 GridWarning,
                 stacklevel=2,

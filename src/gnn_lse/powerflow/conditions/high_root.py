@@ -21,7 +21,12 @@ _SAME_ROOT_TOL = 1e-4  # p.u.
 
 
 def reject_low_roots(
-    prepared: PreparedGrid, inputs: KernelInputs, conditions: ConditionTables, out: KernelOutput, codes: Array, tol: float
+    prepared: PreparedGrid,
+    inputs: KernelInputs,
+    conditions: ConditionTables,
+    out: KernelOutput,
+    codes: Array,
+    tol: float,
 ) -> None:
     """After a solve with two-way limits, replace each low root by the high one, or mark it as unsolved.
 

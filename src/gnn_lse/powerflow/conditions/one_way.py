@@ -90,7 +90,9 @@ class OneWayLimitEnforcer:
         with compiled.workspace(1 if one_by_one else WIDTH) as space:
             controls = space.adaptation(conditions, np.float32).controls
             own_topology = space.topology(np.float32)
-            limits = OneWayLimits(compiled.places, conditions, controls, margin, self._prepared.negative_pivots)
+            limits = OneWayLimits(
+                compiled.places, conditions, controls, margin, self._prepared.negative_pivots
+            )
             groups = compiled.by_topology(inputs, rows) if len(rows) else ()
             for blocks, intact in groups:
                 topology = own_topology._replace(y=system.admittance) if intact else own_topology

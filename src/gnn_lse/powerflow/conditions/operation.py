@@ -287,4 +287,3 @@ def _join_tables(tables: list[Array], counts: list[int]) -> Array:
     return np.concatenate(
         [np.broadcast_to(table, (count, table.shape[1])) for table, count in zip(tables, counts, strict=True)]
     )
-

@@ -111,7 +111,9 @@ class LoadLevelReferences:
             self._cache[key] = self._solve_scaled_case(options, level / _BASE_LEVEL, origin)
         return self._cache[key]
 
-    def _solve_scaled_case(self, options: PowerFlowOptions, scale: float, origin: ChordReference) -> ChordReference:
+    def _solve_scaled_case(
+        self, options: PowerFlowOptions, scale: float, origin: ChordReference
+    ) -> ChordReference:
         """Solve the case with its loads and generation scaled. Returns `origin` if that has no solution."""
         grid = self._grid
         prepared = self._prepared

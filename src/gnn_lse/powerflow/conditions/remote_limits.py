@@ -13,7 +13,7 @@ from gnn_lse.powerflow.conditions.devices import remote_setpoints
 from gnn_lse.powerflow.conditions.high_root import reject_low_roots, seek_high_root, solved_phasors
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenarios
 from gnn_lse.powerflow.fallback import fall_back
-from gnn_lse.powerflow.kernels.layout import CYCLING, SOLVED, KernelOutput, ChordReference
+from gnn_lse.powerflow.kernels.layout import CYCLING, SOLVED, ChordReference, KernelOutput
 from gnn_lse.powerflow.setup.compiled import start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.status import STATUS_CODE, Status

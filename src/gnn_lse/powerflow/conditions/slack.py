@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import InputError, listed
+from gnn_lse.errors import InputError, format_list
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
@@ -26,7 +26,7 @@ def check_slack(grid: Grid, slack: str | ArrayLike) -> SlackRule:
         if slack == "pmax":
             unbounded = np.flatnonzero(gen_on & ~np.isfinite(participation_weights(grid, slack, grid.pg)[0]))
             if len(unbounded):
-                named = listed((unbounded + 1).tolist(), 8)
+                named = format_list((unbounded + 1).tolist(), 8)
                 raise InputError(
                     f'slack="pmax": generator {named} has no finite PMAX. Give weights, or use "pg".'
                 )

@@ -9,14 +9,22 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    ChordReference,
+    IterationJob,
+    IterationState,
+    KernelInputs,
+    KernelOutput,
+    PowerFlowSystem,
+    TopologyArrays,
+)
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, negate, where
 
 from .block import load_admittance, load_power, load_roles, load_start, save
 from .chord import GRACE_ITERATIONS, next_relaxation
 from .conditions import count_rows, hold_at_start, load_controls, note_signs, save_controls, share_out, switch
-from .devices import VoltageDevices, add_device_derivatives, update_device_power, hold_targets, load_devices
+from .devices import VoltageDevices, add_device_derivatives, hold_targets, load_devices, update_device_power
 from .lu import factorise
 from .physics import advance, jacobian, mismatch
 from .ports import (
@@ -67,7 +75,13 @@ def _factorise(
 
 @inner
 def _cancel_open_branches(
-    system: PowerFlowSystem, ends: Array, outages: Array, rows: Array, state: IterationState, restored: Array, active: Array
+    system: PowerFlowSystem,
+    ends: Array,
+    outages: Array,
+    rows: Array,
+    state: IterationState,
+    restored: Array,
+    active: Array,
 ) -> None:
     """The shared admittances still carry an open branch's flow, so specify that flow at its ends too."""
     v = state.v
@@ -231,7 +245,9 @@ def adapted_chord(
                 switches = switches + where(moved, 1.0, 0.0)
             solved |= active & (worst <= tol) & negate(moved)
             active &= (
-                negate(solved) & ((age < GRACE_ITERATIONS) | (worst <= stall_ratio * before_last)) & (worst < np.inf)
+                negate(solved)
+                & ((age < GRACE_ITERATIONS) | (worst <= stall_ratio * before_last))
+                & (worst < np.inf)
             )
             if iteration == max_iterations or not any_lane(active):
                 break

@@ -13,7 +13,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels.block import load_solution
 from gnn_lse.powerflow.kernels.chord import GRACE_ITERATIONS, factorise_own, next_relaxation
 from gnn_lse.powerflow.kernels.flows import SolvedVoltages
-from gnn_lse.powerflow.kernels.layout import KernelInputs, ChordReference, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import ChordReference, KernelInputs, PowerFlowSystem, TopologyArrays
 from gnn_lse.powerflow.kernels.lu import substitute_transposed
 from gnn_lse.powerflow.kernels.physics import injection
 from gnn_lse.simd.jit import inner, kernel
@@ -96,7 +96,12 @@ def _residual(system: PowerFlowSystem, y: Array, free: Array, work: AdjointWorks
 
 @inner
 def _load_loss_gradient(
-    system: PowerFlowSystem, rows: Lanes, voltages: SolvedVoltages, tables: GradientTables, free: Array, work: AdjointWorkspace
+    system: PowerFlowSystem,
+    rows: Lanes,
+    voltages: SolvedVoltages,
+    tables: GradientTables,
+    free: Array,
+    work: AdjointWorkspace,
 ) -> Lanes:
     """Start from w = 0, with c scaled to a largest entry of 1 for the float32 steps. Returns the scale."""
     position = system.position
@@ -184,7 +189,9 @@ def adjoint(
 
 
 @inner
-def _save(system: PowerFlowSystem, rows: Lanes, size: Lanes, work: AdjointWorkspace, out: GradientTables) -> None:
+def _save(
+    system: PowerFlowSystem, rows: Lanes, size: Lanes, work: AdjointWorkspace, out: GradientTables
+) -> None:
     position = system.position
     gen_position = system.gen_position
     multiplier = work.multiplier

@@ -7,7 +7,13 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.powerflow.kernels.layout import SOLVED, KernelInputs, KernelOutput, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    SOLVED,
+    KernelInputs,
+    KernelOutput,
+    PowerFlowSystem,
+    TopologyArrays,
+)
 from gnn_lse.simd.angles import cos_sin, degrees
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
@@ -50,7 +56,9 @@ def _load_stamps(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, b
 
 
 @inner
-def load_admittance(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array) -> Lanes:
+def load_admittance(
+    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array
+) -> Lanes:
     """Fill `y` with the admittance matrix of each scenario in `blocks[block]`.
 
     Returns:
@@ -74,7 +82,9 @@ def load_admittance(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array
 
 
 @inner
-def load_topology(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, topology: TopologyArrays) -> Lanes:
+def load_topology(
+    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, topology: TopologyArrays
+) -> Lanes:
     """Load the roles and admittances of `blocks[block]`. Returns the mask of finite branch data."""
     load_roles(system, inputs, load(blocks, block), topology.free)
     return load_admittance(system, inputs, blocks, block, topology.y)
@@ -116,7 +126,9 @@ def load_power(system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, power
 
 
 @inner
-def load_start(system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, start: Array, free: Array, v: Array) -> None:
+def load_start(
+    system: PowerFlowSystem, inputs: KernelInputs, rows: Lanes, start: Array, free: Array, v: Array
+) -> None:
     """Fill `v` from the table of phasors `start`, for the scenarios `rows`.
 
     A magnitude that is not `free` is scaled to its set-point, and a slack gets its fixed angle.

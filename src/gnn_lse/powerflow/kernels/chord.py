@@ -10,7 +10,15 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, IterationState, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    ChordReference,
+    IterationJob,
+    IterationState,
+    KernelInputs,
+    KernelOutput,
+    PowerFlowSystem,
+    TopologyArrays,
+)
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, gather, maximum, minimum, scatter, where
 
@@ -49,7 +57,13 @@ def next_relaxation(system: PowerFlowSystem, step: Array, last_step: Array, last
 
 @inner
 def factorise_own(
-    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, v: Array, topology: TopologyArrays, y: Array
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    blocks: Array,
+    block: int,
+    v: Array,
+    topology: TopologyArrays,
+    y: Array,
 ) -> None:
     """Load the topology of `blocks[block]` and factorise each Jacobian at `v`. Do nothing if it is shared.
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import JacobianPattern, ChordReference, PowerFlowSystem
+from gnn_lse.powerflow.kernels.layout import ChordReference, JacobianPattern, PowerFlowSystem
 from gnn_lse.simd.jit import inlined
 from gnn_lse.simd.rows import of_width
 
@@ -38,7 +38,9 @@ class CompensationTables(NamedTuple):
 
 
 @inlined
-def _follow_path(pattern: JacobianPattern, factors: Array, tables: CompensationTables, lane: int, branch: int) -> None:
+def _follow_path(
+    pattern: JacobianPattern, factors: Array, tables: CompensationTables, lane: int, branch: int
+) -> None:
     """F and W."""
     start, diagonal, column = pattern
     path = tables.path[lane]
@@ -88,7 +90,9 @@ def branch_terms(stamp: Array, side: int, near: complex, far: complex) -> tuple[
 
 
 @inlined
-def _write_flow_jacobian(system: PowerFlowSystem, reference: ChordReference, ends: Array, branch: int, d: Array) -> None:
+def _write_flow_jacobian(
+    system: PowerFlowSystem, reference: ChordReference, ends: Array, branch: int, d: Array
+) -> None:
     for side in range(2):
         i = ends[branch, side]
         other = ends[branch, 1 - side]
@@ -105,7 +109,9 @@ def _write_flow_jacobian(system: PowerFlowSystem, reference: ChordReference, end
 
 
 @inlined
-def open_branch(system: PowerFlowSystem, reference: ChordReference, tables: CompensationTables, lane: int, branch: int) -> None:
+def open_branch(
+    system: PowerFlowSystem, reference: ChordReference, tables: CompensationTables, lane: int, branch: int
+) -> None:
     _follow_path(system.pattern, reference.factors, tables, lane, branch)
     f = tables.f[lane]
     w = tables.w[lane]

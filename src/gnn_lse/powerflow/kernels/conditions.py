@@ -20,7 +20,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.powerflow.kernels.layout import KernelInputs, DeviceSettings, PowerFlowSystem
+from gnn_lse.powerflow.kernels.layout import DeviceSettings, KernelInputs, PowerFlowSystem
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, negate, scatter, sqrt, where
 
@@ -73,7 +73,12 @@ class ControlState(NamedTuple):
 
 @inner
 def load_controls(
-    system: PowerFlowSystem, inputs: KernelInputs, places: GridPositions, conditions: ConditionTables, rows: Lanes, controls: ControlState
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    places: GridPositions,
+    conditions: ConditionTables,
+    rows: Lanes,
+    controls: ControlState,
 ) -> None:
     """Fill `controls` for the scenarios `rows`, with no imbalance yet and no bus at a limit."""
     for island in range(len(controls.imbalance)):
@@ -116,7 +121,9 @@ def hold_at_start(
 
 
 @inner
-def count_rows(system: PowerFlowSystem, conditions: ConditionTables, rows: Array, free: Array, counted: Array) -> None:
+def count_rows(
+    system: PowerFlowSystem, conditions: ConditionTables, rows: Array, free: Array, counted: Array
+) -> None:
     """Fill `counted` with `free`, and add the P of each slack that shares. `rows` is (WIDTH,) scenarios."""
     for row in range(len(free)):
         store(counted, row, load(free, row))
@@ -129,7 +136,12 @@ def count_rows(system: PowerFlowSystem, conditions: ConditionTables, rows: Array
 
 @inner
 def share_out(
-    system: PowerFlowSystem, places: GridPositions, conditions: ConditionTables, controls: ControlState, fraction: Lanes, power: Array
+    system: PowerFlowSystem,
+    places: GridPositions,
+    conditions: ConditionTables,
+    controls: ControlState,
+    fraction: Lanes,
+    power: Array,
 ) -> None:
     """Take a `fraction` of the imbalance's step, and share it out among the buses' specified `power`."""
     if not len(conditions.share):

@@ -30,7 +30,11 @@ _REMAINING, _STRIDE, _STRIDE_COUNT = range(3)  # the rows of `NewtonWorkspace.pa
 
 @inner
 def _save_or_restore(
-    work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, keep: Lanes, restore: Lanes
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
+    keep: Lanes,
+    restore: Lanes,
 ) -> None:
     """Save the state as the anchor in the lanes `keep`, and return to the anchor in the lanes `restore`."""
     _save_or_restore_rows(work.v, work.anchor_v, keep, restore)
@@ -65,7 +69,11 @@ def _shift_power(system: PowerFlowSystem, work: NewtonWorkspace, fraction: Lanes
 
 @inner
 def join_path(
-    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, fresh: Lanes
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
+    fresh: Lanes,
 ) -> None:
     """After the starts are loaded, begin a path in the `fresh` lanes. The others return to their anchors."""
     update_residual(system, work, adaptation, devices, work.first_residual)

@@ -78,7 +78,9 @@ def load_devices(devices: VoltageDevices, rows: Lanes, v: Array) -> Lanes:
 
 
 @inner
-def update_device_power(system: PowerFlowSystem, devices: VoltageDevices, y: Array, v: Array, power: Array) -> None:
+def update_device_power(
+    system: PowerFlowSystem, devices: VoltageDevices, y: Array, v: Array, power: Array
+) -> None:
     """Bring the specified power up to date. Call before each mismatch."""
     sites, _, state = devices
     for k, i in enumerate(sites.load):

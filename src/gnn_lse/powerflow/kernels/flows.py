@@ -215,7 +215,9 @@ def _total(first: Array, second: Array) -> float:
 
 
 @kernel
-def flow_gradients(terms: FlowConstants, voltages: SolvedVoltages, weights: FlowTables, d_vm: Array, d_va: Array) -> None:
+def flow_gradients(
+    terms: FlowConstants, voltages: SolvedVoltages, weights: FlowTables, d_vm: Array, d_va: Array
+) -> None:
     """Add the gradient of sum(weights * flows) to d_vm and d_va, in the scenarios that are solved.
 
     A term T = V_i conj(y V_k) with weight w = w_P + j w_Q adds Re(conj(w) T) at both log|V|, and

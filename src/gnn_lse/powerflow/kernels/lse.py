@@ -16,7 +16,14 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.block import load_power, load_start, load_topology, save
-from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, IterationState, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    IterationJob,
+    IterationState,
+    KernelInputs,
+    KernelOutput,
+    PowerFlowSystem,
+    TopologyArrays,
+)
 from gnn_lse.powerflow.kernels.lu import factorise, substitute
 from gnn_lse.powerflow.kernels.physics import mismatch
 from gnn_lse.simd.jit import inner, kernel
@@ -59,7 +66,12 @@ def factorise_pq_admittance(system: PowerFlowSystem, free: Array, factors: Array
 
 @inner
 def _factorise_per_scenario(
-    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, topology: TopologyArrays, y: Array
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    blocks: Array,
+    block: int,
+    topology: TopologyArrays,
+    y: Array,
 ) -> None:
     """Load the block's topology and factorise each Y_pp, unless `y`, which is `topology.y`, is shared."""
     if y.ndim == 2:
@@ -69,7 +81,14 @@ def _factorise_per_scenario(
 
 
 @kernel
-def lse(system: PowerFlowSystem, inputs: KernelInputs, job: IterationJob, topology: TopologyArrays, state: IterationState, out: KernelOutput) -> None:
+def lse(
+    system: PowerFlowSystem,
+    inputs: KernelInputs,
+    job: IterationJob,
+    topology: TopologyArrays,
+    state: IterationState,
+    out: KernelOutput,
+) -> None:
     """Run Algorithm 1 on the job's scenarios, and write the answers to `out`.
 
     A shared `topology` must bring the factors of `factorise_pq_admittance`.

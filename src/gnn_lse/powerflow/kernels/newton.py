@@ -10,16 +10,22 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
-from gnn_lse.powerflow.kernels.layout import CONTINUATION, KernelInputs, KernelOutput, PowerFlowSystem, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    CONTINUATION,
+    KernelInputs,
+    KernelOutput,
+    PowerFlowSystem,
+    TopologyArrays,
+)
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, negate, where
 
 from .block import load_power, load_start, load_topology, save
 from .conditions import count_rows, hold_at_start, load_controls, save_controls
-from .continuation import move_to_waypoint, join_path, judge_stride, leave_path
+from .continuation import join_path, judge_stride, leave_path, move_to_waypoint
 from .devices import VoltageDevices, load_devices
 from .lu import factorise
-from .newton_steps import NewtonRules, NewtonWorkspace, update_residual, solve_with_switching
+from .newton_steps import NewtonRules, NewtonWorkspace, solve_with_switching, update_residual
 from .physics import jacobian
 from .ports import LowRankCorrection
 from .width import WIDTH, double, load, store
@@ -110,7 +116,9 @@ def newton(
             )
             unfinished = active & negate(active)  # false in every lane
             if on_path:
-                unfinished, solve_outcome = judge_stride(work, adaptation, devices, active, solve_outcome, rules)
+                unfinished, solve_outcome = judge_stride(
+                    work, adaptation, devices, active, solve_outcome, rules
+                )
             iterations = iterations + steps
             outcome = where(active, solve_outcome, outcome)
             active = unfinished

@@ -14,10 +14,10 @@ from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.layout import CONTINUATION, DAMPED, UNDAMPED, PowerFlowSystem, TopologyArrays
 from gnn_lse.simd.jit import inner
-from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, negate, max_abs, where
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, max_abs, maximum, negate, where
 
 from .conditions import note_signs, share_out, switch
-from .devices import VoltageDevices, add_device_derivatives, update_device_power, hold_targets
+from .devices import VoltageDevices, add_device_derivatives, hold_targets, update_device_power
 from .lu import factorise, substitute
 from .physics import advance, jacobian, mismatch, step_lengths
 from .ports import LowRankCorrection, factorise_ports, reset_ports, solve_columns, substitute_with_ports
@@ -68,7 +68,11 @@ class NewtonWorkspace(NamedTuple):
 
 @inner
 def update_residual(
-    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, residual: Array
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
+    residual: Array,
 ) -> Lanes:
     """Update the devices' power, and write the mismatch to `residual`. Returns its largest entry, p.u."""
     if devices is not None:
@@ -80,7 +84,11 @@ def update_residual(
 
 @inner
 def _factorise(
-    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, devices: VoltageDevices | None, lanes: Lanes
+    system: PowerFlowSystem,
+    work: NewtonWorkspace,
+    adaptation: LowRankCorrection | None,
+    devices: VoltageDevices | None,
+    lanes: Lanes,
 ) -> Lanes:
     """Factorise the Jacobian. Returns the count of negative pivots, and records it for the mask `lanes`."""
     jacobian(system, work.y, work.free, work.v, work.factors)
@@ -93,7 +101,9 @@ def _factorise(
 
 
 @inner
-def _substitute(system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, rows: Array) -> None:
+def _substitute(
+    system: PowerFlowSystem, work: NewtonWorkspace, adaptation: LowRankCorrection | None, rows: Array
+) -> None:
     """Turn the mismatch in `work.step` into the step. A shared slack's extra unknowns enter as ports."""
     if adaptation is None:
         substitute(system.pattern, work.factors, work.step)
@@ -171,7 +181,9 @@ def _iterate(
             share_out(system, adaptation.places, adaptation.conditions, adaptation.controls, fraction, power)
         iterations += where(moving, 1.0, 0.0)
 
-    outcome = where(worst <= tol, layout.SOLVED, where(at_precision_limit, layout.AT_PRECISION_LIMIT, layout.FAILED))
+    outcome = where(
+        worst <= tol, layout.SOLVED, where(at_precision_limit, layout.AT_PRECISION_LIMIT, layout.FAILED)
+    )
     # Crossing to a low-voltage root passes a singular Jacobian, which flips the sign of a pivot.
     # Two flips may cancel or be harmless: damped Newton leaves those to continuation's short strides.
     flips = absolute(signs - first_signs)
@@ -241,7 +253,9 @@ def solve_with_switching(
 
     while any_lane(active):
         round_tol = where(switched, maximum(tol, rough_tol), tol) if rough_tol else tol
-        iterations, round_outcome = _iterate(system, work, adaptation, devices, rows, active, round_tol, rules)
+        iterations, round_outcome = _iterate(
+            system, work, adaptation, devices, rows, active, round_tol, rules
+        )
         total_steps = total_steps + iterations
         outcome = where(active, round_outcome, outcome)
         solved = active & (round_outcome == layout.SOLVED)

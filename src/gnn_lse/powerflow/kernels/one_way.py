@@ -49,7 +49,9 @@ class OneWayLimits(NamedTuple):
 
 
 @inner
-def _find_excess(system: PowerFlowSystem, limits: OneWayLimits, y: Array, work: OneWayWorkspace) -> tuple[Lanes, Lanes]:
+def _find_excess(
+    system: PowerFlowSystem, limits: OneWayLimits, y: Array, work: OneWayWorkspace
+) -> tuple[Lanes, Lanes]:
     """Returns the lanes with a bus beyond a limit, and the least distance of any Q from one."""
     controls = limits.controls
     gap = double(np.inf)
@@ -81,7 +83,12 @@ def _hold_violators(limits: OneWayLimits, work: OneWayWorkspace, free: Array, la
 
 @inner
 def _run_round(
-    system: PowerFlowSystem, limits: OneWayLimits, topology: TopologyArrays, work: OneWayWorkspace, active: Lanes, tol: float
+    system: PowerFlowSystem,
+    limits: OneWayLimits,
+    topology: TopologyArrays,
+    work: OneWayWorkspace,
+    active: Lanes,
+    tol: float,
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Returns the lanes that have held more buses and those that went astray, the mismatch and the steps."""
     y, free, factors = topology
@@ -117,7 +124,9 @@ def _run_round(
 
 
 @inner
-def _load_admittance(system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array) -> None:
+def _load_admittance(
+    system: PowerFlowSystem, inputs: KernelInputs, blocks: Array, block: int, y: Array
+) -> None:
     """Unless y is shared. Numba prunes only on an argument."""
     if y.ndim == 2:
         load_admittance(system, inputs, blocks, block, y)

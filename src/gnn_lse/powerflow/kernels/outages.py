@@ -9,7 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.kernels.layout import FAILED, SOLVED, KernelOutput, ChordReference, IterationState, PowerFlowSystem
+from gnn_lse.powerflow.kernels.layout import (
+    FAILED,
+    SOLVED,
+    ChordReference,
+    IterationState,
+    KernelOutput,
+    PowerFlowSystem,
+)
 from gnn_lse.simd.angles import degrees
 from gnn_lse.simd.jit import inlined, kernel
 from gnn_lse.simd.lanes import any_lane, negate, sqrt, where
@@ -35,7 +42,9 @@ class OutageQueue(NamedTuple):
 
 
 @inlined
-def _cancel_flows(system: PowerFlowSystem, queue: OutageQueue, ends: Array, branch: int, state: IterationState, lane: int) -> None:
+def _cancel_flows(
+    system: PowerFlowSystem, queue: OutageQueue, ends: Array, branch: int, state: IterationState, lane: int
+) -> None:
     """The shared admittances still carry the open branch's flow, so specify that flow at its ends too."""
     for side in range(2):
         i = ends[branch, side]
@@ -47,7 +56,13 @@ def _cancel_flows(system: PowerFlowSystem, queue: OutageQueue, ends: Array, bran
 
 @inlined
 def _save(
-    system: PowerFlowSystem, reference: ChordReference, queue: OutageQueue, v: Array, lane: int, row: int, out: KernelOutput
+    system: PowerFlowSystem,
+    reference: ChordReference,
+    queue: OutageQueue,
+    v: Array,
+    lane: int,
+    row: int,
+    out: KernelOutput,
 ) -> None:
     """The lane's voltages, which then return to the reference's."""
     order = queue.order

@@ -108,7 +108,13 @@ def _add_term(ports: Ports, lane: int, port: int, k: int, term: complex) -> None
 
 @inlined
 def _write_equation(
-    system: PowerFlowSystem, adaptation: LowRankCorrection, topology: TopologyArrays, v: Array, opened: Array, lane: int, port: int
+    system: PowerFlowSystem,
+    adaptation: LowRankCorrection,
+    topology: TopologyArrays,
+    v: Array,
+    opened: Array,
+    lane: int,
+    port: int,
 ) -> None:
     """The row of the Jacobian at v, less the `opened` branches; or of the identity, if it is held."""
     ports = adaptation.ports
@@ -147,7 +153,9 @@ def _left_side(ports: Ports, lane: int, port: int, x: Array) -> float:
 
 
 @inlined
-def _write_column(system: PowerFlowSystem, adaptation: LowRankCorrection, lane: int, port: int, x: Array) -> None:
+def _write_column(
+    system: PowerFlowSystem, adaptation: LowRankCorrection, lane: int, port: int, x: Array
+) -> None:
     """u, into one lane of zeros. A slack's own row is no equation of M."""
     ports = adaptation.ports
     share = adaptation.controls.share
@@ -187,7 +195,12 @@ def solve_columns(system: PowerFlowSystem, adaptation: LowRankCorrection, factor
 
 @inlined
 def factorise_ports(
-    system: PowerFlowSystem, adaptation: LowRankCorrection, topology: TopologyArrays, v: Array, opened: Array, lane: int
+    system: PowerFlowSystem,
+    adaptation: LowRankCorrection,
+    topology: TopologyArrays,
+    v: Array,
+    opened: Array,
+    lane: int,
 ) -> int:
     """After `solve_columns`, and again whenever one of the lane's ports changes its role.
 

@@ -129,7 +129,11 @@ def mark_outages(outages: Array, rows: Array, closed: Array, value: float) -> No
 
 @inner
 def learned_steps(
-    system: PowerFlowSystem, learning: LearnedSteps, reference_square: Array, topology: TopologyArrays, iterate: IterationState
+    system: PowerFlowSystem,
+    learning: LearnedSteps,
+    reference_square: Array,
+    topology: TopologyArrays,
+    iterate: IterationState,
 ) -> None:
     """Move v by the model's steps. Where a step ends worse than the plain chord step, that one is taken."""
     model, scratch = learning

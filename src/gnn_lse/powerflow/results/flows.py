@@ -4,11 +4,11 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gnn_lse.arrays import NO_TABLE, Array, aligned, read_only
-from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.arrays import NO_TABLE, Array, aligned_copy, read_only
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.powerflow.chunks import run_in_slices
 from gnn_lse.powerflow.kernels import flows
-from gnn_lse.powerflow.kernels.flows import FlowTables, FlowConstants, SolvedVoltages
+from gnn_lse.powerflow.kernels.flows import FlowConstants, FlowTables, SolvedVoltages
 from gnn_lse.powerflow.setup.system import interleaved
 from gnn_lse.simd.wide import WIDTH
 
@@ -16,10 +16,10 @@ from gnn_lse.simd.wide import WIDTH
 def in_blocks(table: Array) -> Array:
     """(elements, k) values as a row array with k rows to a block of elements, padded with zeros."""
     padded = np.pad(table, ((0, -len(table) % WIDTH), (0, 0))).reshape(-1, WIDTH, table.shape[1])
-    return aligned(padded.transpose(0, 2, 1)).reshape(-1, WIDTH)
+    return aligned_copy(padded.transpose(0, 2, 1)).reshape(-1, WIDTH)
 
 
-@per_grid
+@cache_per_grid
 def flow_constants(grid: Grid) -> FlowConstants:
     network = network_of(grid)
     percent = 100 * grid.base_mva / np.where(grid.rating > 0, grid.rating, np.nan)
@@ -31,7 +31,9 @@ def flow_constants(grid: Grid) -> FlowConstants:
 def solved_voltages(
     vm: Array, va: Array, solved: Array, outages: Array, stamps: Array = NO_TABLE
 ) -> SolvedVoltages:
-    return SolvedVoltages._make(map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps)))
+    return SolvedVoltages._make(
+        map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps))
+    )
 
 
 def select_voltage_rows(voltages: SolvedVoltages, rows: slice | Array) -> SolvedVoltages:
@@ -48,7 +50,9 @@ def branch_flows(grid: Grid, voltages: SolvedVoltages, wanted: Collection[str], 
     out = FlowTables._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
     def work(rows: slice) -> None:
-        flows.flows(terms, select_voltage_rows(voltages, rows), FlowTables._make(table[rows] for table in out))
+        flows.flows(
+            terms, select_voltage_rows(voltages, rows), FlowTables._make(table[rows] for table in out)
+        )
 
     run_in_slices(count, n_bus, threads, work)
     return out

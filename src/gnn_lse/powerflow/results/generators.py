@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -29,7 +29,9 @@ def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
     network = network_of(grid)
     pg = scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
-    return GeneratorSchedule(network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads)
+    return GeneratorSchedule(
+        network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads
+    )
 
 
 def fixed_schedule(grid: Grid, scenarios: Scenarios, pg: Array, qg: Array) -> GeneratorSchedule:
@@ -69,7 +71,7 @@ def active_output(grid: Grid, units: GeneratorSchedule, injection: Array, vm: Ar
     return output
 
 
-@per_grid
+@cache_per_grid
 def scheduled_reactive(grid: Grid) -> Array:
     """(1, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
     network = network_of(grid)
@@ -103,7 +105,7 @@ class _ReactiveSharing:
         return low + share * (total - low @ together)
 
 
-_sharing = per_grid(_ReactiveSharing)
+_sharing = cache_per_grid(_ReactiveSharing)
 
 
 def reactive_supply(grid: Grid, on: Array, gen_qd: Array, injection: Array, vm: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array, read_only
-from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.kernels.adjoint import GradientTables
 from gnn_lse.powerflow.kernels.layout import KernelInputs
@@ -17,7 +17,7 @@ from gnn_lse.powerflow.setup.prepared import prepare
 ARGUMENTS = ("pd", "qd", "pg", "vg")
 
 
-@per_grid
+@cache_per_grid
 def _case_inputs(grid: Grid) -> KernelInputs:
     return prepare(grid).compiled.inputs(Scenarios.of(grid))
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
-from gnn_lse.grid.grid import Grid, network_of, per_grid
-from gnn_lse.grid.limits import max_loading, outside_band, overloaded
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
+from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
 from gnn_lse.powerflow.results.solution import Solution
 
 ELEMENT_TABLES = ("bus", "branch", "gen")
@@ -35,7 +35,7 @@ def name_columns(grid: Grid, unknown: Array | None = None, **buses: Array) -> di
     return {column: names.take(pa.array(rows, mask=unknown)) for column, rows in buses.items()}
 
 
-@per_grid
+@cache_per_grid
 def _names(grid: Grid) -> pa.Array | None:
     return pa.array(grid.bus_names.tolist(), pa.string()) if any(grid.bus_names) else None
 
@@ -46,7 +46,7 @@ def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = Non
     solution.compute_together()
     counts = counts or (
         outside_band(grid, solution.vm).sum(axis=1),
-        overloaded(solution.loading, max_loading(grid)).sum(axis=1),
+        is_overloaded(solution.loading, max_loading(grid)).sum(axis=1),
     )
     (low, low_bus), (high, high_bus) = (_extreme(better, solution.vm, 1) for better in (np.fmin, np.fmax))
     loading, branch = highest(solution.loading, 1)

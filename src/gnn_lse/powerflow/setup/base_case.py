@@ -7,7 +7,7 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.grid import Grid, locally_regulated
+from gnn_lse.grid.grid import Grid, network_with_local_control
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, PreparedScenarios
@@ -26,7 +26,7 @@ def base_voltage(grid: Grid, compiled: CompiledGrid, starts: ColdStarts) -> Arra
     network = compiled.network
     if not network.voltage_devices:
         return _plain_voltage(compiled, starts, case)
-    local = locally_regulated(grid)
+    local = network_with_local_control(grid)
     plain = _plain_voltage(CompiledGrid(local), ColdStarts(local), case)
     operation = PreparedScenarios(grid, compiled, case, DEFAULT_OPTIONS)
     for voltage in _roots(compiled, operation.inputs, [*_stored(network), plain], operation.conditions):
@@ -61,7 +61,10 @@ def _plain_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) 
 
 
 def _roots(
-    compiled: CompiledGrid, inputs: KernelInputs, starts: Iterable[Array], conditions: ConditionTables | None = None
+    compiled: CompiledGrid,
+    inputs: KernelInputs,
+    starts: Iterable[Array],
+    conditions: ConditionTables | None = None,
 ) -> Iterator[Array]:
     for start in starts:
         for mode, iterations in ((DAMPED, 30), (CONTINUATION, 10)):

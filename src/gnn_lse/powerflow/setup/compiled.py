@@ -15,12 +15,23 @@ from gnn_lse.powerflow.kernels import adjoint, chord, lse, newton
 from gnn_lse.powerflow.kernels.adapted import AdaptedWorkspace, adapted_chord
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
 from gnn_lse.powerflow.kernels.flows import SolvedVoltages
-from gnn_lse.powerflow.kernels.layout import KernelInputs, IterationJob, KernelOutput, ChordReference, TopologyArrays
+from gnn_lse.powerflow.kernels.layout import (
+    ChordReference,
+    IterationJob,
+    KernelInputs,
+    KernelOutput,
+    TopologyArrays,
+)
 from gnn_lse.powerflow.kernels.newton_steps import NewtonRules
 from gnn_lse.powerflow.kernels.unrolled import FoldedModel, LearnedSteps
 from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.supply import bus_types_after_outages
-from gnn_lse.powerflow.setup.system import build_grid_positions, build_device_positions, build_system, interleaved
+from gnn_lse.powerflow.setup.system import (
+    build_device_positions,
+    build_grid_positions,
+    build_system,
+    interleaved,
+)
 from gnn_lse.powerflow.setup.workspace import KernelWorkspace
 from gnn_lse.simd.wide import WIDTH
 
@@ -94,7 +105,9 @@ class CompiledGrid:
 
     def workspace(self, width: int = WIDTH) -> KernelWorkspace:
         """An idle one, to use in a `with` block."""
-        return try_pop(self._idle[width]) or KernelWorkspace(self.system, self.places, width, self._idle[width])
+        return try_pop(self._idle[width]) or KernelWorkspace(
+            self.system, self.places, width, self._idle[width]
+        )
 
     def inputs(self, scenarios: Scenarios) -> KernelInputs:
         """Of loads, set-points and branch outages. `Operation` adds the rest."""
@@ -189,7 +202,9 @@ class CompiledGrid:
         def run(part: tuple[Array, bool]) -> None:
             blocks, shared = part
             with self.workspace() as space:
-                topology = TopologyArrays(self.system.admittance, space.rows("free", np.float32), reference.factors)
+                topology = TopologyArrays(
+                    self.system.admittance, space.rows("free", np.float32), reference.factors
+                )
                 adapted_chord(
                     self.system,
                     inputs,
@@ -247,7 +262,9 @@ class CompiledGrid:
             threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
             run_in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
 
-    def linear_step(self, inputs: KernelInputs, reference: ChordReference, table: Array, transposed: bool) -> None:
+    def linear_step(
+        self, inputs: KernelInputs, reference: ChordReference, table: Array, transposed: bool
+    ) -> None:
         with self.workspace() as space:
             work = space.topology(np.float64), space.rows("step")
             blocks = blocks_of(np.arange(len(table)))
@@ -259,7 +276,9 @@ class CompiledGrid:
             lse.factorise_pq_admittance(self.system, self.free, space.rows("factors"))
             return space.rows("factors")[:, 0].copy()
 
-    def lse(self, inputs: KernelInputs, start: Array, out: KernelOutput, *, tol: float, iterations: int) -> None:
+    def lse(
+        self, inputs: KernelInputs, start: Array, out: KernelOutput, *, tol: float, iterations: int
+    ) -> None:
         with self.workspace() as space:
             intact = TopologyArrays(self.system.admittance, self.free, self._pq_factors)
             for blocks, shared in self.by_topology(inputs, np.arange(len(out.outcome))):

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from gnn_lse.arrays import Array, read_only
-from gnn_lse.grid.grid import Grid, network_of, per_grid
+from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput
 from gnn_lse.powerflow.setup.base_case import base_voltage
 from gnn_lse.powerflow.setup.compiled import CompiledGrid, new_output
@@ -60,6 +60,6 @@ class PreparedGrid:
         return read_only(passed.phasors)
 
 
-@per_grid
+@cache_per_grid
 def prepare(grid: Grid) -> PreparedGrid:
     return PreparedGrid(grid)

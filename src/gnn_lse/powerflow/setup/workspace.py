@@ -8,7 +8,7 @@ import numpy as np
 from gnn_lse.arrays import Array, aligned_zeros
 from gnn_lse.powerflow.kernels import adjoint, newton_steps, one_way
 from gnn_lse.powerflow.kernels.conditions import ConditionTables, ControlState, GridPositions
-from gnn_lse.powerflow.kernels.devices import VoltageDevices, DeviceState, DevicePositions
+from gnn_lse.powerflow.kernels.devices import DevicePositions, DeviceState, VoltageDevices
 from gnn_lse.powerflow.kernels.layout import DeviceSettings, IterationState, PowerFlowSystem, TopologyArrays
 from gnn_lse.powerflow.kernels.ports import LowRankCorrection, Ports
 from gnn_lse.powerflow.kernels.unrolled import UnrolledWorkspace
@@ -20,7 +20,9 @@ _COLUMN_BYTES = 2**28  # for their columns, which take memory only once used
 class KernelWorkspace:
     """One thread's row arrays, made on first use and kept."""
 
-    def __init__(self, system: PowerFlowSystem, places: GridPositions, width: int, idle: list["Workspace"]) -> None:
+    def __init__(
+        self, system: PowerFlowSystem, places: GridPositions, width: int, idle: list["Workspace"]
+    ) -> None:
         self._system = system
         self._places = places
         self._width = width
@@ -58,13 +60,16 @@ class KernelWorkspace:
     @cached_property
     def adjoint(self) -> adjoint.AdjointWorkspace:
         return adjoint.AdjointWorkspace._make(
-            self.rows(k, np.float32 if k.endswith("step") else np.float64) for k in adjoint.AdjointWorkspace._fields
+            self.rows(k, np.float32 if k.endswith("step") else np.float64)
+            for k in adjoint.AdjointWorkspace._fields
         )
 
     @cached_property
     def one_way(self) -> one_way.OneWayWorkspace:
         exact = map(self.rows, ("v", "power", "anchor_v", "first_residual"))
-        return one_way.OneWayWorkspace._make((*exact, self.rows("step", np.float32), self.rows("spare", np.float32)))
+        return one_way.OneWayWorkspace._make(
+            (*exact, self.rows("step", np.float32), self.rows("spare", np.float32))
+        )
 
     def newton(self, precision: type) -> newton_steps.NewtonWorkspace:
         """`precision` is that of the factors and the steps."""
@@ -101,7 +106,9 @@ class KernelWorkspace:
         groups = len(sites.target)
         heights = (4 * loads, plants, groups, 2 * loads, plants, groups, 2 * loads, plants)
         named = zip(DeviceState._fields, heights, strict=True)
-        return VoltageDevices(sites, settings, DeviceState._make(self.rows(f"device {k}", height=h) for k, h in named))
+        return VoltageDevices(
+            sites, settings, DeviceState._make(self.rows(f"device {k}", height=h) for k, h in named)
+        )
 
     def _new_ports(self, most: int, precision: type) -> Ports:
         terms = 2 * int(np.diff(self._system.y_start).max()) + 2

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import max_loading, outside_band, overloaded
+from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
 from gnn_lse.studies.envelope import Envelope, Extremes
 from gnn_lse.studies.violations import branch_name, bus_name
 
@@ -95,7 +95,7 @@ def of_violations(grid: Grid, envelope: Envelope) -> Diagram:
     colours = _VOLTAGE.colour((np.where(1 - low > high - 1, low, high) - 0.9) / 0.2)
     colours = [VIOLATION if out else colour for out, colour in zip(outside, colours, strict=True)]
     states = [f"{a:.4f} to {b:.4f} p.u." if a == a else "no supply" for a, b in zip(low, high, strict=True)]
-    over = overloaded(envelope.flow.high, max_loading(grid)) & envelope.rated
+    over = is_overloaded(envelope.flow.high, max_loading(grid)) & envelope.rated
     return _drawn(grid, envelope, over, _VOLTAGE, colours, states, outside, list(map(str, grid.bus_ids)))
 
 

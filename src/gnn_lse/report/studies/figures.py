@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.limits import max_loading, outside_band, overloaded
+from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
 from gnn_lse.report.drawing import PALETTE, STYLE
 from gnn_lse.studies.digest import Digest
 from gnn_lse.studies.envelope import Envelope
@@ -55,7 +55,7 @@ def save_series(digest: Digest, along: str, path: BinaryIO) -> None:
     figure.legend(loc="outside upper right", ncols=2)
     if rated:
         panels[1].plot(x, loading, marker, color=_BLUE)
-        panels[1].plot(x, np.where(overloaded(loading), loading, np.nan), "o", color=_RED)
+        panels[1].plot(x, np.where(is_overloaded(loading), loading, np.nan), "o", color=_RED)
         panels[1].set_ylabel("highest loading (%)")
         if np.nanmax(loading) > _RATING_FROM:
             panels[1].axhline(100, color=_RED, linestyle="--", linewidth=1)
@@ -102,7 +102,7 @@ def _draw_loading(axes: Axes, grid: Grid, envelope: Envelope) -> None:
     names = [shorten(name, 48, placeholder="...") for name in names]
     limit = max_loading(grid)[rows]
     several = envelope.solved > 1
-    over = overloaded(flow.high[rows], limit) & envelope.rated
+    over = is_overloaded(flow.high[rows], limit) & envelope.rated
     if several:
         axes.barh(names, flow.high[rows], color=_BLUE, alpha=0.3, label="highest")
     axes.barh(

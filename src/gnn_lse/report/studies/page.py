@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.grid.limits import max_loading, outside_band, overloaded, voltage_band
+from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band, voltage_band
 from gnn_lse.report.studies import diagram
 from gnn_lse.report.studies.figures import save_figures, save_series
 from gnn_lse.report.studies.findings import SEVERITY, batch_findings, screening_findings, when
@@ -131,7 +131,7 @@ def _branches(study: Study) -> list[_Violation]:
             "100%" if study.envelope.own_ratings else f"{grid.rating[row]:.5g} MVA",
             when(study, flow.high_label[row]),
         )
-        for row in np.flatnonzero(overloaded(flow.high, max_loading(grid)) & study.envelope.rated).tolist()
+        for row in np.flatnonzero(is_overloaded(flow.high, max_loading(grid)) & study.envelope.rated).tolist()
     ]
 
 

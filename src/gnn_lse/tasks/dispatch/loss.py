@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from gnn_lse.data.batch import Loads
+from gnn_lse.data.batch import LoadBatch
 from gnn_lse.errors import require
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.nn import Flow, PowerFlow
-from gnn_lse.opf.approximate.linearised import LOSS_SCALE, VOLTAGE_SCALE, Linearised
-from gnn_lse.opf.problem.costs import Costs
+from gnn_lse.opf.approximate.linearised import LOSS_SCALE, VOLTAGE_SCALE, LinearisedDispatch
+from gnn_lse.opf.problem.costs import CostFunction
 from gnn_lse.training.losses import Objective
 
 _UNSOLVED_VIOLATION = 1.0  # p.u.; it has no gradient, but counts against an epoch
@@ -51,12 +51,12 @@ class DispatchLoss(Objective):
         self.settings = settings
         self._base_load = linearised.base_load
         self._power_flow = PowerFlow(linearised.grid, threads=1)
-        self._costs = Costs._make(map(torch.tensor, problem.costs))
+        self._costs = CostFunction._make(map(torch.tensor, problem.costs))
         outputs = np.resize(linearised.anchor.pg, problem.costs.polynomial.shape[1])
         outputs[len(linearised.anchor.pg) :] = 0
         self._base_cost = abs(float(problem.costs.total(outputs[None])[0])) or 1.0
 
-    def measure(self, model: DispatchModel, batch: Loads) -> dict[str, Tensor]:
+    def measure(self, model: DispatchModel, batch: LoadBatch) -> dict[str, Tensor]:
         scenarios = batch.scenarios(model.grid)
         linearised = model.linearised
         change = model(scenarios)
@@ -78,7 +78,7 @@ class DispatchLoss(Objective):
     def total(self, terms: dict[str, Tensor]) -> Tensor:
         return terms["cost"] + self.settings.weight / self._base_load * terms["violation"]
 
-    def _excess(self, linearised: Linearised, scenarios: Scenarios, flow: Flow) -> Tensor:
+    def _excess(self, linearised: LinearisedDispatch, scenarios: Scenarios, flow: Flow) -> Tensor:
         """(scenarios, limits) in p.u., for all that the controls' own bounds do not keep."""
         problem = linearised.problem
         network = linearised.network
@@ -108,8 +108,8 @@ class DispatchLoss(Objective):
         return torch.cat(parts, dim=1)
 
 
-def controls(linearised: Linearised, scenarios: Scenarios, change: Tensor) -> tuple[Tensor, Tensor]:
-    """`pg` and `vg` of `Linearised.controlled`, with gradients."""
+def controls(linearised: LinearisedDispatch, scenarios: Scenarios, change: Tensor) -> tuple[Tensor, Tensor]:
+    """`pg` and `vg` of `LinearisedDispatch.controlled`, with gradients."""
     return _Controls.apply(change, linearised, scenarios)
 
 
@@ -121,7 +121,7 @@ class _Controls(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, change: Tensor, linearised: Linearised, scenarios: Scenarios
+        ctx: Any, change: Tensor, linearised: LinearisedDispatch, scenarios: Scenarios
     ) -> tuple[Tensor, Tensor]:
         ctx.linearised = linearised
         ctx.controlled = linearised.controlled(scenarios, change.numpy(force=True))
@@ -129,7 +129,7 @@ class _Controls(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        linearised: Linearised = ctx.linearised
+        linearised: LinearisedDispatch = ctx.linearised
         base = linearised.network.base_mva
         units = linearised.problem.units
         scale = linearised.unit_scale

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.data.labels import Labelled
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.labels import LabelledScenarios
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.data.sampling import loop_count
 from gnn_lse.evaluation.run import Scores
 from gnn_lse.evaluation.settings import SUITES, Protocol
 from gnn_lse.evaluation.table import span
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL, Pipeline, Predict
-from gnn_lse.opf.approximate.policy import Policy
-from gnn_lse.opf.interior_point.optimised import Optimised
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL, DispatchPipeline, Predict
+from gnn_lse.opf.approximate.policy import DispatchPolicy
+from gnn_lse.opf.interior_point.result import OPFRecord
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import Optimum, cost_gap
-from gnn_lse.opf.schedule import Dispatched
+from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
 
@@ -38,7 +38,7 @@ _ENOUGH_SECONDS = 0.1
 _MOST_RUNS = 5
 
 
-def suites_asked(protocol: Protocol, sampler: Sampler) -> tuple[dict[str, Draw], dict[str, str]]:
+def suites_asked(protocol: Protocol, sampler: ScenarioSampler) -> tuple[dict[str, Draw], dict[str, str]]:
     """Those that can be drawn, and a note on every other. The notes keep a place for each."""
     data = sampler.settings
     notes = {}
@@ -56,8 +56,10 @@ def suites_asked(protocol: Protocol, sampler: Sampler) -> tuple[dict[str, Draw],
     return drawn, notes
 
 
-def dispatch_scores(protocol: Protocol, policy: Policy, grid: Grid, data: DispatchDataSettings) -> Scores:
-    sampler = Sampler(grid, data)
+def dispatch_scores(
+    protocol: Protocol, policy: DispatchPolicy, grid: Grid, data: DispatchDataSettings
+) -> Scores:
+    sampler = ScenarioSampler(grid, data)
     suites = {}
     asked, notes = suites_asked(protocol, sampler)
     for name, (count, stream, depth, among) in asked.items():
@@ -68,23 +70,25 @@ def dispatch_scores(protocol: Protocol, policy: Policy, grid: Grid, data: Dispat
     return Scores(notes, suites, {}, sees_outages=True)
 
 
-def compared(policy: Policy, suite: Labelled, threads: int, ipopt_timed: int) -> dict[str, Row]:
+def compared(
+    policy: DispatchPolicy, suite: LabelledScenarios, threads: int, ipopt_timed: int
+) -> dict[str, Row]:
     """A row for each method. IPOPT is timed afresh, on the first `ipopt_timed` scenarios."""
-    pipeline = Pipeline(policy.linearised, threads)
+    pipeline = DispatchPipeline(policy.linearised, threads)
     scenarios = suite.scenarios
     problem = policy.linearised.problem
     attempts = pipeline.begin(scenarios)
     found = Optimum(scenarios.pg, np.abs(suite.voltage), np.angle(suite.voltage, deg=True))
     pipeline.adopt(attempts, np.arange(len(suite)), found, DEFAULT_TOL)
     reference = pipeline.answer(attempts)
-    ipopt_seconds = optima(problem, data_of(problem, scenarios[:ipopt_timed]))[1].seconds.mean()
+    ipopt_seconds = ipopt_optima(problem, data_of(problem, scenarios[:ipopt_timed]))[1].seconds.mean()
 
-    def raw(part: Scenarios) -> Dispatched:
+    def raw(part: Scenarios) -> DispatchRecord:
         attempts = pipeline.begin(part)
         pipeline.learn(attempts, policy.predict, DEFAULT_TOL, repair=False)
         return pipeline.answer(attempts, keep_infeasible=True)
 
-    def repaired(predict: Predict) -> Callable[[Scenarios], Dispatched]:
+    def repaired(predict: Predict) -> Callable[[Scenarios], DispatchRecord]:
         return partial(pipeline.solve, predict=predict, tol=DEFAULT_TOL)
 
     methods: dict[str, Any] = {
@@ -112,7 +116,7 @@ def timed(methods: list[Callable[[Scenarios], Any]], scenarios: Scenarios) -> li
         for method in methods:
             began = perf_counter()
             answers.append(answer := method(scenarios))
-            if isinstance(answer, Dispatched):  # its fields are made on first use
+            if isinstance(answer, DispatchRecord):  # its fields are made on first use
                 _ = answer.solution.pg, answer.solution.qg, answer.vg, answer.cost
             runs[-1].append(perf_counter() - began)
     return list(zip(answers, np.min(runs, axis=0) / len(scenarios), strict=True))
@@ -123,10 +127,10 @@ def finite(reduce: Callable[[Array], Any], values: Array) -> float | None:
     return float(reduce(values[np.isfinite(values)])) if np.isfinite(values).any() else None
 
 
-def _row(answer: Dispatched, seconds: float, optimum: Array) -> Row:
+def _row(answer: DispatchRecord, seconds: float, optimum: Array) -> Row:
     """Gaps and violations are over the scenarios that have a power flow."""
     gap = cost_gap(answer.cost, optimum)
-    by_ipopt = answer.answers.used_ipopt if isinstance(answer, Optimised) else answer.status == "ipopt"
+    by_ipopt = answer.answers.used_ipopt if isinstance(answer, OPFRecord) else answer.status == "ipopt"
     return {
         "gap_percent": finite(np.mean, gap),
         "gap_max_percent": finite(np.max, gap),
@@ -139,14 +143,14 @@ def _row(answer: Dispatched, seconds: float, optimum: Array) -> Row:
     }
 
 
-def outage_note(sampler: Sampler, depth: int, among: str) -> str:
+def outage_note(sampler: ScenarioSampler, depth: int, among: str) -> str:
     if not depth:
         return ""
     opened = "opened" if among == "seen" and any(sampler.settings.outage_shares[1:]) else "never opened"
     return f", and N-{depth} outages among {len(sampler.branches[among])} branches {opened} in training"
 
 
-def _note(suite: Labelled, data: DispatchDataSettings, outages: str) -> str:
+def _note(suite: LabelledScenarios, data: DispatchDataSettings, outages: str) -> str:
     what = (
         f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
     )

@@ -8,15 +8,15 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.history import history_parts
-from gnn_lse.data.sampler import Sampler
+from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.problem.data import data_of
-from gnn_lse.opf.warm_start.kernels.features import Reader
-from gnn_lse.opf.warm_start.space import Constants, Space
-from gnn_lse.opf.warm_start.targets import Optima, examples, fitted_constants, optima_of
+from gnn_lse.opf.warm_start.kernels.features import FeatureConstants
+from gnn_lse.opf.warm_start.layout import WarmStartConstants, WarmStartLayout
+from gnn_lse.opf.warm_start.targets import TrainingOptima, examples, fitted_constants, optima_of
 from gnn_lse.powerflow.chunks import in_threads, thread_count
 
 TRAINING, VALIDATION, TEST = range(3)
@@ -53,7 +53,7 @@ class OPFDataSettings(DataSettings):
             require(list(self.cost_range) == [1, 1], "data.cost_range", self.cost_range, f"[1,1] {unsampled}")
 
 
-class OPFSampler(Sampler):
+class OPFSampler(ScenarioSampler):
     """It also varies costs, and the output that some units have available."""
 
     settings: OPFDataSettings
@@ -99,11 +99,11 @@ class OPFSampler(Sampler):
 class Labeller:
     """It fits a model's constants to some training scenarios, and then turns scenarios into its examples."""
 
-    def __init__(self, space: Space, sampler: OPFSampler) -> None:
+    def __init__(self, space: WarmStartLayout, sampler: OPFSampler) -> None:
         self._space = space
         self._settings = sampler.settings
         count = min(max(_FITTING_BUSES // space.problem.network.n_bus, 256), 2048, sampler.settings.counts[0])
-        self.constants: Constants = fitted_constants(
+        self.constants: WarmStartConstants = fitted_constants(
             space, self._optima(sampler.part(TRAINING, count, [_FITTING_STREAM]))
         )
 
@@ -111,7 +111,7 @@ class Labeller:
         """Features in half precision and targets, of those that have an optimum."""
         space = self._space
         step = max(_CHUNK_BUSES // self._space.problem.network.n_bus, 32)
-        reader: Reader = space.reader(self.constants)
+        reader: FeatureConstants = space.reader(self.constants)
         parts: dict[int, tuple[Array, Array]] = {}
 
         def label(first: int) -> None:
@@ -128,7 +128,7 @@ class Labeller:
         )
         return features, targets
 
-    def _optima(self, scenarios: Scenarios) -> Optima:
+    def _optima(self, scenarios: Scenarios) -> TrainingOptima:
         optima = optima_of(self._space, data_of(self._space.problem, scenarios))
         if len(optima.free) < max(2, len(scenarios) / 10):
             raise self._unsolvable(len(scenarios), len(optima.free))

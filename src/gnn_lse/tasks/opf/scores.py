@@ -11,8 +11,8 @@ from gnn_lse.evaluation.table import span
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, PRICE_P
-from gnn_lse.opf.interior_point.optimised import Optimised
-from gnn_lse.opf.ipopt.optima import optima
+from gnn_lse.opf.interior_point.result import OPFRecord
+from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import cost_gap
 from gnn_lse.opf.solver import OPFEngine
@@ -44,7 +44,7 @@ def compared(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipop
     (warm, warm_seconds), (cold, cold_seconds) = timed([learned.solve, plain.solve], scenarios)
     ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt])
 
-    def row(answer: Optimised, seconds: float) -> Row:
+    def row(answer: OPFRecord, seconds: float) -> Row:
         return {
             "optimal": float(answer.feasible.mean()),
             "iterations": finite(np.mean, answer.solution.iterations[answer.feasible]),
@@ -65,7 +65,7 @@ def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
     scale = 1 if scenarios.cost_scale is None else scenarios.cost_scale
     tried = []
     for mode in ("cold", "warm"):
-        found, effort = optima(plain.problem, data, mode=mode)
+        found, effort = ipopt_optima(plain.problem, data, mode=mode)
         cost = np.where(
             data.strands_load(), np.nan, plain.problem.cost(found.pg, found.qg, data.running * scale)
         )
@@ -81,7 +81,7 @@ def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
     return min(tried, key=lambda each: each[0]["us_per_scenario"] or np.inf)
 
 
-def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: Optimised) -> Row:
+def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: OPFRecord) -> Row:
     """Of the prediction alone, over the scenarios that have an optimum."""
     assert learned.predictor is not None
     program = learned.predictor.space.program

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from gnn_lse.data.cache import cached
-from gnn_lse.data.datakit import stored_parts
+from gnn_lse.data.cache import load_or_generate
+from gnn_lse.data.datakit import split_datakit
 from gnn_lse.data.history import history_parts, is_history
-from gnn_lse.data.labels import Labelled, label, label_compiled
-from gnn_lse.data.recipes import Recipe, drawn, made
-from gnn_lse.data.sampling import deepest_outage
+from gnn_lse.data.labels import LabelledScenarios, label_with_pypower, label_with_solver
+from gnn_lse.data.recipes import Recipe, drawn, generate_labelled
+from gnn_lse.data.sampling import max_outage_count
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of
@@ -26,14 +26,14 @@ _log = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class Dataset:
     grid: Grid
-    train: Labelled | Scenarios  # bare scenarios under data.labels=false
-    val: Labelled
-    test: Labelled
+    train: LabelledScenarios | Scenarios  # bare scenarios under data.labels=false
+    val: LabelledScenarios
+    test: LabelledScenarios
 
     @property
-    def known(self) -> Labelled:
+    def known(self) -> LabelledScenarios:
         """The labels that a baseline may learn from: the training part's, if it has any."""
-        return self.train if isinstance(self.train, Labelled) else self.val
+        return self.train if isinstance(self.train, LabelledScenarios) else self.val
 
 
 def build_dataset(grid: Grid, settings: DataSettings) -> Dataset:
@@ -43,50 +43,50 @@ def build_dataset(grid: Grid, settings: DataSettings) -> Dataset:
             grid, *map(partial(_from_history, grid, settings), history_parts(grid, settings), range(3))
         )
     if settings.path is not None:
-        return Dataset(grid, *stored_parts(grid, settings))
+        return Dataset(grid, *split_datakit(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
     train = _labelled(grid, settings, 0) if labelled else drawn(grid, _recipe(grid, settings, 0))
     return Dataset(grid, train, _labelled(grid, settings, 1), held_out(grid, settings))
 
 
-def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int) -> Labelled:
+def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int) -> LabelledScenarios:
     """Up to the part's share of `data.samples`, at even intervals."""
     rows = np.linspace(0, len(scenarios) - 1, min(len(scenarios), settings.counts[part])).round().astype(int)
     flows = replace(scenarios, pmin=None, pmax=None, cost_scale=None, rating=None)
-    if not len(labelled := label_compiled(grid, flows[rows], settings.workers)):
+    if not len(labelled := label_with_solver(grid, flows[rows], settings.workers)):
         raise InputError(
             f"{settings.path}: no {_PARTS[part]} scenario has a power flow. Try `gnn-lse solve` on it."
         )
     return labelled
 
 
-def held_out(grid: Grid, settings: DataSettings) -> Labelled:
+def held_out(grid: Grid, settings: DataSettings) -> LabelledScenarios:
     """The sampled test part. It has no outages, so models trained with and without them share it."""
     return _labelled(grid, settings, 2)
 
 
 def _recipe(grid: Grid, settings: DataSettings, part: int) -> Recipe:
     shares = settings.outage_shares
-    deepest = deepest_outage(network_of(grid), settings.gen_outage_share)
+    deepest = max_outage_count(network_of(grid), settings.gen_outage_share)
     intact = _PARTS[part] == "test" or shares[0] == 1 or not deepest
     recipe = settings.recipe(grid, settings.counts[part], [settings.seed, part], [1] if intact else shares)
     return recipe | ({} if settings.labeller == "pypower" else {"labeller": settings.labeller})
 
 
-def _labelled(grid: Grid, settings: DataSettings, part: int) -> Labelled:
+def _labelled(grid: Grid, settings: DataSettings, part: int) -> LabelledScenarios:
     recipe = _recipe(grid, settings, part)
 
-    def make() -> Labelled:
+    def make() -> LabelledScenarios:
         # The same probe for every part, so that all or none are refused.
-        probe = made(grid, _recipe(grid, settings, 2) | {"count": _PROBE})
+        probe = generate_labelled(grid, _recipe(grid, settings, 2) | {"count": _PROBE})
         if probe.unsolved > len(probe):
             raise _unsolvable(grid, settings, probe)
-        labelled = made(grid, recipe, settings.workers, f"{_PARTS[part]} data")
+        labelled = generate_labelled(grid, recipe, settings.workers, f"{_PARTS[part]} data")
         if not len(labelled):
             raise _unsolvable(grid, settings, labelled)
         return labelled
 
-    labelled = cached(Path(settings.cache_dir).expanduser(), grid, recipe, make)
+    labelled = load_or_generate(Path(settings.cache_dir).expanduser(), grid, recipe, make)
     if labelled.unsolved:
         _log.info(
             "Left out %d of %d %s samples: no solution found.",
@@ -97,8 +97,8 @@ def _labelled(grid: Grid, settings: DataSettings, part: int) -> Labelled:
     return labelled
 
 
-def _unsolvable(grid: Grid, settings: DataSettings, tried: Labelled) -> InputError:
-    if not len(label(grid, Scenarios.of(grid))):
+def _unsolvable(grid: Grid, settings: DataSettings, tried: LabelledScenarios) -> InputError:
+    if not len(label_with_pypower(grid, Scenarios.of(grid))):
         return InputError(
             f"{grid.name}: Newton's method solves neither the case as it stands nor most samples. "
             "Check it with `gnn-lse solve`, or lower data.load_range."

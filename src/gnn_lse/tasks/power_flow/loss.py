@@ -68,7 +68,9 @@ class CompositeLoss(Objective):
         self.huber_delta = float(huber_delta)
         self.residual_scale = float(residual_scale)
         self.scales: Tensor = nn.Buffer(torch.zeros(len(TERMS), dtype=torch.float64))
-        self.weights: Tensor = nn.Buffer(torch.tensor([weights[name] for name in WEIGHTS], dtype=torch.float64))
+        self.weights: Tensor = nn.Buffer(
+            torch.tensor([weights[name] for name in WEIGHTS], dtype=torch.float64)
+        )
 
     def measure(self, model: VoltageModel, batch: Batch) -> dict[str, Tensor]:
         """Run `model` on `batch`, and return the five terms before scaling."""
@@ -203,7 +205,9 @@ def check_weight_update(beta: float, ratio: str, max_weight: float | None) -> No
     require(max_weight is None or max_weight > 0, "loss.max_weight", max_weight, "positive, or null")
 
 
-def _check_terms(weights: Mapping[str, float], penalty: str, huber_delta: float, residual_scale: float) -> None:
+def _check_terms(
+    weights: Mapping[str, float], penalty: str, huber_delta: float, residual_scale: float
+) -> None:
     require(penalty in ("huber", "mse"), "loss.penalty", penalty, "huber or mse")
     require(0 < huber_delta < inf, "loss.huber_delta", huber_delta, "positive")
     require(0 < residual_scale < inf, "loss.residual_scale", residual_scale, "positive")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.data.labels import Labelled
+from gnn_lse.data.labels import LabelledScenarios
 from gnn_lse.evaluation.settings import TOLERANCE, Settings
 from gnn_lse.evaluation.timing import Stage, Timed, timed
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.scenarios import Scenarios, unpadded
+from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.powerflow.refine import Refiner
 from gnn_lse.powerflow.results.result import Result
@@ -79,7 +79,7 @@ class Methods:
             "fdpf": Method("flat", pypower.decoupled, few),
         }
 
-    def run(self, suite: Labelled) -> dict[str, Outcome]:
+    def run(self, suite: LabelledScenarios) -> dict[str, Outcome]:
         """Each start runs once; its time is added to every method that uses it."""
         starts = {
             name: timed(partial(_start, start), suite.scenarios) for name, start in self._starts.items()
@@ -89,7 +89,7 @@ class Methods:
             for name, method in self._methods.items()
         }
 
-    def _outcome(self, method: Method, suite: Labelled, start: Timed | None) -> Outcome:
+    def _outcome(self, method: Method, suite: LabelledScenarios, start: Timed | None) -> Outcome:
         rows = slice(method.most_scenarios)
         scenarios = suite.scenarios[rows]
         stages = [replace(start, voltage=start.voltage[rows])] if start else []
@@ -118,7 +118,7 @@ def _checked(solver: Solver, scenarios: Scenarios, _: Array | None) -> tuple[Res
     own = {name: getattr(scenarios, name) for name in ("pd", "qd", "pg", "vg", "r", "x")}
     for name in ("pg", "vg"):
         own[name] = None if np.array_equal(own[name], getattr(solver.grid, name)[None]) else own[name]
-    off = None if scenarios.gen_outages is None else unpadded(scenarios.gen_outages)
+    off = None if scenarios.gen_outages is None else strip_padding(scenarios.gen_outages)
     result = solver.solve(
         **own, outages=scenarios.opened() if scenarios.outages.size else None, gen_outages=off
     )

@@ -14,7 +14,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.evaluation.settings import TOLERANCE
 from gnn_lse.grid.columns import Branch, Bus, BusType
 from gnn_lse.grid.grid import Grid, network_of, ppc_of
-from gnn_lse.grid.scenarios import Scenarios, each_network
+from gnn_lse.grid.scenarios import Scenarios, iter_ybus_and_types
 
 _XB = 2  # PYPOWER's number for the XB scheme
 _NEWTON = ppoption(VERBOSE=0, PF_TOL=TOLERANCE, PF_MAX_IT=20)
@@ -60,7 +60,7 @@ class Pypower:
         iterations = np.zeros(len(start), int)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # divergence shows in the metrics
-            for row, (ybus, kind) in enumerate(each_network(network, scenarios)):
+            for row, (ybus, kind) in enumerate(iter_ybus_and_types(network, scenarios)):
                 b = self._intact if decoupled else []
                 if decoupled and ybus is not network.intact_ybus:
                     own = None if impedance is None else impedance[row]

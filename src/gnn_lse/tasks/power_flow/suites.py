@@ -7,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.data.cache import cached
-from gnn_lse.data.labels import Labelled, label
-from gnn_lse.data.recipes import made
-from gnn_lse.data.sampling import deepest_outage, sample_scenarios
+from gnn_lse.data.cache import load_or_generate
+from gnn_lse.data.labels import LabelledScenarios, label_with_pypower
+from gnn_lse.data.recipes import generate_labelled
+from gnn_lse.data.sampling import max_outage_count, sample_scenarios
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation.settings import SUITES, TOLERANCE, Protocol
 from gnn_lse.evaluation.table import span
@@ -28,11 +28,13 @@ _SEARCH_STEPS = 30
 
 @dataclass(frozen=True)
 class Suite:
-    labelled: Labelled | None  # None when it has no scenario; the note says why
+    labelled: LabelledScenarios | None  # None when it has no scenario; the note says why
     note: str
 
 
-def build_suite(name: str, grid: Grid, test: Labelled, data: DataSettings, protocol: Protocol) -> Suite:
+def build_suite(
+    name: str, grid: Grid, test: LabelledScenarios, data: DataSettings, protocol: Protocol
+) -> Suite:
     """A suite departs from the run's `data` only in what it is about."""
     if data.path is not None:
         return _stored_suite(name, test)
@@ -41,7 +43,9 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: DataSettings, proto
         scenarios = near_collapse(
             grid, protocol.scenarios, np.random.default_rng(stream), data.scale_generation
         )
-        return _described(label(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load")
+        return _described(
+            label_with_pypower(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load"
+        )
     if name == "heavy":
         data = replace(data, load_range=list(_HEAVY), level_range=[1, 1])
     solver = "OPF or PYPOWER" if data.dispatch == "opf" else "PYPOWER"
@@ -50,22 +54,24 @@ def build_suite(name: str, grid: Grid, test: Labelled, data: DataSettings, proto
         return _described(test, f"from the test split, {_conditions(data)}", finder)
 
     depth = _DEPTHS.get(name, 0)
-    deepest = deepest_outage(network_of(grid), data.gen_outage_share)
+    deepest = max_outage_count(network_of(grid), data.gen_outage_share)
     if deepest < depth:
         shape = "can spare only one element" if data.gen_outage_share else "has only one loop"
         shape = shape if deepest else "is radial"
         return Suite(None, f"the grid {shape}, so no N-{depth} outage that keeps it whole exists.")
     recipe = data.recipe(grid, protocol.scenarios, stream, [0] * depth + [1])
-    make = partial(made, grid, recipe, data.workers)
+    make = partial(generate_labelled, grid, recipe, data.workers)
     labelled = (
-        cached(Path(data.cache_dir).expanduser(), grid, recipe, make) if "dispatch" in recipe else make()
+        load_or_generate(Path(data.cache_dir).expanduser(), grid, recipe, make)
+        if "dispatch" in recipe
+        else make()
     )
     units = f" ({data.gen_outage_share:.0%} of them generators)" if data.gen_outage_share else ""
     outages = f"N-{depth} outages{units} that keep the grid whole, " if depth else ""
     return _described(labelled, f"with {outages}{_conditions(data)}", solver)
 
 
-def _stored_suite(name: str, test: Labelled) -> Suite:
+def _stored_suite(name: str, test: LabelledScenarios) -> Suite:
     if name == "test":
         return _described(test, "from the stored data's test split, with their own outages")
     if name not in _DEPTHS:
@@ -75,7 +81,8 @@ def _stored_suite(name: str, test: Labelled) -> Suite:
     if not len(rows := np.flatnonzero(depths == _DEPTHS[name])):
         return Suite(None, f"the stored data's test split has no N-{_DEPTHS[name]} scenario.")
     return _described(
-        Labelled(test.scenarios[rows], test.voltage[rows]), f"of the test split that are N-{_DEPTHS[name]}"
+        LabelledScenarios(test.scenarios[rows], test.voltage[rows]),
+        f"of the test split that are N-{_DEPTHS[name]}",
     )
 
 
@@ -108,7 +115,7 @@ def near_collapse(
     return scaled(reached * rng.uniform(*_NEARNESS, count))
 
 
-def _described(labelled: Labelled, what: str, solver: str = "PYPOWER") -> Suite:
+def _described(labelled: LabelledScenarios, what: str, solver: str = "PYPOWER") -> Suite:
     if not len(labelled):
         return Suite(None, f"{solver} solves none of {labelled.unsolved:,} scenarios {what}.")
     unsolved = f" {solver} found no solution for {labelled.unsolved:,} more." if labelled.unsolved else ""

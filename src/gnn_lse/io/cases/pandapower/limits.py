@@ -6,7 +6,7 @@ A fault here stops only dispatch, to which it comes as NaN.
 import math
 from collections.abc import Mapping
 
-from gnn_lse.errors import listed
+from gnn_lse.errors import format_list
 from gnn_lse.io.cases.builder import CaseBuilder
 from gnn_lse.io.cases.elements import Link, Source
 from gnn_lse.io.cases.pandapower.document import Element
@@ -26,7 +26,7 @@ def add_limits(
         link.label: None for link in case.branches if link.on and link.rating and not link.dispatch_rating
     }:
         case.dispatch_notes.append(
-            f"as in runopp, what has no max_loading_percent is not limited ({listed(list(free), 4)})"
+            f"as in runopp, what has no max_loading_percent is not limited ({format_list(list(free), 4)})"
         )
     for unit, source in units.values():
         controllable = unit.flag("controllable", unit.table == "gen")

@@ -235,6 +235,3 @@ def features(
         for k in range(len(supplied)):
             hint[np.uint64(len(supplied) + k)] = price
         _scale(reader, table)
-
-
-Reader = FeatureConstants  # RENAMED

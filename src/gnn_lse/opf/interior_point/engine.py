@@ -1,1 +1,0 @@
-from gnn_lse.opf.interior_point.optimiser import Optimiser as Optimiser  # RENAMED

@@ -1,1 +1,0 @@
-from gnn_lse.opf.record import DispatchRecord as Dispatched  # noqa  # RENAMED
