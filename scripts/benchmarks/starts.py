@@ -18,7 +18,7 @@ from train_general import MATPOWER_CASES, load_spread
 import gnn_lse
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.engine import Engine, Predictor
+from gnn_lse.powerflow.engine import PowerFlowEngine, VoltagePredictor
 from gnn_lse.powerflow.refine import Refiner
 
 COUNT = 2000
@@ -53,7 +53,7 @@ def regimes(model_file: Path) -> None:
     refiner = Refiner(grid, threads=1)
 
     def from_start(start, **arguments):
-        engine = Engine(grid, 1, Predictor(start, rough=False))
+        engine = PowerFlowEngine(grid, 1, VoltagePredictor(start, rough=False))
         return engine.solve(Scenarios.of(grid, **arguments), TOL)
 
     starts = {

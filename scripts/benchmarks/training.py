@@ -10,7 +10,6 @@ import time
 
 import numpy as np
 import torch
-from gnn_lse.training.losses import WEIGHTS, CompositeLoss, LossSettings
 from torch.nn.functional import dropout
 
 from gnn_lse import load_case
@@ -20,6 +19,7 @@ from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.models.gnn import EdgeGNN
+from gnn_lse.tasks.power_flow.loss import WEIGHTS, CompositeLoss, LossSettings
 
 
 class StockGNN(EdgeGNN):

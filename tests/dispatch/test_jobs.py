@@ -14,7 +14,7 @@ from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.training.module import Learner
+from gnn_lse.training.module import TrainingModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 SHORT = ("case=ieee9", "model=gnn_dispatch", "budget=smoke", "evaluation.scenarios=2")
@@ -53,7 +53,9 @@ def test_a_stopped_run_resumes_to_the_same_weights_and_is_then_skipped(
     monkeypatch.chdir(tmp_path)
     assert command("train", *SHORT, "hydra.run.dir=whole") == 0
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Learner, "on_train_batch_start", lambda self, *_: 1 / (1 - self.current_epoch) and None)
+        patch.setattr(
+            TrainingModule, "on_train_batch_start", lambda self, *_: 1 / (1 - self.current_epoch) and None
+        )
         command("train", *SHORT, "hydra.run.dir=broken")
     for said in ("Resuming after epoch 1", "Skipping"):
         assert command("train", *SHORT, "hydra.run.dir=broken") == 0

@@ -16,7 +16,7 @@ from gnn_lse.grid.scenarios import Scenarios, mismatch
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import load_model, save_model
-from gnn_lse.models.unrolled import UnrolledGNN, _LinearStep
+from gnn_lse.models.unrolled import UnrolledGNN, _ChordSolve
 from gnn_lse.powerflow.refine import Refiner
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.solver import BUNDLED_MODELS
@@ -77,7 +77,7 @@ def test_the_linear_step_has_the_gradient_of_finite_differences():
     prepared = prepare(grid)
     topology = prepared.compiled.inputs(Scenarios.of(grid, outages=[[], [len(grid.rating) - 2]]))
     x = torch.randn(2, len(grid.pd), 2, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda x: _LinearStep.apply(x, prepared, topology, False), x)
+    assert torch.autograd.gradcheck(lambda x: _ChordSolve.apply(x, prepared, topology, False), x)
 
 
 @pytest.mark.parametrize("name", ["ieee14", "case1354pegase"])

@@ -1,5 +1,7 @@
 """The kernels against the statement of record, by finite differences, and against dense linear algebra."""
 
+import zlib
+
 import numpy as np
 import pytest
 from numba import njit
@@ -9,9 +11,11 @@ from opf.truth import quietly, random_case, with_terms
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.interior_point.kernels import factors, limits
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
-from gnn_lse.opf.interior_point.kernels.exchange import put
-from gnn_lse.opf.interior_point.kernels.records import WIDTH, Rules, double, formula, store
+from gnn_lse.opf.interior_point.kernels.constants import SETTINGS_CHECKSUM
+from gnn_lse.opf.interior_point.kernels.exchange import load_scenario
+from gnn_lse.opf.interior_point.kernels.records import WIDTH, double, formula, store
 from gnn_lse.opf.interior_point.optimiser import Optimiser
+from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
@@ -23,14 +27,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 @njit
 def assembled(layout, batch, rules, tables, work):
     for lane in range(WIDTH):
-        put(layout, batch, 0, tables, work, None, lane, np.bool_(True))
-    assemble(layout, tables, rules, work, None, double(rules.barrier), double(0.0))
+        load_scenario(layout, batch, 0, tables, work, None, lane, np.bool_(True))
+    assemble(layout, tables, rules, work, None, double(rules.initial_barrier), double(0.0))
 
 
 @njit
 def solved(pattern, work):
-    store(work.give, 0, factors.factorise(pattern, work, work.side))
-    factors.backward(pattern, work, work.side)
+    store(work.give, 0, factors.factorise(pattern, work, work.rhs))
+    factors.substitute_backward(pattern, work, work.rhs)
 
 
 class Equations:
@@ -49,20 +53,20 @@ class Equations:
         )
         batch, layout = self.program.batch(self.data, np.arange(1)), self.program.layout
         state = batch.start.state + rng.normal(0, 0.05, batch.start.state.shape)
-        self.tables, self.work, _ = self.program.new_space()
+        self.tables, self.work, _ = self.program.new_workspace()
         assembled(
             layout,
             batch._replace(start=batch.start._replace(state=state)),
-            Rules(screen=0.0),
+            InteriorPointSettings(monitor_from_loading=0.0),
             self.tables,
             self.work,
         )
-        self.n, self.x, self.side = layout.n_bus, self.work.state[:, 0].copy(), self.work.side[:, 0].copy()
+        self.n, self.x, self.side = layout.n_bus, self.work.state[:, 0].copy(), self.work.rhs[:, 0].copy()
 
         self.matrix = matrix = np.zeros((self.n, 4, self.n, 4))
         for bus, lower in enumerate(self.work.pivots[:, 0].reshape(-1, 10)):
             matrix[bus, :, bus] = factors.symmetric(lower)
-        links = layout.links
+        links = layout.dc_lines
         linked = zip(*np.sort([layout.output_bus[links.output], links.bus], axis=0), links.slot, strict=True)
         for near, far, slot in (*zip(layout.near, layout.far, layout.slot, strict=True), *linked):
             matrix[far, :, near] = self.work.blocks[16 * slot : 16 * slot + 16, 0].reshape(4, 4)
@@ -137,7 +141,7 @@ def test_the_factors_solve_the_matrix_and_count_its_negative_eigenvalues(seed):
     free = np.diag(matrix) < 1e19
     matrix = matrix[free][:, free]
     assert_allclose(
-        work.side[:n, 0][free], np.linalg.solve(matrix, equations.side[:n][free]), rtol=1e-5, atol=1e-6
+        work.rhs[:n, 0][free], np.linalg.solve(matrix, equations.side[:n][free]), rtol=1e-5, atol=1e-6
     )
     assert work.give[0, 0] == (np.linalg.eigvalsh(matrix) < 0).sum() - n // 2
 
@@ -160,3 +164,7 @@ def test_a_formula_computes_what_numpy_does():
         matrix = rows[4:].T.reshape(-1, 2, 2)
         expected = (matrix @ [[1, 0], [-1, 2]] - abs(matrix.swapaxes(1, 2)) / 2).reshape(-1, 4).T
         assert_allclose(out, [*expected * factor, np.where(expected[1] < 0, 1 - expected[2], 7)])
+
+
+def test_a_change_of_the_settings_fields_compiles_the_kernels_again():
+    assert zlib.crc32(" ".join(InteriorPointSettings._fields).encode()) == SETTINGS_CHECKSUM

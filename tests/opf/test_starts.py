@@ -28,7 +28,7 @@ from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.warm_start.kernels import features
 from gnn_lse.tasks.opf.data import TEST, TRAINING, Labeller, OPFDataSettings, OPFSampler
-from gnn_lse.training.module import Learner
+from gnn_lse.training.module import TrainingModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 GRID, MODELS = quietly(awkward_case()), ("gnn_opf", "mlp_opf")
@@ -197,7 +197,9 @@ def test_a_stopped_run_resumes_to_the_same_weights_and_is_then_skipped(
     monkeypatch.chdir(tmp_path)
     assert command("train", *SHORT, "hydra.run.dir=whole") == 0
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(Learner, "on_train_batch_start", lambda self, *_: 1 / (1 - self.current_epoch) and None)
+        patch.setattr(
+            TrainingModule, "on_train_batch_start", lambda self, *_: 1 / (1 - self.current_epoch) and None
+        )
         command("train", *SHORT, "hydra.run.dir=broken")
     for said in ("Resuming after epoch 1", "Skipping"):
         assert command("train", *SHORT, "hydra.run.dir=broken") == 0

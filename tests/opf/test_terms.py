@@ -14,7 +14,7 @@ from gnn_lse.data.sampler import ScenarioSampler
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.dispatch import DispatchMLP
 from gnn_lse.models.file import save_model
-from gnn_lse.opf.interior_point import engine
+from gnn_lse.opf.interior_point import optimiser
 from gnn_lse.opf.problem.constraints import OperatingPoint, constraints
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
@@ -126,7 +126,7 @@ def test_random_grids_with_every_term_agree_with_ipopt_and_the_statement_of_reco
 def test_ipopts_answer_passes_the_check(seed, monkeypatch):
     grid = quietly(with_terms(random_case(seed), seed))
     best = OPF(grid).solve(shed_price=900)
-    monkeypatch.setattr(engine.Optimiser, "_attempt", lambda *_: None)
+    monkeypatch.setattr(optimiser.Optimiser, "_attempt", lambda *_: None)
     last = OPF(grid).solve(shed_price=900)
     assert last.used_ipopt[0] and last.optimal[0]
     assert_allclose(

@@ -14,7 +14,7 @@ import torch
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.gnn import EdgeGNN
 from gnn_lse.training.checkpoint import read_checkpoint, read_record
-from gnn_lse.training.module import Learner
+from gnn_lse.training.module import TrainingModule
 
 LAST, MODEL, METRICS = "checkpoints/last.ckpt", "model.safetensors", "metrics.json"
 
@@ -26,7 +26,7 @@ def finished(unbroken, tmp_path):
 
 @pytest.fixture
 def no_training(monkeypatch):
-    return lambda: monkeypatch.setattr(Learner, "training_step", lambda *_: pytest.fail("It trained."))
+    return lambda: monkeypatch.setattr(TrainingModule, "training_step", lambda *_: pytest.fail("It trained."))
 
 
 @pytest.fixture
@@ -36,7 +36,7 @@ def at_step(monkeypatch):
             if task.global_step == step:
                 action(task)
 
-        monkeypatch.setattr(Learner, "on_train_batch_start", hook)
+        monkeypatch.setattr(TrainingModule, "on_train_batch_start", hook)
 
     return arrange
 
@@ -86,7 +86,9 @@ def test_early_stopping_keeps_its_count_across_a_resume_and_the_best_epoch_is_sa
     monkeypatch.setattr(
         EdgeGNN, "regress", lambda m, *a: regress(m, *a) + 9 * (bool(worse) and not m.training)
     )
-    monkeypatch.setattr(Learner, "on_validation_start", lambda task: worse.extend(range(task.current_epoch)))
+    monkeypatch.setattr(
+        TrainingModule, "on_validation_start", lambda task: worse.extend(range(task.current_epoch))
+    )
     job = (tmp_path, "trainer.max_epochs=9", "optimizer.patience=3")
     at_step(10, lambda task: os.kill(os.getpid(), signal.SIGTERM))
     with pytest.raises(SystemExit) as stop:

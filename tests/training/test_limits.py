@@ -12,7 +12,7 @@ from numba.core.compiler_lock import global_compiler_lock
 
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.training import checkpoint
-from gnn_lse.training.module import Learner
+from gnn_lse.training.module import TrainingModule
 
 
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
@@ -38,7 +38,7 @@ def test_compiling_does_not_count_as_training(train, tmp_path, monkeypatch):
 
     for name in ("gnn_lse.training.callbacks.time.perf_counter", "numba.core.event.timer"):
         monkeypatch.setattr(name, lambda: clock() + ahead[0])
-    monkeypatch.setattr(Learner, "on_train_batch_start", compile_for_an_hour)
+    monkeypatch.setattr(TrainingModule, "on_train_batch_start", compile_for_an_hour)
     assert train(tmp_path, "trainer.max_epochs=1") == 0
     assert ahead[0] and 0 < json.loads((tmp_path / "metrics.json").read_text())["training"]["seconds"] < 3600
 

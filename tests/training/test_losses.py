@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from gnn_lse.training.losses import TERMS, CompositeLoss, LossSettings, MismatchLoss
 
 from gnn_lse import load_case
 from gnn_lse.data.batch import Batch
@@ -14,7 +13,8 @@ from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.models.mlp import MLP
-from gnn_lse.training.callbacks import MovingWeights
+from gnn_lse.tasks.power_flow.callbacks import EMALossWeights
+from gnn_lse.tasks.power_flow.loss import TERMS, CompositeLoss, LossSettings, MismatchLoss
 
 PAPER = LossSettings("composite", "huber", 1.0, {"pq": 1.0, "v": 1.0, "slack": 1.0}, True, 0.9, "raw", None)
 
@@ -108,6 +108,6 @@ def test_the_weights_after_a_sanity_pass_and_two_epochs(changes, terms, expected
     metrics = {f"val/{name}": torch.tensor(float(term)) for name, term in zip(TERMS, terms, strict=True)}
     for sanity in (True, False, False):
         trainer = SimpleNamespace(sanity_checking=sanity, callback_metrics=metrics)
-        MovingWeights().on_validation_epoch_end(trainer, task)
+        EMALossWeights().on_validation_epoch_end(trainer, task)
     assert loss.weights.tolist() == pytest.approx(expected)
     assert [float(logged[f"weight/{name}"]) for name in ("pq", "v", "slack")] == pytest.approx(expected)

@@ -7,7 +7,7 @@ import sys
 import torch
 
 from gnn_lse.cli.main import main
-from gnn_lse.training.module import Learner
+from gnn_lse.training.module import TrainingModule
 
 
 def on_train_batch_start(task, batch, index):
@@ -22,8 +22,8 @@ def on_train_end(task):
 
 
 # At module level, since spawned ranks import this file again.
-Learner.on_train_batch_start = on_train_batch_start
-Learner.on_train_end = on_train_end
+TrainingModule.on_train_batch_start = on_train_batch_start
+TrainingModule.on_train_end = on_train_end
 
 if __name__ == "__main__":
     sys.exit(main(["train", *sys.argv[1:]]))

@@ -8,7 +8,7 @@ def main(argv: list[str]) -> int:
     options = solver_options("contingency", about, argv)
     from gnn_lse.cli.session import list_sheet, open_session, print_report
     from gnn_lse.report.studies.summaries import contingency_summary
-    from gnn_lse.studies.api import screening_of
+    from gnn_lse.studies.api import build_contingency_study
     from gnn_lse.studies.outages import every_outage, read_outages
 
     with open_session(options) as session:
@@ -19,7 +19,7 @@ def main(argv: list[str]) -> int:
                 session.grid, options.elements or "branch", options.depth or 1, session.elements
             )
         study = session.solver_study(
-            screening_of, outages, options.rating, options.voltage_band, session.threads
+            build_contingency_study, outages, options.rating, options.voltage_band, session.threads
         )
         session.feed(study)
         session.plot(study.envelope)

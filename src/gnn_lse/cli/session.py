@@ -21,15 +21,15 @@ from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
 from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
 from gnn_lse.powerflow.solver import Solver
-from gnn_lse.studies.digest import Digest
+from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
-from gnn_lse.studies.jobs import Divided, run, solver_threads
-from gnn_lse.studies.study import Study, chunk_rows
+from gnn_lse.studies.jobs import ParallelStudy, run_study, solver_threads
+from gnn_lse.studies.study import PowerFlowStudy, chunk_rows
 
 _TABLES = ("summary", "violations", "bus", "branch", "gen")
 _FIGURES = ("voltage_profile.png", "branch_loading.png")
 _REPORT = "report.html"
-_Study = TypeVar("_Study", bound=Study)
+_Study = TypeVar("_Study", bound=PowerFlowStudy)
 
 
 class Session:
@@ -45,7 +45,7 @@ class Session:
         self._options = options
         self._bar = bar
         self._writer = writer
-        self._digest = Digest()
+        self._digest = SummaryDigest()
 
     def solver_study(self, kind: Callable[..., _Study], *arguments: Any) -> _Study:
         options = self._options
@@ -59,10 +59,10 @@ class Session:
             slack=options.slack,
         )
 
-    def feed(self, study: Divided) -> None:
+    def feed(self, study: ParallelStudy) -> None:
         """Give a study the table chunk by chunk, and write its rows."""
-        digested = self._options.report and isinstance(study, Study)
-        with closing(run(study, self._chunks, self._options.scheduler)) as results:
+        digested = self._options.report and isinstance(study, PowerFlowStudy)
+        with closing(run_study(study, self._chunks, self._options.scheduler)) as results:
             for ready, share in results:
                 for rows in ready:
                     if self._writer and self._options.out:
@@ -84,7 +84,7 @@ class Session:
 
     def report(self, study: Any, lines: list[str]) -> None:
         if self._writer and self._options.report:
-            if isinstance(study, Study):
+            if isinstance(study, PowerFlowStudy):
                 from gnn_lse.report.studies.page import study_page
 
                 page = study_page(study, self._digest, lines, vars(self._options))

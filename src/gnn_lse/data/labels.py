@@ -14,7 +14,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios, iter_ybus_and_types, mismatch
-from gnn_lse.powerflow.engine import Engine
+from gnn_lse.powerflow.engine import PowerFlowEngine
 from gnn_lse.workers import map_in_processes
 
 _TOLERANCE = 1e-8  # p.u.
@@ -79,7 +79,7 @@ def label_with_solver(
 
     It is too quick to need a progress bar, so `title` is ignored.
     """
-    voltage, solved = Engine(grid, workers).phasors(scenarios, _TOLERANCE)
+    voltage, solved = PowerFlowEngine(grid, workers).phasors(scenarios, _TOLERANCE)
     return _keep_solved(scenarios, voltage, solved)
 
 

@@ -13,7 +13,7 @@ from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.data.history import history, is_history
+from gnn_lse.data.scenario_table import is_scenario_table, read_scenario_table
 from gnn_lse.errors import InputError, require, suggestion
 from gnn_lse.evaluation.settings import Protocol, Refinement
 from gnn_lse.evaluation.stored import POWER_FLOW
@@ -24,7 +24,7 @@ from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.models.base import Model
 from gnn_lse.models.gnn import ADDED_SETTING_DEFAULTS, drop_added_defaults
-from gnn_lse.training.fit import Plan
+from gnn_lse.training.fit import FitSettings
 from gnn_lse.training.module import OptimizerSettings
 from gnn_lse.training.trainer import TRAINER_DEFAULTS
 
@@ -64,7 +64,7 @@ def grid_of(config: Config) -> Grid:
     grid = load_case(config["case"]["path"] or config["case"]["name"])
     data = config.get("data")
     path = data.get("path") if isinstance(data, dict) else None
-    return history(grid, str(path))[0] if is_history(path) else grid
+    return read_scenario_table(grid, str(path))[0] if is_scenario_table(path) else grid
 
 
 def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
@@ -95,13 +95,13 @@ def section(config: Config, name: str, kind: type[T]) -> T:
     return cast(T, OmegaConf.to_object(typed))
 
 
-def plan_of(config: Config, grid: Grid) -> Plan:
+def plan_of(config: Config, grid: Grid) -> FitSettings:
     seed = config["seed"]
     task = task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
     _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
     data = section(config, "data", task.data_kind)
-    return Plan(
+    return FitSettings(
         seed,
         data,
         section(config, "loss", task.loss_kind),

@@ -6,10 +6,10 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any, ClassVar
 
-from gnn_lse.data.datakit import stored_digest
-from gnn_lse.data.history import history_digest, is_history
+from gnn_lse.data.datakit import datakit_digest
 from gnn_lse.data.module import DispatchData, OPFData, PowerFlowData
 from gnn_lse.data.sampler import ScenarioSampler
+from gnn_lse.data.scenario_table import is_scenario_table, scenario_table_digest
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.run import Scores
@@ -32,11 +32,11 @@ from gnn_lse.tasks.dispatch.scores import dispatch_scores
 from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler
 from gnn_lse.tasks.opf.loss import StartLoss, StartSettings
 from gnn_lse.tasks.opf.scores import opf_scores
+from gnn_lse.tasks.power_flow.callbacks import EMALossWeights
 from gnn_lse.tasks.power_flow.dataset import build_dataset
+from gnn_lse.tasks.power_flow.loss import CompositeLoss, LossSettings, MismatchLoss
 from gnn_lse.tasks.power_flow.scores import power_flow_scores
-from gnn_lse.training.callbacks import MovingWeights
-from gnn_lse.training.fit import Lesson, Plan
-from gnn_lse.training.losses import CompositeLoss, LossSettings, MismatchLoss
+from gnn_lse.training.fit import FitSettings, Lesson
 
 _log = logging.getLogger(__name__)
 _TRIED = 64
@@ -51,14 +51,14 @@ class Task:
         """A digest of all in the grid, and in any stored data, that decides a run."""
         raise NotImplementedError
 
-    def check(self, plan: Plan, model: Any) -> None:
+    def check(self, plan: FitSettings, model: Any) -> None:
         """Refuse, before any work, what could not finish."""
         raise NotImplementedError
 
-    def check_name(self, plan: Plan, name: str) -> None:
+    def check_name(self, plan: FitSettings, name: str) -> None:
         """Before a new run: would its label promise something that its settings do not do?"""
 
-    def lesson(self, plan: Plan, model: Any) -> Lesson:
+    def lesson(self, plan: FitSettings, model: Any) -> Lesson:
         """Make the data, and prepare the model for it."""
         raise NotImplementedError
 
@@ -74,11 +74,11 @@ class PowerFlowTask(Task):
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         if data.path is None and data.dispatch == "fixed":
             return full_fingerprint(grid)
-        digest = history_digest if is_history(data.path) else stored_digest
+        digest = scenario_table_digest if is_scenario_table(data.path) else datakit_digest
         more = problem_of(grid).first_digest if data.path is None else digest(data)
         return sha256((full_fingerprint(grid) + more).encode()).hexdigest()
 
-    def check(self, plan: Plan, model: VoltageModel) -> None:
+    def check(self, plan: FitSettings, model: VoltageModel) -> None:
         scaled = isinstance(model, ScaledModel)
         require(
             scaled or plan.loss.objective != "composite", "loss.objective", "composite", "log_mismatch here"
@@ -87,7 +87,7 @@ class PowerFlowTask(Task):
             plan.data.labels or not scaled, "data.labels", "false", "true: this model is scaled by its labels"
         )
 
-    def check_name(self, plan: Plan, name: str) -> None:
+    def check_name(self, plan: FitSettings, name: str) -> None:
         loss = plan.loss
         physics = loss.objective != "composite" or any(loss.weights.values())
         if name == "gnn_data" and physics:
@@ -99,11 +99,11 @@ class PowerFlowTask(Task):
         if ablated and (loss.objective != "composite" or not physics):
             _log.warning("warning: %s has no weighted physics terms, so this ablation changes nothing.", name)
 
-    def lesson(self, plan: Plan, model: VoltageModel) -> Lesson:
+    def lesson(self, plan: FitSettings, model: VoltageModel) -> Lesson:
         data = PowerFlowData(build_dataset(model.grid, plan.data), plan.data.batch_size, plan.seed)
         model.prepare(data.train)
         if plan.loss.objective == "composite":
-            return Lesson(data, CompositeLoss(plan.loss), (MovingWeights(),))
+            return Lesson(data, CompositeLoss(plan.loss), (EMALossWeights(),))
         return Lesson(data, MismatchLoss())
 
     def scores(self, settings: Settings, model_file: Path, grid: Grid, data: DataSettings) -> Scores:
@@ -118,11 +118,11 @@ class DispatchTask(Task):
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
         return f"{problem_of(grid).first_digest[:32]}{full_fingerprint(grid)[:32]}"
 
-    def check(self, plan: Plan, model: DispatchModel) -> None:
+    def check(self, plan: FitSettings, model: DispatchModel) -> None:
         compiled = model.architecture in ARCHITECTURES
         require(compiled, "model._target_", model.architecture, "a dispatch model that the kernels can run")
 
-    def lesson(self, plan: Plan, model: DispatchModel) -> Lesson:
+    def lesson(self, plan: FitSettings, model: DispatchModel) -> Lesson:
         assert isinstance(plan.data, DispatchDataSettings)
         data = DispatchData(model.grid, plan.data, plan.seed)
         model.prepare(data.sampler)
@@ -149,14 +149,14 @@ class OPFTask(Task):
     loss_kind = StartSettings
 
     def fingerprint(self, grid: Grid, data: DataSettings) -> str:
-        table = "" if data.path is None else history_digest(data)
+        table = "" if data.path is None else scenario_table_digest(data)
         return sha256((problem_of(grid).digest + full_fingerprint(grid) + table).encode()).hexdigest()
 
-    def check(self, plan: Plan, model: OPFModel) -> None:
+    def check(self, plan: FitSettings, model: OPFModel) -> None:
         compiled = model.architecture in space.ARCHITECTURES
         require(compiled, "model._target_", model.architecture, "an opf model that the kernels can run")
 
-    def lesson(self, plan: Plan, model: OPFModel) -> Lesson:
+    def lesson(self, plan: FitSettings, model: OPFModel) -> Lesson:
         data = OPFData(model.space, OPFSampler(model.grid, plan.data), plan.seed)
         model.prepare(data.labeller.constants)
         return Lesson(data, StartLoss(plan.loss))

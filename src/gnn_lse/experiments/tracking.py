@@ -13,7 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 from gnn_lse.errors import require
 from gnn_lse.experiments.settings import section
 from gnn_lse.io.cases.load import case_name
-from gnn_lse.training.loggers import is_first_rank, loggers
+from gnn_lse.training.loggers import build_loggers, is_first_rank
 
 _open_run: ContextVar[Any] = ContextVar("open W&B run", default=None)
 
@@ -48,7 +48,7 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
     """Yield Lightning's loggers for one job. `origin` is the provenance of a model that is only evaluated."""
     options = logger_settings(cfg)
     if options.name == "csv" or not is_first_rank():
-        yield loggers(folder)
+        yield build_loggers(folder)
         return
 
     from gnn_lse.report.runs.wandb_run import wandb_run  # takes a second to import
@@ -69,7 +69,7 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
     with wandb_run(asdict(options), folder, config, name, f"{case}-{model}", job_type) as run:
         token = _open_run.set(run)
         try:
-            yield loggers(folder, run)
+            yield build_loggers(folder, run)
         finally:
             _open_run.reset(token)
 

@@ -29,7 +29,7 @@ from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
 from gnn_lse.training.checkpoint import read_record
-from gnn_lse.training.fit import Plan, fit
+from gnn_lse.training.fit import FitSettings, fit
 from gnn_lse.training.loggers import is_first_rank
 
 _CONFIG = "config.yaml"
@@ -123,7 +123,7 @@ def _keep_literal_residuals(config: Config, begun: Config) -> None:
         config["loss"].pop("residual_scale", None)
 
 
-def _provenance(config: Config, plan: Plan) -> dict[str, Any]:
+def _provenance(config: Config, plan: FitSettings) -> dict[str, Any]:
     names = {"case": config["case"]["name"], "model": config["model"]["name"], "budget": config["budget"]}
     return names | {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
 

@@ -59,9 +59,8 @@ class PyGNetwork(SingleGridGNN):
         require_counts("model", hidden=hidden, layers=layers)
         require(isinstance(options, dict | None), "model.options", options, "a group of keys")
         if not isinstance(conv, str) or conv not in _CONV_CLASSES:
-            raise InputError(
-                f"model.conv={conv} is not a layer of torch_geometric.nn.{suggestion(str(conv), _LAYERS)}"
-            )
+            hint = suggestion(str(conv), _CONV_CLASSES)
+            raise InputError(f"model.conv={conv} is not a layer of torch_geometric.nn.{hint}")
         super().__init__(grid, target_scaling, conv=conv, hidden=hidden, layers=layers, options=options)
 
         conv_class = _CONV_CLASSES[conv]

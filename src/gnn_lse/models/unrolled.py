@@ -22,9 +22,9 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import constant_buffer
-from gnn_lse.powerflow.conditions.operation import PLAIN, Operation
-from gnn_lse.powerflow.kernels.layout import Inputs
-from gnn_lse.powerflow.kernels.unrolled import GAIN, INPUT_LIMIT, Folded
+from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, PreparedScenarios
+from gnn_lse.powerflow.kernels.layout import KernelInputs
+from gnn_lse.powerflow.kernels.unrolled import GAIN, INPUT_LIMIT, FoldedModel
 from gnn_lse.powerflow.refine import Refiner
 from gnn_lse.powerflow.setup.folding import ARCHITECTURE, branch_ends, fold, weight_shapes
 from gnn_lse.powerflow.setup.prepared import PreparedGrid, prepare
@@ -83,7 +83,7 @@ class UnrolledGNN(VoltageModel):
                 for name, shape in weight_shapes(steps, hidden).items()
             }
         )
-        self._folded: dict[bytes, Folded] = {}  # the kernel's form of the latest weights, by their bytes
+        self._folded: dict[bytes, FoldedModel] = {}  # the kernel's form of the latest weights, by their bytes
 
         # Messages go from each branch end to its *near* bus; the *far* bus is at the branch's other end.
         base_voltage = prepare(grid).base_voltage
@@ -137,13 +137,13 @@ class UnrolledGNN(VoltageModel):
             self._folded = {key: fold(weights, prepare(self.grid))}
         return Refiner(self.grid, torch.get_num_threads()).predict(scenarios, self._folded[key])
 
-    def _topology(self, batch: Batch) -> Inputs:
+    def _topology(self, batch: Batch) -> KernelInputs:
         """What decides each scenario's Jacobian: its outages, impedances and bus roles."""
         scenarios = replace(Scenarios.of(self.grid), outages=batch.outages.numpy(force=True))
         if batch.impedance is not None:
             impedance = batch.impedance.numpy(force=True)
             scenarios = replace(scenarios, r=impedance.real, x=impedance.imag)
-        inputs = Operation(self.grid, prepare(self.grid).compiled, scenarios, PLAIN).inputs
+        inputs = PreparedScenarios(self.grid, prepare(self.grid).compiled, scenarios, DEFAULT_OPTIONS).inputs
         if batch.kind is None:
             return inputs
         kind = np.where(inputs.kind == BusType.ISOLATED, inputs.kind, batch.kind.numpy(force=True))

@@ -310,7 +310,7 @@ class PowerFlowEngine:
             codes[solved] = STATUS_CODE[Status.CHORD]
 
     def _is_implausible(self, out: KernelOutput) -> Array:
-        """Mark the roots that a wild prediction may lead to: sunken voltages, or angles wound round a loop."""
+        """Mark roots that a wild prediction may lead to: sunken voltages, or angles wound round a loop."""
         network = self._network
         base = self._prepared.base_voltage
         angle_change = (out.va - np.angle(base, deg=True) + 180) % 360 - 180

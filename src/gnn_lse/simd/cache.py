@@ -1,8 +1,8 @@
 """The cache of compiled kernels on disk.
 
-Numba's own cache notices an edit in a kernel's file, but not in the files that it calls. So each cached kernel
-is named after a digest of all the sources that it may call, and an upgrade never runs old machine code. A
-cache that is damaged or cannot be written costs a compilation, and never raises an error.
+Numba's own cache notices an edit in a kernel's file, but not in the files that it calls. So each cached
+kernel is named after a digest of all the sources that it may call, and an upgrade never runs old machine
+code. A cache that is damaged or cannot be written costs a compilation, and never raises an error.
 """
 
 import re

@@ -61,7 +61,7 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `inner`, but paste the `function` into its callers, since a call copies every field of its records."""
+    """As `inner`, but paste `function` into its callers, since a call copies every field of its records."""
     return njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
 
 

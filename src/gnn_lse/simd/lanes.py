@@ -272,7 +272,7 @@ def gather(_: Any, table: Any, rows: Any, column: Any) -> Typed:
 
 @intrinsic
 def scatter(_: Any, table: Any, rows: Any, column: Any, value: Any) -> Typed:
-    """table[rows, column] = value, where `rows` holds each lane's row number. It casts to the table's type."""
+    """table[rows, column] = value, where `rows` holds each lane's row. It casts to the table's type."""
     require_writable(table)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -17,7 +17,7 @@ from gnn_lse.simd.wide import WIDTH
 
 
 def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
-    """An intrinsic that reshapes to `ndim` dimensions, 1 or 2. `shape_of(builder, size, length)` gives them."""
+    """An intrinsic that reshapes to 1 or 2 dimensions. `shape_of(builder, size, length)` gives them."""
 
     def typer(_: Any, array: Any) -> tuple[Any, Callable[..., Any]]:
         assert array.layout == "C"

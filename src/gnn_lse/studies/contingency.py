@@ -179,7 +179,8 @@ class ContingencyStudy(PowerFlowStudy):
         found.unsolved_bases = int((~solved).sum())
         found.violating_bases = len(np.unique(state.row))
         if not solved[row := int(np.where(solved, weights, np.inf).argmax())]:
-            text = f"not solved ({FAILURE_MESSAGES[failure_reason(solution, row)]}), so all violations count as new"
+            reason = FAILURE_MESSAGES[failure_reason(solution, row)]
+            text = f"not solved ({reason}), so all violations count as new"
             found.worst_base = Finding(np.inf, labels[row], text)
         elif weights[row] > 0:
             texts = []

@@ -12,7 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels.flows import new_aligned
 from gnn_lse.simd import formulas
-from gnn_lse.simd.formulas import formulas_of
+from gnn_lse.simd.formulas import formula_decorator
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import lane_sum, maximum
 from gnn_lse.simd.rows import of_width
@@ -89,7 +89,7 @@ def _multiply(x: Array, matrix: Array, base: Array, floor: float, out: Array) ->
             _store_rows(out_rows, first * blocks + block, blocks, (a, b, c, d, e, f, g, h), floor)
 
 
-@formulas_of(CHANNEL_LANES)
+@formula_decorator(CHANNEL_LANES)
 def _store_rows(rows: Array, first: int, step: int, totals: Array, floor: float) -> None:
     for offset, total in enumerate(totals):
         rows[first + offset * step] = formulas.maximum(total, floor)

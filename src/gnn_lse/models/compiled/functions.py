@@ -20,6 +20,7 @@ _memory = ArrayPool(kept=64)
 
 
 def supports(x: Tensor) -> bool:
+    """Tell whether the kernels can take `x`: float32 on a suitable CPU, outside autocast."""
     plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
     return SUITS_THIS_CPU and plain
 

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from gnn_lse.arrays import Array
-from gnn_lse.powerflow.chunks import in_threads
+from gnn_lse.powerflow.chunks import run_in_threads
 
 _LEAST_FLOATS_A_THREAD = 2**16  # floats that repay a thread
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -53,4 +53,4 @@ def share_scenarios(table: Array, work: Callable[[int, int], None]) -> None:
     if errors:
         raise errors[0]
     if parts:  # there is no team, or a smaller one than was asked for
-        in_threads(list(parts.values()), threads, lambda part: work(*part))
+        run_in_threads(list(parts.values()), threads, lambda part: work(*part))

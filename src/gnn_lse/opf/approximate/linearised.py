@@ -10,9 +10,9 @@ from gnn_lse.opf.approximate.base_optimum import DispatchBaseOptimum, grid_at
 from gnn_lse.opf.approximate.kernels import features, limits, repair
 from gnn_lse.opf.approximate.kernels.limits import DispatchLimits, MonitoredLimits
 from gnn_lse.opf.problem.structure import OPFProblem
-from gnn_lse.powerflow.kernels.flows import Voltages
-from gnn_lse.powerflow.kernels.layout import Inputs
-from gnn_lse.powerflow.results.flows import flow_terms
+from gnn_lse.powerflow.kernels.flows import SolvedVoltages
+from gnn_lse.powerflow.kernels.layout import KernelInputs
+from gnn_lse.powerflow.results.flows import flow_constants
 from gnn_lse.powerflow.setup.compiled import blocks_of
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.simd.wide import WIDTH
@@ -31,7 +31,7 @@ class LinearisedDispatch:
         self.base_optimum = base_optimum
         self.network = problem.network
         self.grid = grid_at(problem, base_optimum)
-        self.terms = flow_terms(self.grid)
+        self.terms = flow_constants(self.grid)
         self.limits = _limits(problem)
         units = problem.units
         held = problem.held
@@ -104,14 +104,19 @@ class LinearisedDispatch:
         return MonitoredLimits(np.full(count, np.inf), np.zeros(count, np.int64), *lists, broken)
 
     def check(
-        self, inputs: Inputs, voltages: Voltages, rows: Array, tol: float, monitored: MonitoredLimits
+        self,
+        inputs: KernelInputs,
+        voltages: SolvedVoltages,
+        rows: Array,
+        tol: float,
+        monitored: MonitoredLimits,
     ) -> None:
         limits.check(self.terms, self.limits, inputs, voltages, rows, tol, monitored)
 
     def repair(
         self,
         scenarios: Scenarios,
-        inputs: Inputs,
+        inputs: KernelInputs,
         phasors: Array,
         rows: Array,
         monitored: MonitoredLimits,

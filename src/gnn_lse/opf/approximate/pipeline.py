@@ -20,9 +20,9 @@ from gnn_lse.opf.problem.data import OPFData, data_of
 from gnn_lse.opf.problem.optimum import KKTPoint, Optimum
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.record import DispatchRecord, RatedSolution, with_flexible_loads
-from gnn_lse.powerflow.chunks import in_threads, thread_count
-from gnn_lse.powerflow.engine import Engine
-from gnn_lse.powerflow.kernels.layout import SOLVED, Inputs, Output
+from gnn_lse.powerflow.chunks import run_in_threads, thread_count
+from gnn_lse.powerflow.engine import PowerFlowEngine
+from gnn_lse.powerflow.kernels.layout import SOLVED, KernelInputs, KernelOutput
 from gnn_lse.powerflow.results.flows import solved_voltages
 from gnn_lse.powerflow.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
@@ -44,7 +44,7 @@ class DispatchAttempts(NamedTuple):
     """Each scenario's last dispatch, feasible or not."""
 
     scenarios: Scenarios  # with a row of `pg` for each
-    out: Output
+    out: KernelOutput
     flow_codes: Array  # of `Status`
     violation: Array  # infinite without a power flow
     codes: Array  # of `STATUSES`
@@ -60,7 +60,7 @@ class DispatchPipeline:
         self._linearised = linearised
         self._network = linearised.network
         self._threads = thread_count(threads)
-        self._engine = Engine(linearised.grid, threads)
+        self._engine = PowerFlowEngine(linearised.grid, threads)
         self._prepared = prepare(linearised.grid)
         self._problem = problem = linearised.problem
         self._beyond_a_flow = problem.has_free_slack_angles or len(problem.flexible) > 0
@@ -98,7 +98,7 @@ class DispatchPipeline:
         pieces = -(-count // max(64, _CHUNK_BUSES // self._network.n_bus))
         pieces = pieces if count < 128 else self._threads * -(-pieces // self._threads)
         chunks = [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(min(pieces, count))]
-        in_threads(chunks, self._threads, lambda rows: self._learn(attempts, rows, predict, tol, repair))
+        run_in_threads(chunks, self._threads, lambda rows: self._learn(attempts, rows, predict, tol, repair))
         if len(self._problem.flexible) or not self._problem.linked.is_dc_line.all():
             self._check_loads(attempts, tol)
 
@@ -170,7 +170,9 @@ class DispatchPipeline:
         tried = np.broadcast_to(data.valid & ~data.strands_load(), len(rows))
         if not tried.any():
             return
-        rows, as_found, data = rows[tried], np.broadcast_to(as_found, len(rows))[tried], data[tried]
+        as_found = np.broadcast_to(as_found, len(rows))[tried]
+        rows = rows[tried]
+        data = data[tried]
         found = ipopt_optima(problem, data, self._threads)[0]
         if not as_found.all():
             self._through_a_flow(
@@ -263,10 +265,10 @@ class DispatchPipeline:
 
     def _judge(
         self,
-        inputs: Inputs,
+        inputs: KernelInputs,
         rows: Array,
         start: Array,
-        out: Output,
+        out: KernelOutput,
         flow_codes: Array,
         tol: float,
         monitored: MonitoredLimits,
@@ -287,11 +289,12 @@ def _chooses_q(problem: OPFProblem) -> bool:
 
 
 def _warn_of_unlearned(problem: OPFProblem) -> None:
+    has_fixed_power_factors = not problem.linked.is_dc_line.all()
     found = {
         "keeps each dcline at the base optimum's power": problem.linked.is_dc_line.any(),
         "keeps controllable loads at their schedule": len(problem.flexible),
         "keeps the angle between an island's slacks": problem.has_free_slack_angles,
-        "does not know a load's fixed power factor, so IPOPT solves most": not problem.linked.is_dc_line.all(),
+        "does not know a load's fixed power factor, so IPOPT solves most": has_fixed_power_factors,
     }
     if notes := [note for note, holds in found.items() if holds]:
         message = f"{problem.grid.name}: a dispatch model {'; it '.join(notes)}. OPF has no such limit."

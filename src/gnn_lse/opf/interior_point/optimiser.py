@@ -37,7 +37,7 @@ from gnn_lse.opf.problem.constraints import OperatingPoint
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.problem.optimum import Optimum
 from gnn_lse.opf.problem.structure import OPFProblem
-from gnn_lse.powerflow.chunks import in_threads, thread_count
+from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
 STATUSES = np.array(["optimal", "infeasible", "unsolved", "invalid_input"])
 OPTIMAL, INFEASIBLE, UNSOLVED, INVALID_INPUT = range(len(STATUSES))
@@ -113,7 +113,7 @@ class Optimiser:
                 self._attempt(data, rows, answers)
                 self._finish(data, rows, answers)
 
-        in_threads(self.chunks(count), self.threads, work)
+        run_in_threads(self.chunks(count), self.threads, work)
         left = np.flatnonzero(answers.codes == UNSOLVED)
         for rows in np.split(left, range(_IPOPT_ROWS, len(left), _IPOPT_ROWS)) if len(left) else ():
             data = data_at(rows)

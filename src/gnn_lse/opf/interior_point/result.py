@@ -12,8 +12,8 @@ from gnn_lse.opf.interior_point.causes import InfeasibilityCauses
 from gnn_lse.opf.interior_point.optimiser import INVALID_INPUT, OPTIMAL, STATUSES, Answers
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.record import DispatchRecord, RatedSolution, with_flexible_loads
-from gnn_lse.powerflow.kernels.layout import Output
-from gnn_lse.powerflow.results.generators import given_units
+from gnn_lse.powerflow.kernels.layout import KernelOutput
+from gnn_lse.powerflow.results.generators import fixed_schedule
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
 _FLOW_CODES = np.full(len(STATUSES), STATUS_CODE[Status.NO_SOLUTION], np.int8)
@@ -77,8 +77,8 @@ def optimised(
     columns = (
         table[:, None] for table in (answers.unserved, found.mismatch, found.iterations, found.outcome)
     )
-    out = Output(NO_TABLE, found.vm, found.va, *columns)
-    units = given_units(problem.grid, scenarios, answers.pg, answers.qg)
+    out = KernelOutput(NO_TABLE, found.vm, found.va, *columns)
+    units = fixed_schedule(problem.grid, scenarios, answers.pg, answers.qg)
     solution = _OptimalSolution(
         problem.grid, scenarios, out, _FLOW_CODES[answers.codes], units, threads=threads
     )

@@ -1,7 +1,7 @@
 """The settings of the interior-point method, and the variations of them that its successive passes use.
 
-The settings are internal: `OPF` has no argument for them. `optimiser.py` decides which scenarios get which pass.
-The numbers that are compiled into the kernels' inner loops are in `kernels/constants.py`.
+The settings are internal: `OPF` has no argument for them. `optimiser.py` decides which scenarios get which
+pass. The numbers that are compiled into the kernels' inner loops are in `kernels/constants.py`.
 
 Every inequality h <= 0 has a slack z and a multiplier mu. The sum of z mu over all of them is the
 complementarity gap, and its mean is the barrier parameter. Costs are divided by the scenario's *typical

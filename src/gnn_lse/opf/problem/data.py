@@ -12,7 +12,7 @@ from gnn_lse.grid.grid import switching_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.problem.structure import OPFProblem
-from gnn_lse.powerflow.setup.supply import roles_after
+from gnn_lse.powerflow.setup.supply import bus_types_after_outages
 
 
 @dataclass
@@ -151,7 +151,7 @@ def _topology(network: Network, outages: Array, pd: Array, running: Array) -> tu
         opened = np.zeros((len(outages), network.n_branch + 1), bool)
         np.put_along_axis(opened, outages, True, axis=1)  # the padding lands on the spare column
         closed = closed & ~opened[:, :-1]
-        live = roles_after(network, outages) != BusType.ISOLATED
+        live = bus_types_after_outages(network, outages) != BusType.ISOLATED
     # Most of the time the slacks' parts are plainly the ones to keep.
     doubtful = ~(running @ network.gen_to_bus)[:, network.slack].all(axis=1)
     if len(network.slack) == 1:

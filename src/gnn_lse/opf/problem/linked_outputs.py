@@ -58,11 +58,9 @@ class LinkedOutputs(NamedTuple):
                     share * slope_change[own].sum(),
                     -slope_change[own] @ breakpoint_mw[own],
                 )
-            unit[own], breakpoint_mw[own], slope_change[own] = (
-                leader,
-                breakpoint_mw[own] / share,
-                slope_change[own] * abs(share),
-            )
+            unit[own] = leader
+            breakpoint_mw[own] /= share
+            slope_change[own] *= abs(share)
         order = np.lexsort((breakpoint_mw, unit))
         return CostFunction(polynomial, unit[order], breakpoint_mw[order], slope_change[order])
 
@@ -83,8 +81,8 @@ def find_linked_outputs(network: Network, terms: Terms, limits: Array, notes: li
     found += [(k, network.n_gen + k, (qmin[k] + qmax[k]) / pmin[k], 0, False) for k in np.flatnonzero(tied)]
     if len(free := np.flatnonzero(loads & ~tied)):
         notes.append(
-            f"generator {format_list((free + 1).tolist(), 8)} is a load whose power factor is left free, since it "
-            "needs finite limits with QMIN or QMAX at 0"
+            f"generator {format_list((free + 1).tolist(), 8)} is a load whose power factor is left free, "
+            "since it needs finite limits with QMIN or QMAX at 0"
         )
     leader, follower, share, offset, is_dc_line = np.reshape(found, (-1, len(LinkedOutputs._fields))).T
     return LinkedOutputs(leader.astype(np.int64), follower.astype(np.int64), share, offset, is_dc_line > 0)

@@ -131,7 +131,8 @@ class OPFProblem:
         slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
         if len(bent := np.unique(self.costs.unit[self.costs.slope_change < -1e-3 * slope])):
             notes.append(
-                f"gencost row {format_list((bent + 1).tolist(), 8)} is not convex, so its lower hull is minimised"
+                f"gencost row {format_list((bent + 1).tolist(), 8)} is not convex, "
+                "so its lower hull is minimised"
             )
         if notes:
             warnings.warn(f"{case.name}: in dispatch, {format_list(notes, 12)}.", GridWarning, stacklevel=2)

@@ -51,7 +51,7 @@ class OneWayLimitEnforcer:
         self._limitable = chunk.gen_on & (chunk.inputs.kind[:, self._network.gen_bus] < BusType.SLACK)
 
     def enforce(self) -> bool:
-        """Run the rounds. Returns whether any unit ends with its voltage on the wrong side of its set-point."""
+        """Run the rounds. Returns whether any unit's voltage ends on the wrong side of its set-point."""
         chunk = self._chunk
         regulating = self._limitable & np.isnan(chunk.fixed_qg)
         solved_rows = np.flatnonzero(self._out.outcome[:, 0] == SOLVED)

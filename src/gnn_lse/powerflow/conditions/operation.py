@@ -133,7 +133,8 @@ class PreparedScenarios:
         if lost_q.any():
             qd = qd + lost_q @ network.gen_to_bus * network.base_mva
 
-        # If the unit that sets a bus's voltage is off, the last one left there takes over; else the bus is PQ.
+        # If the unit that sets a bus's voltage is off, the last one left there takes over; else the bus is
+        # PQ.
         vg = inputs.vg
         roles = np.tile(network.kind, (len(gen_on), 1))
         sets_voltage = network.regulator[network.gen_bus] == np.arange(network.n_gen)
@@ -226,7 +227,7 @@ class PreparedScenarios:
         return generators.reactive_output(grid, gen_on, fixed_qg[rows], supply)
 
     def align_angles(self, va: Array) -> None:
-        """Shift `va`, (scenarios, buses) in degrees, so that a bus standing in for a slack has its stored angle.
+        """Shift `va`, (scenarios, buses) in degrees, so that a stand-in slack has its stored angle.
 
         That is the angle which it would hold if the case had been edited to make it the slack.
         """

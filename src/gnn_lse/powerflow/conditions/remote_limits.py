@@ -1,7 +1,7 @@
 """Two-way reactive limits for the plants that hold a remote voltage. `devices.py` explains plants and groups.
 
-The kernels enforce two-way limits only where a generator holds its own bus. For plants, the loop here works in
-rounds: it fixes or releases some, and solves again. A plant at a limit leaves the rest to its group. It is
+The kernels enforce two-way limits only where a generator holds its own bus. For plants, the loop here works
+in rounds: it fixes or releases some, and solves again. A plant at a limit leaves the rest to its group. It is
 released when its share would lie inside its limits or, if its whole group is at limits, when the voltage has
 crossed the set-point.
 """

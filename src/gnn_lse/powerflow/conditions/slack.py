@@ -184,6 +184,6 @@ def normalise_shares(network: Network, weights: Array, slack_units: Array) -> Ar
     return shares
 
 
-def _row_of(table: Array, row: int) -> Array:
+def _row_of(table: Array, row: int | np.integer) -> Array:
     """Return a scenario's row of a table that has one for each scenario, or one for all."""
     return table[row if len(table) > 1 else 0]

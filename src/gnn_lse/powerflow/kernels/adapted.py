@@ -46,6 +46,8 @@ _LATE_SWITCH_BELOW, _EARLY_SWITCHES = 1e-5, 6  # after so many rounds, noise may
 
 
 class AdaptedWorkspace(NamedTuple):
+    """The memory that adapted chord steps need beyond that of plain ones."""
+
     spare: Array  # as the step
     factored: Array  # `free` as the factors have it
     restored: Array  # (WIDTH, most outages, 4): what each open branch has added to the specified power

@@ -2,8 +2,8 @@
 
     J_ref d = |V_ref / V|^2 (S_specified - S(V)),    V <- V advanced by w d
 
-d is the step in angle and log|V|, and w is Aitken's relaxation factor. The mismatch is exact and in float64, so
-the float32 factors affect how fast the steps converge, but not what they converge to.
+d is the step in angle and log|V|, and w is Aitken's relaxation factor. The mismatch is exact and in float64,
+so the float32 factors affect how fast the steps converge, but not what they converge to.
 """
 
 import numpy as np
@@ -154,8 +154,8 @@ def linear_step(
         blocks: (blocks, WIDTH) scenario rows.
         x: A row array of work space.
         transposed: Whether to solve with the Jacobian's transpose, as a backward pass does.
-        table: (scenarios, 2 buses) right-hand sides in file order. The solutions overwrite them, with zero for
-            what is not free.
+        table: (scenarios, 2 buses) right-hand sides in file order. The solutions overwrite them, with zero
+            for what is not free.
     """
     position = system.position
     y, free, factors = topology

@@ -112,6 +112,7 @@ def _write_flow_jacobian(
 def open_branch(
     system: PowerFlowSystem, reference: ChordReference, tables: CompensationTables, lane: int, branch: int
 ) -> None:
+    """Compute F, W and K of the module's docstring for the outage of `branch`, in one `lane`."""
     _follow_path(system.pattern, reference.factors, tables, lane, branch)
     f = tables.f[lane]
     w = tables.w[lane]

@@ -4,8 +4,8 @@ With r the mismatch of the start, Newton's method solves one *waypoint* after an
 
     S(V) = S_specified - remaining * r,    as `remaining` falls from 1 to 0.
 
-A *stride* is one decrease of `remaining`. If its solve succeeds, the solution becomes the *anchor* and the next
-stride is longer. If it fails, the lane returns to the anchor and tries a shorter one.
+A *stride* is one decrease of `remaining`. If its solve succeeds, the solution becomes the *anchor* and the
+next stride is longer. If it fails, the lane returns to the anchor and tries a shorter one.
 """
 
 from gnn_lse.arrays import Array
@@ -91,7 +91,7 @@ def leave_path(system: PowerFlowSystem, work: NewtonWorkspace) -> None:
 
 @inner
 def move_to_waypoint(system: PowerFlowSystem, work: NewtonWorkspace, active: Lanes, tol: float) -> Lanes:
-    """Move the `active` lanes' power to the next waypoint. Returns its tolerance, which at the end is `tol`."""
+    """Move the `active` lanes' power to the next waypoint. Returns its tolerance; the last is `tol`."""
     remaining = load(work.path, _REMAINING)
     goal = maximum(remaining - load(work.path, _STRIDE), 0.0)
     _shift_power(system, work, where(active, remaining - goal, 0.0))

@@ -35,14 +35,16 @@ class DeviceState(NamedTuple):
     dependent: Array
     drive: Array
     held: Array
-    drawn: Array  # (2 loads,)
-    supplied: Array  # (plants,)
+    extra_load: Array  # (2 loads,)
+    plant_q: Array  # (plants,)
     total: Array  # (groups,)
-    anchor_drawn: Array  # for continuation
-    anchor_supplied: Array
+    anchor_extra_load: Array  # for continuation
+    anchor_plant_q: Array
 
 
 class VoltageDevices(NamedTuple):
+    """A grid's voltage-dependent loads and remote controls, with a block's settings and state."""
+
     sites: DevicePositions
     settings: DeviceSettings
     state: DeviceState
@@ -65,7 +67,7 @@ def load_devices(devices: VoltageDevices, rows: Lanes, v: Array) -> Lanes:
     ):
         for k in range(table.shape[1]):
             store(row_array, k, gather(table, rows, k))
-    for row_array in (state.drawn, state.supplied):
+    for row_array in (state.extra_load, state.plant_q):
         for k in range(len(row_array)):
             store(row_array, k, 0.0)
     for group, i in enumerate(sites.target):
@@ -88,19 +90,23 @@ def update_device_power(
         for part in range(2):
             drawn = load(state.dependent, 4 * k + part) * (vm - 1.0)
             drawn += load(state.dependent, 4 * k + 2 + part) * (vm * vm - 1.0)
-            store(power, 2 * i + part, load(power, 2 * i + part) + (load(state.drawn, 2 * k + part) - drawn))
-            store(state.drawn, 2 * k + part, drawn)
+            store(
+                power,
+                2 * i + part,
+                load(power, 2 * i + part) + (load(state.extra_load, 2 * k + part) - drawn),
+            )
+            store(state.extra_load, 2 * k + part, drawn)
     for group in range(len(sites.target)):
         store(state.total, group, 0.0)
     for k, i in enumerate(sites.plant):
-        store(power, 2 * i + 1, load(power, 2 * i + 1) - load(state.supplied, k))
+        store(power, 2 * i + 1, load(power, 2 * i + 1) - load(state.plant_q, k))
         supply = where(
             load(state.drive, k) > 0.0, injection(system, y, v, i)[1] - load(power, 2 * i + 1), 0.0
         )
         store(state.total, sites.group[k], load(state.total, sites.group[k]) + supply)
     for k, i in enumerate(sites.plant):
-        store(state.supplied, k, load(state.drive, k) * load(state.total, sites.group[k]))
-        store(power, 2 * i + 1, load(power, 2 * i + 1) + load(state.supplied, k))
+        store(state.plant_q, k, load(state.drive, k) * load(state.total, sites.group[k]))
+        store(power, 2 * i + 1, load(power, 2 * i + 1) + load(state.plant_q, k))
 
 
 @inner
@@ -126,5 +132,6 @@ def add_device_derivatives(
 
 @inner
 def hold_targets(devices: VoltageDevices, step: Array) -> None:
+    """Zero the step of each magnitude that a remote control holds."""
     for group, i in enumerate(devices.sites.target):
         store(step, 2 * i + 1, where(load(devices.state.held, group) > 0.0, 0.0, load(step, 2 * i + 1)))

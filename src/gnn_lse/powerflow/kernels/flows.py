@@ -64,6 +64,7 @@ def new_aligned(shape: tuple[int, int, int], dtype: type) -> Array:
 
 @allocating
 def new_planes(count: int, length: int) -> Array:
+    """Allocate `count` vectors of `length` values, each aligned and padded to whole blocks."""
     return new_aligned((count, -(-length // WIDTH), WIDTH), np.float64)
 
 
@@ -107,7 +108,8 @@ def load_lines(terms: FlowConstants, buses: Array, opened: Array, lines: Array) 
     for branch in range(len(from_bus)):  # the flows' planes hold the end voltages at first
         start = from_bus[branch]
         end = to_bus[branch]
-        pf[branch], qf[branch], pt[branch], qt[branch] = e[start], f[start], e[end], f[end]
+        pf[branch], qf[branch] = e[start], f[start]
+        pt[branch], qt[branch] = e[end], f[end]
     for branch in opened:
         if branch >= 0:
             pf[branch] = qf[branch] = pt[branch] = qt[branch] = 0.0
@@ -171,6 +173,7 @@ def apparent_power_squared(rows: Array, n: int, block: int) -> tuple[Lanes, Lane
 
 @kernel
 def flows(terms: FlowConstants, voltages: SolvedVoltages, out: FlowTables) -> None:
+    """Write each solved scenario's branch flows, loading, losses and injections to the tables in `out`."""
     n_bus = len(terms.shunt)
     n_branch = len(terms.from_bus)
     base = terms.base_mva

@@ -61,7 +61,8 @@ def factorise(pattern: JacobianPattern, factors: Array) -> Lanes:
         d = where(singular, d + _PIVOT_SHIFT, d)
         inverse = 1.0 / (a * d - b * c)
         negative_pivots += where(inverse < 0.0, 1.0, 0.0)
-        a, b, c, d = d * inverse, 0.0 - b * inverse, 0.0 - c * inverse, a * inverse
+        a, d = d * inverse, a * inverse
+        b, c = 0.0 - b * inverse, 0.0 - c * inverse
         store(factors, pivot, a)
         store(factors, pivot + 1, b)
         store(factors, pivot + 2, c)

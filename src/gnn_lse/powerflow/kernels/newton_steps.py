@@ -2,8 +2,8 @@
 
     J(V) d = S_specified - S(V),    V <- V advanced by a d
 
-Undamped, a is 1. Otherwise it shortens d to a largest change of angle and of magnitude. Under two-way reactive
-limits, `solve_with_switching` solves, switches buses between PV and PQ, and solves again.
+Undamped, a is 1. Otherwise it shortens d to a largest change of angle and of magnitude. Under two-way
+reactive limits, `solve_with_switching` solves, switches buses between PV and PQ, and solves again.
 """
 
 from typing import NamedTuple

@@ -41,6 +41,8 @@ class OneWayWorkspace(NamedTuple):
 
 
 class OneWayLimits(NamedTuple):
+    """The reactive limits of a block of scenarios, for MATPOWER's rule."""
+
     places: GridPositions
     conditions: ConditionTables  # with the limits, and for the sides found
     controls: ControlState

@@ -33,6 +33,8 @@ _DONE, _WORST, _STEPS, _PLACE = range(4)  # the rows of `OutageQueue.lanes`
 
 
 class OutageQueue(NamedTuple):
+    """The single outages that wait for a lane, with what all of them share."""
+
     rows: Array  # of the output
     branches: Array
     order: Array  # (positions,) each one's bus

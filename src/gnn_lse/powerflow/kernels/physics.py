@@ -77,7 +77,8 @@ def mismatch(
 def jacobian(system: PowerFlowSystem, y: Array, free: Array, v: Array, factors: Array) -> None:
     """Write d(P, Q) / d(angle, log|V|) for the admittances `y` at the voltages `v` to `factors`.
 
-    An unknown that is not `free` gets a row of the identity. With T_ik = V_i conj(Y_ik V_k), S_i = sum_k T_ik:
+    An unknown that is not `free` gets a row of the identity. With T_ik = V_i conj(Y_ik V_k), S_i = sum_k
+    T_ik:
 
         dS_i / d angle_k = j (S_i [i = k] - T_ik),    dS_i / d log|V_k| = S_i [i = k] + T_ik
     """
@@ -118,7 +119,7 @@ def jacobian(system: PowerFlowSystem, y: Array, free: Array, v: Array, factors: 
 
 @inner
 def step_lengths(system: PowerFlowSystem, step: Array) -> tuple[Lanes, Lanes]:
-    """The largest change of an angle in `step`, in radians, and the largest relative change of a magnitude."""
+    """The largest change of an angle in `step`, in radians, and the largest relative one of a magnitude."""
     angle = magnitude = double(0.0)
     for i in range(system.n_unknown):
         angle = max_abs(angle, load(step, 2 * i))

@@ -42,6 +42,8 @@ class Ports(NamedTuple):
 
 
 class LowRankCorrection(NamedTuple):
+    """All that a block needs to correct shared factors for its own outages, roles and slack."""
+
     places: GridPositions
     conditions: ConditionTables
     controls: ControlState
@@ -58,6 +60,7 @@ def lane_value(rows: Array, row: int, lane: int) -> complex:
 
 @inlined
 def add_port(ports: Ports, lane: int, row: int, island: int) -> None:
+    """Give a lane a port at `row`, unless it has that one. A lane with too many gets the size -1."""
     size = ports.size[lane]
     for port in range(size):
         if ports.row[lane, port] == row and ports.island[lane, port] == island:
@@ -86,6 +89,7 @@ def reset_ports(system: PowerFlowSystem, adaptation: LowRankCorrection, rows: Ar
 
 @inlined
 def add_changed_roles(ports: Ports, row: int, differs: Lanes) -> None:
+    """Add a port at `row` in each lane where the bus's role `differs` from that in the factors."""
     if any_lane(differs):
         store(ports.marks, 0, where(differs, 1.0, 0.0))
         for lane in range(WIDTH):

@@ -42,6 +42,8 @@ class UnrolledWorkspace(NamedTuple):
 
 
 class LearnedSteps(NamedTuple):
+    """A model that runs inside the chord kernel, with the memory that it works in."""
+
     model: FoldedModel
     scratch: UnrolledWorkspace
 
@@ -120,6 +122,7 @@ def _messages(model: FoldedModel, k: int, free: Array, step: Array, scratch: Unr
 
 @inner
 def mark_outages(outages: Array, rows: Array, closed: Array, value: float) -> None:
+    """Write `value` into `closed` for each branch that a lane's scenario opens."""
     for lane in range(WIDTH):
         for slot in range(outages.shape[1]):
             branch = outages[rows[lane] if len(outages) > 1 else 0, slot]

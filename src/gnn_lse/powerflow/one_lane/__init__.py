@@ -1,7 +1,7 @@
 """The files of `kernels/`, imported a second time so that they compile one lane wide.
 
-A block of 16 lanes costs the same however few scenarios it holds, so a lone scenario, or a few, are quicker in
-kernels of width 1. This package gives those without a second copy of the source:
+A block of 16 lanes costs the same however few scenarios it holds, so a lone scenario, or a few, are quicker
+in kernels of width 1. This package gives those without a second copy of the source:
 
 1. Python looks for a package's modules in the folders of its `__path__`. Ours is set to that of `kernels`, so
    importing `one_lane.chord` runs `kernels/chord.py` again, as a separate module.

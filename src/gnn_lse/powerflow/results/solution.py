@@ -28,12 +28,13 @@ class Solution:
     out: KernelOutput  # NaN where a scenario is unsolved or a bus has no supply
     codes: Array  # of `Status`
     units: GeneratorSchedule
-    stamps: Array | None = None  # as `Inputs.stamps`, where the branches are not the case's
+    stamps: Array | None = None  # as `KernelInputs.stamps`, where the branches are not the case's
     island_load: Array | None = None  # (rows, islands), MW: to tell why a scenario is unsolved
     threads: int = 1
 
     def __post_init__(self) -> None:
-        self.vm, self.va, self.converged = self.out.vm, self.out.va, self.codes <= LAST_CONVERGED
+        self.vm, self.va = self.out.vm, self.out.va
+        self.converged = self.codes <= LAST_CONVERGED
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -133,3 +134,22 @@ class Solution:
         output[~self.running] = 0
         output[~self.converged] = np.nan
         return output
+
+
+def build_solution(
+    grid: Grid,
+    scenarios: Scenarios,
+    out: KernelOutput,
+    codes: Array,
+    schedule: GeneratorSchedule,
+    stamps: Array | None,
+    threads: int,
+) -> Solution:
+    """Build a `Solution`. If a scenario is unsolved, each island's load is kept, to tell why."""
+    island_load = None
+    if np.count_nonzero(codes > LAST_CONVERGED):
+        network = network_of(grid)
+        islands = range(len(network.first_slacks))
+        with np.errstate(all="ignore"):
+            island_load = np.stack([scenarios.pd.sum(axis=1, where=network.island == k) for k in islands], 1)
+    return Solution(grid, scenarios, out, codes, schedule, stamps, island_load, threads)

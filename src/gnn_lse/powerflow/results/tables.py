@@ -127,8 +127,9 @@ def as_frame(
     more: tuple[str, ...] = (),
 ) -> Any:
     """`rows` gives each row's scenario and the columns. `more` names tables beyond the usual four."""
-    *others, last = known = ("summary", *ELEMENT_TABLES, *more)
+    known = ("summary", *ELEMENT_TABLES, *more)
     if table not in known:
+        *others, last = known
         raise InputError(f"""The tables are "{'", "'.join(others)}" and "{last}", not {table!r}.""")
     try:
         import_module("pandas")

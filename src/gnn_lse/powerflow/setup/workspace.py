@@ -21,7 +21,7 @@ class KernelWorkspace:
     """One thread's row arrays, made on first use and kept."""
 
     def __init__(
-        self, system: PowerFlowSystem, places: GridPositions, width: int, idle: list["Workspace"]
+        self, system: PowerFlowSystem, places: GridPositions, width: int, idle: list["KernelWorkspace"]
     ) -> None:
         self._system = system
         self._places = places

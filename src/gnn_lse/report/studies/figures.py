@@ -14,7 +14,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
 from gnn_lse.report.drawing import PALETTE, STYLE
-from gnn_lse.studies.digest import Digest
+from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.violations import branch_name
 
@@ -41,7 +41,7 @@ def save_figures(grid: Grid, envelope: Envelope, *paths: Path | BinaryIO) -> Non
 
 
 @rc_context(STYLE)
-def save_series(digest: Digest, along: str, path: BinaryIO) -> None:
+def save_series(digest: SummaryDigest, along: str, path: BinaryIO) -> None:
     """The extremes of each row of the summary."""
     low, high, loading = digest.series
     rated = bool(np.isfinite(loading).any())

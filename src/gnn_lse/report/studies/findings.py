@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from gnn_lse.report.studies.sections import sentence, share_of
-from gnn_lse.studies.batch import COUNTED, BatchStudy
-from gnn_lse.studies.contingency import Screening
+from gnn_lse.studies.batch import VIOLATION_DESCRIPTIONS, BatchStudy
+from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.ranking import Ranking
-from gnn_lse.studies.study import WHY_NOT, Study
+from gnn_lse.studies.study import FAILURE_MESSAGES, PowerFlowStudy
 from gnn_lse.studies.violations import branch_name, bus_name, counted
 
 SEVERITY = (
@@ -18,9 +18,9 @@ SEVERITY = (
 )
 
 
-def when(study: Study, label: str | tuple[str, int]) -> str:
+def when(study: PowerFlowStudy, label: str | tuple[str, int]) -> str:
     """The scenario, or the outage, of an extreme."""
-    if not isinstance(study, Screening):
+    if not isinstance(study, ContingencyStudy):
         return str(label)
     return study.list.described(study.grid, int(label[1])) + f" in scenario {label[0]}" * (
         study.found.scenarios > 1
@@ -36,9 +36,12 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
         yield f"{share_of(solved, found.total)} scenarios are solved."
     for (status, cause), labels in found.unsolved.labels.items():
         count = found.unsolved.counts[status, cause]
-        yield f"Not solved: {counted(count, 'scenario')}, such as {labels[0]}. {sentence(WHY_NOT[cause])}"
+        reason = sentence(FAILURE_MESSAGES[cause])
+        yield f"Not solved: {counted(count, 'scenario')}, such as {labels[0]}. {reason}"
     if solved:
-        problems = [(found.counts[key], what) for key, what in COUNTED.items() if found.counts[key]]
+        problems = [
+            (found.counts[key], what) for key, what in VIOLATION_DESCRIPTIONS.items() if found.counts[key]
+        ]
         for count, what in problems:
             yield f"{counted(count, 'scenario')} {'has' if count == 1 else 'have'} {what}."
         if not problems:
@@ -47,7 +50,7 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
     yield from map(sentence, study.remarks())
 
 
-def screening_findings(study: Screening) -> Iterator[str]:
+def screening_findings(study: ContingencyStudy) -> Iterator[str]:
     found = study.found
     several = study.found.scenarios > 1
     tried = counted(len(study.list), "outage") + f" in each of {found.scenarios:,} scenarios" * several
@@ -92,7 +95,7 @@ def screening_findings(study: Screening) -> Iterator[str]:
     yield from map(sentence, study.remarks())
 
 
-def _extremes(study: Study, lead: str) -> Iterator[str]:
+def _extremes(study: PowerFlowStudy, lead: str) -> Iterator[str]:
     def after(label: str) -> str:
         return f",{lead} {when(study, label)}" * bool(lead)
 

@@ -11,9 +11,9 @@ from gnn_lse.report.studies import diagram
 from gnn_lse.report.studies.figures import save_figures, save_series
 from gnn_lse.report.studies.findings import SEVERITY, batch_findings, screening_findings, when
 from gnn_lse.report.studies.sections import NO_DIAGRAM, Section, Table, page
-from gnn_lse.studies.contingency import Screening
-from gnn_lse.studies.digest import Digest
-from gnn_lse.studies.study import Study
+from gnn_lse.studies.contingency import ContingencyStudy
+from gnn_lse.studies.digest import SummaryDigest
+from gnn_lse.studies.study import PowerFlowStudy
 from gnn_lse.studies.violations import branch_name, bus_name, gen_name
 
 _MOST_ELEMENTS = 100
@@ -30,9 +30,9 @@ _COLUMNS = {
 }
 
 
-def study_page(study: Any, digest: Digest, summary: list[str], options: dict[str, Any]) -> str:
+def study_page(study: Any, digest: SummaryDigest, summary: list[str], options: dict[str, Any]) -> str:
     grid = study.grid
-    screening = isinstance(study, Screening)
+    screening = isinstance(study, ContingencyStudy)
     voltage = BytesIO()
     loading = BytesIO()
     series = BytesIO()
@@ -69,9 +69,9 @@ def study_page(study: Any, digest: Digest, summary: list[str], options: dict[str
     )
 
 
-def _ranked(study: Study, digest: Digest) -> Table:
+def _ranked(study: PowerFlowStudy, digest: SummaryDigest) -> Table:
     rows = [] if digest.worst is None else digest.worst.to_pylist()
-    screening = isinstance(study, Screening)
+    screening = isinstance(study, ContingencyStudy)
     keys = [key for key in _COLUMNS if rows and key in rows[0]]
     cells = []
     marked = []
@@ -82,7 +82,7 @@ def _ranked(study: Study, digest: Digest) -> Table:
         if not row["converged"] or row["unserved_mw"] > 0 or row.get("severity", row["violations"]) > 0:
             marked.append(index)
     names = [*["outage"] * screening, "scenario", "result"]
-    total = len(study.list) if isinstance(study, Screening) else digest.count
+    total = len(study.list) if isinstance(study, ContingencyStudy) else digest.count
     note = f"The worst {len(rows)} of {total:,}" + ", each in its worst scenario" * (digest.count > total)
     header = names + [_COLUMNS[key][0] for key in keys]
     return Table(header, cells, range(len(names)), marked, note=f"{note}; the summary table has them all.")
@@ -106,7 +106,7 @@ def _outage(grid: Grid, row: dict[str, Any]) -> str:
 _Violation = tuple[float, str, str, str, str]  # excess, element, worst value, limit, where
 
 
-def _voltages(study: Study) -> list[_Violation]:
+def _voltages(study: PowerFlowStudy) -> list[_Violation]:
     grid = study.grid
     vm = study.envelope.vm
     (low, high) = voltage_band(study.grid)
@@ -120,7 +120,7 @@ def _voltages(study: Study) -> list[_Violation]:
     return found
 
 
-def _branches(study: Study) -> list[_Violation]:
+def _branches(study: PowerFlowStudy) -> list[_Violation]:
     grid = study.grid
     flow = study.envelope.flow
     return [
@@ -135,7 +135,7 @@ def _branches(study: Study) -> list[_Violation]:
     ]
 
 
-def _units(study: Study) -> list[_Violation]:
+def _units(study: PowerFlowStudy) -> list[_Violation]:
     return [
         (excess, gen_name(study.grid, row), f"{value:.5g} {unit}", f"{limit:.5g} {unit}", when(study, label))
         for (row, unit, _), (excess, value, limit, label) in study.envelope.breaches.items()

@@ -3,11 +3,11 @@
 import numpy as np
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.studies.batch import COUNTED, BatchStudy
-from gnn_lse.studies.contingency import Screening
+from gnn_lse.studies.batch import VIOLATION_DESCRIPTIONS, BatchStudy
+from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.ranking import Finding
-from gnn_lse.studies.study import WHY_NOT
+from gnn_lse.studies.study import FAILURE_MESSAGES
 from gnn_lse.studies.violations import branch_name, bus_name
 
 _BRANCHES_SHOWN = 3
@@ -20,16 +20,19 @@ def batch_summary(study: BatchStudy) -> list[str]:
     lines = [_headline(study.grid, study.envelope, total, "scenario")]
     for (status, cause), labels in unsolved.labels.items():
         lines.append(
-            f"Not solved       {named(unsolved.counts[status, cause], status, labels)}: {WHY_NOT[cause]}"
+            f"Not solved       {named(unsolved.counts[status, cause], status, labels)}: "
+            f"{FAILURE_MESSAGES[cause]}"
         )
     if study.envelope.solved:
         lines += _extremes(study.grid, study.envelope, several=total > 1)
-        found = [f"{counts[key]:,} with {what}" for key, what in COUNTED.items() if counts[key]]
+        found = [
+            f"{counts[key]:,} with {what}" for key, what in VIOLATION_DESCRIPTIONS.items() if counts[key]
+        ]
         lines += titled("Violations", found or ["none"])
     return lines + titled("Note", study.remarks())
 
 
-def contingency_summary(screening: Screening) -> list[str]:
+def contingency_summary(screening: ContingencyStudy) -> list[str]:
     found = screening.found
     several = found.scenarios > 1
 

@@ -16,7 +16,7 @@ from gnn_lse.models.dispatch import DispatchModel
 from gnn_lse.nn import Flow, PowerFlow
 from gnn_lse.opf.approximate.linearised import LOSS_SCALE, VOLTAGE_SCALE, LinearisedDispatch
 from gnn_lse.opf.problem.costs import CostFunction
-from gnn_lse.training.losses import Objective
+from gnn_lse.training.objective import Objective
 
 _UNSOLVED_VIOLATION = 1.0  # p.u.; it has no gradient, but counts against an epoch
 _COMMON_ROUNDS = 5

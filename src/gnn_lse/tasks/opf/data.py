@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.data.history import history_parts
 from gnn_lse.data.sampler import ScenarioSampler
+from gnn_lse.data.scenario_table import split_scenario_table
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.grid.grid import network_of
@@ -17,7 +17,7 @@ from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.warm_start.kernels.features import FeatureConstants
 from gnn_lse.opf.warm_start.layout import WarmStartConstants, WarmStartLayout
 from gnn_lse.opf.warm_start.targets import TrainingOptima, examples, fitted_constants, optima_of
-from gnn_lse.powerflow.chunks import in_threads, thread_count
+from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
 TRAINING, VALIDATION, TEST = range(3)
 _FITTING_STREAM, _VARIABLE_STREAM = 4, 5  # after those of the three parts and of the outages held out
@@ -92,7 +92,7 @@ class OPFSampler(ScenarioSampler):
         stream = [self.settings.seed, part, *stream]
         if settings.path is None:
             return self.draw(count, stream, [1] if part == TEST else settings.outage_shares)
-        table = history_parts(self.grid, settings)[part]
+        table = split_scenario_table(self.grid, settings)[part]
         return table[np.sort(np.random.default_rng(stream).permutation(len(table))[:count])]
 
 
@@ -120,7 +120,7 @@ class Labeller:
                 features, targets = examples(space, reader, self.constants, optima)
                 parts[first] = features.clip(-1e4, 1e4).astype(np.float16), targets
 
-        in_threads(list(range(0, len(scenarios), step)), thread_count(self._settings.workers), label)
+        run_in_threads(list(range(0, len(scenarios), step)), thread_count(self._settings.workers), label)
         if not parts:
             raise self._unsolvable(len(scenarios), 0)
         features, targets = (

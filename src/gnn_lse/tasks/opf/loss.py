@@ -9,7 +9,7 @@ from torch.nn.functional import smooth_l1_loss
 from gnn_lse.data.batch import Examples
 from gnn_lse.errors import require
 from gnn_lse.models.opf import OPFModel
-from gnn_lse.training.losses import Objective
+from gnn_lse.training.objective import Objective
 
 _LEAST_ERROR = 1e-4
 _DOUBT_WEIGHT = 1e-2

@@ -9,10 +9,10 @@ import numpy as np
 
 from gnn_lse.data.cache import load_or_generate
 from gnn_lse.data.datakit import split_datakit
-from gnn_lse.data.history import history_parts, is_history
 from gnn_lse.data.labels import LabelledScenarios, label_with_pypower, label_with_solver
-from gnn_lse.data.recipes import Recipe, drawn, generate_labelled
+from gnn_lse.data.recipes import Recipe, draw_scenarios, generate_labelled
 from gnn_lse.data.sampling import max_outage_count
+from gnn_lse.data.scenario_table import is_scenario_table, split_scenario_table
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of
@@ -38,14 +38,14 @@ class Dataset:
 
 def build_dataset(grid: Grid, settings: DataSettings) -> Dataset:
     """Read each part from `data.path` or the cache, or generate it."""
-    if is_history(settings.path):
+    if is_scenario_table(settings.path):
         return Dataset(
-            grid, *map(partial(_from_history, grid, settings), history_parts(grid, settings), range(3))
+            grid, *map(partial(_from_history, grid, settings), split_scenario_table(grid, settings), range(3))
         )
     if settings.path is not None:
         return Dataset(grid, *split_datakit(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
-    train = _labelled(grid, settings, 0) if labelled else drawn(grid, _recipe(grid, settings, 0))
+    train = _labelled(grid, settings, 0) if labelled else draw_scenarios(grid, _recipe(grid, settings, 0))
     return Dataset(grid, train, _labelled(grid, settings, 1), held_out(grid, settings))
 
 

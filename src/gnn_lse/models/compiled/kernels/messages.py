@@ -154,6 +154,7 @@ def add_messages(
 def root_gradients(
     x: Array, d_out: Array, bfloat16: bool, d_root: Array, d_bias: Array, first: int, last: int
 ) -> None:
+    """Add the gradients of the root weight and the bias, from scenarios `first` up to `last`."""
     ones = np.ones((1, last - first), np.float32)
     rounded = _outer_bfloat16_buffers(last - first, x.shape[2], d_out.shape[2], bfloat16)
     for bus in range(len(x)):
@@ -256,7 +257,7 @@ def add_varying_messages(
     first: int,
     last: int,
 ) -> None:
-    """As `add_messages`, with `coefficients` (branches, scenarios, terms): each term sums the neighbours first."""
+    """As `add_messages`, with (branches, scenarios, terms) `coefficients`. Neighbours are summed first."""
     total = _table(last - first, x.shape[2])
     rounded = _bfloat16_buffers(last - first, x.shape[2], out.shape[2], bfloat16)
     for group in range(0, len(x), _BUSES):
@@ -288,6 +289,7 @@ def varying_message_gradients(
     first: int,
     last: int,
 ) -> None:
+    """Add the messages' gradients, where each scenario has its own edge coefficients."""
     rows = last - first
     inputs = x.shape[2]
     outputs = d_out.shape[2]

@@ -56,6 +56,7 @@ def _blocked(value: np.float32, counter: int, dropped: int) -> bool:
 
 @kernel
 def activate(x: Array, activation: ActivationParameters, out: Array, first: int, last: int) -> None:
+    """Apply batch norm's scale and shift, ReLU and dropout, to scenarios `first` up to `last`."""
     scale, shift, seed, dropped = activation
     for bus in range(len(x)):
         for row in range(first, last):

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from gnn_lse.arrays import Array
 from gnn_lse.opf.approximate.kernels.limits import S_FROM, S_TO, VM, DispatchLimits, P, Q, measure
-from gnn_lse.powerflow.kernels.flows import PF, PT, FlowTerms, load_lines, new_planes
-from gnn_lse.powerflow.kernels.layout import Inputs
+from gnn_lse.powerflow.kernels.flows import PF, PT, FlowConstants, load_lines, new_planes
+from gnn_lse.powerflow.kernels.layout import KernelInputs
 from gnn_lse.simd.jit import inlined, kernel, summing
 from gnn_lse.simd.lanes import Lanes, maximum, sqrt, where
 from gnn_lse.simd.views import as_planes, as_rows
@@ -34,9 +34,9 @@ def _put(scaling: DispatchFeatureScaling, out: Array, k: int, value: Lanes) -> N
 
 @kernel
 def features(
-    terms: FlowTerms,
+    terms: FlowConstants,
     limits: DispatchLimits,
-    inputs: Inputs,
+    inputs: KernelInputs,
     phasors: Array,
     first_row: int,
     scaling: DispatchFeatureScaling,

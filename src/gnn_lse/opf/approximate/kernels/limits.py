@@ -12,14 +12,14 @@ from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels.flows import (
     C_IMAGINARY,
     C_REAL,
-    FlowTerms,
-    Voltages,
-    end_squares,
-    inject,
+    FlowConstants,
+    SolvedVoltages,
+    apparent_power_squared,
+    bus_injections,
     load_solved,
     new_planes,
 )
-from gnn_lse.powerflow.kernels.layout import Inputs
+from gnn_lse.powerflow.kernels.layout import KernelInputs
 from gnn_lse.simd.angles import degrees
 from gnn_lse.simd.jit import inner, kernel
 from gnn_lse.simd.lanes import any_lane, maximum, sqrt, where
@@ -30,6 +30,8 @@ VM, P, Q, S_FROM, S_TO, ANGLE = range(6)
 
 
 class DispatchLimits(NamedTuple):
+    """The bounds on every quantity that a dispatch must keep, in p.u. and radians."""
+
     first: Array  # (7,) the first row of each segment
     low: Array  # as the quantities
     high: Array
@@ -54,9 +56,9 @@ class MonitoredLimits(NamedTuple):
 
 @inner
 def measure(
-    terms: FlowTerms,
+    terms: FlowConstants,
     limits: DispatchLimits,
-    inputs: Inputs,
+    inputs: KernelInputs,
     row: int,
     buses: Array,
     lines: Array,
@@ -69,7 +71,7 @@ def measure(
     pd, qd = inputs.pd[row if len(inputs.pd) > 1 else 0], inputs.qd[row if len(inputs.qd) > 1 else 0]
     pg = inputs.pg[row if len(inputs.pg) > 1 else 0]
     p, q = flat(quantities[first[P] :]), flat(quantities[first[Q] :])
-    inject(terms, buses, lines, p, q)
+    bus_injections(terms, buses, lines, p, q)
     for bus in range(len(pd)):
         p[bus] += pd[bus] * per_unit
         q[bus] += qd[bus] * per_unit
@@ -85,7 +87,7 @@ def measure(
     rows = as_rows(lines)
     n = lines.shape[1]
     for block in range(n):
-        at_from, at_to = end_squares(rows, n, block)
+        at_from, at_to = apparent_power_squared(rows, n, block)
         angle = degrees(load(rows, C_REAL * n + block), load(rows, C_IMAGINARY * n + block))
         store(quantities, first[S_FROM] + block, sqrt(at_from))
         store(quantities, first[S_TO] + block, sqrt(at_to))
@@ -94,14 +96,15 @@ def measure(
 
 @kernel
 def check(
-    terms: FlowTerms,
+    terms: FlowConstants,
     limits: DispatchLimits,
-    inputs: Inputs,
-    voltages: Voltages,
+    inputs: KernelInputs,
+    voltages: SolvedVoltages,
     rows: Array,
     tol: float,
     monitored: MonitoredLimits,
 ) -> None:
+    """Write the largest violation of the scenarios `rows` to `monitored`, and list the limits near it."""
     low = limits.low
     high = limits.high
     share = limits.share

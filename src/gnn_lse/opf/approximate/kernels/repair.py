@@ -14,8 +14,8 @@ from gnn_lse.arrays import Array
 from gnn_lse.opf.approximate.kernels.limits import ANGLE, S_FROM, VM, DispatchLimits, MonitoredLimits, P, Q
 from gnn_lse.opf.approximate.kernels.shortest_step import StepProblem, dot, new_workspace, shortest_step
 from gnn_lse.powerflow.kernels.chord import factorise_own
-from gnn_lse.powerflow.kernels.flows import FlowTerms
-from gnn_lse.powerflow.kernels.layout import Inputs, System, Topology
+from gnn_lse.powerflow.kernels.flows import FlowConstants
+from gnn_lse.powerflow.kernels.layout import KernelInputs, PowerFlowSystem, TopologyArrays
 from gnn_lse.powerflow.kernels.lu import substitute_transposed
 from gnn_lse.powerflow.kernels.ports import lane_value
 from gnn_lse.simd.jit import inlined, inner, kernel
@@ -40,6 +40,8 @@ class RepairControls(NamedTuple):
 
 
 class RepairRound(NamedTuple):
+    """The scenarios of one round of repair, and how boldly it steps."""
+
     blocks: Array  # (blocks, WIDTH) scenario rows, none of which splits the grid
     phasors: Array  # (scenarios, 2 buses): their solutions
     margin: float  # p.u. to keep from each limit
@@ -59,7 +61,9 @@ def _seed_term(x: Array, lane: int, i: int, k: int, weighted: complex) -> None:
 
 
 @inlined
-def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex, x: Array, lane: int) -> None:
+def _seed_injection(
+    system: PowerFlowSystem, y: Array, v: Array, i: int, weight: complex, x: Array, lane: int
+) -> None:
     """Add the gradient of Re(weight S_i)."""
     weighted = lane_value(v, i, lane) * weight
     for entry in range(system.y_start[i], system.y_start[i + 1]):
@@ -71,8 +75,8 @@ def _seed_injection(system: System, y: Array, v: Array, i: int, weight: complex,
 
 @inlined
 def _seed(
-    system: System,
-    terms: FlowTerms,
+    system: PowerFlowSystem,
+    terms: FlowConstants,
     limits: DispatchLimits,
     y: Array,
     v: Array,
@@ -113,7 +117,7 @@ def _seed(
 
 
 @inner
-def _back_substitute(system: System, topology: Topology, x: Array) -> None:
+def _back_substitute(system: PowerFlowSystem, topology: TopologyArrays, x: Array) -> None:
     """A slack's first row is its angle, not its P: the other units on its bus move nothing in the network."""
     substitute_transposed(system.pattern, topology.factors, x)
     for i in system.gen_position:
@@ -124,15 +128,15 @@ def _back_substitute(system: System, topology: Topology, x: Array) -> None:
 class RepairWorkspace(NamedTuple):
     """Per-scenario row arrays."""
 
-    topology: Topology
+    topology: TopologyArrays
     v: Array
     x: Array
 
 
 @inner
 def _sensitivities(
-    system: System,
-    terms: FlowTerms,
+    system: PowerFlowSystem,
+    terms: FlowConstants,
     limits: DispatchLimits,
     monitored: MonitoredLimits,
     rows: Array,
@@ -160,7 +164,12 @@ def _sensitivities(
 
 @inner
 def _cost_slopes(
-    system: System, controls: RepairControls, marginal: Array, rows: Array, work: RepairWorkspace, out: Array
+    system: PowerFlowSystem,
+    controls: RepairControls,
+    marginal: Array,
+    rows: Array,
+    work: RepairWorkspace,
+    out: Array,
 ) -> None:
     """out[lane]: what a unit of each control costs, in its own generator and in those that balance."""
     topology, v, x = work
@@ -215,15 +224,16 @@ def _linearise(
 
 @kernel
 def repair(
-    system: System,
-    terms: FlowTerms,
+    system: PowerFlowSystem,
+    terms: FlowConstants,
     limits: DispatchLimits,
     controls: RepairControls,
-    inputs: Inputs,
+    inputs: KernelInputs,
     monitored: MonitoredLimits,
     job: RepairRound,
     work: RepairWorkspace,
 ) -> None:
+    """Move each scenario's controls by the shortest step that meets its linearised limits."""
     blocks, phasors, margin, pull, marginal, pg, vg = job
     n_power, gen, control_row, scale, low, high, _ = controls
     position = system.position

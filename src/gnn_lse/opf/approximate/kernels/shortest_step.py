@@ -19,6 +19,8 @@ _MOST_PINNINGS = 24
 
 
 class StepProblem(NamedTuple):
+    """Find the shortest d with low <= rows d <= high and floor <= d <= ceiling."""
+
     rows: Array  # (most rows, controls), each of unit length
     low: Array
     high: Array
@@ -27,6 +29,8 @@ class StepProblem(NamedTuple):
 
 
 class ActiveSetWorkspace(NamedTuple):
+    """The memory of the active-set method that solves a `StepProblem`."""
+
     member: Array  # the rows that bind, each as sign a d <= bound
     sign: Array
     bound: Array
@@ -45,6 +49,7 @@ _UNCLIPPED, _TARGET, _LOOSE, _PINNED = range(4)  # -A^T mu at both; 1 where not 
 
 @allocating
 def new_workspace(rows: int, controls: int) -> ActiveSetWorkspace:
+    """Allocate the memory for a problem of at most this many `rows` and `controls`."""
     each = np.empty((5, rows))
     square = np.empty((2, rows, rows))
     tables = np.empty((rows, controls)), np.empty((2, rows)), np.empty((4, controls))

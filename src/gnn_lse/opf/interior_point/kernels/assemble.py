@@ -60,7 +60,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
 from gnn_lse.simd.jit import inner
-from gnn_lse.simd.lanes import Lanes, minimum, peak, sqrt
+from gnn_lse.simd.lanes import Lanes, max_abs, minimum, sqrt
 
 
 class KKTSummary(NamedTuple):
@@ -102,7 +102,7 @@ def assemble(
         cost = cost_derivatives(layout, tables, work, degree, output)
         gap = _add_output(layout, tables, work, output, cost, initial, gap)
         total_cost = total_cost + cost[0]
-        max_marginal_cost = peak(max_marginal_cost, cost[1])
+        max_marginal_cost = max_abs(max_marginal_cost, cost[1])
     for branch in range(len(layout.near)):
         n_monitored, gap = _add_branch(
             layout, tables, settings, work, elastic, branch, n_monitored, initial, gap

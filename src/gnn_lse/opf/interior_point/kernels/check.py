@@ -35,7 +35,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
     double,
     formula,
 )
-from gnn_lse.simd.formulas import any_lane, maximum, minimum, only_if, peak, sqrt, vector, where
+from gnn_lse.simd.formulas import any_lane, max_abs, maximum, minimum, only_if, sqrt, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
 
@@ -94,7 +94,7 @@ def _add_limit(
     if penalty is not None:
         gap = gap + maximum(0.0, abs(penalty - mu) - mu_tolerance) * excess
         cost = cost + penalty * excess
-    return residuals._replace(violation=peak(residuals.violation, excess), gap=gap, cost=cost)
+    return residuals._replace(violation=max_abs(residuals.violation, excess), gap=gap, cost=cost)
 
 
 def _add_bounds(
@@ -191,7 +191,7 @@ def _add_branch(
     work.predictor.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
     work.predictor.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
     return residuals._replace(
-        violation=peak(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost
+        violation=max_abs(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost
     )
 
 
@@ -205,6 +205,6 @@ def _finish_bus(
     log_vm = work.state[4 * bus + LOG_VM]
     bounds = tables.log_vmin[bus], tables.log_vmax[bus]
     residuals = _add_bounds(residuals, log_vm, bounds, by_magnitude, tolerance, voltage_penalties(elastic))
-    gradient = peak(residuals.gradient, (1.0 - tables.angle_fixed[bus]) * by_angle / tolerance)
-    mismatch = peak(peak(residuals.mismatch, p_mismatch), q_mismatch)
+    gradient = max_abs(residuals.gradient, (1.0 - tables.angle_fixed[bus]) * by_angle / tolerance)
+    mismatch = max_abs(max_abs(residuals.mismatch, p_mismatch), q_mismatch)
     return residuals._replace(mismatch=mismatch, gradient=gradient)

@@ -30,6 +30,6 @@ MONITOR_WITHIN_ANGLE = 0.2
 MAX_INITIAL_PENALTY_SHARE = 0.5
 """An elastic limit's multiplier must stay below its penalty, and begins at no more than this share of it."""
 
-SETTINGS_CHECKSUM = 0
+SETTINGS_CHECKSUM = 165208640
 """The CRC-32 of the field names of `InteriorPointSettings`, which a test keeps up to date. Compiled kernels
 read those fields by position, so a change of their order must change a file of this folder too."""

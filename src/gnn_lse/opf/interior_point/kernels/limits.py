@@ -90,7 +90,7 @@ class InequalityLimit:
         self._rows[self._first + field] = value
 
     def monitor(self, is_near: Lanes, h: Lanes, initial: LimitInitialisation) -> None:
-        """Give it a slack and a multiplier for its value `h`, in the lanes where it `is_near` and has none."""
+        """Give it a slack and a multiplier for its value `h`, in lanes where it `is_near` and has none."""
         is_new = is_near & (self[MULTIPLIER] <= 0.0)
 
         def initialise() -> None:

@@ -275,9 +275,9 @@ def _advance_bus(
     for limit in voltage_limits(work, elastic, bus):
         limit.advance(primal, dual)
     for voltage_step in step[:2]:
-        max_step = formulas.peak(max_step, voltage_step)
+        max_step = formulas.max_abs(max_step, voltage_step)
     for price in state[2:]:
-        max_price = formulas.peak(max_price, price)
+        max_price = formulas.max_abs(max_price, price)
     return max_step, max_price
 
 
