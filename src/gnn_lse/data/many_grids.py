@@ -13,7 +13,7 @@ from gnn_lse.errors import InputError, require, require_counts
 from gnn_lse.graphs import graphs_of
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.solvers.engine import Engine
+from gnn_lse.powerflow.engine import Engine
 
 LARGE_GRID = 600  # buses
 _SCENARIOS_A_DRAW = 2  # of one grid; fewer calls make a batch cheaper to draw

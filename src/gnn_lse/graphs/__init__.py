@@ -8,6 +8,7 @@ base class. `decoupled.py` is the classical baseline. `gnn_lse.models.global_gnn
 from gnn_lse.graphs.convert import graphs_of, to_graphs
 from gnn_lse.graphs.decoupled import fast_decoupled
 from gnn_lse.graphs.laplacian import LaplacianSolve
+from gnn_lse.graphs.loss import log_balance_loss
 from gnn_lse.graphs.model import AnyGridModel
 from gnn_lse.graphs.physics import mismatch, power_balance
 from gnn_lse.graphs.voltages import no_load_start, to_phasors
@@ -17,6 +18,7 @@ __all__ = [
     "LaplacianSolve",
     "fast_decoupled",
     "graphs_of",
+    "log_balance_loss",
     "mismatch",
     "no_load_start",
     "power_balance",
