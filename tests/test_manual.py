@@ -13,7 +13,7 @@ import pytest
 from gnn_lse import __version__, load_case
 from gnn_lse.cli.main import main
 from gnn_lse.experiments import train_job
-from gnn_lse.experiments.tasks import TASKS
+from gnn_lse.tasks.registry import TASKS
 from gnn_lse.grid.scenarios import Scenarios
 
 ROOT = Path(__file__).parents[1]

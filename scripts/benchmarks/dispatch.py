@@ -20,7 +20,7 @@ from opf import by_ipopt
 
 import gnn_lse
 from gnn_lse.data.sampler import ScenarioSampler
-from gnn_lse.evaluation.table import number, percent
+from gnn_lse.evaluation.numbers import number, percent
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.opf.approximate.answer import Dispatch
 from gnn_lse.opf.approximate.pipeline import DispatchPipeline

@@ -22,13 +22,16 @@ from common import best_times, load, pglib_file, print_header, print_row
 from opf import answered
 
 import gnn_lse
-from gnn_lse.evaluation.table import number, percent
+from gnn_lse.evaluation.numbers import number, percent
 from gnn_lse.experiments.settings import grid_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.io.tables.scenarios import open_scenarios
 from gnn_lse.models.opf import OPFGNN
-from gnn_lse.tasks.opf.data import TEST, Labeller, OPFDataSettings, OPFSampler
+from gnn_lse.data.settings import TEST
+from gnn_lse.tasks.opf.data import WarmStartLabeller
+from gnn_lse.tasks.opf.data import OPFDataSettings
+from gnn_lse.tasks.opf.data import OPFSampler
 
 RUNS = Path("outputs/start-benchmark")
 MODELS = ("gnn_opf", "mlp_opf")
@@ -125,7 +128,7 @@ def labels(*_: object) -> None:
         sampler = OPFSampler(
             grid, OPFDataSettings(count, load_range=[0.85, 1.15], level_range=[0.8, 1.1], workers=1)
         )
-        labeller, scenarios = Labeller(OPFGNN(grid).layout, sampler), sampler.part(TEST, count)
+        labeller, scenarios = WarmStartLabeller(OPFGNN(grid).layout, sampler), sampler.part(TEST, count)
         print_row(case, number(count / best_times([partial(labeller.examples, scenarios)], 2)[0]))
 
 

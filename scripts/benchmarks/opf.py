@@ -16,7 +16,7 @@ import numpy as np
 from common import best_times, load, measured_command, pglib_file, phasors, print_header, print_row, recheck
 
 import gnn_lse
-from gnn_lse.evaluation.table import number
+from gnn_lse.evaluation.numbers import number
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of

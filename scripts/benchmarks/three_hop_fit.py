@@ -13,11 +13,11 @@ from scipy.sparse.csgraph import shortest_path
 from gnn_lse import load_case
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.grid import network_of
-from gnn_lse.tasks.power_flow.dataset import build_dataset
+from gnn_lse.tasks.power_flow.splits import build_splits
 
 if __name__ == "__main__":
     grid = load_case(sys.argv[1] if len(sys.argv) > 1 else "ieee33")
-    data = build_dataset(grid, DataSettings(samples=4000))
+    data = build_splits(grid, DataSettings(samples=4000))
     near = shortest_path(abs(network_of(grid).ybus()), unweighted=True) <= 3
     for unit, measure in (("p.u.", np.abs), ("degrees", lambda voltage: np.angle(voltage, deg=True))):
         errors = []

@@ -13,7 +13,8 @@ from gnn_lse.data import cache
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.tasks.power_flow import dataset
-from gnn_lse.tasks.power_flow.dataset import build_dataset, held_out
+from gnn_lse.tasks.power_flow.splits import build_splits
+from gnn_lse.tasks.power_flow.splits import sampled_test_part
 
 GRID = load_case("ieee14")
 # Generates the test part, announcing itself; then dies with a file half written, or waits for a line.
@@ -55,16 +56,16 @@ def generator(folder, mode):
 
 
 def test_the_parts_have_their_shares_and_no_common_scenario(settings):
-    data = build_dataset(GRID, settings)
+    data = build_splits(GRID, settings)
     parts = (data.train, data.val, data.test)
     assert [len(part) for part in parts] == [28, 6, 6]
     assert len(np.unique(np.vstack([part.scenarios.pd for part in parts]), axis=0)) == 40
 
 
 def test_a_second_run_solves_nothing(settings, monkeypatch):
-    first = build_dataset(GRID, settings)
+    first = build_splits(GRID, settings)
     monkeypatch.delattr(dataset, "label")
-    second = build_dataset(load_case(GRID.to_ppc()), replace(settings, batch_size=7, workers=1))
+    second = build_splits(load_case(GRID.to_ppc()), replace(settings, batch_size=7, workers=1))
     np.testing.assert_array_equal(second.train.voltage, first.train.voltage)
 
 
@@ -81,31 +82,31 @@ def test_a_second_run_solves_nothing(settings, monkeypatch):
     ids=str,
 )
 def test_other_settings_give_other_data(settings, change):
-    before, after = (build_dataset(GRID, s).train.voltage for s in (settings, replace(settings, **change)))
+    before, after = (build_splits(GRID, s).train.voltage for s in (settings, replace(settings, **change)))
     assert not np.array_equal(before, after)
 
 
 def test_an_edited_grid_gives_other_data(settings):
     ppc = GRID.to_ppc()
     ppc["branch"][0, 3] *= 1.01
-    assert not np.allclose(held_out(GRID, settings).voltage, held_out(load_case(ppc), settings).voltage)
+    assert not np.allclose(sampled_test_part(GRID, settings).voltage, sampled_test_part(load_case(ppc), settings).voltage)
 
 
 def test_training_without_labels_and_with_outages_shares_the_test_part(settings):
-    data = build_dataset(GRID, replace(settings, labels=False, outage_shares=[0, 1]))
+    data = build_splits(GRID, replace(settings, labels=False, outage_shares=[0, 1]))
     assert isinstance(data.train, Scenarios) and (data.train.outages >= 0).all()
     assert data.known is data.val
-    np.testing.assert_array_equal(data.test.voltage, held_out(GRID, settings).voltage)
+    np.testing.assert_array_equal(data.test.voltage, sampled_test_part(GRID, settings).voltage)
 
 
 @pytest.mark.parametrize(
     "damage", [lambda data: b"", lambda data: data[:-9], lambda data: data[:-9] + b"\1" * 9]
 )
 def test_a_damaged_file_is_generated_again(settings, tmp_path, caplog, damage):
-    first = held_out(GRID, settings)
+    first = sampled_test_part(GRID, settings)
     (path,) = tmp_path.glob("*.safetensors")
     path.write_bytes(damage(path.read_bytes()))
-    np.testing.assert_array_equal(held_out(GRID, settings).voltage, first.voltage)
+    np.testing.assert_array_equal(sampled_test_part(GRID, settings).voltage, first.voltage)
     assert f"{path} is truncated or damaged" in caplog.text
     assert cache.read_labelled(path) is not None
 
@@ -114,7 +115,7 @@ def test_a_killed_generation_leaves_nothing_that_looks_whole(settings, tmp_path)
     with generator(tmp_path, "die") as process:
         assert process.wait() == -signal.SIGKILL
     assert not list(tmp_path.glob("*.safetensors"))
-    assert len(held_out(GRID, settings)) == 6
+    assert len(sampled_test_part(GRID, settings)) == 6
 
 
 def test_of_two_generations_at_once_one_works_and_the_other_waits(tmp_path):
@@ -130,4 +131,4 @@ def test_of_two_generations_at_once_one_works_and_the_other_waits(tmp_path):
 def test_an_unwritable_cache_names_the_key(settings, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(InputError, match=r"data\.cache_dir"):
-        held_out(GRID, replace(settings, cache_dir=str(tmp_path / "file/cache")))
+        sampled_test_part(GRID, replace(settings, cache_dir=str(tmp_path / "file/cache")))

@@ -15,7 +15,10 @@ from gnn_lse.data.labels import LABELLERS, label_with_pypower
 from gnn_lse.data.recipes import generate_labelled
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.settings import REFINERS, Protocol, Refinement, Settings
+from gnn_lse.evaluation.settings import REFINERS
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.settings import RefineSettings
+from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
 from gnn_lse.models.gnn import EdgeGNN
@@ -23,9 +26,10 @@ from gnn_lse.models.physics import Physics
 from gnn_lse.models.pyg import PyGNetwork
 from gnn_lse.models.unrolled import UnrolledGNN
 from gnn_lse.powerflow.refine import Refiner
-from gnn_lse.tasks.power_flow.dataset import build_dataset
-from gnn_lse.tasks.power_flow.methods import Methods
-from gnn_lse.tasks.power_flow.metrics import errors, summary
+from gnn_lse.tasks.power_flow.splits import build_splits
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
+from gnn_lse.tasks.power_flow.scoring.metrics import summarise_errors
 
 DATA = Path(__file__).parents[1] / "data"
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10)
@@ -82,7 +86,7 @@ def test_labels_are_runpfs_on_the_edited_case(case, labeller):
 def test_both_labellers_make_the_same_data_in_files_of_their_own(case, tmp_path):
     settings = DataSettings(60, cache_dir=str(tmp_path))
     theirs, ours = (
-        build_dataset(load_case(case), replace(settings, labeller=name)).train for name in LABELLERS
+        build_splits(load_case(case), replace(settings, labeller=name)).train for name in LABELLERS
     )
     np.testing.assert_array_equal(ours.scenarios.pd, theirs.scenarios.pd)
     assert 0 < abs(ours.voltage - theirs.voltage).max() < 1e-7
@@ -138,7 +142,7 @@ def test_mismatches_are_those_of_the_edited_case(varied):
     )
     np.testing.assert_allclose(mismatch(network, labelled.scenarios, off), expected, atol=1e-12)
     np.testing.assert_allclose(Physics(network).mismatch(torch.tensor(off), batch), expected, atol=1e-12)
-    balance = summary(errors(network, labelled.scenarios, off, labelled.voltage))["power_balance"]
+    balance = summarise_errors(scenario_errors(network, labelled.scenarios, off, labelled.voltage))["power_balance"]
     assert balance == pytest.approx(np.sqrt(expected.real**2 + expected.imag**2).mean())
 
 
@@ -157,8 +161,8 @@ def test_starts_and_lse_are_those_of_the_edited_case(varied):
 
 def test_every_converging_method_reaches_the_labels(varied):
     grid, labelled, _ = varied
-    settings = Settings(Refinement(list(REFINERS), 3, None, 100, 20), Protocol(["test"], 1, 8, 0, 1))
-    outcomes = Methods(grid, UnrolledGNN(grid), labelled.voltage, settings).run(labelled)
+    settings = ScoringSettings(RefineSettings(list(REFINERS), 3, None, 100, 20), EvaluationSettings(["test"], 1, 8, 0, 1))
+    outcomes = MethodComparison(grid, UnrolledGNN(grid), labelled.voltage, settings).run(labelled)
     for name in ("model+chord", "model+nr", "base+chord", "solver", "flat+nr", "nr", "fdpf"):
         assert outcomes[name].row["within_tol"] == 1 and outcomes[name].errors.phasor.max() < 1e-6, name
 

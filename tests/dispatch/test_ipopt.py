@@ -25,7 +25,8 @@ from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.record import DispatchFields
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss
+from gnn_lse.tasks.dispatch.loss import DispatchLossSettings
 from gnn_lse.workers import map_in_processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
@@ -69,7 +70,7 @@ def test_the_repairs_and_the_losss_limits_are_those_of_record(grid):
     assert_allclose(by_pypower, worst, atol=2e-8)
 
     found["from_rating"] = np.maximum(found["from_rating"], found.pop("to_rating"))
-    loss = DispatchLoss(PenaltySettings(1.0, 1.0, 1e-12), model).measure(model, LoadBatch.of(scenarios))
+    loss = DispatchLoss(DispatchLossSettings(1.0, 1.0, 1e-12), model).measure(model, LoadBatch.of(scenarios))
     assert loss["violation"].item() == pytest.approx(
         sum(each.sum() for each in found.values()) / 12, rel=1e-4
     )

@@ -16,7 +16,8 @@ from gnn_lse.models.file import save_model
 from gnn_lse.opf.approximate.kernels.shortest_step import StepProblem, new_workspace, shortest_step
 from gnn_lse.opf.approximate.policy import DispatchPolicy
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.tasks.dispatch.loss import DispatchLoss, PenaltySettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss
+from gnn_lse.tasks.dispatch.loss import DispatchLossSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 
@@ -95,7 +96,7 @@ def test_the_losss_gradient_where_no_control_is_at_a_bound(grid):
     linearised, batch = model.linearised, LoadBatch.of(some_scenarios(grid, 4))
     linearised.unit_limits = linearised.unit_limits[0] - 9, linearised.unit_limits[1] + 9
     linearised.held_limits = linearised.held_limits[0] - 0.5, linearised.held_limits[1] + 0.5
-    loss, bias = DispatchLoss(PenaltySettings(3.0, 10.0, 0.01), model), model.weights["last_bias"]
+    loss, bias = DispatchLoss(DispatchLossSettings(3.0, 10.0, 0.01), model), model.weights["last_bias"]
     bias.data += torch.randn_like(bias) * 0.5
 
     def total():

@@ -11,17 +11,22 @@ from gnn_lse import load_case
 from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation import timing
-from gnn_lse.evaluation.details import examples, history, quantiles
-from gnn_lse.evaluation.settings import REFINERS, Protocol, Refinement, Settings
+from gnn_lse.tasks.power_flow.scoring.details import examples
+from gnn_lse.evaluation.scores import loss_history
+from gnn_lse.tasks.power_flow.scoring.details import quantiles
+from gnn_lse.evaluation.settings import REFINERS
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.settings import RefineSettings
+from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.tasks.power_flow.methods import Methods
-from gnn_lse.tasks.power_flow.suites import build_suite, near_collapse
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
+from gnn_lse.tasks.power_flow.scoring.suites import build_suite, near_collapse
 
 GRID = load_case("ieee14")
 DATA = DataSettings(100, load_range=[0.5, 1.5])
-PROTOCOL = Protocol(["test"], scenarios=6, pypower_scenarios=3, seed=0, threads=1)
-SETTINGS = Settings(Refinement(list(REFINERS), 3, None, 100, 20), PROTOCOL)
+PROTOCOL = EvaluationSettings(["test"], scenarios=6, pypower_scenarios=3, seed=0, threads=1)
+SETTINGS = ScoringSettings(RefineSettings(list(REFINERS), 3, None, 100, 20), PROTOCOL)
 CASES = Path(__file__).parents[1] / "data" / "cases"
 
 
@@ -49,7 +54,7 @@ def suite(name, grid=GRID, **protocol):
 
 
 def rows(model, labelled, grid=GRID, settings=SETTINGS):
-    outcomes = Methods(grid, model, labelled.voltage, settings).run(labelled)
+    outcomes = MethodComparison(grid, model, labelled.voltage, settings).run(labelled)
     return {name: outcome.row for name, outcome in outcomes.items()}
 
 
@@ -127,14 +132,14 @@ def test_a_model_with_steps_meets_the_same_steps_unlearned():
 
 
 def test_the_opening_lse_pass_counts_as_an_iteration():
-    one_step = replace(SETTINGS, refine=Refinement(["chord"], 3, None, 1, 20))
+    one_step = replace(SETTINGS, refine=RefineSettings(["chord"], 3, None, 1, 20))
     table = rows(Constant(), suite("heavy").labelled, settings=one_step)
     assert (table["model+chord"]["iterations"], table["base+chord"]["iterations"]) == (2, 1)
 
 
 def test_a_nan_prediction_is_counted_and_the_figures_survive_it():
     labelled = suite("heavy").labelled
-    methods = Methods(GRID, Constant(labelled.scenarios.pd.sum(axis=1)[:2]), labelled.voltage, SETTINGS)
+    methods = MethodComparison(GRID, Constant(labelled.scenarios.pd.sum(axis=1)[:2]), labelled.voltage, SETTINGS)
     outcomes = methods.run(labelled)
     assert outcomes["model"].row["failed"] == outcomes["model+nr"].row["failed"] == 2
     assert outcomes["model+nr"].row["within_tol"] == pytest.approx(4 / 6)
@@ -162,4 +167,4 @@ def test_history_joins_the_logs_of_a_resumed_run(tmp_path):
     for version, text in logs.items():
         (tmp_path / f"csv/version_{version}").mkdir(parents=True)
         (tmp_path / f"csv/version_{version}/metrics.csv").write_text(text)
-    assert history(tmp_path) == {"val/data": [[0, 4], [1, 2], [2, 1]], "weight/pq": [[2, 0.5]]}
+    assert loss_history(tmp_path) == {"val/data": [[0, 4], [1, 2], [2, 1]], "weight/pq": [[2, 0.5]]}

@@ -7,7 +7,7 @@ import pytest
 
 from gnn_lse import InputError
 from gnn_lse.evaluation.stored import read_details, read_metrics, write_results
-from gnn_lse.evaluation.table import printed
+from gnn_lse.report.runs.terminal import results_text
 
 RELEASED = Path(__file__).parents[1] / "data" / "results-v1"
 
@@ -16,7 +16,7 @@ def test_the_released_files_open():
     metrics = read_metrics(RELEASED / "metrics.json")
     assert [metrics[key] for key in ("format", "case", "model", "seed")] == [1, "ieee33", "gnn_pinn", 42]
     assert metrics["suites"]["test"]["dc"]["va_mae_deg"] == pytest.approx(1.27, abs=0.005)
-    text = printed(metrics)
+    text = results_text(metrics)
     assert "dc 0.0504 1.27 0.0659 0.0792 0%" in " ".join(text.split())
     assert "Budget: smoke, 200 samples" in text and "budget=paper" in text and "radial" in text
     assert len(read_details(RELEASED / "details.json")["examples"]["test"]["worst"]["vm"]["model"]) == 33

@@ -27,7 +27,11 @@ from gnn_lse.models.opf import OPFGNN, OPFMLP
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.warm_start.kernels import features
-from gnn_lse.tasks.opf.data import TEST, TRAINING, Labeller, OPFDataSettings, OPFSampler
+from gnn_lse.data.settings import TEST
+from gnn_lse.data.settings import TRAINING
+from gnn_lse.tasks.opf.data import WarmStartLabeller
+from gnn_lse.tasks.opf.data import OPFDataSettings
+from gnn_lse.tasks.opf.data import OPFSampler
 from gnn_lse.training.module import TrainingModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
@@ -95,7 +99,7 @@ def test_the_compiled_models_give_what_torch_gives(tmp_path, kind, settings):
     torch.manual_seed(0)
     model, scenarios = kind(GRID, **settings), Scenarios.of(GRID, **mixed(19))
     layout, data = model.layout, OPFDataSettings(200, level_range=[0.6, 0.9], load_range=[0.9, 1.1])
-    model.prepare(constants := Labeller(layout, OPFSampler(GRID, data)).constants)
+    model.prepare(constants := WarmStartLabeller(layout, OPFSampler(GRID, data)).constants)
     batch = layout.program.batch(data_of(layout.problem, scenarios), np.arange(19))
     read, hints = layout.features(layout.reader(constants), batch)
     with torch.no_grad():

@@ -24,7 +24,7 @@ from gnn_lse.dispatch.exact.causes import KINDS
 import gnn_lse
 from gnn_lse.cli.main import main
 from gnn_lse.dispatch.opf import OptimalDispatch
-from gnn_lse.experiments.tasks import TASKS
+from gnn_lse.tasks.registry import TASKS
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.first_reading import fingerprint, full_fingerprint
 from gnn_lse.grid.grid import network_digest

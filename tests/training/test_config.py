@@ -8,8 +8,12 @@ from hydra import compose, initialize_config_dir
 from gnn_lse import InputError
 from gnn_lse.experiments.hydra_app import CONFIG_DIR, job_folder
 from gnn_lse.experiments.scoring import evaluation_settings
-from gnn_lse.experiments.settings import dotted, grid_of, model_of, plan_of, resolved
-from gnn_lse.experiments.tasks import task_of
+from gnn_lse.experiments.settings import dotted
+from gnn_lse.experiments.settings import grid_of
+from gnn_lse.experiments.settings import model_of
+from gnn_lse.experiments.settings import fit_settings_of
+from gnn_lse.experiments.settings import resolved
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIG_DIR.glob("*/*.yaml"))
@@ -51,8 +55,8 @@ def test_every_choice_composes_into_a_job_that_passes_its_checks(choice):
     config = resolved(cfg)
     evaluation_settings(cfg)
     grid = grid_of(config)
-    plan_of(config, grid).check()
-    task_of(config).check(plan_of(config, grid), model_of(config, grid))
+    fit_settings_of(config, grid).check()
+    task_of(config).check(fit_settings_of(config, grid), model_of(config, grid))
     group, name = choice.split("=")
     if group in ("case", "model"):
         assert config[group]["name"] == name
@@ -158,7 +162,7 @@ def test_a_bad_setting_is_refused_before_any_work(train, tmp_path, capsys, overr
 def test_a_starting_weight_above_the_cap_is_refused():
     config = resolved(composed("loss.weights.pq=2"))
     with pytest.raises(InputError, match=r"loss\.max_weight"):
-        plan_of(config, grid_of(config))
+        fit_settings_of(config, grid_of(config))
 
 
 def test_job_folders_are_plain_distinct_and_free_of_order():

@@ -13,7 +13,7 @@ from gnn_lse.errors import InputError, require, require_counts
 from gnn_lse.graphs import graphs_of
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.powerflow.engine import Engine
+from gnn_lse.powerflow.engine import PowerFlowEngine
 
 LARGE_GRID = 600  # buses
 _SCENARIOS_A_DRAW = 2  # of one grid; fewer calls make a batch cheaper to draw
@@ -83,7 +83,7 @@ def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None
     Returns:
         The ranges to use, or None if not even the case has a solution. They depend on no seed.
     """
-    engine = Engine(grid, threads=1)
+    engine = PowerFlowEngine(grid, threads=1)
     intact = replace(ranges, outage_shares=(1.0,))
     for widest in (ranges, intact):
         for width in _WIDTHS:
@@ -105,7 +105,7 @@ def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None
     return None
 
 
-def _mostly_solved(engine: Engine, trials: Scenarios) -> bool:
+def _mostly_solved(engine: PowerFlowEngine, trials: Scenarios) -> bool:
     """A few at a time, because a scenario with no solution is slow to give up on."""
     failures = 0
     for first in range(0, _TRIALS, 8):

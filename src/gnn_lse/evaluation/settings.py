@@ -10,7 +10,7 @@ SUITES = ("test", "heavy", "n1", "n2", "collapse")
 
 
 @dataclass
-class Refinement:
+class RefineSettings:
     """The `refine.*` keys."""
 
     methods: list[str]
@@ -27,7 +27,7 @@ class Refinement:
 
 
 @dataclass
-class Protocol:
+class EvaluationSettings:
     """The `evaluation.*` keys."""
 
     suites: list[str]
@@ -44,9 +44,9 @@ class Protocol:
 
 
 @dataclass(frozen=True)
-class Settings:
-    refine: Refinement
-    evaluation: Protocol
+class ScoringSettings:
+    refine: RefineSettings
+    evaluation: EvaluationSettings
 
 
 def _names(key: str, given: list[str], known: tuple[str, ...]) -> list[str]:

@@ -15,7 +15,8 @@ DETAILS = "details.json"
 ERROR = "error.txt"  # in their place, why the job stopped
 MODEL = MODEL_FILE_NAME  # beside them in a training run
 
-POWER_FLOW, DISPATCH, OPF = "power_flow", "dispatch", "opf"  # tasks
+DEFAULT_TASK = "power_flow"  # of a run that names none, as those of the first release do
+TASK_NAMES = (DEFAULT_TASK, "dispatch", "opf")  # each is a folder of `gnn_lse.tasks`
 
 Document = dict[str, Any]
 
@@ -47,10 +48,11 @@ def read_metrics(path: Path) -> Document:
     metrics = _read(path, _METRICS_KEYS)
     sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
     if not (
-        task_in(metrics) in (POWER_FLOW, DISPATCH, OPF)
+        task_in(metrics) in TASK_NAMES
         and _is_row(metrics["training"])
         and isinstance(metrics.get("defaults", {}), dict)
         and all(isinstance(size, int) for size in sizes)
+        and _describes_grids(metrics.get("suite_grids", {}))
         and all(isinstance(note, str) for note in metrics["notes"].values())
     ):
         raise InputError(f"{path}: its description of the run is damaged.")
@@ -61,7 +63,7 @@ def read_metrics(path: Path) -> Document:
 
 
 def task_in(metrics: Document) -> str:
-    return str(metrics.get("task", POWER_FLOW))
+    return str(metrics.get("task", DEFAULT_TASK))
 
 
 def read_details(path: Path) -> Document:
@@ -80,6 +82,15 @@ def _read(path: Path, keys: dict[str, type]) -> Document:
         if not isinstance(document.get(key), kind):
             raise InputError(f"{path}: {key!r} is missing or damaged.")
     return dict(document)
+
+
+def _describes_grids(suite_grids: object) -> bool:
+    kinds = {"name": str, "buses": int, "seen": bool}
+    return isinstance(suite_grids, dict) and all(
+        isinstance(grid, dict) and isinstance(grid.get(key), kind)
+        for grid in suite_grids.values()
+        for key, kind in kinds.items()
+    )
 
 
 def _is_row(row: object) -> bool:

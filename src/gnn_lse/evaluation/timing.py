@@ -1,46 +1,51 @@
-"""Time one stage of a method, batched and one scenario at a time."""
+"""Timing methods side by side."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from statistics import median
+from collections.abc import Callable, Sequence
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
-from gnn_lse.arrays import Array
-from gnn_lse.grid.scenarios import Scenarios
-
-# (scenarios, the previous stage's voltages) -> (voltages or a `Result`, iterations or None)
-Stage = Callable[[Scenarios, Array | None], tuple[Any, Array | None]]
-
-_ENOUGH_SECONDS = 0.02  # a stage is repeated until it has run this long,
-_MOST_RUNS = 15  # or this often
+_MOST_RUNS = 15
 
 
-@dataclass(frozen=True)
-class Timed:
-    voltage: Any
-    iterations: Array | None
-    batched: float  # seconds per scenario, in the fastest run over the whole suite
-    single: float  # median seconds for a call with one scenario
+class Timing(NamedTuple):
+    """What a method returned, and the seconds that its fastest run took."""
+
+    result: Any
+    seconds: float
 
 
-def timed(stage: Stage, scenarios: Scenarios, start: Array | None = None) -> Timed:
-    def run(rows: slice) -> tuple[float, tuple[Array, Array | None]]:
-        arguments = scenarios[rows], None if start is None else start[rows].copy()
+def timed(
+    methods: Sequence[Callable[..., Any]],
+    arguments: Callable[[], tuple[Any, ...]],
+    enough_seconds: float = 0.02,
+    warm_up: bool = True,
+) -> list[Timing]:
+    """Time each of the `methods`. They take turns, so that all meet the same load on the machine.
+
+    Args:
+        methods: What to time.
+        arguments: Returns the arguments of one call. This is not timed.
+        enough_seconds: The methods are repeated until each has run this long on average, or 15 times.
+        warm_up: Whether each method first runs once without being timed, to compile and factorise.
+    """
+
+    def run(method: Callable[..., Any]) -> Timing:
+        given = arguments()
         began = perf_counter()
-        result = stage(*arguments)
-        return perf_counter() - began, result
+        result = method(*given)
+        return Timing(result, perf_counter() - began)
 
-    run(slice(None))  # compiles and factorises; a part of the suite might take other paths
-    batched: list[float] = []
-    while len(batched) < _MOST_RUNS and sum(batched) < _ENOUGH_SECONDS:
-        seconds, (voltage, iterations) = run(slice(None))
-        batched.append(seconds)
-
-    run(slice(1))
-    single: list[float] = []
-    for row in range(min(len(scenarios), _MOST_RUNS)):
-        single.append(run(slice(row, row + 1))[0])
-        if row >= 2 and sum(single) >= _ENOUGH_SECONDS:
+    if warm_up:
+        for method in methods:
+            run(method)
+    fastest = [run(method) for method in methods]
+    spent = sum(timing.seconds for timing in fastest)
+    for _ in range(_MOST_RUNS - 1):
+        if spent >= enough_seconds * len(methods):
             break
-    return Timed(voltage, iterations, min(batched) / len(scenarios), median(single))
+        for index, method in enumerate(methods):
+            timing = run(method)
+            spent += timing.seconds
+            if timing.seconds < fastest[index].seconds:
+                fastest[index] = timing
+    return fastest

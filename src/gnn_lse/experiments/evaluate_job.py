@@ -11,7 +11,7 @@ from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.stored import ERROR, MODEL
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.experiments.settings import Config, absolute, grid_of_run, section
-from gnn_lse.experiments.tasks import task_of
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile

@@ -9,12 +9,14 @@ from omegaconf import DictConfig
 
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.run import store_scores
-from gnn_lse.evaluation.settings import Protocol, Refinement, Settings
+from gnn_lse.evaluation.scores import store_scores
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.settings import RefineSettings
+from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.evaluation.stored import ERROR, METRICS
-from gnn_lse.evaluation.table import printed
+from gnn_lse.report.runs.terminal import results_text
 from gnn_lse.experiments.settings import Config, defaults, identity, section
-from gnn_lse.experiments.tasks import task_of
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import ModelFile
@@ -37,17 +39,17 @@ def recording_failure(folder: Path) -> Iterator[None]:
         raise
 
 
-def evaluation_settings(cfg: DictConfig) -> Settings:
+def evaluation_settings(cfg: DictConfig) -> ScoringSettings:
     config = plain(cfg)
     # One name needs no brackets, so that `evaluation.suites=heavy,n1` can be swept.
     for group, key in (("refine", "methods"), ("evaluation", "suites")):
         if isinstance(config[group], dict) and isinstance(config[group].get(key), str):
             config[group][key] = [config[group][key]]
-    return Settings(section(config, "refine", Refinement), section(config, "evaluation", Protocol))
+    return ScoringSettings(section(config, "refine", RefineSettings), section(config, "evaluation", EvaluationSettings))
 
 
 def score(
-    settings: Settings,
+    settings: ScoringSettings,
     model_file: Path,
     folder: Path,
     grid: Grid,
@@ -64,5 +66,5 @@ def score(
     scores = task.scores(settings, model_file, grid, data)
     unstated = defaults(task, MODEL_CLASSES[stored.architecture])
     metrics = store_scores(scores, settings, model_file, trained_with, unstated, folder, grid)
-    print(f"\n{printed(metrics)}\nResults are in {folder}", flush=True)
+    print(f"\n{results_text(metrics)}\nResults are in {folder}", flush=True)
     track_results(folder, model_file)

@@ -15,10 +15,11 @@ from omegaconf.errors import OmegaConfBaseException
 
 from gnn_lse.data.scenario_table import is_scenario_table, read_scenario_table
 from gnn_lse.errors import InputError, require, suggestion
-from gnn_lse.evaluation.settings import Protocol, Refinement
-from gnn_lse.evaluation.stored import POWER_FLOW
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.settings import RefineSettings
+from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.experiments.hydra_app import is_operational
-from gnn_lse.experiments.tasks import Task, task_of
+from gnn_lse.tasks.registry import Task, task_of
 from gnn_lse.grid.first_reading import grid_for_stored_run, without_voltage_devices
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
@@ -39,7 +40,7 @@ def resolved(cfg: DictConfig) -> Config:
     for key in sorted(OmegaConf.missing_keys(cfg)):
         raise InputError(f"{key} needs a value: add {key}=... to the command.")
     config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
-    config.setdefault("task", POWER_FLOW)
+    config.setdefault("task", DEFAULT_TASK)
     _refuse_unknown("", config, (*_TRAINING_KEYS, *_OTHER_KEYS))
     for key in (*_TRAINING_KEYS, *_OTHER_KEYS):
         require(key in config, key, "nothing", "set")
@@ -72,7 +73,7 @@ def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
     grid = grid_for_stored_run(grid_of(config), stored_fingerprint)
     data = config["data"]
     dispatched = isinstance(data, dict) and data.get("dispatch") == "opf"
-    if config.get("task", POWER_FLOW) == POWER_FLOW and not dispatched:  # a first reading has no costs
+    if config.get("task", DEFAULT_TASK) == DEFAULT_TASK and not dispatched:  # a first reading has no costs
         grid = without_voltage_devices(grid)
     refuse_voltage_devices(grid, "training")
     return grid
@@ -95,7 +96,7 @@ def section(config: Config, name: str, kind: type[T]) -> T:
     return cast(T, OmegaConf.to_object(typed))
 
 
-def plan_of(config: Config, grid: Grid) -> FitSettings:
+def fit_settings_of(config: Config, grid: Grid) -> FitSettings:
     seed = config["seed"]
     task = task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
@@ -150,13 +151,13 @@ def defaults(task: Task, model: type) -> dict[str, Any]:
     So a new key needs a default, in its dataclass or its model's signature, that keeps the old behaviour.
     """
     found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
-    found |= {"task": POWER_FLOW} | {f"model.{key}": value for key, value in ADDED_SETTING_DEFAULTS.items()}
+    found |= {"task": DEFAULT_TASK} | {f"model.{key}": value for key, value in ADDED_SETTING_DEFAULTS.items()}
     sections: dict[str, Any] = {
         "data": task.data_kind,
         "loss": task.loss_kind,
         "optimizer": OptimizerSettings,
     }
-    sections |= {"refine": Refinement, "evaluation": Protocol}
+    sections |= {"refine": RefineSettings, "evaluation": EvaluationSettings}
     for name, kind in sections.items():
         for field in fields(kind):
             value = field.default if field.default_factory is MISSING else field.default_factory()

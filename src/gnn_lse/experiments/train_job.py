@@ -13,17 +13,15 @@ from omegaconf import DictConfig, OmegaConf
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL, read_details, read_metrics
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import (
-    Config,
-    defaults,
-    dotted,
-    grid_of_run,
-    identity,
-    model_of,
-    plan_of,
-    resolved,
-)
-from gnn_lse.experiments.tasks import task_of
+from gnn_lse.experiments.settings import Config
+from gnn_lse.experiments.settings import defaults
+from gnn_lse.experiments.settings import dotted
+from gnn_lse.experiments.settings import grid_of_run
+from gnn_lse.experiments.settings import identity
+from gnn_lse.experiments.settings import model_of
+from gnn_lse.experiments.settings import fit_settings_of
+from gnn_lse.experiments.settings import resolved
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.experiments.tracking import logger_settings, tracked
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
@@ -67,7 +65,7 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     grid = grid_of_run(config, begun.get("grid"))
     task = task_of(config)
     model = model_of(config, grid)
-    plan = plan_of(config, grid)
+    plan = fit_settings_of(config, grid)
     plan.check()
     task.check(plan, model)
 

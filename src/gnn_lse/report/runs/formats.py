@@ -17,7 +17,7 @@ _LATEX = {
 
 
 @dataclass(frozen=True)
-class Table:
+class ReportTable:
     name: str  # of its files
     title: str
     header: list[str]
@@ -26,7 +26,7 @@ class Table:
     notes: list[str] = field(default_factory=list)
 
 
-def markdown(table: Table) -> str:
+def markdown(table: ReportTable) -> str:
     def escape(text: str) -> str:
         # An underscore inside a word, and < before a digit, have no meaning in Markdown.
         special = r"[\\`*\[\]|&$~]|<(?!\d)|(?<![^\W_])_|_(?![^\W_])"
@@ -41,7 +41,7 @@ def markdown(table: Table) -> str:
     return "\n\n".join([*parts, *map(escape, table.notes)]) + "\n"
 
 
-def latex(table: Table) -> str:
+def latex(table: ReportTable) -> str:
     def escape(text: str) -> str:
         return "".join(_LATEX.get(character, character) for character in text)
 

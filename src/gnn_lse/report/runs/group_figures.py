@@ -20,13 +20,13 @@ from gnn_lse.report.drawing import (
     panels,
     picture,
 )
-from gnn_lse.report.runs.groups import Group
+from gnn_lse.report.runs.groups import RunGroup
 
 _CURVES = {"train/": "training loss", "val/": "validation loss", "weight/": "weights of the physics terms"}
 _COST = "cost over the base case's"  # it moves by a few percent, which a logarithmic axis would hide
 
 
-def run_figures(group: Group) -> list[Picture]:
+def run_figures(group: RunGroup) -> list[Picture]:
     runs = [(run.metrics["seed"], run.details) for run in group.runs if run.details]
     if not runs:
         return []

@@ -22,7 +22,7 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Problem:
+class RunProblem:
     folder: Path
     state: str
     cause: str
@@ -44,7 +44,7 @@ class Spread:
 
 
 @dataclass
-class Group:
+class RunGroup:
     """Runs with equal settings, one for each seed, in order of seed."""
 
     runs: list[Run]
@@ -78,7 +78,7 @@ class Group:
         return int(sum(value or 0 for value in self.values(suite, method, metric)))
 
 
-def collect(folders: Iterable[Path]) -> tuple[list[Group], list[Problem]]:
+def collect(folders: Iterable[Path]) -> tuple[list[RunGroup], list[RunProblem]]:
     """Every run at or under the folders lands in a group, among the problems, or both."""
     runs = []
     problems = []
@@ -126,8 +126,8 @@ def _text(path: Path) -> str:
         return ""
 
 
-def _problem(folder: Path, state: str, cause: str) -> Problem:
-    return Problem(folder, state, cause.replace(f"{folder}{os.sep}", ""), " ".join(_overrides(folder)))
+def _problem(folder: Path, state: str, cause: str) -> RunProblem:
+    return RunProblem(folder, state, cause.replace(f"{folder}{os.sep}", ""), " ".join(_overrides(folder)))
 
 
 def _overrides(folder: Path) -> list[str]:
@@ -135,10 +135,10 @@ def _overrides(folder: Path) -> list[str]:
     return [line[2:] for line in listed if line.startswith("- ")]
 
 
-def _variant(group: Group, rivals: list[Group]) -> str:
+def _variant(group: RunGroup, rivals: list[RunGroup]) -> str:
     """An experiment's name stands for the keys that it sets."""
 
-    def typed(each: Group) -> dict[str, str]:
+    def typed(each: RunGroup) -> dict[str, str]:
         return dict(item.lstrip("+").partition("=")[::2] for item in _overrides(each.runs[0].folder))
 
     own = _identity(group.metrics)
@@ -175,14 +175,14 @@ def _identity(metrics: Document) -> dict[str, str]:
     return {key: value if isinstance(value, str) else json.dumps(value) for key, value in whole.items()}
 
 
-def _grouped(runs: list[Run], problems: list[Problem]) -> list[Group]:
+def _grouped(runs: list[Run], problems: list[RunProblem]) -> list[RunGroup]:
     alike: dict[str, dict[int, Run]] = defaultdict(dict)
     for run in sorted(runs, key=lambda run: run.metrics["finished"], reverse=True):
         seeds = alike[json.dumps(_identity(run.metrics), sort_keys=True)]
         newest = seeds.setdefault(run.metrics["seed"], run)
         if newest is not run:
             problems.append(_problem(run.folder, "superseded", f"{newest.folder} repeats it and is newer"))
-    groups = [Group([seeds[seed] for seed in sorted(seeds)]) for _, seeds in sorted(alike.items())]
+    groups = [RunGroup([seeds[seed] for seed in sorted(seeds)]) for _, seeds in sorted(alike.items())]
 
     for group in groups:
         rivals = [each for each in groups if each.metrics["model"] == group.metrics["model"]]

@@ -5,39 +5,43 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from gnn_lse.errors import InputError
-from gnn_lse.evaluation.stored import POWER_FLOW
+from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.files import atomic_path
 from gnn_lse.report.drawing import Picture
-from gnn_lse.report.runs.comparison_figures import against_time, time_against_size
-from gnn_lse.report.runs.formats import Table, latex, markdown
+from gnn_lse.tasks.power_flow.report.figures import against_time, time_against_size
+from gnn_lse.report.runs.formats import ReportTable
+from gnn_lse.report.runs.formats import latex
+from gnn_lse.report.runs.formats import markdown
 from gnn_lse.report.runs.group_figures import run_figures
-from gnn_lse.report.runs.groups import Group, Problem, collect, slug
+from gnn_lse.report.runs.groups import RunGroup
+from gnn_lse.report.runs.groups import RunProblem
+from gnn_lse.report.runs.groups import collect
+from gnn_lse.report.runs.groups import slug
 from gnn_lse.report.runs.results_csv import results_csv
-from gnn_lse.report.runs.tables import (
-    headline_table,
-    outlier_table,
-    paper_table,
-    run_table,
-    suite_notes,
-    suite_table,
-    suites_of,
-)
+from gnn_lse.report.runs.tables import headline_table
+from gnn_lse.report.runs.tables import outlier_table
+from gnn_lse.tasks.power_flow.report.tables import paper_table
+from gnn_lse.report.runs.tables import run_table
+from gnn_lse.report.runs.tables import suite_notes
+from gnn_lse.report.runs.tables import suite_table
+from gnn_lse.report.runs.tables import suites_of
+from gnn_lse.report.runs.task_report import report_of
 from gnn_lse.report.templates import rendered
 
 
 @dataclass(frozen=True)
-class Section:
+class CaseSection:
     """Everything about one case and task."""
 
     name: str
     case: str
-    tables: list[Table]
+    tables: list[ReportTable]
     absent: list[str]  # why a suite has no table
     pictures: list[Picture]
-    groups: list[tuple[Group, list[Picture]]]
+    groups: list[tuple[RunGroup, list[Picture]]]
 
 
-def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
+def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]:
     """Report on every run under `folders`, into the first of them."""
     groups, problems = collect(folders)
     if not groups and not problems:
@@ -46,23 +50,28 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
 
     by_case = defaultdict(list)
     for group in groups:
-        by_case[group.case + ("" if group.task == POWER_FLOW else f", {group.task}")].append(group)
+        by_case[group.case + ("" if group.task == DEFAULT_TASK else f", {group.task}")].append(group)
     taken: set[str] = set()
     sections = [_section(slug(case, taken), case, members, problems) for case, members in by_case.items()]
     runs = run_table(groups) if groups else None
     troubles = _problem_table(problems)
     headline = headline_table(groups)
-    scaling = time_against_size(groups)
+    opening: list[Picture] = []
+    overview: list[Picture] = []
+    for task in dict.fromkeys(group.task for group in groups):
+        members = [group for group in groups if group.task == task]
+        opening += filter(None, (draw(members) for draw in report_of(task).opening_figures))
+        overview += filter(None, (draw(members) for draw in report_of(task).overview_figures))
 
     files: dict[str, str | bytes] = {}
     tables = [headline, troubles, runs, *(table for section in sections for table in section.tables)]
     for table in filter(None, tables):
         files[f"report-files/tables/{table.name}.md"] = markdown(table)
         files[f"report-files/tables/{table.name}.tex"] = latex(table)
-    pictures = [scaling]
+    pictures = opening + overview
     for section in sections:
         pictures += [*section.pictures, *(picture for _, own in section.groups for picture in own)]
-    for picture in filter(None, pictures):
+    for picture in pictures:
         files[f"report-files/figures/{picture.name}.png"] = picture.png
         files[f"report-files/figures/{picture.name}.pdf"] = picture.pdf
     files["results.csv"] = results_csv(groups)
@@ -72,7 +81,8 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
         sections=sections,
         runs=runs,
         problems=troubles,
-        scaling=scaling,
+        opening=opening,
+        overview=overview,
     )
 
     for name, content in files.items():
@@ -84,29 +94,31 @@ def write_report(folders: list[Path]) -> tuple[list[Group], list[Problem]]:
     return groups, problems
 
 
-def _section(name: str, title: str, groups: list[Group], problems: list[Problem]) -> Section:
+def _section(name: str, title: str, groups: list[RunGroup], problems: list[RunProblem]) -> CaseSection:
     suites = suites_of(groups)
-    tables = [paper_table(name, groups), *(suite_table(name, groups, suite) for suite in suites)]
+    report = report_of(groups[0].task)
+    tables = [build(name, groups) for build in report.opening_tables]
+    tables += [suite_table(name, groups, suite) for suite in suites]
     pictures = []
     if suites:
-        tables.append(outlier_table(name, groups) if groups[0].task == POWER_FLOW else None)
-        pictures.append(against_time(name, groups))
+        tables += [build(name, groups) for build in report.closing_tables]
+        pictures.append(report.against_time(name, groups))
     asked = dict.fromkeys(suite for group in groups for suite in group.metrics["notes"])
     absent = [note for suite in asked if suite not in suites for note in suite_notes(groups, suite)]
     own = [(group, _figures(group, problems)) for group in groups]
-    return Section(name, title, list(filter(None, tables)), absent, pictures, own)
+    return CaseSection(name, title, list(filter(None, tables)), absent, pictures, own)
 
 
-def _figures(group: Group, problems: list[Problem]) -> list[Picture]:
+def _figures(group: RunGroup, problems: list[RunProblem]) -> list[Picture]:
     try:
         return run_figures(group)
     except (AttributeError, KeyError, TypeError, ValueError) as error:
         cause = f"a details.json of this run or its other seeds is damaged ({error!r})"
-        problems.append(Problem(group.runs[0].folder, "no figures", cause, ""))
+        problems.append(RunProblem(group.runs[0].folder, "no figures", cause, ""))
         return []
 
 
-def _problem_table(problems: list[Problem]) -> Table | None:
+def _problem_table(problems: list[RunProblem]) -> ReportTable | None:
     rows = [[str(problem.folder), problem.overrides, problem.state, problem.cause] for problem in problems]
     header = ["folder", "overrides", "state", "cause"]
-    return Table("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None
+    return ReportTable("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None

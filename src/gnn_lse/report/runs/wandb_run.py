@@ -15,9 +15,11 @@ import wandb
 from PIL import Image
 
 from gnn_lse.evaluation.stored import DETAILS, METRICS, Document, read_details, read_metrics
-from gnn_lse.report.runs.comparison_figures import against_time
+from gnn_lse.report.runs.task_report import report_of
 from gnn_lse.report.runs.group_figures import run_figures
-from gnn_lse.report.runs.groups import Group, Run, slug
+from gnn_lse.report.runs.groups import RunGroup
+from gnn_lse.report.runs.groups import Run
+from gnn_lse.report.runs.groups import slug
 
 _STEP = "trainer/global_step"  # Lightning's name for the x axis
 
@@ -73,8 +75,10 @@ def log_results(run: Any, folder: Path, model_file: Path) -> None:
     if rows:
         columns = list(dict.fromkeys(key for row in rows for key in row))
         media["results"] = wandb.Table(columns=columns, data=[list(map(row.get, columns)) for row in rows])
-        group = Group([Run(folder, metrics, read_details(folder / DETAILS))], slug="run")
-        for picture in [*run_figures(group), against_time("run", [group])]:
+        group = RunGroup([Run(folder, metrics, read_details(folder / DETAILS))], slug="run")
+        report = report_of(group.task)
+        opening = filter(None, (draw([group]) for draw in report.opening_figures))
+        for picture in [*opening, *run_figures(group), report.against_time("run", [group])]:
             image = wandb.Image(Image.open(BytesIO(picture.png)), caption=picture.caption)
             media[f"figures/{picture.name.removeprefix('run-')}"] = image
     run.log(media)

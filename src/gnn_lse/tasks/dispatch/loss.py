@@ -23,7 +23,7 @@ _COMMON_ROUNDS = 5
 
 
 @dataclass
-class PenaltySettings:
+class DispatchLossSettings:
     """The `loss.*` keys of the dispatch task."""
 
     weight: float
@@ -44,7 +44,7 @@ class DispatchLoss(Objective):
 
     monitor = "val/total"
 
-    def __init__(self, settings: PenaltySettings, model: DispatchModel) -> None:
+    def __init__(self, settings: DispatchLossSettings, model: DispatchModel) -> None:
         super().__init__()
         linearised = model.linearised
         problem = model.linearised.problem

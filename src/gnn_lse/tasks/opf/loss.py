@@ -6,17 +6,17 @@ from math import inf
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from gnn_lse.data.batch import Examples
+from gnn_lse.tasks.opf.data import FeatureBatch
 from gnn_lse.errors import require
 from gnn_lse.models.opf import OPFModel
 from gnn_lse.training.objective import Objective
 
 _LEAST_ERROR = 1e-4
-_DOUBT_WEIGHT = 1e-2
+_ESTIMATE_WEIGHT = 1e-2
 
 
 @dataclass
-class StartSettings:
+class WarmStartLossSettings:
     """The `loss.*` keys of the opf task."""
 
     huber_delta: float
@@ -25,24 +25,30 @@ class StartSettings:
         require(0 < self.huber_delta < inf, "loss.huber_delta", self.huber_delta, "positive")
 
 
-class StartLoss(Objective):
-    """L = Huber(error) + a little of |error| / s - log(|error| / s), which makes s the expected |error|."""
+class WarmStartLoss(Objective):
+    """The Huber loss of the predicted optimum, plus a small term that trains the model's error estimate s.
+
+    That term is |error| / s - log(|error| / s), which is least where s is the expected |error|.
+
+    Args:
+        settings: The `loss.*` keys.
+    """
 
     monitor = "val/error"
 
-    def __init__(self, settings: StartSettings) -> None:
+    def __init__(self, settings: WarmStartLossSettings) -> None:
         super().__init__()
         self.settings = settings
 
-    def measure(self, model: OPFModel, batch: Examples) -> dict[str, Tensor]:
-        predicted, own_doubt = model(batch.features.float()).float().split(batch.targets.shape[1], dim=1)
+    def measure(self, model: OPFModel, batch: FeatureBatch) -> dict[str, Tensor]:
+        predicted, scenario_estimate = model(batch.features.float()).float().split(batch.targets.shape[1], dim=1)
         error = (predicted.detach() - batch.targets).abs_().add_(_LEAST_ERROR)
-        doubt = model.weights["doubt"]
-        ratio = (error @ (-doubt).exp()) * (-own_doubt[:, 0]).exp() / len(doubt)  # as a product, for speed
+        target_estimate = model.error_estimate
+        ratio = (error @ (-target_estimate).exp()) * (-scenario_estimate[:, 0]).exp() / len(target_estimate)  # as a product, for speed
         return {
             "error": smooth_l1_loss(predicted, batch.targets, beta=self.settings.huber_delta),
-            "doubt": ratio.mean() + doubt.mean() + own_doubt.mean() - error.log().mean(),
+            "error_estimate": ratio.mean() + target_estimate.mean() + scenario_estimate.mean() - error.log().mean(),
         }
 
     def total(self, terms: dict[str, Tensor]) -> Tensor:
-        return terms["error"] + _DOUBT_WEIGHT * terms["doubt"]
+        return terms["error"] + _ESTIMATE_WEIGHT * terms["error_estimate"]

@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.evaluation.run import Scores
-from gnn_lse.evaluation.settings import Protocol
-from gnn_lse.evaluation.table import span
+from gnn_lse.evaluation.scores import Row, Scores
+from gnn_lse.tasks.optimum_suites import load_phrase, outage_phrase, over_finite, suite_recipes, time_per_scenario
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.numbers import span
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, PRICE_P
@@ -16,17 +17,19 @@ from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import cost_gap
 from gnn_lse.opf.solver import OPFEngine
-from gnn_lse.tasks.dispatch.scores import Row, finite, outage_note, suites_asked, timed
-from gnn_lse.tasks.opf.data import TEST, OPFDataSettings, OPFSampler
+from gnn_lse.data.settings import TEST
+from gnn_lse.tasks.opf.data import OPFDataSettings
+from gnn_lse.tasks.opf.data import OPFSampler
 
 _OTHER_COST = 1e-5  # relative
 
 
-def opf_scores(protocol: Protocol, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
+def opf_scores(settings: EvaluationSettings, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
+    """Score the model in `model_file` on each suite that `settings` ask for, drawn as `data` describes."""
     sampler = OPFSampler(grid, data)
     suites = {}
-    learned, plain = (OPFEngine(grid, model, protocol.threads) for model in (model_file, None))
-    asked, notes = suites_asked(protocol, sampler)
+    learned, plain = (OPFEngine(grid, model, settings.threads) for model in (model_file, None))
+    asked, notes = suite_recipes(settings, sampler)
     for name, (count, stream, depth, among) in asked.items():
         if depth and data.path is not None:
             notes[name] = "not drawn for a table."
@@ -34,23 +37,23 @@ def opf_scores(protocol: Protocol, model_file: Path, grid: Grid, data: OPFDataSe
         scenarios = (
             sampler.draw(count, stream, [0] * depth + [1], among) if depth else sampler.part(TEST, count)
         )
-        notes[name] = f"{len(scenarios):,} scenarios {_conditions(data)}{outage_note(sampler, depth, among)}."
-        suites[name] = compared(learned, plain, scenarios, protocol.pypower_scenarios)
-    return Scores(notes, suites, {}, sees_outages=True)
+        notes[name] = f"{len(scenarios):,} scenarios {_conditions(data)}{outage_phrase(sampler, depth, among)}."
+        suites[name] = compare_methods(learned, plain, scenarios, settings.pypower_scenarios)
+    return Scores(grid, notes, suites, {}, sees_outages=True)
 
 
-def compared(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int) -> dict[str, Row]:
+def compare_methods(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int) -> dict[str, Row]:
     """A row for each method. Gaps are to IPOPT, which solves only the first `by_ipopt` scenarios."""
-    (warm, warm_seconds), (cold, cold_seconds) = timed([learned.solve, plain.solve], scenarios)
+    (warm, warm_seconds), (cold, cold_seconds) = time_per_scenario([learned.solve, plain.solve], scenarios)
     ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt])
 
     def row(answer: OPFRecord, seconds: float) -> Row:
         return {
             "optimal": float(answer.feasible.mean()),
-            "iterations": finite(np.mean, answer.solution.iterations[answer.feasible]),
-            "gap_percent": finite(np.mean, cost_gap(answer.cost[:by_ipopt], reference)),
+            "iterations": over_finite(np.mean, answer.solution.iterations[answer.feasible]),
+            "gap_percent": over_finite(np.mean, cost_gap(answer.cost[:by_ipopt], reference)),
             "other_cost": float((np.abs(answer.cost - cold.cost) > _OTHER_COST * np.abs(cold.cost)).mean()),
-            "mismatch": finite(np.max, answer.solution.mismatch),
+            "mismatch": over_finite(np.max, answer.solution.mismatch),
             "us_per_scenario": 1e6 * seconds,
             "scenarios": len(answer),
         }
@@ -72,9 +75,9 @@ def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
         solved = np.isfinite(cost)
         row: Row = {
             "optimal": float(solved.mean()),
-            "iterations": finite(np.mean, effort.iterations[solved]),
+            "iterations": over_finite(np.mean, effort.iterations[solved]),
             "gap_percent": 0.0 if solved.any() else None,
-            "us_per_scenario": finite(np.mean, 1e6 * effort.seconds[solved]),
+            "us_per_scenario": over_finite(np.mean, 1e6 * effort.seconds[solved]),
             "scenarios": len(cost),
         }
         tried.append((row, cost))
@@ -84,12 +87,12 @@ def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
 def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: OPFRecord) -> Row:
     """Of the prediction alone, over the scenarios that have an optimum."""
     assert learned.predictor is not None
-    program = learned.predictor.space.program
+    program = learned.predictor.layout.program
     network = learned.problem.network
     found = best.answers.found
     with np.errstate(all="ignore"):
         batch = program.batch(data_of(learned.problem, scenarios), np.arange(len(scenarios)))
-    ((start, seconds),) = timed([lambda _: learned.predictor.start(batch)], scenarios)  # type: ignore[union-attr]
+    ((start, seconds),) = time_per_scenario([lambda _: learned.predictor.start(batch)], scenarios)  # type: ignore[union-attr]
     buses, outputs = np.split(start.state, [4 * program.layout.n_bus], axis=1)
     buses = buses.reshape(len(buses), -1, 4)
     order = program.ordering.buses
@@ -101,18 +104,16 @@ def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: OPFRecord) -> Ro
         "pg_mae_mw": (pg * network.base_mva - found.supply)[:, np.flatnonzero(network.gen_on)],
         "price_mae": buses[..., PRICE_P] * batch.typical_price - found.price[:, order],
     }
-    row = {name: finite(np.mean, np.abs(error)) for name, error in errors.items()}
+    row = {name: over_finite(np.mean, np.abs(error)) for name, error in errors.items()}
     return row | {"us_per_scenario": 1e6 * seconds, "scenarios": len(scenarios)}
 
 
 def _conditions(data: OPFDataSettings) -> str:
     if data.path is not None:
         return "from the table's test blocks"
-    told = (
-        f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
-    )
+    phrase = load_phrase(data)
     if list(data.cost_range) != [1, 1]:
-        told += f", costs at {span(*data.cost_range)}"
+        phrase += f", costs at {span(*data.cost_range)}"
     if data.variable_share:
-        told += f", {data.variable_share:.0%} of the units at {span(*data.availability_range)} of PMAX"
-    return told
+        phrase += f", {data.variable_share:.0%} of the units at {span(*data.availability_range)} of PMAX"
+    return phrase

@@ -4,7 +4,7 @@ from functools import cache
 
 from gnn_lse.grid.bundled import bundled_grid
 from gnn_lse.grid.first_reading import fingerprint
-from gnn_lse.report.runs.groups import Group
+from gnn_lse.report.runs.groups import RunGroup
 
 SOURCE = (
     "Paper: M. Shamseldein, arXiv:2510.22020; means over five seeds, 50,000 samples, up to 500 epochs. "
@@ -57,7 +57,7 @@ _PUBLISHED: dict[tuple[str, str], dict[tuple[str | None, str], str]] = {
 }
 
 
-def published(group: Group, suite: str, method: str) -> dict[str, str]:
+def published(group: RunGroup, suite: str, method: str) -> dict[str, str]:
     """The paper's figures for this row, by metric; empty where it has none."""
     rows = _PUBLISHED.get((group.case, suite))
     # A user's own file may be called ieee118 too.

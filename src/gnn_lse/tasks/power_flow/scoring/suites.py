@@ -12,12 +12,14 @@ from gnn_lse.data.labels import LabelledScenarios, label_with_pypower
 from gnn_lse.data.recipes import generate_labelled
 from gnn_lse.data.sampling import max_outage_count, sample_scenarios
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.settings import SUITES, TOLERANCE, Protocol
-from gnn_lse.evaluation.table import span
+from gnn_lse.evaluation.settings import SUITES
+from gnn_lse.evaluation.settings import TOLERANCE
+from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.evaluation.numbers import span
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.refine import Refiner
-from gnn_lse.tasks.power_flow.metrics import errors
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
 
 _HEAVY = (1.2, 1.5)
 _DEPTHS = {"n1": 1, "n2": 2}
@@ -33,7 +35,7 @@ class Suite:
 
 
 def build_suite(
-    name: str, grid: Grid, test: LabelledScenarios, data: DataSettings, protocol: Protocol
+    name: str, grid: Grid, test: LabelledScenarios, data: DataSettings, protocol: EvaluationSettings
 ) -> Suite:
     """A suite departs from the run's `data` only in what it is about."""
     if data.path is not None:
@@ -107,7 +109,7 @@ def near_collapse(
     for _ in range(_SEARCH_STEPS):
         trial = scaled(reached + step)
         found = refiner.newton(trial, voltage, iterations=10).voltage
-        solved = errors(network, trial, found, voltage).mismatch <= TOLERANCE
+        solved = scenario_errors(network, trial, found, voltage).mismatch <= TOLERANCE
         voltage[solved] = found[solved]
         reached += step * solved
         met_limit |= ~solved

@@ -1,4 +1,4 @@
-"""Figures that compare groups: accuracy against time, and time against grid size."""
+"""Figures that compare groups of power-flow runs: accuracy against time, and both against grid size."""
 
 from itertools import cycle
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.lines import Line2D
 
-from gnn_lse.evaluation.stored import DISPATCH, OPF, POWER_FLOW
+from gnn_lse.evaluation.stored import DISPATCH
+from gnn_lse.evaluation.stored import OPF
+from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.report.drawing import (
     GREY,
     PALETTE,
@@ -19,60 +21,22 @@ from gnn_lse.report.drawing import (
     panels,
     picture,
 )
-from gnn_lse.report.runs.groups import Group
+from gnn_lse.report.runs.groups import RunGroup
 from gnn_lse.report.runs.tables import blocks, suites_of
 
 _MARKERS = "osD^v<>PXph*d8H"
-_LEAST_GAP = 1e-4  # percent
-# For each task that has IPOPT beside it: the metric, its name in the file's, its axis, and the caption.
-_BESIDE_TIME = {
-    DISPATCH: ("gap_percent", "gap", "mean cost above IPOPT's (%)", "Cost against time after repair"),
-    OPF: ("iterations", "iterations", "iterations", "Iterations against time to the checked optimum"),
+_BY_SIZE = {"power_balance": "power balance (p.u.)", "va_mae_deg": "angle MAE (deg)"}
+_BASELINES = {
+    "untrained": ("s", "the same network, untrained"),
+    "fdpf_steps": ("^", "fast decoupled, as many solves"),
+    "dc": ("D", "DC power flow"),
 }
 _SCALED = {"model+lse": "-", "model+chord": "-", "model+nr": "-", "base+chord": "--"}
 
 
-def against_time(name: str, groups: list[Group]) -> Picture:
-    """The groups are of one case and task, and have a suite."""
-    return (_accuracy_against_time if groups[0].task == POWER_FLOW else _against_ipopt)(name, groups)
-
-
 @rc_context(STYLE)
-def _against_ipopt(name: str, groups: list[Group]) -> Picture:
-    metric, short_name, axis_label, caption = _BESIDE_TIME[groups[0].task]
-    suites = suites_of(groups)
-    colours = dict(zip((group.label for group in groups), cycle(PALETTE)))
-    figure, row = panels(
-        f"{groups[0].case}, {groups[0].task}", 1, len(suites), 3.8, sharex=True, sharey=True, squeeze=False
-    )
-    handles = {}
-    for axes, suite in zip(row[0], suites, strict=True):
-        for block in blocks(groups, suite):
-            for method in block.methods:
-                time, value = (
-                    block.group.spread(suite, method, key).mean for key in ("us_per_scenario", metric)
-                )
-                if time is None or value is None or method == "model":  # raw answers may break limits
-                    continue
-                if method == "ipopt":
-                    handles["IPOPT's time"] = axes.axvline(time, color="black", linestyle=":")
-                    continue
-                label = block.label if method.startswith("model") else f"{method}: no learning"
-                shade = colours.get(label, GREY)
-                style: Any = {"color": shade, "mfc": shade if label in colours else "none", "ms": 7}
-                (handles[label],) = axes.plot(
-                    time, max(value, _LEAST_GAP), "s" if method == "opf" else "o", **style
-                )
-        axes.set(title=suite, xlabel="time per scenario, batched (us)")
-    for which in "xy":
-        logarithmic(row[0, 0], which)
-    row[0, 0].set_ylabel(axis_label)
-    figure.legend(handles.values(), handles.keys(), loc="outside lower center", ncols=4)
-    return picture(f"{name}-{short_name}-time", f"{caption}, means over seeds; lower left is better.", figure)
-
-
-@rc_context(STYLE)
-def _accuracy_against_time(name: str, groups: list[Group]) -> Picture:
+def accuracy_against_time(name: str, groups: list[RunGroup]) -> Picture:
+    """Draw each method's errors against its time, on the first suite of `groups`, which share a case."""
     suite = suites_of(groups)[0]
     shown = blocks(groups, suite)
     methods = dict.fromkeys(method for block in shown for method in block.methods)
@@ -110,13 +74,12 @@ def _accuracy_against_time(name: str, groups: list[Group]) -> Picture:
 
 
 @rc_context(STYLE)
-def time_against_size(groups: list[Group]) -> Picture | None:
+def time_against_size(groups: list[RunGroup]) -> Picture | None:
     """One line for each refinement. Each grid's point is from one group: the paper's model if present."""
-    chosen: dict[str, Group] = {}
+    chosen: dict[str, RunGroup] = {}
     for group in sorted(groups, key=lambda group: group.metrics["model"] != "gnn_pinn"):
         if (
-            group.task == POWER_FLOW
-            and "test" in group.metrics["suites"]
+            "test" in group.metrics["suites"]
             and group.metrics["grid"].get("pq_buses")
         ):
             chosen.setdefault(group.case, group)
@@ -155,3 +118,56 @@ def time_against_size(groups: list[Group]) -> Picture | None:
     )
     caption = f"Batched time of the refinement alone, without its start. PQ buses and runs: {grids}."
     return picture("refinement-time", caption, figure)
+
+
+@rc_context(STYLE)
+def error_against_size(groups: list[RunGroup]) -> Picture | None:
+    """Draw the raw prediction's errors on each grid, for the `groups` that were scored on several grids."""
+    groups = [group for group in groups if _plain_suites(group)]
+    if not groups:
+        return None
+    figure, row = panels("Error against grid size", 1, 2, 4.4 + 0.12 * len(groups), sharex=True)
+    handles = []
+    for group, shade in zip(groups, cycle(PALETTE)):
+        _plot_by_size(row, group, "model", "o", shade)
+        handles.append(Line2D([], [], color=shade, ls="", marker="o", ms=6, label=group.label))
+    widest = max(groups, key=lambda group: len(_plain_suites(group)))
+    for method, (marker, label) in _BASELINES.items():
+        if _plot_by_size(row, widest, method, marker, GREY):
+            handles.append(Line2D([], [], color=GREY, ls="", marker=marker, ms=6, label=label))
+    for fill, label in (("black", "filled: unseen grid"), ("none", "hollow: seen in training")):
+        handles.append(Line2D([], [], color="black", mfc=fill, ls="", marker="o", ms=6, label=label))
+
+    for axes, label in zip(row, _BY_SIZE.values(), strict=True):
+        axes.set(xlabel="buses", ylabel=label)
+        logarithmic(axes, "y")
+    logarithmic(row[0], "x")
+    figure.legend(handles=handles, loc="outside lower center", ncols=3)
+    caption = (
+        "The raw prediction on each grid, with no refinement; means over scenarios and seeds. Grey methods "
+        "use no learning. The exact solver, which is not drawn, reaches a mismatch of 1e-8 p.u. in less time."
+    )
+    return picture("error-against-size", caption, figure)
+
+
+def _plain_suites(group: RunGroup) -> dict[str, Any]:
+    """The first suite of each grid, with that grid's description."""
+    first: dict[str, str] = {}
+    grids = group.metrics.get("suite_grids", {})
+    for suite in group.metrics["suites"]:
+        if suite in grids:
+            first.setdefault(grids[suite]["name"], suite)
+    return {suite: grids[suite] for suite in first.values()}
+
+
+def _plot_by_size(row: Any, group: RunGroup, method: str, marker: str, shade: str) -> bool:
+    """Plot one method's errors on each grid, and tell whether it has any."""
+    plotted = False
+    for suite, grid in _plain_suites(group).items():
+        for axes, metric in zip(row, _BY_SIZE, strict=True):
+            error = group.spread(suite, method, metric).mean
+            if error is not None:
+                fill = "none" if grid["seen"] else shade
+                axes.plot(grid["buses"], clipped(error), marker, color=shade, mfc=fill, ms=6)
+                plotted = True
+    return plotted

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Dataset:
+class DataSplits:
     grid: Grid
     train: LabelledScenarios | Scenarios  # bare scenarios under data.labels=false
     val: LabelledScenarios
@@ -36,17 +36,17 @@ class Dataset:
         return self.train if isinstance(self.train, LabelledScenarios) else self.val
 
 
-def build_dataset(grid: Grid, settings: DataSettings) -> Dataset:
+def build_splits(grid: Grid, settings: DataSettings) -> DataSplits:
     """Read each part from `data.path` or the cache, or generate it."""
     if is_scenario_table(settings.path):
-        return Dataset(
+        return DataSplits(
             grid, *map(partial(_from_history, grid, settings), split_scenario_table(grid, settings), range(3))
         )
     if settings.path is not None:
-        return Dataset(grid, *split_datakit(grid, settings))
+        return DataSplits(grid, *split_datakit(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
     train = _labelled(grid, settings, 0) if labelled else draw_scenarios(grid, _recipe(grid, settings, 0))
-    return Dataset(grid, train, _labelled(grid, settings, 1), held_out(grid, settings))
+    return DataSplits(grid, train, _labelled(grid, settings, 1), sampled_test_part(grid, settings))
 
 
 def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int) -> LabelledScenarios:
@@ -60,7 +60,7 @@ def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part
     return labelled
 
 
-def held_out(grid: Grid, settings: DataSettings) -> LabelledScenarios:
+def sampled_test_part(grid: Grid, settings: DataSettings) -> LabelledScenarios:
     """The sampled test part. It has no outages, so models trained with and without them share it."""
     return _labelled(grid, settings, 2)
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LabelledScenarios
-from gnn_lse.tasks.power_flow.methods import Methods, Outcome
-from gnn_lse.tasks.power_flow.metrics import errors
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
+from gnn_lse.tasks.power_flow.scoring.methods import MethodResult
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
 
 _PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
 _EXAMPLES = {"typical": 0.5, "borderline": 0.95, "worst": 1.0}  # rank by the raw model's mismatch
@@ -18,7 +19,7 @@ _TRACED_ITERATIONS = 10
 _PROFILED = ("model", "model+lse", "model+chord")
 
 
-def quantiles(outcomes: dict[str, Outcome]) -> dict[str, list[float]]:
+def quantiles(outcomes: dict[str, MethodResult]) -> dict[str, list[float]]:
     """For each method, percentiles of the finite scenarios' largest mismatch."""
     return {
         name: _short(np.percentile(outcome.errors.mismatch[outcome.errors.finite], _PERCENTILES))
@@ -27,7 +28,7 @@ def quantiles(outcomes: dict[str, Outcome]) -> dict[str, list[float]]:
     }
 
 
-def examples(methods: Methods, suite: LabelledScenarios, outcomes: dict[str, Outcome]) -> dict[str, Any]:
+def examples(methods: MethodComparison, suite: LabelledScenarios, outcomes: dict[str, MethodResult]) -> dict[str, Any]:
     """Voltage profiles and convergence traces of three scenarios."""
     raw = outcomes["model"]
     network = methods.network
@@ -53,7 +54,7 @@ def examples(methods: Methods, suite: LabelledScenarios, outcomes: dict[str, Out
         + [refiner.chord(scenarios, iterations=k, tol=None).voltage for k in counts],
     }
     traces = {
-        name: np.array([errors(network, scenarios, voltage, reference).mismatch for voltage in voltages])
+        name: np.array([scenario_errors(network, scenarios, voltage, reference).mismatch for voltage in voltages])
         for name, voltages in iterates.items()
     }
     profiles = {"reference": reference} | {
@@ -68,22 +69,6 @@ def examples(methods: Methods, suite: LabelledScenarios, outcomes: dict[str, Out
         }
         for i, label in enumerate(_EXAMPLES)
     }
-
-
-def history(run_folder: Path) -> dict[str, list[list[float]]]:
-    """Each logged loss term and weight as [epoch, value] pairs. A resumed run has several logs."""
-    by_epoch: dict[str, dict[int, float]] = defaultdict(dict)
-    logs = run_folder.glob("csv/version_*/metrics.csv")
-    for log in sorted(logs, key=lambda path: (len(path.parent.name), path.parent.name)):
-        with log.open(newline="", encoding="utf-8", errors="replace") as file:
-            for line in csv.DictReader(file):
-                for name, text in line.items():
-                    if name and text and name.startswith(("train/", "val/", "weight/")):
-                        try:
-                            by_epoch[name][int(line["epoch"])] = float(f"{float(text):.5g}")
-                        except (KeyError, TypeError, ValueError):
-                            continue  # a line cut short when the job was killed
-    return {name: [list(pair) for pair in sorted(values.items())] for name, values in by_epoch.items()}
 
 
 def _short(values: Array) -> list[float]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LabelledScenarios
-from gnn_lse.evaluation.settings import TOLERANCE, Settings
+from gnn_lse.evaluation.settings import TOLERANCE
+from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.evaluation.timing import Stage, Timed, timed
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
@@ -17,8 +18,10 @@ from gnn_lse.models.base import VoltageModel
 from gnn_lse.powerflow.refine import Refiner
 from gnn_lse.powerflow.results.result import Result
 from gnn_lse.powerflow.solver import Solver
-from gnn_lse.tasks.power_flow.metrics import Errors, errors, summary
-from gnn_lse.tasks.power_flow.pypower_baselines import Pypower
+from gnn_lse.tasks.power_flow.scoring.metrics import ScenarioErrors
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
+from gnn_lse.tasks.power_flow.scoring.metrics import summarise_errors
+from gnn_lse.tasks.power_flow.scoring.pypower_baselines import PypowerBaselines
 
 
 @dataclass(frozen=True)
@@ -29,16 +32,16 @@ class Method:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodResult:
     voltage: Array
-    errors: Errors
+    scenario_errors: ScenarioErrors
     row: dict[str, float | None]
 
 
-class Methods:
+class MethodComparison:
     """Everything that is compared for one model on one grid."""
 
-    def __init__(self, grid: Grid, model: VoltageModel, train_voltage: Array, settings: Settings) -> None:
+    def __init__(self, grid: Grid, model: VoltageModel, train_voltage: Array, settings: ScoringSettings) -> None:
         self.model = model
         self.network = network_of(grid)
         self.refiner = refiner = Refiner(grid, threads=settings.evaluation.threads)
@@ -66,7 +69,7 @@ class Methods:
         if isinstance(steps, int):
             self._methods["base+steps"] = Method(None, chord(iterations=steps, tol=None))
             self._methods["base+2x_steps"] = Method(None, chord(iterations=2 * steps, tol=None))
-        pypower = Pypower(grid)
+        pypower = PypowerBaselines(grid)
         few = settings.evaluation.pypower_scenarios
         self._methods |= {
             "mean": Method("mean"),
@@ -79,7 +82,7 @@ class Methods:
             "fdpf": Method("flat", pypower.decoupled, few),
         }
 
-    def run(self, suite: LabelledScenarios) -> dict[str, Outcome]:
+    def run(self, suite: LabelledScenarios) -> dict[str, MethodResult]:
         """Each start runs once; its time is added to every method that uses it."""
         starts = {
             name: timed(partial(_start, start), suite.scenarios) for name, start in self._starts.items()
@@ -89,7 +92,7 @@ class Methods:
             for name, method in self._methods.items()
         }
 
-    def _outcome(self, method: Method, suite: LabelledScenarios, start: Timed | None) -> Outcome:
+    def _outcome(self, method: Method, suite: LabelledScenarios, start: Timed | None) -> MethodResult:
         rows = slice(method.most_scenarios)
         scenarios = suite.scenarios[rows]
         stages = [replace(start, voltage=start.voltage[rows])] if start else []
@@ -99,14 +102,14 @@ class Methods:
         if isinstance(result := last.voltage, Result):  # turned into phasors outside its time
             phasors = np.where(self.network.supplied, result.vm * np.exp(1j * np.deg2rad(result.va)), 1)
             last = replace(last, voltage=phasors)
-        found = errors(self.network, scenarios, last.voltage, suite.voltage[rows])
-        row = summary(found) | {
+        found = scenario_errors(self.network, scenarios, last.voltage, suite.voltage[rows])
+        row = summarise_errors(found) | {
             "iterations": None if last.iterations is None else float(np.mean(last.iterations)),
             "us_per_scenario": 1e6 * sum(stage.batched for stage in stages),
             "us_single": 1e6 * sum(stage.single for stage in stages),
             "us_refining": 1e6 * last.batched if method.refine else None,
         }
-        return Outcome(last.voltage, found, row)
+        return MethodResult(last.voltage, found, row)
 
 
 def _start(start: Callable[[Scenarios], Array], scenarios: Scenarios, _: None) -> tuple[Array, None]:

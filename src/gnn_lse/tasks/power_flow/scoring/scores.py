@@ -6,25 +6,25 @@ from contextlib import contextmanager
 import torch
 
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.details import examples, quantiles
-from gnn_lse.evaluation.run import Scores
-from gnn_lse.evaluation.settings import Settings
+from gnn_lse.tasks.power_flow.scoring.details import examples, quantiles
+from gnn_lse.evaluation.scores import Scores
+from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.evaluation.stored import Document
 from gnn_lse.models.base import VoltageModel
-from gnn_lse.tasks.power_flow.dataset import build_dataset
-from gnn_lse.tasks.power_flow.methods import Methods
-from gnn_lse.tasks.power_flow.suites import build_suite
+from gnn_lse.tasks.power_flow.splits import build_splits
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
+from gnn_lse.tasks.power_flow.scoring.suites import build_suite
 
 
-def power_flow_scores(settings: Settings, model: VoltageModel, data: DataSettings) -> Scores:
+def power_flow_scores(settings: ScoringSettings, model: VoltageModel, data: DataSettings) -> Scores:
     grid = model.grid
     protocol = settings.evaluation
-    dataset = build_dataset(grid, data)
+    dataset = build_splits(grid, data)
     notes = {}
     suites = {}
     details: Document = {"quantiles": {}, "examples": {}}
     with _torch_threads(protocol.threads):
-        methods = Methods(grid, model, dataset.known.voltage, settings)
+        methods = MethodComparison(grid, model, dataset.known.voltage, settings)
         for name in protocol.suites:
             suite = build_suite(name, grid, dataset.test, data, protocol)
             notes[name] = suite.note

@@ -14,7 +14,7 @@ _SAME_ROOT = 1e-3  # p.u. between phasors; solutions to 1e-8 differ by far less,
 
 
 @dataclass(frozen=True)
-class Errors:
+class ScenarioErrors:
     """One value per scenario."""
 
     vm: Array  # mean over supplied buses, p.u.
@@ -33,14 +33,14 @@ class Errors:
         return np.isfinite(self.mismatch) & np.isfinite(self.phasor)
 
 
-def errors(network: Network, scenarios: Scenarios, voltage: Array, reference: Array) -> Errors:
+def scenario_errors(network: Network, scenarios: Scenarios, voltage: Array, reference: Array) -> ScenarioErrors:
     """Compare (scenarios, buses) phasors with the reference solution and with the power balance."""
     voltage = np.asarray(voltage, np.complex128)
     with np.errstate(all="ignore"):
         power = mismatch(network, scenarios, voltage)
         voltage = voltage[:, network.supplied]
         reference = reference[:, network.supplied]
-        return Errors(
+        return ScenarioErrors(
             vm=np.abs(np.abs(voltage) - np.abs(reference)).mean(axis=1),
             va=np.abs(np.angle(voltage * reference.conj(), deg=True)).mean(axis=1),  # wrapped
             phasor=np.abs(voltage - reference).max(axis=1),
@@ -50,7 +50,7 @@ def errors(network: Network, scenarios: Scenarios, voltage: Array, reference: Ar
         )
 
 
-def summary(found: Errors) -> dict[str, float | None]:
+def summarise_errors(found: ScenarioErrors) -> dict[str, float | None]:
     """Averages are over the finite scenarios; shares and counts are over all of them."""
     finite = found.finite
     solved = finite & (found.mismatch <= TOLERANCE)

@@ -22,7 +22,7 @@ _NEWTON = ppoption(VERBOSE=0, PF_TOL=TOLERANCE, PF_MAX_IT=20)
 _DECOUPLED = ppoption(VERBOSE=0, PF_TOL=TOLERANCE / 1.2, PF_MAX_IT_FD=100)
 
 
-class Pypower:
+class PypowerBaselines:
     """Calls the inner solvers: `runpf` would add its set-up to every scenario's time."""
 
     def __init__(self, grid: Grid) -> None:
