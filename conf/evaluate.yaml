@@ -5,7 +5,8 @@ defaults:
   - logger: csv
   - launcher: null
 
-model_file: ???  # a run's model.safetensors, or its folder
+model_file: ???  # a run's model.safetensors, its folder, or `pretrained`
+unseen: null  # for a model that works on any grid: score it on these, as in [my.raw,ieee300]
 case_path: null  # where the model's grid file is now, if it has moved
 plugin: null  # a module to import first, for a network of your own
 

@@ -12,6 +12,7 @@ defaults:
   - experiment: null
 
 seed: 42  # of the weights, the batch order and dropout
+init: null  # start from the weights of a run, a model file or `pretrained`
 ckpt_path: null  # resume from this checkpoint; a run folder's own is found without it
 
 data:

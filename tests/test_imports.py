@@ -2,28 +2,16 @@
 
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
-LAYERS = [
-    "errors",
-    "arrays",
-    "files",
-    "workers",
-    "grid",
-    "io",
-    "simd",
-    "solvers",
-    "dispatch",
-    "data",
-    "models",
-    "api",
-    "nn",
-]
-LAYERS += ["studies", "training", "evaluation", "report", "experiments", "cli"]
+LAYERS = ["errors", "arrays", "files", "workers", "grid", "io", "simd", "powerflow", "inference", "opf"]
+LAYERS += ["dispatch", "graphs", "data", "models", "nn", "studies", "training", "evaluation", "report"]
+LAYERS += ["tasks", "experiments", "cli"]
 # Within a package, a room imports only from those before it. Every sub-package has a place here.
 ROOMS = {
     "io": ["size_limits", "text", "cases", "tables", "results", "model_file"],
@@ -31,16 +19,20 @@ ROOMS = {
         *("elements", "assembly", "builder", "from_powerio", "matlab"),
         *("matpower", "pandapower", "powermodels", "raw", "datakit", "load"),
     ],
-    "solvers": [
+    "powerflow": [
         *("status", "chunks", "kernels", "one_lane", "setup"),
-        *("fallback", "results", "conditions", "single", "engine", "refine"),
+        *("fallback", "results", "conditions", "single", "engine", "refine", "solver"),
     ],
-    "dispatch": ["problem", "ipopt", "dispatched", "learned", "exact", "warm", "tables", "opf"],
+    "opf": ["problem", "ipopt", "record", "approximate", "interior_point", "warm_start", "tables", "solver"],
+    "tasks": ["base", "optimum_suites", "power_flow", "opf", "dispatch", "registry"],
     "report": ["drawing", "templates", "runs", "studies"],
 }
 # A base case with voltage devices is solved as any scenario with them is.
-BACKWARDS = {("solvers.setup.base_case", "solvers.conditions.operation")}
-# Of NamedTuple, os, torch, Numba and openpyxl.
+BACKWARDS = {("powerflow.setup.base_case", "powerflow.conditions.operation")}
+# These import a later layer on first use: `training` to export the paper's classes, and `Solver` to load a
+# torch model.
+ON_FIRST_USE = {("training/__init__.py", "tasks"), ("powerflow/solver.py", "models")}
+# Of NamedTuple, os, torch, PyG, Numba and openpyxl.
 FOREIGN_PRIVATE = {
     "_asdict",
     "_cache",  # of a Numba dispatcher
@@ -49,17 +41,18 @@ FOREIGN_PRIVATE = {
     "_replace",
     "_C",
     "_exit",
+    *("_inc_dict", "_num_graphs", "_slice_dict"),  # by which PyG takes a batch apart
     "_version",
     "_getvalue",
     "_worksheet_path",
 }
 FRAMEWORK_HOMES = {
     "argparse": {"cli"},
-    "casadi": {"dispatch"},
+    "casadi": {"opf"},
     "hydra": {"experiments"},
     "omegaconf": {"experiments", "cli"},
-    "pytorch_lightning": {"data", "training"},
-    "torch": set(LAYERS[LAYERS.index("data") :]) - {"api", "studies", "report", "cli"},
+    "pytorch_lightning": {"data", "training", "tasks", "experiments"},
+    "torch": set(LAYERS[LAYERS.index("graphs") :]) - {"studies", "evaluation", "report", "cli"},
 }
 
 
@@ -106,7 +99,12 @@ def test_a_layer_imports_only_from_those_before_it():
     ]
     assert len(own) > 100
     allowed = {layer: {*LAYERS[: rank + 1], "__version__"} for rank, layer in enumerate(LAYERS)}
-    assert [(path, target) for path, layer, target in own if target not in allowed[layer]] == []
+    later = {
+        (path.relative_to(PACKAGE).as_posix(), used)
+        for path, layer, used in own
+        if used not in allowed[layer]
+    }
+    assert later == ON_FIRST_USE
 
 
 @pytest.mark.parametrize("package", ROOMS)
@@ -149,11 +147,11 @@ def test_no_module_uses_anothers_private_names():
 def test_what_is_compiled_one_lane_wide_takes_its_width_relatively():
     """An absolute import would bring code that is 16 lanes wide, which would write beyond its arrays."""
     sources = "".join(path.read_text(encoding="utf-8") for path in PATHS.values())
-    pending = [f"solvers.kernels.{name}" for name in re.findall(r'\bnarrow\("(\w+)"\)', sources)]
+    pending = [f"powerflow.kernels.{name}" for name in re.findall(r'\bnarrow\("(\w+)"\)', sources)]
     assert pending
 
     def has_a_width(module):
-        return module in ("simd.wide", "solvers.kernels", "solvers.kernels.width") or any(
+        return module in ("simd.wide", "powerflow.kernels", "powerflow.kernels.width") or any(
             map(has_a_width, USES[module])
         )
 
@@ -165,7 +163,7 @@ def test_what_is_compiled_one_lane_wide_takes_its_width_relatively():
                 pending += {home(name)} - narrow
             elif used := home(name):
                 assert not has_a_width(used), f"{module} takes the wide {name}"
-    assert "solvers.kernels.width" in narrow
+    assert "powerflow.kernels.width" in narrow
 
 
 def test_frameworks_stay_in_their_layers():
@@ -175,3 +173,24 @@ def test_frameworks_stay_in_their_layers():
         if layer not in FRAMEWORK_HOMES.get(name.split(".")[0], LAYERS)
     ]
     assert strays == []
+
+
+def test_no_two_classes_share_a_name():
+    names = [node.name for nodes in NODES.values() for node in nodes if isinstance(node, ast.ClassDef)]
+    assert len(names) > 200
+    assert [name for name, count in Counter(names).items() if count > 1] == []
+
+
+def test_every_module_and_public_name_has_a_docstring():
+    bare = []
+    for module, (tree, *_) in NODES.items():
+        public = [node for node in tree.body if isinstance(node, ast.ClassDef | ast.FunctionDef)]
+        public = [tree, *(node for node in public if not is_private(node.name) and "__" not in node.name)]
+        bare += [(module, getattr(node, "name", "")) for node in public if not ast.get_docstring(node)]
+    assert bare == []
+
+
+def test_the_report_needs_no_torch(python):
+    reports = "; ".join(f"import gnn_lse.tasks.{task}.report" for task in ("power_flow", "opf", "dispatch"))
+    done = python("-c", f"import sys, gnn_lse.report.runs.page; {reports}; print('torch' in sys.modules)")
+    assert done.stdout.strip() == "False", done.stderr

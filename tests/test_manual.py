@@ -13,8 +13,8 @@ import pytest
 from gnn_lse import __version__, load_case
 from gnn_lse.cli.main import main
 from gnn_lse.experiments import train_job
-from gnn_lse.tasks.registry import TASKS
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.tasks.registry import TASKS
 
 ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -105,7 +105,7 @@ def test_every_job_of_a_training_command_passes_its_checks(command, tmp_path, mo
     monkeypatch.setattr(train_job, "is_first_rank", lambda: False)  # which ends the job after its fit
     monkeypatch.setattr(train_job, "fit", lambda *_: None)
     for task in TASKS.values():
-        monkeypatch.setattr(task, "lesson", lambda *_: None)
+        monkeypatch.setattr(task, "build", lambda *_: None)
     assert command(*TRAINING[line]) == 0
     assert list(tmp_path.rglob("outputs/**/[!.]*/config.yaml"))
 

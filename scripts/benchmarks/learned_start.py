@@ -22,16 +22,14 @@ from common import best_times, load, pglib_file, print_header, print_row
 from opf import answered
 
 import gnn_lse
+from gnn_lse.data.settings import TEST
 from gnn_lse.evaluation.numbers import number, percent
-from gnn_lse.experiments.settings import grid_of
+from gnn_lse.experiments.cases import grid_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.io.tables.scenarios import open_scenarios
 from gnn_lse.models.opf import OPFGNN
-from gnn_lse.data.settings import TEST
-from gnn_lse.tasks.opf.data import WarmStartLabeller
-from gnn_lse.tasks.opf.data import OPFDataSettings
-from gnn_lse.tasks.opf.data import OPFSampler
+from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler, WarmStartLabeller
 
 RUNS = Path("outputs/start-benchmark")
 MODELS = ("gnn_opf", "mlp_opf")

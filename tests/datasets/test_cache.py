@@ -12,16 +12,15 @@ from gnn_lse import InputError, load_case
 from gnn_lse.data import cache
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.tasks.power_flow import dataset
-from gnn_lse.tasks.power_flow.splits import build_splits
-from gnn_lse.tasks.power_flow.splits import sampled_test_part
+from gnn_lse.tasks.power_flow import splits
+from gnn_lse.tasks.power_flow.splits import build_splits, sampled_test_part
 
 GRID = load_case("ieee14")
 # Generates the test part, announcing itself; then dies with a file half written, or waits for a line.
 GENERATOR = """
 import logging, os, pathlib, signal, sys
 from gnn_lse import load_case
-from gnn_lse.tasks.power_flow import dataset
+from gnn_lse.tasks.power_flow import splits
 from gnn_lse.data import cache
 
 logging.basicConfig(stream=sys.stdout, level="INFO", format="%(message)s")
@@ -64,7 +63,7 @@ def test_the_parts_have_their_shares_and_no_common_scenario(settings):
 
 def test_a_second_run_solves_nothing(settings, monkeypatch):
     first = build_splits(GRID, settings)
-    monkeypatch.delattr(dataset, "label")
+    monkeypatch.delattr(splits, "generate_labelled")
     second = build_splits(load_case(GRID.to_ppc()), replace(settings, batch_size=7, workers=1))
     np.testing.assert_array_equal(second.train.voltage, first.train.voltage)
 
@@ -89,7 +88,9 @@ def test_other_settings_give_other_data(settings, change):
 def test_an_edited_grid_gives_other_data(settings):
     ppc = GRID.to_ppc()
     ppc["branch"][0, 3] *= 1.01
-    assert not np.allclose(sampled_test_part(GRID, settings).voltage, sampled_test_part(load_case(ppc), settings).voltage)
+    assert not np.allclose(
+        sampled_test_part(GRID, settings).voltage, sampled_test_part(load_case(ppc), settings).voltage
+    )
 
 
 def test_training_without_labels_and_with_outages_shares_the_test_part(settings):

@@ -15,10 +15,7 @@ from gnn_lse.data.labels import LABELLERS, label_with_pypower
 from gnn_lse.data.recipes import generate_labelled
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.settings import REFINERS
-from gnn_lse.evaluation.settings import EvaluationSettings
-from gnn_lse.evaluation.settings import RefineSettings
-from gnn_lse.evaluation.settings import ScoringSettings
+from gnn_lse.evaluation.settings import REFINERS, EvaluationSettings, RefineSettings, ScoringSettings
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
 from gnn_lse.models.gnn import EdgeGNN
@@ -26,10 +23,9 @@ from gnn_lse.models.physics import Physics
 from gnn_lse.models.pyg import PyGNetwork
 from gnn_lse.models.unrolled import UnrolledGNN
 from gnn_lse.powerflow.refine import Refiner
-from gnn_lse.tasks.power_flow.splits import build_splits
 from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
-from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
-from gnn_lse.tasks.power_flow.scoring.metrics import summarise_errors
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors, summarise_errors
+from gnn_lse.tasks.power_flow.splits import build_splits
 
 DATA = Path(__file__).parents[1] / "data"
 QUIET = ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10)
@@ -142,7 +138,9 @@ def test_mismatches_are_those_of_the_edited_case(varied):
     )
     np.testing.assert_allclose(mismatch(network, labelled.scenarios, off), expected, atol=1e-12)
     np.testing.assert_allclose(Physics(network).mismatch(torch.tensor(off), batch), expected, atol=1e-12)
-    balance = summarise_errors(scenario_errors(network, labelled.scenarios, off, labelled.voltage))["power_balance"]
+    balance = summarise_errors(scenario_errors(network, labelled.scenarios, off, labelled.voltage))[
+        "power_balance"
+    ]
     assert balance == pytest.approx(np.sqrt(expected.real**2 + expected.imag**2).mean())
 
 
@@ -161,7 +159,9 @@ def test_starts_and_lse_are_those_of_the_edited_case(varied):
 
 def test_every_converging_method_reaches_the_labels(varied):
     grid, labelled, _ = varied
-    settings = ScoringSettings(RefineSettings(list(REFINERS), 3, None, 100, 20), EvaluationSettings(["test"], 1, 8, 0, 1))
+    settings = ScoringSettings(
+        RefineSettings(list(REFINERS), 3, None, 100, 20), EvaluationSettings(["test"], 1, 8, 0, 1)
+    )
     outcomes = MethodComparison(grid, UnrolledGNN(grid), labelled.voltage, settings).run(labelled)
     for name in ("model+chord", "model+nr", "base+chord", "solver", "flat+nr", "nr", "fdpf"):
         assert outcomes[name].row["within_tol"] == 1 and outcomes[name].errors.phasor.max() < 1e-6, name

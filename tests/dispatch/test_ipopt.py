@@ -25,8 +25,7 @@ from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.record import DispatchFields
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.tasks.dispatch.loss import DispatchLoss
-from gnn_lse.tasks.dispatch.loss import DispatchLossSettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss, DispatchLossSettings
 from gnn_lse.workers import map_in_processes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

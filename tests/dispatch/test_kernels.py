@@ -16,8 +16,7 @@ from gnn_lse.models.file import save_model
 from gnn_lse.opf.approximate.kernels.shortest_step import StepProblem, new_workspace, shortest_step
 from gnn_lse.opf.approximate.policy import DispatchPolicy
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
-from gnn_lse.tasks.dispatch.loss import DispatchLoss
-from gnn_lse.tasks.dispatch.loss import DispatchLossSettings
+from gnn_lse.tasks.dispatch.loss import DispatchLoss, DispatchLossSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 

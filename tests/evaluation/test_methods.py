@@ -11,16 +11,12 @@ from gnn_lse import load_case
 from gnn_lse.data.labels import label_with_pypower
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation import timing
-from gnn_lse.tasks.power_flow.scoring.details import examples
 from gnn_lse.evaluation.scores import loss_history
-from gnn_lse.tasks.power_flow.scoring.details import quantiles
-from gnn_lse.evaluation.settings import REFINERS
-from gnn_lse.evaluation.settings import EvaluationSettings
-from gnn_lse.evaluation.settings import RefineSettings
-from gnn_lse.evaluation.settings import ScoringSettings
+from gnn_lse.evaluation.settings import REFINERS, EvaluationSettings, RefineSettings, ScoringSettings
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
+from gnn_lse.tasks.power_flow.scoring.details import examples, quantiles
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison, time_stage
 from gnn_lse.tasks.power_flow.scoring.suites import build_suite, near_collapse
 
 GRID = load_case("ieee14")
@@ -139,7 +135,9 @@ def test_the_opening_lse_pass_counts_as_an_iteration():
 
 def test_a_nan_prediction_is_counted_and_the_figures_survive_it():
     labelled = suite("heavy").labelled
-    methods = MethodComparison(GRID, Constant(labelled.scenarios.pd.sum(axis=1)[:2]), labelled.voltage, SETTINGS)
+    methods = MethodComparison(
+        GRID, Constant(labelled.scenarios.pd.sum(axis=1)[:2]), labelled.voltage, SETTINGS
+    )
     outcomes = methods.run(labelled)
     assert outcomes["model"].row["failed"] == outcomes["model+nr"].row["failed"] == 2
     assert outcomes["model+nr"].row["within_tol"] == pytest.approx(4 / 6)
@@ -158,7 +156,7 @@ def test_timing_leaves_out_the_first_call(monkeypatch):
         clock[0] += (100 if clock[0] == 0 else 0) + 1 + 0.5 * len(scenarios)  # compile, call, work
         return start, None
 
-    result = timing.timed(stage, Scenarios.of(GRID, pd=np.zeros((10, 14))), np.ones((10, 14)))
+    result = time_stage(stage, Scenarios.of(GRID, pd=np.zeros((10, 14))), np.ones((10, 14)))
     assert (result.batched, result.single) == pytest.approx((0.6, 1.5))
 
 

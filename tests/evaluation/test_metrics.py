@@ -8,8 +8,7 @@ from gnn_lse import load_case
 from gnn_lse.evaluation.numbers import number, percent
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
-from gnn_lse.tasks.power_flow.scoring.metrics import summarise_errors
+from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors, summarise_errors
 
 GRID = load_case("ieee14")
 SOLVED = runpf(GRID.to_ppc(), ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-12))[0]["bus"]
@@ -19,7 +18,9 @@ TRUE = SOLVED[:, 7] * np.exp(1j * np.deg2rad(SOLVED[:, 8]))
 def scored(voltages, pd=None, qd=None, reference=TRUE):
     count = len(voltages)
     scenarios = Scenarios.of(GRID, pd=np.tile(GRID.pd, (count, 1)) if pd is None else pd, qd=qd)
-    return summarise_errors(scenario_errors(network_of(GRID), scenarios, np.array(voltages), np.tile(reference, (count, 1))))
+    return summarise_errors(
+        scenario_errors(network_of(GRID), scenarios, np.array(voltages), np.tile(reference, (count, 1)))
+    )
 
 
 def test_the_solution_scores_zero():

@@ -13,13 +13,12 @@ from gnn_lse.data.batch import Batch
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
-from gnn_lse.io.model_file import ModelFile
+from gnn_lse.io.model_file import BUNDLED_MODELS, ModelFile
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.file import load_model, save_model
 from gnn_lse.models.unrolled import UnrolledGNN, _ChordSolve
 from gnn_lse.powerflow.refine import Refiner
 from gnn_lse.powerflow.setup.prepared import prepare
-from gnn_lse.powerflow.solver import BUNDLED_MODELS
 
 GENERAL = BUNDLED_MODELS["general"]
 STORED = Path(__file__).parents[1] / "data" / "general-outputs.npz"

@@ -33,7 +33,7 @@ def assembled(layout, batch, rules, tables, work):
 
 @njit
 def solved(pattern, work):
-    store(work.give, 0, factors.factorise(pattern, work, work.rhs))
+    store(work.inverse_curvature, 0, factors.factorise(pattern, work, work.rhs))
     factors.substitute_backward(pattern, work, work.rhs)
 
 
@@ -93,7 +93,7 @@ class Equations:
         ends = np.stack([*flows, angle.low - angle.value[0], angle.value[0] - angle.high], 1)[
             ordering.branches
         ]
-        ends[ordering.turned] = ends[ordering.turned][:, [1, 0, 3, 2]]
+        ends[ordering.is_reversed] = ends[ordering.is_reversed][:, [1, 0, 3, 2]]
         h = np.concatenate([np.column_stack([low - value, value - high]), ranges, ends], axis=None)
         return balance, np.where(np.isfinite(h), h, 0)
 
@@ -122,7 +122,7 @@ def test_the_gradient_and_hessian_agree_with_finite_differences(seed, terms):
 
     side = -gradient(x) - slopes @ (weight * equations.stated(x)[1])
     matrix = derivative(gradient, x, 1e-4) + (slopes * weight) @ slopes.T
-    free = n + np.flatnonzero(equations.work.give[:, 0])  # the outputs are eliminated
+    free = n + np.flatnonzero(equations.work.inverse_curvature[:, 0])  # the outputs are eliminated
     across = matrix[:n, free] / (matrix[free, free] + 1e-8)
     matrix, side = matrix[:n, :n] - across @ matrix[free, :n], side[:n] - across @ side[free]
     pinned = equations.matrix > 1e19
@@ -143,7 +143,7 @@ def test_the_factors_solve_the_matrix_and_count_its_negative_eigenvalues(seed):
     assert_allclose(
         work.rhs[:n, 0][free], np.linalg.solve(matrix, equations.side[:n][free]), rtol=1e-5, atol=1e-6
     )
-    assert work.give[0, 0] == (np.linalg.eigvalsh(matrix) < 0).sum() - n // 2
+    assert work.inverse_curvature[0, 0] == (np.linalg.eigvalsh(matrix) < 0).sum() - n // 2
 
 
 def test_a_formula_computes_what_numpy_does():

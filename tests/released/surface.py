@@ -18,13 +18,10 @@ import numpy as np
 import pyarrow.parquet as pq
 import torch
 import yaml
-from gnn_lse.data.opf import OPFDataSettings
-from gnn_lse.dispatch.exact.causes import KINDS
 
 import gnn_lse
 from gnn_lse.cli.main import main
 from gnn_lse.dispatch.opf import OptimalDispatch
-from gnn_lse.tasks.registry import TASKS
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.first_reading import fingerprint, full_fingerprint
 from gnn_lse.grid.grid import network_digest
@@ -32,6 +29,9 @@ from gnn_lse.models import scaled
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.opf import OPFGNN, OPFMLP
 from gnn_lse.nn import PowerFlow
+from gnn_lse.opf.interior_point.causes import KINDS
+from gnn_lse.tasks.opf.data import OPFDataSettings
+from gnn_lse.tasks.registry import TASKS
 
 DATA = Path(__file__).parents[1] / "data"
 CONF = Path(gnn_lse.__file__).parents[2] / "conf"

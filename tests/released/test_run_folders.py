@@ -27,7 +27,7 @@ from gnn_lse.data import settings as data
 from gnn_lse.evaluation import settings
 from gnn_lse.models.gnn import EdgeGNN
 
-for module, name in ((data, "DataSettings"), (settings, "Protocol")):
+for module, name in ((data, "DataSettings"), (settings, "EvaluationSettings")):
     setattr(module, name, make_dataclass(name, [("later", int, 1)], bases=(getattr(module, name),)))
 released = EdgeGNN.__init__
 EdgeGNN.__init__ = lambda self, grid, later=1, **settings: released(self, grid, **settings)

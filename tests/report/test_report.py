@@ -11,16 +11,12 @@ from PIL import Image
 
 from gnn_lse.cli.main import main
 from gnn_lse.report.runs import group_figures
-from gnn_lse.tasks.power_flow.report.figures import time_against_size
-from gnn_lse.report.runs.formats import ReportTable
-from gnn_lse.report.runs.formats import latex
-from gnn_lse.report.runs.formats import markdown
+from gnn_lse.report.runs.formats import ReportTable, latex, markdown
 from gnn_lse.report.runs.group_figures import run_figures
 from gnn_lse.report.runs.groups import collect
-from gnn_lse.report.runs.tables import blocks
-from gnn_lse.report.runs.tables import headline_table
+from gnn_lse.report.runs.tables import blocks, headline_table, suite_table
+from gnn_lse.tasks.power_flow.report.figures import time_against_size
 from gnn_lse.tasks.power_flow.report.tables import paper_table
-from gnn_lse.report.runs.tables import suite_table
 
 RELEASED = Path(__file__).parents[1] / "data" / "results-v1"
 ODD_NAME = "=<b>a|b</b> $\\x$ 5% & ../c"

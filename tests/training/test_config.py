@@ -6,19 +6,16 @@ import pytest
 from hydra import compose, initialize_config_dir
 
 from gnn_lse import InputError
+from gnn_lse.experiments.cases import case_of, grid_of
 from gnn_lse.experiments.hydra_app import CONFIG_DIR, job_folder
 from gnn_lse.experiments.scoring import evaluation_settings
-from gnn_lse.experiments.settings import dotted
-from gnn_lse.experiments.settings import grid_of
-from gnn_lse.experiments.settings import model_of
-from gnn_lse.experiments.settings import fit_settings_of
-from gnn_lse.experiments.settings import resolved
-from gnn_lse.tasks.registry import task_of
+from gnn_lse.experiments.settings import dotted, fit_settings_of, model_of, resolved
 from gnn_lse.grid.bundled import BUNDLED_NAMES
+from gnn_lse.tasks.registry import task_of
 
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIG_DIR.glob("*/*.yaml"))
 PROMISED = {
-    "": "seed ckpt_path budget task",
+    "": "seed init ckpt_path budget task",
     "case.": "name path",
     "model.": "name _target_ hidden edge_hidden dropout target_scaling layers residual bfloat16",
     "data.": "samples batch_size split load_range independent_q scale_generation outage_shares labels seed "
@@ -51,12 +48,13 @@ def test_every_choice_composes_into_a_job_that_passes_its_checks(choice):
         pytest.skip("needs the launcher extras")
     needs = ["case=ieee9"] * choice.endswith(("dispatch", "opf"))
     needs += [choice.replace("task=", "model=gnn_")] * (choice in ("task=dispatch", "task=opf"))
+    needs += ["model=gnn_global"] * (choice == "case=many")
     cfg = composed(choice, *needs)
     config = resolved(cfg)
     evaluation_settings(cfg)
-    grid = grid_of(config)
+    grid = case_of(config)
     fit_settings_of(config, grid).check()
-    task_of(config).check(fit_settings_of(config, grid), model_of(config, grid))
+    task_of(config).check(fit_settings_of(config, grid), model_of(config, grid), grid)
     group, name = choice.split("=")
     if group in ("case", "model"):
         assert config[group]["name"] == name

@@ -32,10 +32,10 @@ def fitted(case):
 @pytest.mark.parametrize("case", ["ieee33", "ieee69", "ieee118"])
 def test_each_physics_term_is_zero_at_the_solution_and_positive_off_it(case):
     model, batch = fitted(case)
-    loss = CompositeLoss(PAPER)
-    assert max(loss.residuals(model.physics, batch.voltage, batch).values()) < 1e-15
+    loss = PAPER.build_loss()
+    assert max(loss.physics_terms(model.physics, batch.voltage, batch).values()) < 1e-15
     torch.manual_seed(0)
-    off = loss.residuals(model.physics, batch.voltage + 0.01 * torch.randn_like(batch.voltage), batch)
+    off = loss.physics_terms(model.physics, batch.voltage + 0.01 * torch.randn_like(batch.voltage), batch)
     if case != "ieee118":
         assert off.pop("v") == 0  # a feeder has no PV bus
     assert min(off.values()) > 1e-6
@@ -48,7 +48,7 @@ def test_each_term_covers_its_own_buses(penalty, error, expected):
     model, batch = fitted("ieee14")  # bus 0 is the slack, bus 1 one of 4 PV buses, bus 3 one of 9 PQ buses
     batch.power[:, [0, 1, 3]] += error * (1 + 1j)
     batch.setpoint[:, [0, 1, 3]] += error
-    terms = CompositeLoss(replace(PAPER, penalty=penalty)).residuals(model.physics, batch.voltage, batch)
+    terms = replace(PAPER, penalty=penalty).build_loss().physics_terms(model.physics, batch.voltage, batch)
     shares = {"p": 2 / 13, "q": 1 / 9, "v": 1 / 4, "slack": 0}
     assert {name: float(term) / expected for name, term in terms.items()} == pytest.approx(shares)
 
@@ -58,8 +58,8 @@ def test_residuals_are_scaled_before_their_penalty(penalty, expected):
     model, batch = fitted("ieee14")
     batch.power[:, 3] += 0.5 * (1 + 1j)
     batch.setpoint[:, 1] += 0.5
-    loss = CompositeLoss(replace(PAPER, penalty=penalty, residual_scale=100))
-    terms = loss.residuals(model.physics, batch.voltage, batch)
+    loss = replace(PAPER, penalty=penalty, residual_scale=100).build_loss()
+    terms = loss.physics_terms(model.physics, batch.voltage, batch)
     assert [float(terms[name]) / expected for name in "pqv"] == pytest.approx([1 / 13, 1 / 9, 1 / 4])
 
 
@@ -68,11 +68,11 @@ def test_the_data_term_sums_three_channels_over_the_non_slack_buses():
     output = model.scaled_labels(batch.voltage) + 2
     output[:, 0] = 1000
     model.regress = lambda features, outages: output
-    assert CompositeLoss(PAPER).measure(model, batch)["data"] == pytest.approx(12)
+    assert PAPER.build_loss().measure(model, batch)["data"] == pytest.approx(12)
 
 
 def test_the_total_divides_by_the_scales():
-    loss = CompositeLoss(replace(PAPER, weights={"pq": 0.5, "v": 2.0, "slack": 3.0}))
+    loss = CompositeLoss(weights={"pq": 0.5, "v": 2.0, "slack": 3.0})
     loss.scales.copy_(torch.tensor([2, 4, 8, 10, 100]))
     terms = dict(zip(TERMS, torch.tensor([1.0, 1, 4, 1, 10]), strict=True))
     assert loss.total(terms) == pytest.approx(0.5 + 0.5 * (0.25 + 0.5) + 2 * 0.1 + 3 * 0.1)
@@ -102,12 +102,17 @@ def test_the_log_mismatch_needs_no_labels():
     ids=["paper", "capped", "scaled", "no PV bus", "switched off", "fixed"],
 )
 def test_the_weights_after_a_sanity_pass_and_two_epochs(changes, terms, expected):
-    loss, logged = CompositeLoss(replace(PAPER, **changes)), {}
+    keys = replace(PAPER, **changes)
+    loss, logged = keys.build_loss(), {}
     loss.scales.copy_(torch.tensor([2, 1, 3, 1, 10]))
     task = SimpleNamespace(loss=loss, log_dict=lambda values, **_: logged.update(values))
     metrics = {f"val/{name}": torch.tensor(float(term)) for name, term in zip(TERMS, terms, strict=True)}
     for sanity in (True, False, False):
-        trainer = SimpleNamespace(sanity_checking=sanity, callback_metrics=metrics)
-        EMALossWeights().on_validation_epoch_end(trainer, task)
+        trainer = SimpleNamespace(
+            sanity_checking=sanity, callback_metrics=metrics, state=SimpleNamespace(fn="fit")
+        )
+        EMALossWeights(
+            keys.beta if keys.adaptive else 1, keys.ratio, keys.max_weight
+        ).on_validation_epoch_end(trainer, task)
     assert loss.weights.tolist() == pytest.approx(expected)
     assert [float(logged[f"weight/{name}"]) for name in ("pq", "v", "slack")] == pytest.approx(expected)

@@ -1,15 +1,15 @@
 """Scenarios as tensors, in the form that models and losses take them."""
 
 from collections import namedtuple
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 
@@ -21,7 +21,7 @@ class TensorRows(Protocol):
     def size(self) -> int:
         """The number of scenarios."""
 
-    def take(self, rows: Tensor | slice) -> Self:
+    def take(self, rows: Tensor | slice) -> Any:
         """Return the scenarios at the positions `rows`."""
 
 
@@ -102,6 +102,26 @@ class VariedBatch(_VariedFields, Batch):  # type: ignore[misc]  # mypy allows no
     """
 
     __slots__ = ()
+
+
+class GridBatches(NamedTuple):
+    """Each of several grids with its `Batch`, for a `VoltageModel` that is not tied to its own grid."""
+
+    parts: tuple[tuple[Grid, Batch], ...]
+
+    @classmethod
+    def of(cls, parts: Iterable[tuple[Grid, Scenarios]]) -> "GridBatches":
+        """Convert each grid's scenarios to tensors."""
+        return cls(tuple((grid, Batch.of(network_of(grid), scenarios)) for grid, scenarios in parts))
+
+    @property
+    def size(self) -> int:
+        """The number of scenarios."""
+        return sum(batch.size for _, batch in self.parts)
+
+    def to(self, device: torch.device, non_blocking: bool = False) -> "GridBatches":
+        """Return the batches on `device`. `non_blocking` is as in `Tensor.to`."""
+        return GridBatches(tuple((grid, batch.to(device, non_blocking)) for grid, batch in self.parts))
 
 
 class LoadBatch(NamedTuple):

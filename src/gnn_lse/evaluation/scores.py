@@ -1,9 +1,9 @@
 """Storing a model's scores, with all that is needed to compare them with others."""
 
 import csv
-from collections import defaultdict
 import platform
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,12 +12,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gnn_lse.evaluation.settings import ScoringSettings
-from gnn_lse.evaluation.stored import DEFAULT_TASK
-from gnn_lse.evaluation.stored import Document
-from gnn_lse.evaluation.stored import write_results
+from gnn_lse.evaluation.stored import DEFAULT_TASK, Document, write_results
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.io.model_file import ModelFile
-
 
 Row = dict[str, float | None]  # one method's metrics on one suite
 
@@ -32,7 +29,8 @@ class Scores(NamedTuple):
         details: What the report's figures need beyond those.
         sees_outages: Whether the model's prediction depends on which branches are open.
         samples: The scenarios that the run used, where that is not `data.samples`.
-        suite_grids: If the suites have different grids: each one's "name", "buses", and whether it was "seen".
+        suite_grids: If the suites have different grids: each one's "name", "buses", and whether it was
+            "seen".
     """
 
     grid: Grid

@@ -4,10 +4,10 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
-from unittest.mock import patch
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -39,6 +39,7 @@ _LONGEST_NAME = 120
 
 
 def is_operational(key: str) -> bool:
+    """Tell whether the dotted `key` changes only how a job runs, and not what it finds."""
     return any(key == name or key.startswith(f"{name}.") for name in OPERATIONAL)
 
 
@@ -57,13 +58,7 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
     """Run `task` once, or for each job of a sweep. Launchers need it to be a module-level function."""
     # Hydra's parser refuses a flag between overrides, as in `case=ieee118 -m seed=1,2`.
     ordered = sorted(argv, key=lambda item: item.startswith("-") or not ("=" in item or item.startswith("~")))
-    # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
-    with (
-        patch.object(sys, "argv", [sys.argv[0], *ordered]),
-        patch.dict(os.environ, HYDRA_FULL_ERROR="1", **spin_settings()),
-        patch.object(logging, "raiseExceptions", False),  # on a full disk, each line would print a traceback
-        array_for_each_shape(),
-    ):
+    with _process_set_up_for_hydra(ordered), array_for_each_shape():
         try:
             hydra.main(str(CONFIG_DIR), config_name, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:
@@ -73,6 +68,28 @@ def run_hydra(task: Callable[[DictConfig], object], config_name: str, argv: list
                 raise
             raise InputError(f"Cannot write to the output folder: {error.__cause__}") from None
     return 0
+
+
+@contextmanager
+def _process_set_up_for_hydra(arguments: list[str]) -> Iterator[None]:
+    """Set what Hydra reads from the process, and restore it afterwards."""
+    # With HYDRA_FULL_ERROR, Hydra passes an exception on instead of printing its traceback.
+    variables = {"HYDRA_FULL_ERROR": "1", **spin_settings()}
+    usual_argv = sys.argv
+    usual_environment = dict(os.environ)
+    usually_raises = logging.raiseExceptions
+
+    sys.argv = [sys.argv[0], *arguments]  # `hydra.main` takes its arguments from nowhere else
+    os.environ.update(variables)
+    logging.raiseExceptions = False  # on a full disk, each line would print a traceback
+    try:
+        yield
+    finally:
+        sys.argv = usual_argv
+        logging.raiseExceptions = usually_raises
+        for name in os.environ.keys() - usual_environment.keys():  # Lightning and W&B add some too
+            del os.environ[name]
+        os.environ.update(usual_environment)
 
 
 def run_folder() -> Path:

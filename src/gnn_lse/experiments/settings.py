@@ -1,86 +1,61 @@
-"""From a resolved config to checked settings, a grid and a model."""
+"""From a resolved config to checked settings and a model."""
 
 import inspect
 import json
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import torch
-from hydra.utils import get_object
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gnn_lse.data.scenario_table import is_scenario_table, read_scenario_table
+from gnn_lse.data.feeders import random_feeders
 from gnn_lse.errors import InputError, require, suggestion
-from gnn_lse.evaluation.settings import EvaluationSettings
-from gnn_lse.evaluation.settings import RefineSettings
+from gnn_lse.evaluation.settings import EvaluationSettings, RefineSettings
 from gnn_lse.evaluation.stored import DEFAULT_TASK
+from gnn_lse.experiments.cases import Config, absolute, case_keys, resolve_case
+from gnn_lse.experiments.components import TARGET, built_in_keys, import_target, user_components
 from gnn_lse.experiments.hydra_app import is_operational
-from gnn_lse.tasks.registry import Task, task_of
-from gnn_lse.grid.first_reading import grid_for_stored_run, without_voltage_devices
-from gnn_lse.grid.grid import Grid, refuse_voltage_devices
-from gnn_lse.io.cases.load import case_name, load_case
+from gnn_lse.grid.grid import Grid
+from gnn_lse.io.model_file import BUNDLED_MODELS
 from gnn_lse.models.base import Model
 from gnn_lse.models.gnn import ADDED_SETTING_DEFAULTS, drop_added_defaults
+from gnn_lse.tasks.base import Case, Task
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.training.fit import FitSettings
-from gnn_lse.training.module import OptimizerSettings
+from gnn_lse.training.optimizers import OptimizerSettings
 from gnn_lse.training.trainer import TRAINER_DEFAULTS
 
-Config = dict[str, Any]
 T = TypeVar("T")
 _TRAINING_KEYS = ("seed", "task", "model", "data", "loss", "optimizer", "trainer")
+_OPTIONAL_TRAINING_KEYS = ("init", "scheduler", "callbacks")
 _OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
 
 
 def resolved(cfg: DictConfig) -> Config:
-    """Plain values, with paths made absolute."""
+    """Return the config of a training job as plain values, with paths made absolute."""
     for key in sorted(OmegaConf.missing_keys(cfg)):
         raise InputError(f"{key} needs a value: add {key}=... to the command.")
     config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
     config.setdefault("task", DEFAULT_TASK)
-    _refuse_unknown("", config, (*_TRAINING_KEYS, *_OTHER_KEYS))
+    _refuse_unknown("", config, (*_TRAINING_KEYS, *_OPTIONAL_TRAINING_KEYS, *_OTHER_KEYS))
     for key in (*_TRAINING_KEYS, *_OTHER_KEYS):
         require(key in config, key, "nothing", "set")
-    case = config["case"]
-    _refuse_unknown("case.", case, ("name", "path"))
-    if case["path"] is not None:
-        case["path"] = absolute(case["path"])
-        case["name"] = case_name(case["path"]) if case["name"] is None else str(case["name"])
-    elif case["name"] is None:
-        raise InputError("The case has no grid: case=file needs case.path, and case=datakit needs data.path.")
-    if isinstance(data := config["data"], dict) and data.get("path") is not None:
+    _refuse_unknown("case.", config["case"], case_keys(config))
+    resolve_case(config)
+    data = config["data"]
+    if isinstance(data, dict) and data.get("path") is not None:
         data["path"] = absolute(data["path"])
+    init = config.get("init")
+    if init is not None and init not in list(BUNDLED_MODELS):
+        config["init"] = absolute(init)
     return config
 
 
-def absolute(path: object) -> str:
-    return str(Path(str(path)).expanduser().absolute())
-
-
-def grid_of(config: Config) -> Grid:
-    """With the units that a scenario table at `data.path` puts into service."""
-    grid = load_case(config["case"]["path"] or config["case"]["name"])
-    data = config.get("data")
-    path = data.get("path") if isinstance(data, dict) else None
-    return read_scenario_table(grid, str(path))[0] if is_scenario_table(path) else grid
-
-
-def grid_of_run(config: Config, stored_fingerprint: object) -> Grid:
-    """The grid to train or evaluate on."""
-    grid = grid_for_stored_run(grid_of(config), stored_fingerprint)
-    data = config["data"]
-    dispatched = isinstance(data, dict) and data.get("dispatch") == "opf"
-    if config.get("task", DEFAULT_TASK) == DEFAULT_TASK and not dispatched:  # a first reading has no costs
-        grid = without_voltage_devices(grid)
-    refuse_voltage_devices(grid, "training")
-    return grid
-
-
 def section(config: Config, name: str, kind: type[T]) -> T:
-    """One section as its dataclass, with names, types and values checked."""
+    """Return the group `name` of `config` as the dataclass `kind`, with its keys and values checked."""
     owner = _of_model(config) if name == "loss" else ""
     _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))], owner)
     typed = OmegaConf.structured(kind)
@@ -96,51 +71,61 @@ def section(config: Config, name: str, kind: type[T]) -> T:
     return cast(T, OmegaConf.to_object(typed))
 
 
-def fit_settings_of(config: Config, grid: Grid) -> FitSettings:
+def fit_settings_of(config: Config, case: Case) -> FitSettings:
+    """Check the keys that decide a fit on `case`, and build what the user's `_target_` keys name."""
     seed = config["seed"]
     task = task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
     _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
-    data = section(config, "data", task.data_kind)
+    data = section(config, "data", task.data_settings)
+    built_in = config | {
+        "loss": built_in_keys(config["loss"], task.loss_settings),
+        "optimizer": built_in_keys(config["optimizer"], OptimizerSettings),
+    }
+    loss: Any = section(built_in, "loss", task.loss_settings)
+    optimizer = section(built_in, "optimizer", OptimizerSettings)
     return FitSettings(
-        seed,
-        data,
-        section(config, "loss", task.loss_kind),
-        section(config, "optimizer", OptimizerSettings),
-        config["trainer"],
-        identity(config, task.fingerprint(grid, data)),
+        seed=seed,
+        data=data,
+        loss=loss,
+        optimizer=optimizer,
+        trainer=config["trainer"],
+        components=user_components(config, optimizer),
+        identity=identity(config, task.fingerprint(case, data)),
     )
 
 
-def model_of(config: Config, grid: Grid) -> Model:
-    """A new model, its weights drawn from the run's seed."""
-    settings = {key: value for key, value in config["model"].items() if key not in ("name", "_target_")}
-    target = config["model"].get("_target_")
-    try:
-        kind = get_object(str(target))
-    except (ImportError, ValueError) as error:
-        cause = error.__cause__ or error
-        raise InputError(
-            f"model._target_={target} cannot be imported ({cause}). Is it on PYTHONPATH?"
-        ) from None
-    needed = task_of(config).model_kind
-    fits = isinstance(kind, type) and issubclass(kind, needed)
-    require(fits, "model._target_", target, f"a {needed.__name__} under task={config['task']}")
-    parameters = inspect.signature(kind).parameters
+def model_of(config: Config, case: Case) -> Any:
+    """Build the model of `config` for `case`, with weights drawn from the run's seed."""
+    settings = {key: value for key, value in config["model"].items() if key not in ("name", TARGET)}
+    target = config["model"].get(TARGET)
+    model_class = import_target(f"model.{TARGET}", target)
+    allowed = task_of(config).model_classes
+    fits = isinstance(model_class, type) and issubclass(model_class, allowed)
+    needed = " or ".join(each.__name__ for each in allowed)
+    require(fits, f"model.{TARGET}", target, f"a {needed} under task={config['task']}")
+
+    # Every model but one for any grid takes a grid first. Of several, any will do, or the task refuses it.
+    grid = []
+    if issubclass(model_class, Model):
+        grid = [case if isinstance(case, Grid) else next(iter(case.train), None) or random_feeders(1)[0]]
+    parameters = inspect.signature(model_class).parameters
     stated = drop_added_defaults(settings)
     settings = {key: value for key, value in settings.items() if key in stated or key in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        _refuse_unknown("model.", settings, list(parameters)[1:], _of_model(config))
+        _refuse_unknown("model.", settings, list(parameters)[len(grid) :], _of_model(config))
     torch.manual_seed(config["seed"])
-    model: Model = kind(grid, **settings)
+    model = model_class(*grid, **settings)
     # So that the model file can rebuild a network whose class did not pass its settings on.
     model.settings = settings | model.settings
     return model
 
 
 def identity(config: Config, grid_fingerprint: str) -> dict[str, Any]:
-    """The settings that decide the trained weights, by dotted key."""
-    flat = dotted({key: config[key] for key in _TRAINING_KEYS if key in config})
+    """Return the settings that decide the trained weights, by dotted key, with the case's fingerprint."""
+    keys = [key for key in _TRAINING_KEYS if key in config]
+    keys += [key for key in _OPTIONAL_TRAINING_KEYS if config.get(key) is not None]
+    flat = dotted({key: config[key] for key in keys})
     flat.pop("data.path", None)  # the fingerprint covers its contents, so the folder may move
     return {"grid": grid_fingerprint} | {key: value for key, value in flat.items() if not is_operational(key)}
 
@@ -153,8 +138,8 @@ def defaults(task: Task, model: type) -> dict[str, Any]:
     found = {f"trainer.{key}": value for key, value in TRAINER_DEFAULTS.items()}
     found |= {"task": DEFAULT_TASK} | {f"model.{key}": value for key, value in ADDED_SETTING_DEFAULTS.items()}
     sections: dict[str, Any] = {
-        "data": task.data_kind,
-        "loss": task.loss_kind,
+        "data": task.data_settings,
+        "loss": task.loss_settings,
         "optimizer": OptimizerSettings,
     }
     sections |= {"refine": RefineSettings, "evaluation": EvaluationSettings}
@@ -169,6 +154,7 @@ def defaults(task: Task, model: type) -> dict[str, Any]:
 
 
 def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Flatten nested groups of keys into one dict, whose keys are joined by dots."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}

@@ -34,6 +34,9 @@ class _ArrayForEachShape:
 
 @contextmanager
 def array_for_each_shape() -> Iterator[None]:
+    """While this is open, a sweep on Slurm submits one array for each number of nodes and tasks."""
+    # Hydra has no hook between choosing its launcher and using it. It takes a launcher class of our own only
+    # from the `hydra_plugins` namespace, which every Hydra program on the machine would then import.
     usual = Plugins.instantiate_launcher
 
     def instantiate(*arguments: Any, **keywords: Any) -> Any:

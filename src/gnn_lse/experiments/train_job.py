@@ -10,22 +10,25 @@ from typing import Any
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
+from gnn_lse.data.grid_lists import GridLists, seen_grids
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL, read_details, read_metrics
+from gnn_lse.experiments.cases import Config, case_of
+from gnn_lse.experiments.initial_weights import load_initial_weights, read_initial_model, seen_grids_of
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import Config
-from gnn_lse.experiments.settings import defaults
-from gnn_lse.experiments.settings import dotted
-from gnn_lse.experiments.settings import grid_of_run
-from gnn_lse.experiments.settings import identity
-from gnn_lse.experiments.settings import model_of
-from gnn_lse.experiments.settings import fit_settings_of
-from gnn_lse.experiments.settings import resolved
-from gnn_lse.tasks.registry import task_of
+from gnn_lse.experiments.settings import (
+    defaults,
+    dotted,
+    fit_settings_of,
+    identity,
+    model_of,
+    resolved,
+)
 from gnn_lse.experiments.tracking import logger_settings, tracked
 from gnn_lse.files import atomic_path
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.models.file import save_model
+from gnn_lse.tasks.registry import task_of
 from gnn_lse.training.checkpoint import read_record
 from gnn_lse.training.fit import FitSettings, fit
 from gnn_lse.training.loggers import is_first_rank
@@ -36,7 +39,7 @@ _log = logging.getLogger(__name__)
 
 
 def run_job(cfg: DictConfig, folder: Path) -> float:
-    """Returns the saved model's validation score, which a sweeper minimises."""
+    """Run the job of `cfg` in `folder`. Return its model's validation score, which a sweeper minimises."""
     with recording_failure(folder):
         _run(cfg, folder)
         return _validation_score(folder) if is_first_rank() else nan
@@ -57,47 +60,66 @@ def _validation_score(folder: Path) -> float:
 
 
 def _run(cfg: DictConfig, folder: Path) -> None:
+    # Everything is checked before any work.
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
     logger_settings(cfg)
     begun = _begun_with(folder, config)
     _keep_literal_residuals(config, begun)
-    grid = grid_of_run(config, begun.get("grid"))
     task = task_of(config)
-    model = model_of(config, grid)
-    plan = fit_settings_of(config, grid)
-    plan.check()
-    task.check(plan, model)
+    case = case_of(config, begun.get("grid"))
+    model = model_of(config, case)
+    fitting = fit_settings_of(config, case)
+    fitting.check()
+    task.check(fitting, model, case)
 
+    # Work that the folder already holds is skipped or resumed.
     unstated = defaults(task, type(model))
-    settings = unstated | plan.identity
+    settings = unstated | fitting.identity
+    scored_on = {"unseen": [grid.name for grid in case.unseen]} if isinstance(case, GridLists) else {}
+    scoring = dotted(asdict(evaluation)) | dotted(scored_on, "evaluation.")
     trained = _is_trained(folder, settings, unstated)
-    if trained and _is_evaluated(folder, settings | dotted(asdict(evaluation)), unstated):
+    if trained and _is_evaluated(folder, settings | scoring, unstated):
         _log.info("Skipping %s: finished with these settings.", folder)
         return
     resume = None if trained else _checkpoint_to_resume(folder, config, settings, unstated)
     if not trained and resume is None:
-        task.check_name(plan, config["model"]["name"])
+        task.check_name(fitting, config["model"]["name"])
+
+    seen_before = {}
+    if trained:
+        seen_before = ModelFile.read(folder / MODEL).provenance.get("seen_grids", {})
+    elif config.get("init") is not None:
+        initial = read_initial_model(config["init"])
+        load_initial_weights(model, initial, config["init"])
+        seen_before = seen_grids_of(initial.provenance)
+    if isinstance(case, GridLists):
+        case.require_unseen(seen_before)
+
     with atomic_path(folder / _CONFIG) as scratch:
         OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)
-    _log.info(
-        "%s on %s, seed %d. Budget %s: %d samples, at most %d epochs%s.",
-        *(config["model"]["name"], config["case"]["name"], plan.seed, config["budget"]),
-        *(plan.data.samples, plan.trainer["max_epochs"]),
-        "" if config["budget"] == "paper" else " (budget=paper has the paper's 50,000 and 500)",
-    )
+    _announce(config, fitting)
     with tracked(cfg, folder) as loggers:
         figures = None
         if not trained:
-            figures = fit(model, task.lesson(plan, model), plan, folder / _CHECKPOINT, resume, loggers)
+            figures = fit(task.build(fitting, model, case), fitting, folder / _CHECKPOINT, resume, loggers)
         if not is_first_rank():
             return
         if figures is None:
             _log.info("Already trained; evaluating %s", folder / MODEL)
         else:
-            save_model(folder / MODEL, model, _provenance(config, plan) | figures)
-        score(evaluation, folder / MODEL, folder, grid, plan.data)
+            seen = seen_before | seen_grids(case.train if isinstance(case, GridLists) else [case])
+            save_model(folder / MODEL, model, _provenance(config, fitting) | figures | {"seen_grids": seen})
+        score(evaluation, folder / MODEL, folder, case, fitting.data, scored_on)
+
+
+def _announce(config: Config, fitting: FitSettings) -> None:
+    job = f"{config['model']['name']} on {config['case']['name']}, seed {fitting.seed}"
+    budget = f"{fitting.data.samples} samples, at most {fitting.trainer['max_epochs']} epochs"
+    if config["budget"] != "paper":
+        budget += " (budget=paper has the paper's 50,000 and 500)"
+    _log.info("%s. Budget %s: %s.", job, config["budget"], budget)
 
 
 def _begun_with(folder: Path, config: Config) -> Config:
@@ -121,9 +143,9 @@ def _keep_literal_residuals(config: Config, begun: Config) -> None:
         config["loss"].pop("residual_scale", None)
 
 
-def _provenance(config: Config, plan: FitSettings) -> dict[str, Any]:
+def _provenance(config: Config, fitting: FitSettings) -> dict[str, Any]:
     names = {"case": config["case"]["name"], "model": config["model"]["name"], "budget": config["budget"]}
-    return names | {"seed": plan.seed, "grid": plan.identity["grid"], "config": config}
+    return names | {"seed": fitting.seed, "grid": fitting.identity["grid"], "config": config}
 
 
 def _is_trained(folder: Path, settings: Config, unstated: Config) -> bool:
@@ -157,7 +179,7 @@ def _is_evaluated(folder: Path, settings: Config, unstated: Config) -> bool:
 
 
 def _checkpoint_to_resume(folder: Path, config: Config, settings: Config, unstated: Config) -> Path | None:
-    """The one named, else the folder's own. Both must agree with the plan, as the folder's is overwritten."""
+    """The one named, else the folder's own. Both must agree with this job, as the folder's is overwritten."""
     own = [folder / _CHECKPOINT] if (folder / _CHECKPOINT).exists() else []
     named = [] if config["ckpt_path"] is None else [Path(str(config["ckpt_path"])).expanduser()]
     for path in named + own:

@@ -95,11 +95,12 @@ def to_graphs(
     return graphs_of([(grid, scenarios)])
 
 
-def graphs_of(parts: Iterable[tuple[Grid, Scenarios]]) -> Batch:
+def graphs_of(parts: Iterable[tuple[Grid, Scenarios]], labels: Iterable[Array] | None = None) -> Batch:
     """As `to_graphs`, for checked scenarios of one grid or of several.
 
     Args:
         parts: At least one grid, each with its scenarios.
+        labels: For each part, the (scenarios, buses) solved phasors in p.u. They become the graphs' `y`.
 
     Returns:
         One graph for each scenario, in the order given.
@@ -107,12 +108,19 @@ def graphs_of(parts: Iterable[tuple[Grid, Scenarios]]) -> Batch:
     parts = list(parts)
     if not parts:
         raise InputError("graphs_of needs at least one grid with its scenarios.")
-    union = union_of(parts)
+    voltage = None if labels is None else np.concatenate([table.ravel() for table in labels])
+    return graphs_of_union(union_of(parts), voltage)
+
+
+def graphs_of_union(union: GridUnion, voltage: Array | None = None) -> Batch:
+    """Make a graph of each scenario in `union`, with any (buses,) phasors `voltage` as `y`."""
     bus_type, island = supplied_roles(union)
     live = np.flatnonzero(union.closed & (bus_type[union.from_bus] != BusType.ISOLATED))
     edges = _edge_physics(union, live)
     nodes, shunt = _node_physics(union, bus_type, island, edges)
     nodes["x"] = _node_features(nodes, shunt)
+    if voltage is not None:
+        nodes["y"] = voltage
     edges["edge_attr"] = _edge_features(edges, nodes["degree"])
     return _as_batch(nodes, edges, union.bus_counts)
 

@@ -6,6 +6,7 @@ from torch_geometric.data import Data
 
 from gnn_lse.errors import require
 from gnn_lse.graphs.factors import LaplacianFactors
+from gnn_lse.graphs.model import AnyGridModel
 from gnn_lse.graphs.physics import mismatch, sum_by_node
 from gnn_lse.graphs.voltages import no_load_start, to_phasors
 
@@ -26,7 +27,9 @@ def fast_decoupled(graphs: Data, iterations: int = 4, variant: str = "XB") -> Te
         (nodes,) complex128 phasors in p.u. They may be far off, or not finite, where the method diverges.
     """
     require(variant in ("XB", "BX"), "variant", variant, "XB or BX")
-    require(isinstance(iterations, int) and iterations >= 0, "iterations", iterations, "a whole number, 0 or more")
+    require(
+        isinstance(iterations, int) and iterations >= 0, "iterations", iterations, "a whole number, 0 or more"
+    )
     factors = _decoupled_factors(graphs, variant)
     start = to_phasors(no_load_start(graphs), graphs)
     angle, magnitude = start.angle(), start.abs()
@@ -52,3 +55,14 @@ def _decoupled_factors(graphs: Data, variant: str) -> LaplacianFactors:
     diagonal = sum_by_node(for_q * (own_side - 1), graphs) - shunt.imag
     shunts = torch.stack([torch.zeros_like(diagonal), diagonal], dim=1)
     return LaplacianFactors(graphs, torch.stack([for_p, for_q], dim=1), shunts)
+
+
+class FastDecoupled(AnyGridModel):
+    """`fast_decoupled` with this many `iterations`, in the form of a model. It has no weights."""
+
+    def __init__(self, iterations: int = 4) -> None:
+        super().__init__(iterations=iterations)
+
+    def forward(self, graphs: Data) -> Tensor:
+        """Return the (nodes,) phasors in p.u. after the iterations."""
+        return fast_decoupled(graphs, self.settings["iterations"])

@@ -5,9 +5,11 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from gnn_lse.errors import require_counts
-from gnn_lse.graphs import AnyGridModel, LaplacianSolve, mismatch, no_load_start, to_phasors
 from gnn_lse.graphs.convert import EDGE_FEATURES
-from gnn_lse.graphs.physics import across, sum_by_island, sum_by_node
+from gnn_lse.graphs.laplacian import LaplacianSolve
+from gnn_lse.graphs.model import AnyGridModel
+from gnn_lse.graphs.physics import across, mismatch, sum_by_island, sum_by_node
+from gnn_lse.graphs.voltages import no_load_start, to_phasors
 
 
 class GlobalGNN(AnyGridModel):

@@ -16,9 +16,9 @@ class LaplacianSolve(nn.Module):
     """Turn injections at the buses into potentials, by solving L u = sources on each graph.
 
     L is the Laplacian (L u)_i = sum_j weight_ij (u_i - u_j). Even channels are grounded at the slacks, so
-    that active power gives angles, much as in DC power flow. Odd channels are grounded at every bus that holds
-    its voltage, so that reactive power gives changes of magnitude. If an island's reactances cancel and its L
-    is singular, that island takes the absolute values of its weights.
+    that active power gives angles, much as in DC power flow. Odd channels are grounded at every bus that
+    holds its voltage, so that reactive power gives changes of magnitude. If an island's reactances cancel and
+    its L is singular, that island takes the absolute values of its weights.
 
     The layer has no parameters. A batch is factorised once, however many layers and calls use it, and again
     if its branches or bus roles are changed. The solve runs in float64 on the CPU, whatever the device. It is

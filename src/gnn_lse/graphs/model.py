@@ -5,6 +5,9 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
+# Every subclass that has been imported, by its `architecture`. A model file can only choose among these.
+ANY_GRID_CLASSES: dict[str, type["AnyGridModel"]] = {}
+
 
 class AnyGridModel(nn.Module):
     """Graphs in, phasors out. It is built with no grid, as `cls(**settings)`.
@@ -14,11 +17,19 @@ class AnyGridModel(nn.Module):
     Args:
         **settings: The subclass's own arguments, as values that JSON can hold.
 
+    Attributes:
+        default_lr: The learning rate that `PowerFlowModule` takes if it is given none.
+        needs_lse_pass: Whether predictions are so far off that `Solver` must open with one pass of the
+            paper's linear refinement.
+
     Example:
+        >>> import torch
+        >>> from torch_geometric.nn import GraphSAGE
+        >>> from gnn_lse.graphs import LaplacianSolve, no_load_start, to_phasors
         >>> class Smoothed(AnyGridModel):
         ...     def __init__(self, hidden=16):
         ...         super().__init__(hidden=hidden)
-        ...         self.conv = GraphSAGE(-1, hidden, num_layers=2, out_channels=2)
+        ...         self.conv = GraphSAGE(8, hidden, num_layers=2, out_channels=2)
         ...         self.solve = LaplacianSolve()
         ...
         ...     def forward(self, graphs):
@@ -28,11 +39,14 @@ class AnyGridModel(nn.Module):
     """
 
     architecture: ClassVar[str]  # the name in a model file; the class's own name unless set
+    default_lr: ClassVar[float] = 4e-3
+    needs_lse_pass: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "architecture" not in vars(cls):
             cls.architecture = f"{cls.__module__}.{cls.__qualname__}"
+        ANY_GRID_CLASSES[cls.architecture] = cls
 
     def __init__(self, **settings: Any) -> None:
         super().__init__()

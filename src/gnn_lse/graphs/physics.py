@@ -46,9 +46,14 @@ def power_balance(graphs: Data, voltage: Tensor) -> Tensor:
     Returns:
         (graphs,) float64 in p.u. It is 0 for a graph with no supply.
     """
-    supplied = (graphs.bus_type != BusType.ISOLATED).double()
-    total = sum_by_graph(mismatch(graphs, voltage).abs(), graphs)
-    return total / sum_by_graph(supplied, graphs).clamp(min=1)
+    return mean_by_graph(mismatch(graphs, voltage).abs(), graphs)
+
+
+def mean_by_graph(values: Tensor, graphs: Data) -> Tensor:
+    """Average (nodes,) values over each graph's supplied buses, giving (graphs,)."""
+    supplied = graphs.bus_type != BusType.ISOLATED
+    total = sum_by_graph(torch.where(supplied, values, 0), graphs)
+    return total / sum_by_graph(supplied.double(), graphs).clamp(min=1)
 
 
 def graph_of_node(graphs: Data) -> Tensor:

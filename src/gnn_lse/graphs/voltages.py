@@ -1,7 +1,8 @@
 """How a model writes voltages, and where it starts.
 
-A model's *output* is (nodes, 2): each bus's angle in radians and its log magnitude, both measured from the flat
-profile of `va_setpoint` and `vm_setpoint`. So zeros are a flat start, whatever the case's reference angle.
+A model's *output* is (nodes, 2): each bus's angle in radians and its log magnitude, both measured from the
+flat profile of `va_setpoint` and `vm_setpoint`. So zeros are a flat start, whatever the case's reference
+angle.
 """
 
 import torch

@@ -3,7 +3,8 @@
 The kernels check no bounds, so an array of the wrong shape must never reach one.
 """
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from gnn_lse.inference.model_kinds import ModelKind, model_kind_of
 from gnn_lse.io.model_file import ModelFile
 
 Shapes = dict[str, tuple[int, ...]]  # each array's name and shape
+_LONGEST_CAUSE = 300  # characters of torch's message, which lists every array that does not fit
 _WEIGHT_PREFIX = "weights."  # torch's prefix for the entries of a model's `weights`
 
 
@@ -86,6 +88,15 @@ class ModelLoader:
 
         constants = {name: arrays[name].astype(np.float64) for name in constant_shapes}
         return constants, {name: arrays[_WEIGHT_PREFIX + name] for name in weights}
+
+    @contextmanager
+    def checking_contents(self) -> Iterator[None]:
+        """Turn a failure to build the model, or to load its arrays, into an error that names the file."""
+        try:
+            yield
+        except (TypeError, ValueError, RuntimeError) as error:
+            cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
+            raise self.contents_error(f" ({cause})") from None
 
     def contents_error(self, detail: str) -> InputError:
         """The error for contents that do not fit the architecture; `detail` follows its name directly."""

@@ -5,6 +5,7 @@ Reading one needs no torch and runs no code. `gnn_lse.inference.loader` checks t
 
 import json
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,28 @@ from gnn_lse.files import atomic_path
 
 FORMAT = 1  # the version that is written, and the newest that can be read
 MODEL_FILE_NAME = "model.safetensors"  # in the folder of a training run
+_BUNDLED_FOLDER = Path(__file__).parents[1] / "models"
+BUNDLED_MODELS = {name: _BUNDLED_FOLDER / f"{name}.safetensors" for name in ("general", "pretrained")}
 _METADATA_KEY = "gnn_lse"
+
+
+def model_path(model: str | PathLike[str]) -> Path:
+    """Return the file of `model`: a bundled model's name, a file, or the folder of a training run."""
+    if not isinstance(model, str | PathLike):
+        raise InputError(
+            f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
+        )
+    # Earlier releases read "pretrained" as a path, so a user's own model of that name comes first.
+    if model in BUNDLED_MODELS and (model == "general" or not _holds_a_model(Path(model))):
+        return BUNDLED_MODELS[str(model)]
+    path = Path(model).expanduser()
+    if not path.exists():
+        raise InputError(f"{model}: no such model file, nor a bundled model ({', '.join(BUNDLED_MODELS)}).")
+    return path / MODEL_FILE_NAME if path.is_dir() else path
+
+
+def _holds_a_model(path: Path) -> bool:
+    return path.is_file() or (path / MODEL_FILE_NAME).is_file()
 
 
 @dataclass(frozen=True)

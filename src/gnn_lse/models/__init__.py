@@ -3,6 +3,7 @@
 Start with `gnn`, which holds the paper's network.
 
 - `EdgeGNN`, `MLP`, `PyGNetwork` and `UnrolledGNN` predict the voltages of a power flow.
+- `GlobalGNN` predicts them on any grid. It is built with no grid, and its code is in `gnn_lse.graphs`.
 - `OPFGNN` and `OPFMLP` predict a start for `OPF`; `DispatchGNN` and `DispatchMLP` serve `Dispatcher`.
 - `ScaledModel` and `VoltageModel` are the base classes for a network of your own.
 - `save_model` and `load_model` write and read model files.
@@ -15,6 +16,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from gnn_lse.graphs.global_gnn import GlobalGNN
     from gnn_lse.models.base import VoltageModel
     from gnn_lse.models.dispatch import DispatchGNN, DispatchMLP
     from gnn_lse.models.file import load_model, save_model
@@ -32,6 +34,7 @@ __all__ = [
     "DispatchGNN",
     "DispatchMLP",
     "EdgeGNN",
+    "GlobalGNN",
     "PyGNetwork",
     "ScaledModel",
     "UnrolledGNN",
@@ -42,25 +45,26 @@ __all__ = [
 
 # Each name is imported on first use, so that one model does not wait for torch_geometric or the optimiser.
 _MODULE_OF = {
-    "DispatchGNN": "dispatch",
-    "DispatchMLP": "dispatch",
-    "EdgeGNN": "gnn",
-    "MLP": "mlp",
-    "OPFGNN": "opf",
-    "OPFMLP": "opf",
-    "PyGNetwork": "pyg",
-    "ScaledModel": "scaled",
-    "UnrolledGNN": "unrolled",
-    "VoltageModel": "base",
-    "load_model": "file",
-    "save_model": "file",
+    "DispatchGNN": "models.dispatch",
+    "DispatchMLP": "models.dispatch",
+    "EdgeGNN": "models.gnn",
+    "GlobalGNN": "graphs.global_gnn",
+    "MLP": "models.mlp",
+    "OPFGNN": "models.opf",
+    "OPFMLP": "models.opf",
+    "PyGNetwork": "models.pyg",
+    "ScaledModel": "models.scaled",
+    "UnrolledGNN": "models.unrolled",
+    "VoltageModel": "models.base",
+    "load_model": "models.file",
+    "save_model": "models.file",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module 'gnn_lse.models' has no attribute {name!r}")
-    return getattr(import_module(f"gnn_lse.models.{_MODULE_OF[name]}"), name)
+    return getattr(import_module(f"gnn_lse.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -14,8 +14,6 @@ from gnn_lse.models.physics import Physics
 
 # Every model class that has been imported, by its `architecture`. A model file can only choose among these.
 MODEL_CLASSES: dict[str, type["Model"]] = {}
-_BUS_SCENARIOS_AT_ONCE = 2**15  # keeps a wide network's activations near the cache
-_LEAST_BATCH_SIZE = 32
 
 
 class Model(nn.Module):
@@ -43,6 +41,10 @@ class Model(nn.Module):
         """A hash of what the weights are tied to: here the grid's buses and branches, but not its loads."""
         return network_digest(self.grid)
 
+    def stored_module(self) -> Any:
+        """Return the module that a model file holds, which is this one unless it only wraps another."""
+        return self
+
 
 class VoltageModel(Model):
     """A model that predicts every bus's complex voltage in each scenario.
@@ -58,11 +60,19 @@ class VoltageModel(Model):
             may set this, or `rough`, which is the same flag.
         sees_outages: Whether the prediction depends on which branches are open.
         tied_to_grid: Whether the weights mean nothing on another grid, so that loading them there is refused.
+        default_lr: The learning rate that `PowerFlowModule` takes if it is given none.
+        is_prepared: Whether `PowerFlowModule` has called `prepare`, or weights were loaded. It is then not
+            called again, so that fine-tuning keeps the scales that the weights were trained with.
     """
 
     rough: bool = True  # holds the value of `needs_lse_pass`, since users' classes set it by this name
     sees_outages: ClassVar[bool] = False
     tied_to_grid: ClassVar[bool] = True
+    default_lr: ClassVar[float] = 1e-2
+    is_prepared: bool = False
+    # `predict` takes this many buses of all scenarios at once, which keeps the activations near the cache.
+    buses_at_once: ClassVar[int] = 2**15
+    least_batch_size: ClassVar[int] = 32
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -73,6 +83,7 @@ class VoltageModel(Model):
     def __init__(self, grid: Grid, **settings: Any) -> None:
         super().__init__(grid, **settings)
         self.physics = Physics(network_of(grid))
+        self.register_load_state_dict_post_hook(_mark_prepared)
 
     @property
     def needs_lse_pass(self) -> bool:
@@ -98,7 +109,7 @@ class VoltageModel(Model):
         """
         network = network_of(self.grid)
         device = self.physics.is_pq.device
-        batch_size = max(_LEAST_BATCH_SIZE, _BUS_SCENARIOS_AT_ONCE // network.n_bus)
+        batch_size = max(self.least_batch_size, self.buses_at_once // network.n_bus)
         voltage = np.empty((len(scenarios), network.n_bus), complex)
 
         was_training = self.training
@@ -112,3 +123,7 @@ class VoltageModel(Model):
         finally:
             self.train(was_training)
         return voltage
+
+
+def _mark_prepared(model: VoltageModel, _incompatible_keys: object) -> None:
+    model.is_prepared = True

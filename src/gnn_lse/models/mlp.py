@@ -27,6 +27,7 @@ class MLP(ScaledModel):
 
     architecture = "mlp"
     per_bus_features = True
+    default_lr = 5e-3
 
     def __init__(
         self, grid: Grid, hidden: int = 256, layers: int = 3, target_scaling: str = "per_bus"

@@ -110,6 +110,7 @@ class ScaledModel(VoltageModel):
         assert train.voltage is not None
         self.feature_scaler.fit(self._features(train), self.per_bus_features)
         self.target_scaler.fit(_targets(train.voltage), self.settings["target_scaling"] == "per_bus")
+        self.is_prepared = True
 
     def forward(self, batch: Batch) -> Tensor:
         """Predict the batch's voltages: (scenarios, buses) complex128 phasors in p.u."""

@@ -72,6 +72,7 @@ class UnrolledGNN(VoltageModel):
     needs_lse_pass = False
     sees_outages = True
     tied_to_grid = False
+    default_lr = 2e-2
 
     def __init__(self, grid: Grid, steps: int = 2, hidden: int = 8) -> None:
         require_counts("model", steps=steps, hidden=hidden)

@@ -5,7 +5,6 @@ docstring follows a scenario along the whole path.
 """
 
 from os import PathLike
-from pathlib import Path
 
 from numpy.typing import ArrayLike
 
@@ -14,7 +13,7 @@ from gnn_lse.grid.arguments import Outages
 from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid, switching_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.model_file import ModelFile
+from gnn_lse.io.model_file import ModelFile, model_path
 from gnn_lse.powerflow.conditions.couplers import SplitBusGrid, opens_a_coupler
 from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, ONE_WAY, TWO_WAY, PowerFlowOptions
 from gnn_lse.powerflow.conditions.slack import check_slack, is_shared
@@ -23,8 +22,6 @@ from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.results.result import Result
 from gnn_lse.powerflow.setup.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.powerflow.setup.prepared import prepare
-
-BUNDLED_MODELS = {"general": Path(__file__).parents[1] / "models" / "general.safetensors"}
 
 
 class Solver:
@@ -35,8 +32,9 @@ class Solver:
 
     Args:
         grid: The grid, from `load_case`.
-        model: A model file's path, or "general" for the bundled model. Its prediction is where the iteration
-            starts, and the answer is checked all the same. By default the start is the solved base case.
+        model: A model file's path, or a bundled model: "general" or "pretrained". Its prediction is where the
+            iteration starts, and the answer is checked all the same. By default the start is the solved base
+            case.
         threads: The most threads that one call uses. By default, one for each available core.
 
     Attributes:
@@ -169,13 +167,7 @@ def _parse_q_limits(q_limits: object) -> str | None:
 
 
 def _start_model(model: str | PathLike[str], grid: Grid) -> FoldedModel | VoltagePredictor:
-    if not isinstance(model, str | PathLike):
-        raise InputError(
-            f"model must be a file's path or one of {list(BUNDLED_MODELS)}, not a {type(model).__name__}."
-        )
-    path = BUNDLED_MODELS[model] if model in BUNDLED_MODELS else Path(model)
-    if not path.exists():
-        raise InputError(f"{model}: no such model file, nor a bundled model ({', '.join(BUNDLED_MODELS)}).")
+    path = model_path(model)
     stored = ModelFile.read(path)
     if stored.architecture == ARCHITECTURE:
         return fold(checked_weights(stored, path), prepare(grid))

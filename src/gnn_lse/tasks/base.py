@@ -5,11 +5,14 @@ from typing import Any, ClassVar
 
 from torch import nn
 
+from gnn_lse.data.grid_lists import GridLists
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.evaluation.scores import Scores
 from gnn_lse.evaluation.settings import ScoringSettings
 from gnn_lse.grid.grid import Grid
 from gnn_lse.training.fit import FitSettings, LightningParts
+
+Case = Grid | GridLists  # what a job's `case` keys name
 
 
 class Task:
@@ -22,32 +25,34 @@ class Task:
         data_settings: The dataclass of its `data.*` keys.
         loss_settings: The dataclass of its `loss.*` keys.
         takes_user_loss: Whether `+loss._target_` may replace its loss.
+        takes_many_grids: Whether its methods take a `GridLists` as the case. Otherwise that is one `Grid`.
     """
 
     model_classes: ClassVar[tuple[type[nn.Module], ...]]
     data_settings: ClassVar[type[DataSettings]]
     loss_settings: ClassVar[type]
     takes_user_loss: ClassVar[bool] = False
+    takes_many_grids: ClassVar[bool] = False
 
     def training_grid(self, grid: Grid, data_keys: dict[str, Any]) -> Grid:
         """Return the form of the case's `grid` to train on. `data_keys` are not checked yet."""
         return grid
 
-    def fingerprint(self, grid: Grid, data: Any) -> str:
-        """Return a digest of all in `grid`, and in any stored data that `data` names, that decides a run."""
+    def fingerprint(self, case: Any, data: Any, /) -> str:
+        """Return a digest of all in `case`, and in any stored data that `data` names, that decides a run."""
         raise NotImplementedError
 
-    def check(self, settings: FitSettings, model: Any) -> None:
+    def check(self, settings: FitSettings, model: Any, case: Any, /) -> None:
         """Refuse, before any work, `settings` with which `model` could not be trained."""
         raise NotImplementedError
 
     def check_name(self, settings: FitSettings, name: str) -> None:
         """Before a new run, refuse a model `name` that promises what the `settings` do not do."""
 
-    def build(self, settings: FitSettings, model: Any, grid: Grid) -> LightningParts:
-        """Make the data on `grid`, prepare `model` for it, and wrap both for Lightning."""
+    def build(self, settings: FitSettings, model: Any, case: Any, /) -> LightningParts:
+        """Make the data of `case`, prepare `model` for it, and wrap both for Lightning."""
         raise NotImplementedError
 
-    def scores(self, settings: ScoringSettings, model_file: Path, grid: Grid, data: Any) -> Scores:
+    def scores(self, settings: ScoringSettings, model_file: Path, case: Any, data: Any, /) -> Scores:
         """Score the model in `model_file` beside the methods that use no learning."""
         raise NotImplementedError

@@ -78,7 +78,9 @@ def over_finite(reduce: Callable[[Array], Any], values: Array) -> float | None:
 
 def load_phrase(data: DataSettings) -> str:
     """Return the words for the loads that `data` draws."""
-    return f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
+    return (
+        f"with the whole load at {span(*data.level_range)} and each bus's at {span(*data.load_range)} of that"
+    )
 
 
 def outage_phrase(sampler: ScenarioSampler, depth: int, among: str) -> str:

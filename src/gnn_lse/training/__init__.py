@@ -3,7 +3,7 @@
 The paper's three classes work in any `Trainer`, and `train.py` uses the same ones:
 
 - `PowerFlowModule` is the LightningModule, and `CompositeLoss` is its default loss;
-- `PowerFlowDataModule` draws scenarios and solves them;
+- `PowerFlowDataModule` draws scenarios and solves them, and `ManyGridDataModule` draws them on many grids;
 - `EMALossWeights` is the callback that moves the weights of the physics terms.
 
 They are defined in `gnn_lse.tasks.power_flow`. This package holds what all tasks share. Start with `module`,
@@ -18,14 +18,23 @@ if TYPE_CHECKING:
     from gnn_lse.tasks.power_flow.callbacks import EMALossWeights
     from gnn_lse.tasks.power_flow.data import PowerFlowDataModule
     from gnn_lse.tasks.power_flow.loss import CompositeLoss, MismatchLoss
+    from gnn_lse.tasks.power_flow.many_grids.data import ManyGridDataModule
     from gnn_lse.tasks.power_flow.module import PowerFlowModule
 
-__all__ = ["CompositeLoss", "EMALossWeights", "MismatchLoss", "PowerFlowDataModule", "PowerFlowModule"]
+__all__ = [
+    "CompositeLoss",
+    "EMALossWeights",
+    "ManyGridDataModule",
+    "MismatchLoss",
+    "PowerFlowDataModule",
+    "PowerFlowModule",
+]
 
 # Each name is imported on first use, because its module builds on this package.
 _MODULE_OF = {
     "CompositeLoss": "loss",
     "EMALossWeights": "callbacks",
+    "ManyGridDataModule": "many_grids.data",
     "MismatchLoss": "loss",
     "PowerFlowDataModule": "data",
     "PowerFlowModule": "module",

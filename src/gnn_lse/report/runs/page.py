@@ -8,23 +8,17 @@ from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.files import atomic_path
 from gnn_lse.report.drawing import Picture
-from gnn_lse.tasks.power_flow.report.figures import against_time, time_against_size
-from gnn_lse.report.runs.formats import ReportTable
-from gnn_lse.report.runs.formats import latex
-from gnn_lse.report.runs.formats import markdown
+from gnn_lse.report.runs.formats import ReportTable, latex, markdown
 from gnn_lse.report.runs.group_figures import run_figures
-from gnn_lse.report.runs.groups import RunGroup
-from gnn_lse.report.runs.groups import RunProblem
-from gnn_lse.report.runs.groups import collect
-from gnn_lse.report.runs.groups import slug
+from gnn_lse.report.runs.groups import RunGroup, RunProblem, collect, slug
 from gnn_lse.report.runs.results_csv import results_csv
-from gnn_lse.report.runs.tables import headline_table
-from gnn_lse.report.runs.tables import outlier_table
-from gnn_lse.tasks.power_flow.report.tables import paper_table
-from gnn_lse.report.runs.tables import run_table
-from gnn_lse.report.runs.tables import suite_notes
-from gnn_lse.report.runs.tables import suite_table
-from gnn_lse.report.runs.tables import suites_of
+from gnn_lse.report.runs.tables import (
+    headline_table,
+    run_table,
+    suite_notes,
+    suite_table,
+    suites_of,
+)
 from gnn_lse.report.runs.task_report import report_of
 from gnn_lse.report.templates import rendered
 
@@ -121,4 +115,6 @@ def _figures(group: RunGroup, problems: list[RunProblem]) -> list[Picture]:
 def _problem_table(problems: list[RunProblem]) -> ReportTable | None:
     rows = [[str(problem.folder), problem.overrides, problem.state, problem.cause] for problem in problems]
     header = ["folder", "overrides", "state", "cause"]
-    return ReportTable("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None
+    return (
+        ReportTable("problems", "Failed, unfinished and superseded runs", header, [rows], 4) if rows else None
+    )

@@ -4,11 +4,9 @@ from collections import defaultdict
 from dataclasses import dataclass
 from math import nan
 
-from gnn_lse.evaluation.stored import DEFAULT_TASK
-from gnn_lse.evaluation.numbers import COLUMNS, COUNTS, cell, number, percent
+from gnn_lse.evaluation.numbers import cell, number, percent
 from gnn_lse.report.runs.formats import ReportTable
-from gnn_lse.report.runs.groups import RunGroup, slug
-from gnn_lse.report.runs.groups import Spread
+from gnn_lse.report.runs.groups import RunGroup, Spread, slug
 from gnn_lse.report.runs.task_report import report_of
 
 _OUTAGE_SUITES = ("n1", "n2")
@@ -135,7 +133,9 @@ def run_table(groups: list[RunGroup]) -> ReportTable:
     machines = sorted({_machine(run.metrics["machine"]) for group in groups for run in group.runs})
     header = ["case", "model", "budget", "seeds", *keys.values()]
     notes = [f"Means over seeds. Evaluated on: {'; '.join(machines)}."]
-    return ReportTable("runs", "Runs", header, [without_repeats(rows, 1) for rows in by_case.values()], 4, notes)
+    return ReportTable(
+        "runs", "Runs", header, [without_repeats(rows, 1) for rows in by_case.values()], 4, notes
+    )
 
 
 def _slugs(names: list[str]) -> list[str]:

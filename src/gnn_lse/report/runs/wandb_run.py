@@ -15,11 +15,9 @@ import wandb
 from PIL import Image
 
 from gnn_lse.evaluation.stored import DETAILS, METRICS, Document, read_details, read_metrics
-from gnn_lse.report.runs.task_report import report_of
 from gnn_lse.report.runs.group_figures import run_figures
-from gnn_lse.report.runs.groups import RunGroup
-from gnn_lse.report.runs.groups import Run
-from gnn_lse.report.runs.groups import slug
+from gnn_lse.report.runs.groups import Run, RunGroup, slug
+from gnn_lse.report.runs.task_report import report_of
 
 _STEP = "trainer/global_step"  # Lightning's name for the x axis
 

@@ -52,8 +52,8 @@ class DispatchLoss(Objective):
         self._base_load = linearised.base_load
         self._power_flow = PowerFlow(linearised.grid, threads=1)
         self._costs = CostFunction._make(map(torch.tensor, problem.costs))
-        outputs = np.resize(linearised.anchor.pg, problem.costs.polynomial.shape[1])
-        outputs[len(linearised.anchor.pg) :] = 0
+        outputs = np.resize(linearised.base_optimum.pg, problem.costs.polynomial.shape[1])
+        outputs[len(linearised.base_optimum.pg) :] = 0
         self._base_cost = abs(float(problem.costs.total(outputs[None])[0])) or 1.0
 
     def measure(self, model: DispatchModel, batch: LoadBatch) -> dict[str, Tensor]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,9 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LabelledScenarios
 from gnn_lse.data.sampler import ScenarioSampler
-from gnn_lse.data.sampling import loop_count
 from gnn_lse.evaluation.scores import Row, Scores
-from gnn_lse.tasks.optimum_suites import load_phrase, outage_phrase, over_finite, suite_recipes, time_per_scenario
-from gnn_lse.evaluation.settings import SUITES
 from gnn_lse.evaluation.settings import EvaluationSettings
-from gnn_lse.evaluation.numbers import span
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL, DispatchPipeline, Predict
 from gnn_lse.opf.approximate.policy import DispatchPolicy
@@ -27,6 +22,14 @@ from gnn_lse.opf.problem.optimum import Optimum, cost_gap
 from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.tasks.dispatch.data import DispatchDataSettings
+from gnn_lse.tasks.optimum_suites import (
+    load_phrase,
+    outage_phrase,
+    over_finite,
+    suite_recipes,
+    time_per_scenario,
+)
+
 
 def dispatch_scores(
     settings: EvaluationSettings, policy: DispatchPolicy, grid: Grid, data: DispatchDataSettings

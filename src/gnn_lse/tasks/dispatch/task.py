@@ -45,7 +45,9 @@ class DispatchTask(Task):
         module = TrainingModule(model, DispatchLoss(settings.loss, model), **settings.module_arguments())
         return LightningParts(module, DispatchDataModule(sampler, settings.seed))
 
-    def scores(self, settings: ScoringSettings, model_file: Path, grid: Grid, data: DispatchDataSettings) -> Scores:
+    def scores(
+        self, settings: ScoringSettings, model_file: Path, grid: Grid, data: DispatchDataSettings
+    ) -> Scores:
         return dispatch_scores(settings.evaluation, DispatchPolicy.read(model_file, grid), grid, data)
 
 

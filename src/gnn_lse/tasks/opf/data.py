@@ -3,18 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-
-from gnn_lse.arrays import Array
-from gnn_lse.data.sampler import ScenarioSampler
-from gnn_lse.data.scenario_table import split_scenario_table
-from gnn_lse.data.settings import TEST, TRAINING, VALIDATION
-from gnn_lse.data.module import BatchLoader, ScenarioDataModule
-from gnn_lse.data.sampler import HoldOutSettings
-from typing import NamedTuple
 import torch
 from torch import Tensor
+
+from gnn_lse.arrays import Array
+from gnn_lse.data.module import BatchLoader, ScenarioDataModule
+from gnn_lse.data.sampler import HoldOutSettings, ScenarioSampler
+from gnn_lse.data.scenario_table import split_scenario_table
+from gnn_lse.data.settings import TEST, TRAINING, VALIDATION
 from gnn_lse.errors import InputError, require
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -120,7 +119,9 @@ class WarmStartLabeller:
     def __init__(self, layout: WarmStartLayout, sampler: OPFSampler) -> None:
         self._layout = layout
         self._settings = sampler.settings
-        count = min(max(_FITTING_BUSES // layout.problem.network.n_bus, 256), 2048, sampler.settings.counts[0])
+        count = min(
+            max(_FITTING_BUSES // layout.problem.network.n_bus, 256), 2048, sampler.settings.counts[0]
+        )
         self.constants: WarmStartConstants = fitted_constants(
             layout, self._optima(sampler.part(TRAINING, count, [_FITTING_STREAM]))
         )

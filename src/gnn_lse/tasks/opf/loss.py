@@ -6,9 +6,10 @@ from math import inf
 from torch import Tensor
 from torch.nn.functional import smooth_l1_loss
 
-from gnn_lse.tasks.opf.data import FeatureBatch
 from gnn_lse.errors import require
+from gnn_lse.inference.model_kinds import ERROR_ESTIMATE_KEY
 from gnn_lse.models.opf import OPFModel
+from gnn_lse.tasks.opf.data import FeatureBatch
 from gnn_lse.training.objective import Objective
 
 _LEAST_ERROR = 1e-4
@@ -41,14 +42,21 @@ class WarmStartLoss(Objective):
         self.settings = settings
 
     def measure(self, model: OPFModel, batch: FeatureBatch) -> dict[str, Tensor]:
-        predicted, scenario_estimate = model(batch.features.float()).float().split(batch.targets.shape[1], dim=1)
+        predicted, scenario_estimate = (
+            model(batch.features.float()).float().split(batch.targets.shape[1], dim=1)
+        )
         error = (predicted.detach() - batch.targets).abs_().add_(_LEAST_ERROR)
         target_estimate = model.error_estimate
-        ratio = (error @ (-target_estimate).exp()) * (-scenario_estimate[:, 0]).exp() / len(target_estimate)  # as a product, for speed
+        ratio = (
+            (error @ (-target_estimate).exp()) * (-scenario_estimate[:, 0]).exp() / len(target_estimate)
+        )  # as a product, for speed
         return {
             "error": smooth_l1_loss(predicted, batch.targets, beta=self.settings.huber_delta),
-            "error_estimate": ratio.mean() + target_estimate.mean() + scenario_estimate.mean() - error.log().mean(),
+            ERROR_ESTIMATE_KEY: ratio.mean()
+            + target_estimate.mean()
+            + scenario_estimate.mean()
+            - error.log().mean(),
         }
 
     def total(self, terms: dict[str, Tensor]) -> Tensor:
-        return terms["error"] + _ESTIMATE_WEIGHT * terms["error_estimate"]
+        return terms["error"] + _ESTIMATE_WEIGHT * terms[ERROR_ESTIMATE_KEY]

@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.evaluation.scores import Row, Scores
-from gnn_lse.tasks.optimum_suites import load_phrase, outage_phrase, over_finite, suite_recipes, time_per_scenario
-from gnn_lse.evaluation.settings import EvaluationSettings
+from gnn_lse.data.settings import TEST
 from gnn_lse.evaluation.numbers import span
+from gnn_lse.evaluation.scores import Row, Scores
+from gnn_lse.evaluation.settings import EvaluationSettings
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.interior_point.kernels.records import ANGLE, LOG_VM, PRICE_P
@@ -17,9 +17,14 @@ from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import cost_gap
 from gnn_lse.opf.solver import OPFEngine
-from gnn_lse.data.settings import TEST
-from gnn_lse.tasks.opf.data import OPFDataSettings
-from gnn_lse.tasks.opf.data import OPFSampler
+from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler
+from gnn_lse.tasks.optimum_suites import (
+    load_phrase,
+    outage_phrase,
+    over_finite,
+    suite_recipes,
+    time_per_scenario,
+)
 
 _OTHER_COST = 1e-5  # relative
 
@@ -37,12 +42,16 @@ def opf_scores(settings: EvaluationSettings, model_file: Path, grid: Grid, data:
         scenarios = (
             sampler.draw(count, stream, [0] * depth + [1], among) if depth else sampler.part(TEST, count)
         )
-        notes[name] = f"{len(scenarios):,} scenarios {_conditions(data)}{outage_phrase(sampler, depth, among)}."
+        notes[name] = (
+            f"{len(scenarios):,} scenarios {_conditions(data)}{outage_phrase(sampler, depth, among)}."
+        )
         suites[name] = compare_methods(learned, plain, scenarios, settings.pypower_scenarios)
     return Scores(grid, notes, suites, {}, sees_outages=True)
 
 
-def compare_methods(learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int) -> dict[str, Row]:
+def compare_methods(
+    learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int
+) -> dict[str, Row]:
     """A row for each method. Gaps are to IPOPT, which solves only the first `by_ipopt` scenarios."""
     (warm, warm_seconds), (cold, cold_seconds) = time_per_scenario([learned.solve, plain.solve], scenarios)
     ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt])

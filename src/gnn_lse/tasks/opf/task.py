@@ -42,5 +42,7 @@ class OPFTask(Task):
         module = TrainingModule(model, WarmStartLoss(settings.loss), **settings.module_arguments())
         return LightningParts(module, data)
 
-    def scores(self, settings: ScoringSettings, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
+    def scores(
+        self, settings: ScoringSettings, model_file: Path, grid: Grid, data: OPFDataSettings
+    ) -> Scores:
         return opf_scores(settings.evaluation, model_file, grid, data)

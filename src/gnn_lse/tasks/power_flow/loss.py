@@ -14,12 +14,15 @@ from gnn_lse.errors import InputError, require
 from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.physics import Physics
 from gnn_lse.models.scaled import ScaledModel
+from gnn_lse.tasks.power_flow.prediction import PowerFlowModel, Predictor
 from gnn_lse.training.objective import Objective
 
 TERMS = ("data", "p", "q", "v", "slack")
 WEIGHTS = ("pq", "v", "slack")
 EPSILON = 1e-8
 _DEFAULT_WEIGHT = 0.1
+_EARLIER_WEIGHT = 0.3
+_LEAST_BALANCE = 1e-12  # p.u.; it is added to each balance, so that rounding errors are not trained on
 
 
 class CompositeLoss(Objective):
@@ -117,17 +120,36 @@ class CompositeLoss(Objective):
 
 
 class MismatchLoss(Objective):
-    """The logarithm of the mean power mismatch. It needs no labels, and suits any model."""
+    """The logarithm of the power mismatch. It needs no labels, and suits any model.
+
+    For a `Batch`, the term "mismatch" is the mean of |dP| and |dQ| over the batch's equations, in p.u.
+
+    For graphs and for several grids, it is the geometric mean of the scenarios' power balances. A tenfold
+    gain then counts the same on every grid, whatever its size, base MVA or difficulty. If the model has
+    several rounds, the term "earlier" is the same mean over the rounds before the last, and its logarithm is
+    added with a weight of 0.3.
+    """
 
     monitor = "val/mismatch"
 
-    def measure(self, model: VoltageModel, batch: Batch) -> dict[str, Tensor]:
-        """Run `model` on `batch`, and return its mean mismatch in p.u."""
-        return {"mismatch": model.physics.mean_mismatch(model(batch), batch).mean()}
+    def __init__(self) -> None:
+        super().__init__()
+        self._predictor = Predictor()
+
+    def measure(self, model: PowerFlowModel, batch: Any) -> dict[str, Tensor]:
+        """Run `model` on `batch`, and return the terms in p.u."""
+        if isinstance(model, VoltageModel) and isinstance(batch, Batch):
+            return {"mismatch": model.physics.mean_mismatch(model(batch), batch).mean()}
+        by_round = (self._predictor.balances(model, batch) + _LEAST_BALANCE).log().mean(dim=1)
+        terms = {"mismatch": by_round[-1].exp()}
+        if len(by_round) > 1:
+            terms["earlier"] = by_round[:-1].mean().exp()
+        return terms
 
     def total(self, terms: dict[str, Tensor]) -> Tensor:
-        """Return the logarithm of the mismatch in `terms`."""
-        return (terms["mismatch"] + torch.finfo(torch.float64).eps).log()
+        """Return the weighted sum of the logarithms of the `terms`."""
+        total = (terms["mismatch"] + torch.finfo(torch.float64).eps).log()
+        return total + _EARLIER_WEIGHT * terms["earlier"].log() if "earlier" in terms else total
 
 
 class UserLoss(Objective):
@@ -146,7 +168,7 @@ class UserLoss(Objective):
     def measure(self, model: Any, batch: Any) -> dict[str, Tensor]:
         """Call the function, and name its terms."""
         if type(self.function).__module__ == nn.L1Loss.__module__:
-            labels = getattr(batch, "voltage", None)
+            labels = batch.voltage if isinstance(batch, Batch) else getattr(batch, "y", None)
             if labels is None:
                 raise InputError(f"{type(self.function).__name__} needs labels, and these batches have none.")
             terms = self.function(torch.view_as_real(model(batch)), torch.view_as_real(labels))

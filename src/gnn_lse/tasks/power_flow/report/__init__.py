@@ -3,7 +3,11 @@
 from gnn_lse.evaluation.stored import Document
 from gnn_lse.report.runs.task_report import TaskReport
 from gnn_lse.report.runs.terminal import subsample_phrase, timing_phrase
-from gnn_lse.tasks.power_flow.report.figures import accuracy_against_time, error_against_size, time_against_size
+from gnn_lse.tasks.power_flow.report.figures import (
+    accuracy_against_time,
+    error_against_size,
+    time_against_size,
+)
 from gnn_lse.tasks.power_flow.report.published import published
 from gnn_lse.tasks.power_flow.report.tables import COLUMNS, outlier_table, paper_table
 
@@ -17,7 +21,9 @@ def _footnotes(metrics: Document) -> list[str]:
     if "untrained" in methods:
         lines.append("untrained is the same network with its initial weights.")
     if "fdpf_steps" in methods:
-        lines.append("fdpf_steps is fast decoupled power flow, stopped after as many solves as the network makes.")
+        lines.append(
+            "fdpf_steps is fast decoupled power flow, stopped after as many solves as the network makes."
+        )
     if "nr" in methods:
         lines.append(f"nr and fdpf are PYPOWER from a flat start, on {subsample_phrase(metrics)}.")
     return [*lines, f"{timing_phrase(metrics)} and include the start."]

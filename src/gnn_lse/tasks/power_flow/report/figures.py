@@ -6,9 +6,6 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.lines import Line2D
 
-from gnn_lse.evaluation.stored import DISPATCH
-from gnn_lse.evaluation.stored import OPF
-from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.report.drawing import (
     GREY,
     PALETTE,
@@ -78,10 +75,7 @@ def time_against_size(groups: list[RunGroup]) -> Picture | None:
     """One line for each refinement. Each grid's point is from one group: the paper's model if present."""
     chosen: dict[str, RunGroup] = {}
     for group in sorted(groups, key=lambda group: group.metrics["model"] != "gnn_pinn"):
-        if (
-            "test" in group.metrics["suites"]
-            and group.metrics["grid"].get("pq_buses")
-        ):
+        if "test" in group.metrics["suites"] and group.metrics["grid"].get("pq_buses"):
             chosen.setdefault(group.case, group)
     ordered = sorted(chosen.values(), key=lambda group: group.metrics["grid"]["pq_buses"])
     if len(ordered) < 2:

@@ -3,7 +3,14 @@
 from gnn_lse.evaluation.numbers import COUNTS
 from gnn_lse.report.runs.formats import ReportTable
 from gnn_lse.report.runs.groups import RunGroup
-from gnn_lse.report.runs.tables import SPREAD_NOTE, UNLEARNED_TWINS, blocks, spread_text, suites_of, without_repeats
+from gnn_lse.report.runs.tables import (
+    SPREAD_NOTE,
+    UNLEARNED_TWINS,
+    blocks,
+    spread_text,
+    suites_of,
+    without_repeats,
+)
 from gnn_lse.tasks.power_flow.report.published import METRICS, SOURCE, published
 
 COLUMNS = {
@@ -57,6 +64,6 @@ def outlier_table(name: str, groups: list[RunGroup]) -> ReportTable:
         body.append(without_repeats(rows, 2))
     header = ["suite", "model", "method", "scenarios", *COUNTS.values()]
     note = "Counts of scenarios, summed over seeds. A method that is not listed has none."
-    return ReportTable(f"{name}-outliers", f"{groups[0].case}: outliers and failures", header, body, 3, [note])
-
-
+    return ReportTable(
+        f"{name}-outliers", f"{groups[0].case}: outliers and failures", header, body, 3, [note]
+    )

@@ -1,16 +1,12 @@
 """What the report's figures need beyond the table."""
 
-import csv
-from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.labels import LabelledScenarios
-from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison
-from gnn_lse.tasks.power_flow.scoring.methods import MethodResult
+from gnn_lse.tasks.power_flow.scoring.methods import MethodComparison, MethodResult
 from gnn_lse.tasks.power_flow.scoring.metrics import scenario_errors
 
 _PERCENTILES = (0, 5, 25, 50, 75, 95, 100)
@@ -28,7 +24,9 @@ def quantiles(outcomes: dict[str, MethodResult]) -> dict[str, list[float]]:
     }
 
 
-def examples(methods: MethodComparison, suite: LabelledScenarios, outcomes: dict[str, MethodResult]) -> dict[str, Any]:
+def examples(
+    methods: MethodComparison, suite: LabelledScenarios, outcomes: dict[str, MethodResult]
+) -> dict[str, Any]:
     """Voltage profiles and convergence traces of three scenarios."""
     raw = outcomes["model"]
     network = methods.network
@@ -54,7 +52,9 @@ def examples(methods: MethodComparison, suite: LabelledScenarios, outcomes: dict
         + [refiner.chord(scenarios, iterations=k, tol=None).voltage for k in counts],
     }
     traces = {
-        name: np.array([scenario_errors(network, scenarios, voltage, reference).mismatch for voltage in voltages])
+        name: np.array(
+            [scenario_errors(network, scenarios, voltage, reference).mismatch for voltage in voltages]
+        )
         for name, voltages in iterates.items()
     }
     profiles = {"reference": reference} | {

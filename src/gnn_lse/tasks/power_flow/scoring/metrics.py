@@ -33,7 +33,9 @@ class ScenarioErrors:
         return np.isfinite(self.mismatch) & np.isfinite(self.phasor)
 
 
-def scenario_errors(network: Network, scenarios: Scenarios, voltage: Array, reference: Array) -> ScenarioErrors:
+def scenario_errors(
+    network: Network, scenarios: Scenarios, voltage: Array, reference: Array
+) -> ScenarioErrors:
     """Compare (scenarios, buses) phasors with the reference solution and with the power balance."""
     voltage = np.asarray(voltage, np.complex128)
     with np.errstate(all="ignore"):

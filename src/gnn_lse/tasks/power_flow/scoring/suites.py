@@ -8,14 +8,12 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.cache import load_or_generate
-from gnn_lse.data.labels import LabelledScenarios, label_with_pypower
+from gnn_lse.data.labels import LABELLERS, LabelledScenarios
 from gnn_lse.data.recipes import generate_labelled
 from gnn_lse.data.sampling import max_outage_count, sample_scenarios
 from gnn_lse.data.settings import DataSettings
-from gnn_lse.evaluation.settings import SUITES
-from gnn_lse.evaluation.settings import TOLERANCE
-from gnn_lse.evaluation.settings import EvaluationSettings
 from gnn_lse.evaluation.numbers import span
+from gnn_lse.evaluation.settings import SUITES, TOLERANCE, EvaluationSettings
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.refine import Refiner
@@ -26,34 +24,51 @@ _DEPTHS = {"n1": 1, "n2": 2}
 _PATTERN = (0.8, 1.2)  # per-bus factors of the load pattern that is pushed towards collapse
 _NEARNESS = (0.95, 0.99)  # share of that pattern's largest solvable load
 _SEARCH_STEPS = 30
+_SOLVER_NAMES = {"pypower": "PYPOWER", "compiled": "Solver"}
 
 
 @dataclass(frozen=True)
 class Suite:
+    """A set of test scenarios with their solutions, and a sentence that describes them."""
+
     labelled: LabelledScenarios | None  # None when it has no scenario; the note says why
     note: str
 
 
 def build_suite(
-    name: str, grid: Grid, test: LabelledScenarios, data: DataSettings, protocol: EvaluationSettings
+    name: str, grid: Grid, test: LabelledScenarios, data: DataSettings, settings: EvaluationSettings
 ) -> Suite:
-    """A suite departs from the run's `data` only in what it is about."""
+    """Return the suite `name` of a run on one grid. `test` is the test part of the run's `data`."""
     if data.path is not None:
         return _stored_suite(name, test)
-    stream = [protocol.seed, SUITES.index(name), 1]  # the 1 keeps off the dataset's streams
+    if name == "test":
+        return _described(
+            test, f"from the test split, {_conditions(data)}", _solver_name(data, data.labeller)
+        )
+    return drawn_suite(name, grid, data, settings)
+
+
+def drawn_suite(
+    name: str, grid: Grid, data: DataSettings, settings: EvaluationSettings, labeller: str = "pypower"
+) -> Suite:
+    """Draw and solve new scenarios. They depart from the run's own only in what the suite is about.
+
+    Args:
+        name: One of `SUITES`.
+        grid: The grid of the scenarios.
+        data: How the run draws its scenarios.
+        settings: The number of scenarios, and their seed.
+        labeller: What solves them, as in `data.labeller`.
+    """
+    stream = [settings.seed, SUITES.index(name), 1]  # the 1 keeps off the dataset's streams
     if name == "collapse":
         scenarios = near_collapse(
-            grid, protocol.scenarios, np.random.default_rng(stream), data.scale_generation
+            grid, settings.scenarios, np.random.default_rng(stream), data.scale_generation
         )
-        return _described(
-            label_with_pypower(grid, scenarios), f"at {span(*_NEARNESS)} of the largest solvable load"
-        )
+        what = f"at {span(*_NEARNESS)} of the largest solvable load"
+        return _described(LABELLERS[labeller](grid, scenarios), what, _SOLVER_NAMES[labeller])
     if name == "heavy":
         data = replace(data, load_range=list(_HEAVY), level_range=[1, 1])
-    solver = "OPF or PYPOWER" if data.dispatch == "opf" else "PYPOWER"
-    if name == "test":
-        finder = solver if data.labeller == "pypower" else solver.replace("PYPOWER", "Solver")
-        return _described(test, f"from the test split, {_conditions(data)}", finder)
 
     depth = _DEPTHS.get(name, 0)
     deepest = max_outage_count(network_of(grid), data.gen_outage_share)
@@ -61,7 +76,9 @@ def build_suite(
         shape = "can spare only one element" if data.gen_outage_share else "has only one loop"
         shape = shape if deepest else "is radial"
         return Suite(None, f"the grid {shape}, so no N-{depth} outage that keeps it whole exists.")
-    recipe = data.recipe(grid, protocol.scenarios, stream, [0] * depth + [1])
+    recipe = data.recipe(grid, settings.scenarios, stream, [0] * depth + [1])
+    if labeller != "pypower":
+        recipe["labeller"] = labeller
     make = partial(generate_labelled, grid, recipe, data.workers)
     labelled = (
         load_or_generate(Path(data.cache_dir).expanduser(), grid, recipe, make)
@@ -70,7 +87,11 @@ def build_suite(
     )
     units = f" ({data.gen_outage_share:.0%} of them generators)" if data.gen_outage_share else ""
     outages = f"N-{depth} outages{units} that keep the grid whole, " if depth else ""
-    return _described(labelled, f"with {outages}{_conditions(data)}", solver)
+    return _described(labelled, f"with {outages}{_conditions(data)}", _solver_name(data, labeller))
+
+
+def _solver_name(data: DataSettings, labeller: str) -> str:
+    return ("OPF or " if data.dispatch == "opf" else "") + _SOLVER_NAMES[labeller]
 
 
 def _stored_suite(name: str, test: LabelledScenarios) -> Suite:

@@ -1,16 +1,13 @@
 """Fresh, unlabelled scenarios of many grids, one batch at a time."""
 
 import logging
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from torch_geometric.data import Batch
 
 from gnn_lse.data.sampling import sample_scenarios
 from gnn_lse.errors import InputError, require, require_counts
-from gnn_lse.graphs import graphs_of
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.engine import PowerFlowEngine
@@ -22,7 +19,7 @@ _TRIALS = 32
 _SOLVED_SHARE = 0.9
 _TOLERANCE = 1e-6  # p.u.; rounding keeps grids with tiny impedances from 1e-8
 
-log = logging.getLogger(__name__)
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,16 +43,6 @@ class ScenarioRanges:
     outage_shares: Sequence[float] = (0.4, 0.3, 0.3)
     gen_outage_share: float = 0.2
     impedance_spread: float = 0.5
-
-    def __post_init__(self) -> None:
-        for key, bounds in (("load_range", self.load_range), ("level_range", self.level_range)):
-            ordered = len(bounds) == 2 and 0 <= bounds[0] <= bounds[1] < math.inf
-            require(ordered, f"data.{key}", bounds, "[low,high] with 0 <= low <= high")
-        shares = self.outage_shares
-        whole = len(shares) > 0 and min(shares) >= 0 and math.isclose(sum(shares), 1)
-        require(whole, "data.outage_shares", shares, "shares that sum to 1")
-        require(0 <= self.gen_outage_share <= 1, "data.gen_outage_share", self.gen_outage_share, "in [0, 1]")
-        require(0 <= self.impedance_spread < 1, "data.impedance_spread", self.impedance_spread, "in [0, 1)")
 
     def narrowed(self, width: float) -> "ScenarioRanges":
         """Shrink the loads' and impedances' ranges towards the case, to a share `width` of what they are."""
@@ -91,7 +78,7 @@ def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None
             if not _mostly_solved(engine, narrower.draw(grid, _TRIALS, np.random.default_rng(0))):
                 continue
             if narrower is not ranges:
-                log.info(
+                _log.info(
                     "%s: too many scenarios have no solution, so its loads are drawn at %.3g-%.3g of a level "
                     "of %.3g-%.3g, with impedances within %.3g%%%s.",
                     grid.name,
@@ -101,7 +88,6 @@ def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None
                     " and no outages" if widest is intact else "",
                 )
             return narrower
-    log.warning("%s is left out of training: its own case has no solution.", grid.name)
     return None
 
 
@@ -110,7 +96,7 @@ def _mostly_solved(engine: PowerFlowEngine, trials: Scenarios) -> bool:
     failures = 0
     for first in range(0, _TRIALS, 8):
         _, solved = engine.phasors(trials[first : first + 8], _TOLERANCE)
-        failures += np.count_nonzero(~solved)
+        failures += int((~solved).sum())
         if failures > (1 - _SOLVED_SHARE) * _TRIALS:
             return False
     return True
@@ -119,13 +105,13 @@ def _mostly_solved(engine: PowerFlowEngine, trials: Scenarios) -> bool:
 class ManyGridSampler:
     """Draws batch number n from the seed and n alone, and stores no scenario.
 
-    A batch has `batch_size` scenarios of small grids, drawn in pairs from grids picked at random. A grid of more
-    than 600 buses is large. Every `large_every`-th batch also has one scenario of one large grid, picked with a
-    chance inverse to its size, so that each takes the same share of the time. If all grids are large, a batch is
-    that one scenario.
+    A batch has `batch_size` scenarios of small grids, drawn in pairs from grids picked at random. A grid of
+    more than 600 buses is large. Every `large_every`-th batch also has one scenario of one large grid, picked
+    with a chance inverse to its size, so that each takes the same share of the time. If all grids are large,
+    a batch is that one scenario.
 
-    Each grid's ranges are narrowed once, by `solvable_ranges`. Scenarios are not solved as they are drawn, so a
-    few have no solution.
+    Each grid's ranges are narrowed once, by `solvable_ranges`. Scenarios are not solved as they are drawn, so
+    a few have no solution.
 
     Args:
         grids: The grids to train on.
@@ -140,8 +126,10 @@ class ManyGridSampler:
         ranges_of: The ranges of each grid that is used. One whose case has no solution is left out.
 
     Example:
+        >>> from gnn_lse import load_case
+        >>> from gnn_lse.data.feeders import random_feeders
         >>> sampler = ManyGridSampler([load_case("ieee14"), load_case("ieee30")], feeders=random_feeders(20))
-        >>> sampler.graphs(0).num_graphs
+        >>> sum(len(scenarios) for grid, scenarios in sampler.scenarios(0))
         16
     """
 
@@ -167,6 +155,9 @@ class ManyGridSampler:
             refuse_voltage_devices(grid, "training on many grids")
         found = {grid: solvable_ranges(grid, ranges or ScenarioRanges()) for grid in (*grids, *feeders)}
         self.ranges_of = {grid: usable for grid, usable in found.items() if usable is not None}
+        for grid in found:
+            if grid not in self.ranges_of:
+                _log.warning("warning: %s is left out of training: its own case has no solution.", grid.name)
         if not self.ranges_of:
             raise InputError("There is no grid to train on: give at least one whose case has a solution.")
 
@@ -182,17 +173,17 @@ class ManyGridSampler:
         inverse_sizes = np.array([1 / len(grid.pd) for grid in self._large])
         self._large_chances = inverse_sizes / inverse_sizes.sum()
 
-    def scenarios(self, number: int, stream: int = 0) -> list[tuple[Grid, Scenarios]]:
+    def scenarios(self, number: int, stream: Sequence[int] = ()) -> list[tuple[Grid, Scenarios]]:
         """Draw one batch.
 
         Args:
             number: Which batch, 0 or more. Processes that train together take different numbers.
-            stream: Another stream gives independent batches, as for validation.
+            stream: More integers for the seed. Other ones give independent batches, as for validation.
 
         Returns:
             Each grid of the batch once, with its scenarios.
         """
-        rng = np.random.default_rng([self.seed, stream, number])
+        rng = np.random.default_rng([self.seed, number, *stream])
         counts: list[tuple[Grid, int]] = []
         if self._small:
             draws = rng.choice(len(self._small), self.batch_size, p=self._small_chances)
@@ -201,7 +192,3 @@ class ManyGridSampler:
         if self._large and (number % self.large_every == 0 or not self._small):
             counts.append((self._large[rng.choice(len(self._large), p=self._large_chances)], 1))
         return [(grid, self.ranges_of[grid].draw(grid, count, rng)) for grid, count in counts]
-
-    def graphs(self, number: int, stream: int = 0) -> Batch:
-        """The batch that `scenarios` draws, as graphs."""
-        return graphs_of(self.scenarios(number, stream))

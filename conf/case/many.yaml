@@ -1,0 +1,20 @@
+# @package _global_
+# One model for many grids. It needs a model that is not tied to one, such as gnn_global.
+defaults:
+  - override /refine: chord
+
+case:
+  name: many
+  path: null
+  train: [ieee9, ieee14, ieee24, ieee30, ieee39, ieee57, ieee300]  # names, files, data folders or patterns
+  feeders: 60  # random radial feeders that join them
+  unseen: [ieee33, ieee69, ieee118]  # never used in training or validation; each is a suite
+
+data:
+  batch_size: 16
+  level_range: [0.6, 1.4]
+  outage_shares: [0.4, 0.3, 0.3]
+  gen_outage_share: 0.2
+  impedance_spread: 0.5
+  labels: false
+  labeller: compiled  # of the suites
