@@ -1,12 +1,12 @@
 defaults:
   - _self_
   - trainer: default
+  - refine: all
   - case: ieee33
   - budget: laptop
   - task: power_flow
   - evaluation: default
   - model: gnn_pinn
-  - refine: all
   - logger: csv
   - launcher: null
   - experiment: null

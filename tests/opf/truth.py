@@ -7,7 +7,7 @@ from dispatch.recheck import worst_excess
 from numpy.testing import assert_allclose
 
 from gnn_lse import load_case
-from gnn_lse.grid.offers import DcLine, FlexibleLoad, Terms
+from gnn_lse.grid.offers import DcLine, ExtraOPFData, FlexibleLoad
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
@@ -109,6 +109,6 @@ def with_terms(ppc, seed):
     )
     costs = {"p": [1, 0, 0, 3, -10, -300, -4, -240, 0, 0], "q": [2, 0, 0, 3, 0.5, 0, 0]}
     load = FlexibleLoad("load 0", at[5], 0j, (-10, 0, -2, 2), costs)
-    terms = Terms.of_matpower(bus[:, [12, 11]], len(gen), ppc["branch"][:, 5] * 0.7)
+    terms = ExtraOPFData.of_matpower(bus[:, [12, 11]], len(gen), ppc["branch"][:, 5] * 0.7)
     terms.by_current[:], terms.setpoint[0] = rng.random(len(terms.rating)) < 0.7, 1.01
     return ppc | {"gen": gen, "gencost": gencost, "terms": terms._replace(dc_lines=lines, loads=(load,))}

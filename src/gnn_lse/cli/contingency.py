@@ -4,6 +4,7 @@ from gnn_lse.cli.options import solver_options
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
     from gnn_lse.cli.session import list_sheet, open_session, print_report

@@ -6,6 +6,7 @@ from gnn_lse.cli.options import dispatch_options
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     options = dispatch_options(argv)
     from gnn_lse.cli.session import open_session, print_report
     from gnn_lse.opf.approximate.dispatcher import DispatchEngine

@@ -6,6 +6,7 @@ from gnn_lse.experiments.hydra_app import run_folder, run_hydra
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the Hydra overrides `argv`, and return its exit status."""
     return run_hydra(_task, "evaluate", argv)
 
 

@@ -4,6 +4,7 @@ from gnn_lse.cli.options import opf_options
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     options = opf_options(argv)
     from gnn_lse.cli.session import open_session, print_report
     from gnn_lse.opf.solver import OPFEngine

@@ -10,6 +10,7 @@ _LIMITS = "pmin_<gen>, pmax_<gen>, rating_<branch>"
 
 
 def solver_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
+    """Parse the arguments `argv` of `command`, "solve" or "contingency". `description` opens its help."""
     columns = f"{_LOADS}, pg_<gen>, vg_<gen>, {_LIMITS}, outages and gen_outages"
     parser = _parser(command, description, "solved", columns)
     add = parser.add_argument
@@ -61,6 +62,7 @@ def _add_outage_options(parser: argparse.ArgumentParser) -> None:
 
 
 def dispatch_options(argv: list[str]) -> argparse.Namespace:
+    """Parse the arguments `argv` of `gnn-lse dispatch`."""
     about = "Find a low-cost dispatch within every limit, for the case or each row of a scenario table."
     parser = _parser("dispatch", about, "feasible", f"{_LOADS} and outages")
     model = "a dispatch model trained for this grid; without one IPOPT solves all, and `opf` is far faster"
@@ -69,6 +71,7 @@ def dispatch_options(argv: list[str]) -> argparse.Namespace:
 
 
 def opf_options(argv: list[str]) -> argparse.Namespace:
+    """Parse the arguments `argv` of `gnn-lse opf`."""
     about = "Find the least-cost dispatch and its prices, for the case or each row of a scenario table."
     parser = _parser(
         "opf", about, "optimal", f"{_LOADS}, {_LIMITS}, cost_scale_<gen>, outages and gen_outages"

@@ -6,6 +6,7 @@ from pathlib import Path
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     parser = argparse.ArgumentParser(
         prog="gnn-lse report",
         description="Compare runs. Writes report.html, results.csv and report-files/ into the first folder.",

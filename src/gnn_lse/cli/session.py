@@ -19,7 +19,7 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
-from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
+from gnn_lse.io.tables.scenarios import ScenarioChunk, open_scenarios
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
@@ -36,7 +36,12 @@ class Session:
     """Get one from `open_session`."""
 
     def __init__(
-        self, options: Namespace, grid: Grid, chunks: Iterator[Chunk], writer: ResultWriter | None, bar: tqdm
+        self,
+        options: Namespace,
+        grid: Grid,
+        chunks: Iterator[ScenarioChunk],
+        writer: ResultWriter | None,
+        bar: tqdm,
     ) -> None:
         self.grid = grid
         self._chunks = chunks
@@ -167,6 +172,7 @@ def _is_study_page(path: Path) -> bool:
 
 
 def print_report(options: Namespace, lines: list[str]) -> None:
+    """Print the summary's `lines`, and then where the files that `options` asked for are."""
     if options.out:
         lines = [*lines, f"Results are in {options.out}"]
     elif options.plot:

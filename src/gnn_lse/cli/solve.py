@@ -4,6 +4,7 @@ from gnn_lse.cli.options import solver_options
 
 
 def main(argv: list[str]) -> int:
+    """Run the command with the arguments `argv`, and return its exit status."""
     options = solver_options("solve", "Solve a grid, as it stands or for each row of a scenario table.", argv)
     from gnn_lse.cli.session import open_session, print_report
     from gnn_lse.report.studies.summaries import batch_summary

@@ -13,7 +13,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.grid.arguments import outage_table
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios, mismatch
-from gnn_lse.io.cases.datakit import Datakit, read_datakit, tables_folder
+from gnn_lse.io.cases.datakit import DatakitTables, read_datakit, tables_folder
 
 _LARGEST_MISMATCH = 1e-2  # p.u.; single precision and a loose solver stay under it
 _CHECKED_AT_ONCE = 1000  # scenarios
@@ -53,7 +53,7 @@ def split_datakit(grid: Grid, settings: DataSettings) -> list[LabelledScenarios]
     return [labelled_rows(grid, data, np.flatnonzero(np.isin(group_of_row, part))) for part in parts]
 
 
-def labelled_rows(grid: Grid, data: Datakit, rows: Array) -> LabelledScenarios:
+def labelled_rows(grid: Grid, data: DatakitTables, rows: Array) -> LabelledScenarios:
     """Return the scenarios at the positions `rows`, or refuse them if their voltages do not solve `grid`."""
     _require_same_wiring(grid, data)
     network = network_of(grid)
@@ -84,18 +84,18 @@ def labelled_rows(grid: Grid, data: Datakit, rows: Array) -> LabelledScenarios:
     return labelled
 
 
-def _read(settings: DataSettings) -> Datakit:
+def _read(settings: DataSettings) -> DatakitTables:
     folder = tables_folder(Path(str(settings.path)).expanduser())
     return _read_cached(folder, tuple((path, path.stat().st_mtime_ns) for path in folder.rglob("*.parquet")))
 
 
 @lru_cache(maxsize=1)
-def _read_cached(folder: Path, modified: object) -> Datakit:
+def _read_cached(folder: Path, modified: object) -> DatakitTables:
     """A job needs the folder several times. `modified` is only part of the cache's key."""
     return read_datakit(folder)
 
 
-def _require_same_wiring(grid: Grid, data: Datakit) -> None:
+def _require_same_wiring(grid: Grid, data: DatakitTables) -> None:
     network = network_of(grid)
     same = (
         data.bus["Pd"].shape[1] == network.n_bus
@@ -107,7 +107,7 @@ def _require_same_wiring(grid: Grid, data: Datakit) -> None:
         raise InputError(f"{data.folder}: its buses, generators or branches are not {grid.name}'s. {_ADVICE}")
 
 
-def _require_solved(grid: Grid, data: Datakit, rows: Array, labelled: LabelledScenarios) -> None:
+def _require_solved(grid: Grid, data: DatakitTables, rows: Array, labelled: LabelledScenarios) -> None:
     network = network_of(grid)
     numbers = data.scenarios[rows]
     lacks_slack = (labelled.scenarios.regulators(network)[:, network.slack] < 0).any(axis=1)

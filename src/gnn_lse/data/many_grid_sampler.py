@@ -16,7 +16,7 @@ LARGE_GRID = 600  # buses
 _SCENARIOS_A_DRAW = 2  # of one grid; fewer calls make a batch cheaper to draw
 _WIDTHS = (1, 0.7, 0.5, 0.35, 0.25, 0.125, 0.06, 0.03, 0)  # shares of the given ranges, tried in turn
 _TRIALS = 32
-_SOLVED_SHARE = 0.9
+_SOLVED_SHARE = 0.75
 _TOLERANCE = 1e-6  # p.u.; rounding keeps grids with tiny impedances from 1e-8
 
 _log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class ScenarioRanges:
 
 
 def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None:
-    """Narrow the ranges until nine in ten trial scenarios have a solution, and log a note if that was needed.
+    """Narrow the ranges until three in four trial scenarios have a solution, and log a note if that was needed.
 
     If even the case's own loads are not enough, the outages are left out and the search starts again.
 

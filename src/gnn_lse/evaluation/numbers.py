@@ -27,10 +27,12 @@ def percent(share: float | None) -> str:
 
 
 def span(low: float, high: float) -> str:
+    """Return a range of factors in percent, as in "80-120%"."""
     return f"{100 * low:g}-{100 * high:g}%"
 
 
 def cell(metric: str, value: float | None) -> str:
+    """Return the text of a `value` of `metric`, in percent if that is a share."""
     return percent(value) if metric in _SHARES else number(value)
 
 

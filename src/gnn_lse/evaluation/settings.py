@@ -11,7 +11,15 @@ SUITES = ("test", "heavy", "n1", "n2", "collapse")
 
 @dataclass
 class RefineSettings:
-    """The `refine.*` keys."""
+    """The `refine.*` keys: which refinements follow the model's prediction.
+
+    Attributes:
+        methods: Some of `REFINERS`. Each adds a row `model+NAME`.
+        lse_iterations: The passes of the paper's linear refinement.
+        lse_tol: The mismatch in p.u. at which those stop early, or None.
+        chord_iterations: The most chord steps, which are Newton steps with a fixed Jacobian.
+        nr_iterations: The most steps of Newton's method.
+    """
 
     methods: list[str]
     lse_iterations: int
@@ -28,7 +36,15 @@ class RefineSettings:
 
 @dataclass
 class EvaluationSettings:
-    """The `evaluation.*` keys."""
+    """The `evaluation.*` keys: which scenarios the methods are scored on.
+
+    Attributes:
+        suites: Some of `SUITES`.
+        scenarios: The scenarios in each suite that is drawn for the evaluation.
+        pypower_scenarios: The slow peers solve only the first so many of each suite.
+        seed: The seed of the suites. It is apart from the run's, so that every run meets the same scenarios.
+        threads: The threads of every timed method.
+    """
 
     suites: list[str]
     scenarios: int
@@ -45,6 +61,8 @@ class EvaluationSettings:
 
 @dataclass(frozen=True)
 class ScoringSettings:
+    """Both groups of keys that decide an evaluation."""
+
     refine: RefineSettings
     evaluation: EvaluationSettings
 

@@ -45,6 +45,7 @@ def write_results(folder: Path, metrics: Document, details: Document) -> None:
 
 
 def read_metrics(path: Path) -> Document:
+    """Read the metrics.json at `path`. One that is damaged or of a later format is refused."""
     metrics = _read(path, _METRICS_KEYS)
     sizes = [metrics["grid"].get(key) for key in ("buses", "pq_buses")]
     if not (
@@ -63,10 +64,12 @@ def read_metrics(path: Path) -> Document:
 
 
 def task_in(metrics: Document) -> str:
+    """Return the name of the task that a run's `metrics` are of."""
     return str(metrics.get("task", DEFAULT_TASK))
 
 
 def read_details(path: Path) -> Document:
+    """Read the details.json at `path`. One that is damaged or of a later format is refused."""
     return _read(path, _DETAILS_KEYS)
 
 

@@ -33,6 +33,7 @@ class LoggerSettings:
 
 
 def logger_settings(cfg: DictConfig) -> LoggerSettings:
+    """Return the checked `logger.*` keys of `cfg`."""
     config = plain(cfg)
     if isinstance(keys := config["logger"], dict) and not isinstance(tags := keys.get("tags", []), list):
         keys["tags"] = [] if tags is None else [tags]  # one tag needs no brackets
@@ -40,6 +41,7 @@ def logger_settings(cfg: DictConfig) -> LoggerSettings:
 
 
 def plain(cfg: DictConfig) -> dict[str, Any]:
+    """Return `cfg` as dicts and lists, with its interpolations resolved."""
     return cast(dict[str, Any], OmegaConf.to_container(cfg, resolve=True))
 
 
@@ -75,6 +77,7 @@ def tracked(cfg: DictConfig, folder: Path, origin: Mapping[str, Any] | None = No
 
 
 def track_results(folder: Path, model_file: Path) -> None:
+    """Send the results in `folder` and the `model_file` to the job's W&B run, if it has one."""
     if (run := _open_run.get()) is not None:
         from gnn_lse.report.runs.wandb_run import log_results
 

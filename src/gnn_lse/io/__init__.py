@@ -1,7 +1,6 @@
 """Reading and writing files.
 
-- `cases/` reads grid files. Start at `load_case` in `cases/load.py`.
-- `tables/` reads tables of scenarios and load profiles.
-- `results.py` writes tables of results, and `model_file.py` reads and writes trained models.
-- `text.py` opens users' text files, and `size_limits.py` has the sizes past which a file is refused.
+`cases` reads grids, and `tables` reads scenarios; each has one way in, which its own docstring names.
+`results` writes a study's tables, and `model_file` holds a model's weights. `text` and `size_limits` serve
+all readers. Nothing here executes or unpickles a file.
 """

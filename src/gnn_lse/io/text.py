@@ -56,6 +56,7 @@ def encoding_of(path: Path) -> str:
 
 
 def checked_encoding(name: str) -> str:
+    """Return `name` if it is a text encoding, and refuse it otherwise."""
     try:
         b"a".decode(name, "replace")
     except (LookupError, ValueError):

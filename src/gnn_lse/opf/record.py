@@ -114,4 +114,5 @@ class DispatchFields:
 
 
 def record_of(schedule: DispatchFields) -> Any:
+    """Return the record behind an answer of `OPF` or `Dispatcher`. Its arrays are not copies."""
     return schedule._record

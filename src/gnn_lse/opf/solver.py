@@ -17,7 +17,7 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.opf.interior_point.optimiser import Optimiser
-from gnn_lse.opf.interior_point.result import OPFRecord, optimised
+from gnn_lse.opf.interior_point.result import OPFRecord, build_opf_record
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.record import DispatchFields, copied_field
@@ -26,17 +26,30 @@ _FEW = 0.05  # so few unfamiliar scenarios cost little time
 
 
 class OptimalDispatch(DispatchFields):
-    """Answers of `OPF.solve`, one row per scenario. One that is not optimal is NaN throughout."""
+    """The answers of `OPF.solve`, with a row for each scenario. One that is not optimal is NaN.
+
+    Attributes:
+        optimal: (scenarios,) whether the answer passed the check of feasibility and optimality.
+        status: (scenarios,) "optimal", "infeasible", "unsolved" or "invalid_input".
+        cost: (scenarios,) the cost per hour.
+        pg: (scenarios, generators) outputs in MW.
+        qg: (scenarios, generators) outputs in MVAr.
+        vg: (scenarios, generators) the voltage at each unit's bus, in p.u.
+        price: (scenarios, buses) what one more MWh of load there would cost.
+        price_q: (scenarios, buses) the same for one more MVArh.
+        congestion_price: (scenarios, branches) what one more MVA of rating would save in an hour.
+        shed_mw: (scenarios, buses) the load that is shed.
+        violation: (scenarios,) the largest excess over a limit, in p.u. or radians.
+        iterations: (scenarios,) the interior-point steps of all passes.
+        used_ipopt: (scenarios,) whether IPOPT was asked.
+        flow: The power flows of the answers, as a `Result`.
+    """
 
     optimal = copied_field("feasible")
-    price = copied_field(
-        "answers.found.price"
-    )  # (scenarios, buses): what one more MWh of load there would cost
+    price = copied_field("answers.found.price")
     price_q = copied_field("answers.found.price_q")
-    congestion_price = copied_field(
-        "answers.found.congestion_price"
-    )  # what one more MVA would save in an hour
-    shed_mw = copied_field("shed_mw")  # (scenarios, buses)
+    congestion_price = copied_field("answers.found.congestion_price")
+    shed_mw = copied_field("shed_mw")
     iterations = copied_field("answers.found.iterations")
     used_ipopt = copied_field("answers.used_ipopt")
 
@@ -77,8 +90,17 @@ class OptimalDispatch(DispatchFields):
 class OPF:
     """AC optimal power flow for many scenarios on one grid. Build it once and call `solve` often.
 
-    `model` is the file or the run folder of a `gnn_opf` or `mlp_opf` model trained for this grid. It gives
-    the optimiser its start, so it changes the time and never the guarantee. `threads` defaults to every core.
+    Args:
+        grid: A grid with generator costs.
+        model: The file or the run folder of a `gnn_opf` or `mlp_opf` model that was trained for this grid. It
+            gives the optimiser its start, so it changes the time and never the guarantee.
+        threads: The most threads that one call uses. None means one for each core.
+
+    Example:
+        >>> from gnn_lse import load_case
+        >>> best = OPF(load_case("ieee14")).solve()
+        >>> print(f"{best.cost[0]:.0f} per hour")
+        8082 per hour
     """
 
     def __init__(
@@ -106,9 +128,18 @@ class OPF:
     ) -> OptimalDispatch:
         """Find each scenario's local optimum, or say why it has none.
 
-        `pd`, `qd`, `outages` and `gen_outages` are as in `Solver.solve`. `pmin` and `pmax` in MW, and
-        `cost_scale`, a factor on a unit's cost curve, are (scenarios, generators). `rating` is (scenarios,
-        branches) in MVA, where 0 is unrated. With a `shed_price` per MWh, load may be shed at that price.
+        In every array a single row is shared by all scenarios, and what is left out keeps the case's value.
+
+        Args:
+            pd: (scenarios, buses) loads in MW.
+            qd: (scenarios, buses) loads in MVAr.
+            outages: For each scenario, the zero-based rows of the branches to open.
+            gen_outages: For each scenario, the zero-based rows of the generators to switch off.
+            pmin: (scenarios, generators) least outputs in MW.
+            pmax: (scenarios, generators) greatest outputs in MW.
+            cost_scale: (scenarios, generators) a factor on each unit's cost curve.
+            rating: (scenarios, branches) limits in MVA, where 0 means none.
+            shed_price: The price per MWh at which load may be shed. None allows no shedding.
         """
         limits = {"pmin": pmin, "pmax": pmax, "cost_scale": cost_scale, "rating": rating}
         scenarios = Scenarios.of(self.grid, pd, qd, None, None, outages, gen_outages, **limits)
@@ -118,7 +149,10 @@ class OPF:
 
 
 class OPFEngine:
-    """What `OPF` and the command share."""
+    """Solves scenarios whose arrays are already checked. `OPF` is its public face.
+
+    `stored` is the contents of the `model` file, which a copy on another machine takes along.
+    """
 
     def __init__(
         self, grid: Grid, model: Path | None, threads: int | None, stored: ModelFile | None = None
@@ -140,17 +174,20 @@ class OPFEngine:
         return OPFEngine, self._arguments
 
     def solve(self, scenarios: Scenarios, shed_price: float | None = None) -> OPFRecord:
+        """Optimise every scenario. A `shed_price` per MWh lets load be shed."""
         answers = self._optimiser.optimise(
             len(scenarios),
             lambda rows: data_of(self.problem, scenarios[rows], shed_price),
             shed_price is not None,
         )
-        return optimised(self.grid, self.problem, scenarios, answers, self.threads)
+        return build_opf_record(self.grid, self.problem, scenarios, answers, self.threads)
 
     def unfamiliar(self, scenarios: Scenarios) -> int:
+        """Count the `scenarios` whose loads lie outside the model's training range."""
         return self.predictor.unfamiliar(scenarios) if self.predictor else 0
 
     def warn_of_unfamiliar(self, count: int, total: int) -> None:
+        """Warn if `count` of `total` scenarios is enough to slow the solve."""
         if count > _FEW * total:
             warnings.warn(
                 f"{self.grid.name}: {count:,} of {total:,} scenarios have loads outside the model's training "
@@ -162,6 +199,7 @@ class OPFEngine:
 
 
 def checked_shed_price(price: Any) -> float | None:
+    """Return a user's `shed_price` as a float or None, and refuse anything else."""
     if price is not None and (
         isinstance(price, bool) or not isinstance(price, Real) or not 0 <= float(price) < math.inf
     ):

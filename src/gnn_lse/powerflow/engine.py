@@ -291,7 +291,7 @@ class PowerFlowEngine:
             vg = inputs.vg[:, : model.n_gen]
             start = start_table(model.predict(replace(chunk.scenarios, pg=pg, vg=vg)))
             if model.rough:
-                start = self._prepared.smoothed(inputs, start, out)
+                start = self._prepared.after_lse_pass(inputs, start, out)
         self._compiled.chord(
             inputs, start, reference, out, tol=tol, model=kernel_model, threads=threads, **_CHORD_LIMITS
         )

@@ -72,7 +72,7 @@ def fall_back(
             iterations=iterations,
             mode=mode,
             adapted=adapted,
-            thrift=rules,
+            reuse_rules=rules,
         )
         codes[pending] = np.maximum(codes[pending], STATUS_CODE[status])
         pending = pending[np.isin(out.outcome[pending, 0], (layout.FAILED, layout.CYCLING))]

@@ -101,7 +101,7 @@ class Refiner:
 
         def method(inputs: KernelInputs, start: Array, out: KernelOutput) -> None:
             if rough:
-                start = self._prepared.smoothed(inputs, start, out)
+                start = self._prepared.after_lse_pass(inputs, start, out)
             self._compiled.chord(inputs, start, reference, out, tol=stopping_tol, iterations=iterations)
 
         return self._run(scenarios, self.base_voltage if start is None else start, method)

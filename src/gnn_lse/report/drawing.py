@@ -38,6 +38,8 @@ STYLE: Any = {
 
 @dataclass(frozen=True)
 class Picture:
+    """A finished figure, as PNG and PDF files, with its caption."""
+
     name: str  # of its files
     caption: str
     png: bytes
@@ -45,10 +47,12 @@ class Picture:
 
 
 def colour(method: str) -> str:
+    """Return the colour of `method`, which is grey if it uses no learning."""
     return _METHODS.get(method, GREY)
 
 
 def panels(title: str, rows: int, columns: int, height: float, **sharing: Any) -> tuple[Figure, Any]:
+    """Return a figure that is `height` inches tall, and its axes. `sharing` goes to `Figure.subplots`."""
     figure = Figure(figsize=(9, height), layout="constrained")
     figure.suptitle(fill(title, 95), fontsize=10, fontweight="bold")  # wrap=True would parse $ as maths
     return figure, figure.subplots(rows, columns, **sharing)
@@ -60,6 +64,7 @@ def floats(values: Any) -> Any:
 
 
 def clipped(values: Any) -> Any:
+    """Return `values` as floats within the range that a logarithmic axis shows."""
     return np.clip(floats(values), FLOOR, CEILING)
 
 
@@ -85,10 +90,12 @@ def _tick(value: float, _: int) -> str:
 
 
 def mark_tolerance(axes: Axes, which: str) -> None:
+    """Draw the solver's tolerance as a dotted line on the "x" or "y" axis, as `which` says."""
     (axes.axhline if which == "y" else axes.axvline)(TOLERANCE, color="black", linestyle=":", linewidth=0.8)
 
 
 def picture(name: str, caption: str, figure: Figure) -> Picture:
+    """Render `figure`. `name` is the stem of its files."""
     full = BytesIO()
     png = BytesIO()
     pdf = BytesIO()

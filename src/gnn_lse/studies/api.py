@@ -18,7 +18,7 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid, tables_of
 from gnn_lse.grid.limits import rating_notes, with_emergency_limits
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.scenarios import Chunk, open_scenarios
+from gnn_lse.io.tables.scenarios import ScenarioChunk, open_scenarios
 from gnn_lse.powerflow.chunks import thread_count
 from gnn_lse.powerflow.solver import Solver, solver_for_grid
 from gnn_lse.studies.contingency import ContingencyStudy
@@ -46,6 +46,17 @@ def build_contingency_study(
     threads: int | None,
     **options: Any,
 ) -> ContingencyStudy:
+    """Set up the study of `outages`.
+
+    Args:
+        solver: Solves the base cases.
+        elements: Whether to write the bus, branch and generator tables too.
+        outages: What to take out.
+        rating: The rating that holds after an outage: "A", "B" or "C".
+        band: The lowest and highest voltage after an outage in p.u., or None for the case's limits.
+        threads: The most threads to use. None means one for each core.
+        **options: Keywords of `Solver.solve`.
+    """
     after = solver_for_grid(solver, with_emergency_limits(solver.grid, rating, band))
     letter = rating.upper()
     emergency = (tables_of(solver.grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
@@ -77,12 +88,35 @@ def contingency(
     threads: int | None = None,
     scheduler: str | None = None,
 ) -> Contingencies:
-    """Take out each of the `elements` ("branch", "gen"), or with `depth=2` each pair, and rank the outages.
+    """Take out each branch or generator in turn, solve the power flow, and rank the outages.
 
-    `rating` and `voltage_band` are the limits after an outage. `outages` and `gen_outages` list other outages
-    to try instead. They are tried in the case, in each row of the table at `scenarios`, or in each row of
-    `pd`, `qd`, `pg` and `vg`. Those arrays and the other arguments are as for `Solver`.
-    `scheduler` is the address of a Dask cluster to run on, which must be one that you trust.
+    Args:
+        grid: A grid from `load_case`.
+        elements: What to take out: "branch", "gen" or both.
+        depth: 1 takes out each element alone, and 2 each pair.
+        rating: The branch rating that holds after an outage: "A", "B" or "C".
+        voltage_band: The lowest and highest voltage after an outage, in p.u. None keeps the case's limits.
+        outages: Outages to try in place of `elements`: for each, the zero-based rows of its branches.
+        gen_outages: For each of those outages, the zero-based rows of its generators.
+        scenarios: The path of a scenario table. Every outage is tried in each of its rows.
+        pd: (scenarios, buses) loads in MW, in place of a table. Without either, the case itself is studied.
+        qd: (scenarios, buses) loads in MVAr.
+        pg: (scenarios, generators) outputs in MW.
+        vg: (scenarios, generators) voltage set-points in p.u.
+        slack: Who covers the imbalance, as in `Solver.solve`.
+        q_limits: Whether generators keep their reactive limits, as in `Solver.solve`.
+        tol: The largest power mismatch of a solved scenario, in p.u.
+        model: A model whose prediction is the start, as in `Solver`.
+        threads: The most threads to use. None means one for each core.
+        scheduler: The address of a Dask cluster to run on, which must be one that you trust.
+
+    Returns:
+        A table with a row for each outage of each scenario, and a table of the violations.
+
+    Example:
+        >>> from gnn_lse import load_case
+        >>> contingency(load_case("ieee14")).summary.num_rows
+        20
     """
     grid, chunks = _scenario_chunks(grid, scenarios, (pd, qd, pg, vg))
     solver = Solver(grid, model, solver_threads(threads, scheduler))
@@ -108,7 +142,7 @@ def contingency(
     )
 
 
-def _scenario_chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Iterator[Chunk]]:
+def _scenario_chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Grid, Iterator[ScenarioChunk]]:
     if not isinstance(grid, Grid):
         raise InputError(f"contingency needs a Grid from load_case(...), not a {type(grid).__name__}.")
     given = any(array is not None for array in arrays)
@@ -120,4 +154,4 @@ def _scenario_chunks(grid: Grid, path: Any, arrays: tuple[Any, ...]) -> tuple[Gr
     labels = row_labels(*arrays)
     if labels is None or len(labels) != len(scenarios):
         labels = range(1, len(scenarios) + 1) if given else ["base"]
-    return grid, iter([Chunk(list(map(str, labels)), scenarios, 1.0)])
+    return grid, iter([ScenarioChunk(list(map(str, labels)), scenarios, 1.0)])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.grid.grid import Grid
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.results.tables import summary_columns
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
@@ -27,6 +27,8 @@ VIOLATION_DESCRIPTIONS = {
 
 
 class BatchFindings:
+    """What a `BatchStudy` has found on `grid` so far. Each job's findings are merged into it."""
+
     def __init__(self, grid: Grid) -> None:
         self.envelope = Envelope(grid)
         self.total = 0
@@ -41,11 +43,13 @@ class BatchFindings:
 
 
 class BatchStudy(PowerFlowStudy):
+    """The study of `gnn-lse solve`. The arguments are those of `PowerFlowStudy`."""
+
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
         self.found: BatchFindings = BatchFindings(self.grid)
 
-    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
+    def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         return self._groups(chunk, len(chunk.labels))
 
     def work(self, job: StudyJob) -> tuple[BatchFindings, list[TableRows]]:

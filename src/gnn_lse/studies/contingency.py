@@ -10,7 +10,7 @@ import pyarrow as pa
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import name_columns, summary_columns
 from gnn_lse.powerflow.solver import Solver
@@ -96,7 +96,7 @@ class ContingencyStudy(PowerFlowStudy):
         self._unranked: list[pa.Table] = []
         self.found: ContingencyFindings = ContingencyFindings(self.grid)
 
-    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
+    def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
         for group in self._groups(chunk, self._step // _IN_CACHE // len(self.list)):

@@ -12,6 +12,8 @@ _WORST_FIRST = ("unserved_mw", "severity", "buses_cut_off", "violations", "loadi
 
 
 class SummaryDigest:
+    """The worst rows of the summary table, and its course over all rows at a coarser step."""
+
     def __init__(self) -> None:
         self.worst: pa.Table | None = None
         self.count = 0

@@ -12,7 +12,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.opf.approximate.dispatcher import DispatchEngine
 from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL
 from gnn_lse.opf.problem.optimum import cost_gap
@@ -35,6 +35,8 @@ class Imbalance(NamedTuple):
 
 
 class CostFindings:
+    """What a study of dispatch has found so far, with a sample of `audited` scenarios for IPOPT."""
+
     def __init__(self, audited: int) -> None:
         self.total = self.unfamiliar = 0
         self.counts: Counter[str] = Counter()  # scenarios, by status
@@ -78,7 +80,7 @@ class CostStudy(ParallelStudy):
         self._rows_at_once = rows_at_once
         self._rng = np.random.default_rng(0)
 
-    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
+    def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         if not self._begun and chunk.stated.keys() & {"pg", "vg"}:
             message = "no effect from the table's pg and vg columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)

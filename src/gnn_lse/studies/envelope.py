@@ -72,6 +72,8 @@ class GeneratorViolation(NamedTuple):
 
 
 class Envelope:
+    """The lowest and highest voltages, loadings and losses on `grid`, and the scenarios that had them."""
+
     def __init__(self, grid: Grid) -> None:
         self.solved = 0
         self.worst_mismatch = 0.0

@@ -17,7 +17,7 @@ from gnn_lse import __version__
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 
 _JOBS_PER_THREAD = 2  # in flight: one runs while the other's result travels
 _CONNECT_SECONDS = 10
@@ -41,6 +41,8 @@ class TableRows(NamedTuple):
 
 
 class StudyJob(NamedTuple):
+    """Some scenarios that one thread or one worker can solve alone."""
+
     labels: list[str]
     scenarios: Scenarios
     done: float = 1.0  # the share of its chunk that is finished with it
@@ -53,7 +55,7 @@ class ParallelStudy:
     found: Any
     at_once = 1  # how many of its jobs may run side by side in one process
 
-    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
+    def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         raise NotImplementedError
 
     def work(self, job: StudyJob) -> tuple[Any, list[TableRows]]:
@@ -72,7 +74,7 @@ def solver_threads(threads: int | None, scheduler: str | None) -> int | None:
 
 
 def run_study(
-    study: ParallelStudy, chunks: Iterable[Chunk], scheduler: str | None = None
+    study: ParallelStudy, chunks: Iterable[ScenarioChunk], scheduler: str | None = None
 ) -> Generator[tuple[list[TableRows], float], None, None]:
     """Each job's rows, and the share of the table that is finished."""
     progress: deque[float] = deque()

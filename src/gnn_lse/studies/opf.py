@@ -10,7 +10,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.opf.interior_point.causes import KINDS
 from gnn_lse.opf.interior_point.result import OPFRecord
 from gnn_lse.opf.ipopt.optima import ipopt_optima
@@ -31,6 +31,8 @@ _UNITS_AT_ONCE = 256
 
 
 class OPFFindings(CostFindings):
+    """The `CostFindings` of exact optima, with their prices, congestion and causes of infeasibility."""
+
     def __init__(self, grid: Grid, audited: int) -> None:
         super().__init__(audited)
         self.envelope = Envelope(grid)
@@ -85,7 +87,7 @@ class OPFStudy(CostStudy):
         """What such a unit leaves unused is curtailed; a costly one is just not needed."""
         return self.profiled & self._cheap
 
-    def jobs(self, chunk: Chunk) -> Iterator[StudyJob]:
+    def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         self.profiled[chunk.stated.get("pmax", [])] = True
         for job in super().jobs(chunk):
             if self.no_pmin:

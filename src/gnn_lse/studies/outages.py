@@ -24,6 +24,8 @@ _MOST_ELEMENT_ROWS = 10**9
 
 @dataclass(frozen=True)
 class OutageList:
+    """The outages of a study. Each has a row of branches and a row of generators."""
+
     branches: Array  # (outages, most) rows, padded with -1
     gens: Array
     labels: list[str] | None = None  # of a user's list
@@ -165,6 +167,7 @@ def _refuse_too_many(grid: Grid, pairs: int, element_tables: bool) -> None:
 def listed_outages(
     grid: Grid, outages: Any, gen_outages: Any, labels: Sequence[str] | None = None
 ) -> OutageList:
+    """Check a user's `outages` and `gen_outages`, given as `Solver.solve` takes them."""
     given = Scenarios.of(grid, outages=outages, gen_outages=gen_outages)
     if not len(given):
         raise InputError("The list has no outages.")
@@ -175,6 +178,7 @@ def listed_outages(
 
 
 def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None = None) -> OutageList:
+    """Read a list of outages from the table at `path`, or from its `sheet` if it is a workbook."""
     labels = []
     branches = []
     gens = []

@@ -32,6 +32,8 @@ def _parse_time(label: str) -> datetime | None:
 
 
 class DispatchTimeSeries:
+    """Powers and prices over a study's rows. As the rows grow in number, neighbours are merged."""
+
     def __init__(self) -> None:
         self.count = 0
         self.stride = 1

@@ -13,6 +13,8 @@ _NAMED = 3
 
 
 class Finding(NamedTuple):
+    """One thing worth reporting. A larger `weight` is worse."""
+
     weight: float
     label: str  # of the scenario
     text: str

@@ -11,7 +11,7 @@ from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.results import gen_name_column
-from gnn_lse.io.tables.scenarios import Chunk
+from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.conditions.slack import participation_weights
 from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.results.result import solution_of
@@ -51,6 +51,7 @@ def chunk_rows(grid: Grid, element_tables: bool = True) -> int:
 
 
 def element_rows(labels: list[str], solution: Solution) -> Iterator[TableRows]:
+    """Yield the rows of the bus, branch and generator tables, for scenarios with these `labels`."""
     loads = solution.scenarios.pd, solution.scenarios.qd
     for table in ELEMENT_TABLES:
         which, columns = element_columns(solution, table, *loads)
@@ -102,7 +103,7 @@ class PowerFlowStudy(ParallelStudy):
         """What a reader of the findings should know."""
         return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
 
-    def _groups(self, chunk: Chunk, size: int) -> Iterator[StudyJob]:
+    def _groups(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
         if scenarios.pmin is not None or scenarios.pmax is not None:
             scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])

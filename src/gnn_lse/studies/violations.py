@@ -12,6 +12,7 @@ _KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
 
 
 def counted(count: int, noun: str, plural: str = "s") -> str:
+    """Return `count` with its `noun`, as in "1 bus" or "3 buses". `plural` is the ending."""
     return f"{count:,} {noun}{plural * int(count != 1)}"
 
 
@@ -20,10 +21,12 @@ def _name(grid: Grid, row: int) -> str:
 
 
 def bus_name(grid: Grid, row: int) -> str:
+    """Return the words for the bus in `row`: its number, and its name if it has one."""
     return f"bus {grid.bus_ids[row]}" + (f" ({name})" if (name := _name(grid, row)) else "")
 
 
 def branch_name(grid: Grid, row: int) -> str:
+    """Return the words for the branch in `row`: its number from 1, and its buses."""
     network = network_of(grid)
     start = _name(grid, network.from_bus[row])
     end = _name(grid, network.to_bus[row])
@@ -32,6 +35,7 @@ def branch_name(grid: Grid, row: int) -> str:
 
 
 def gen_name(grid: Grid, row: int) -> str:
+    """Return the words for the generator in `row`: its number from 1, any name, and its bus."""
     name = " ".join(grid.gen_names[row].split())
     return (
         f"generator {row + 1}{f' ({name})' * bool(name)} at {bus_name(grid, network_of(grid).gen_bus[row])}"
@@ -57,7 +61,7 @@ class LimitViolations:
         solution.compute_together()
         self._grid = grid
         buses = len(grid.bus_ids)
-        (low, high) = voltage_band(grid)
+        low, high = voltage_band(grid)
         row, bus = _nonzero(outside_band(grid, solution.vm))
         line_row, line = _nonzero(is_overloaded(solution.loading, max_loading(grid)))
         vm = solution.vm[row, bus]

@@ -11,15 +11,17 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, Branch, Bus, BusType, Gen
 from gnn_lse.grid.devices import Couplers, Devices
 from gnn_lse.grid.grid import Tables
-from gnn_lse.io.cases.elements import LEAST_IMPEDANCE, Link, Node, Source
+from gnn_lse.io.cases.elements import LEAST_IMPEDANCE, BranchElement, BusElement, GeneratorElement
 
 _TIE_REACTANCE = 1e-5  # p.u.; a tie carries no current, so its value does not touch the voltages
 
 
-class Assembly:
+class CaseAssembly:
     """What joined buses carry moves onto one of them. The others stay, each on an unloaded tie."""
 
-    def __init__(self, base_mva: float, buses: dict[int, Node], joins: Iterable[tuple[int, int]]) -> None:
+    def __init__(
+        self, base_mva: float, buses: dict[int, BusElement], joins: Iterable[tuple[int, int]]
+    ) -> None:
         self._base_mva = base_mva
         self.buses = dict(buses)
         self._given = buses
@@ -48,7 +50,9 @@ class Assembly:
     def at(self, number: int) -> int:
         return self.home.get(number, number)
 
-    def first_reading(self, generators: Sequence[Source], branches: Sequence[Link]) -> Tables:
+    def first_reading(
+        self, generators: Sequence[GeneratorElement], branches: Sequence[BranchElement]
+    ) -> Tables:
         """End shunts are bus shunts here. Stored runs hold a digest of these tables, so they never change."""
         bus = self._bus_table()
         row_of = self._rows()
@@ -65,7 +69,7 @@ class Assembly:
         return Tables(bus, self._gen_table(generators), branch)
 
     def tables(
-        self, generators: Sequence[Source], branches: Sequence[Link | int]
+        self, generators: Sequence[GeneratorElement], branches: Sequence[BranchElement | int]
     ) -> tuple[Array, Array, Array, Devices]:
         """A number among the branches stands for that bus's tie."""
         devices = Devices.none(len(self.buses), len(generators), len(branches))
@@ -96,7 +100,9 @@ class Assembly:
             devices.passive[k] = unit.vg is None
         return self._bus_table(), self._gen_table(generators), _table(rows, len(Branch)), devices
 
-    def couplers(self, generators: Sequence[Source], branches: Sequence[Link | int]) -> Couplers | None:
+    def couplers(
+        self, generators: Sequence[GeneratorElement], branches: Sequence[BranchElement | int]
+    ) -> Couplers | None:
         """A bus's tie stands for the first switch on its shortest way to the bus that has its elements."""
         if not self.home:
             return None
@@ -116,13 +122,13 @@ class Assembly:
         ends = [(towards[tie][1], tie) for tie in ties.values()]
         switched = list(branches)
         for row, (start, end) in zip(ties, ends, strict=True):
-            switched[row] = Link("switch", start, end, 1j * LEAST_IMPEDANCE)
+            switched[row] = BranchElement("switch", start, end, 1j * LEAST_IMPEDANCE)
         ends += [join for k, join in enumerate(self._joins) if k not in used]
         return Couplers(
             np.array(list(ties)),
             np.array([[row_of[number] for number in pair] for pair in ends]),
             np.array([row_of[self.at(number)] for number in self.buses]),
-            Assembly(self._base_mva, self._given, ()).tables(generators, switched),
+            CaseAssembly(self._base_mva, self._given, ()).tables(generators, switched),
         )
 
     def _rows(self) -> dict[int, int]:
@@ -136,7 +142,7 @@ class Assembly:
             row[Bus.PD : Bus.BS + 1] = node.load.real, node.load.imag, node.shunt.real, node.shunt.imag
         return bus
 
-    def _gen_table(self, generators: Sequence[Source]) -> Array:
+    def _gen_table(self, generators: Sequence[GeneratorElement]) -> Array:
         held = {self.at(g.bus): g.vg for g in generators if g.on and g.vg is not None}
         rows = []
         for g in generators:
@@ -151,7 +157,9 @@ class Assembly:
     def _tie_row(self, number: int) -> list[float]:
         return [self.home[number], number, 0, _TIE_REACTANCE, 0, 0, 0, 0, 0, 0, 1, *NO_ANGLE_LIMITS]
 
-    def _branch_row(self, link: Link, z: complex) -> tuple[list[float], tuple[complex, complex], bool]:
+    def _branch_row(
+        self, link: BranchElement, z: complex
+    ) -> tuple[list[float], tuple[complex, complex], bool]:
         """The MATPOWER row, the end shunts that it cannot hold, and whether those are energised."""
         start = self.at(link.start)
         end = self.at(link.end)

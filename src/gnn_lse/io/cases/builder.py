@@ -14,14 +14,14 @@ from gnn_lse.grid.grid import Tables
 from gnn_lse.grid.offers import (
     GEN_LIMIT_COLUMNS,
     ZERO_COST_ROW,
+    CostsAndLimits,
     DcLine,
+    ExtraOPFData,
     FlexibleLoad,
-    Offers,
-    Terms,
     cost_table,
 )
-from gnn_lse.io.cases.assembly import Assembly
-from gnn_lse.io.cases.elements import Link, Node, Source
+from gnn_lse.io.cases.assembly import CaseAssembly
+from gnn_lse.io.cases.elements import BranchElement, BusElement, GeneratorElement
 
 NOT_MODELLED = "not modelled, and left out"
 _MOST_NAMED = 6
@@ -33,20 +33,20 @@ class CaseBuilder:
     def __init__(self, source: str, base_mva: float) -> None:
         self.source = source
         self.base_mva = base_mva
-        self.generators: list[Source] = []
-        self.branches: list[Link] = []
+        self.generators: list[GeneratorElement] = []
+        self.branches: list[BranchElement] = []
         self.dispatch_notes: list[str] = []
         self.dc_lines: list[DcLine] = []
         self.flexible_loads: list[FlexibleLoad] = []  # each with its bus's number
         self.one_reference = False
         self.windings: list[tuple[int, ...]] = []
         self.first_reading: Tables | None = None
-        self.buses: dict[int, Node] = {}
+        self.buses: dict[int, BusElement] = {}
         self._highest = 0
-        self._switches: list[Link] = []
+        self._switches: list[BranchElement] = []
         self._notes: dict[tuple[str, str], dict[str, None]] = defaultdict(dict)  # ordered sets
 
-    def add_bus(self, node: Node, number: int | None = None) -> int:
+    def add_bus(self, node: BusElement, number: int | None = None) -> int:
         """Without a number the bus is internal to an element, and follows the highest so far."""
         number = self._highest + 1 if number is None else number
         if number in self.buses:
@@ -55,7 +55,7 @@ class CaseBuilder:
         self._highest = max(self._highest, number)
         return number
 
-    def bus(self, number: int, element: str) -> Node:
+    def bus(self, number: int, element: str) -> BusElement:
         if number not in self.buses:
             raise InputError(f"{self.source}: {element}: unknown bus {number}.")
         return self.buses[number]
@@ -63,16 +63,18 @@ class CaseBuilder:
     def live(self, number: int, element: str) -> bool:
         return self.bus(number, element).kind != BusType.ISOLATED
 
-    def add_switch(self, switch: Link) -> None:
+    def add_switch(self, switch: BranchElement) -> None:
         """A closed one. With no impedance it joins its buses."""
         if self.live(switch.start, switch.label) & self.live(switch.end, switch.label):
             self._switches.append(switch)
 
-    def add_converters(self, label: str, *units: Source) -> None:
+    def add_converters(self, label: str, *units: GeneratorElement) -> None:
         """The terminals of one device. One that has a set-point makes its bus hold a voltage."""
         on = BusType.ISOLATED not in [self.bus(unit.bus, label).kind for unit in units]
         for unit in units:
-            unit.on, unit.converter, node = unit.on and on, True, self.buses[unit.bus]
+            unit.on = unit.on and on
+            unit.converter = True
+            node = self.buses[unit.bus]
             unit.dispatch_limits = (unit.power.real, unit.power.real, None, None)
             if unit.on and unit.vg is not None and node.kind == BusType.PQ:
                 node.kind = BusType.PV
@@ -80,7 +82,7 @@ class CaseBuilder:
                     other.vg = None if other.bus == unit.bus and not other.converter else other.vg
             self.generators.append(unit)
 
-    def mark_windings(self) -> list[Link]:
+    def mark_windings(self) -> list[BranchElement]:
         """The last three branches are one transformer."""
         self.windings.append(tuple(range(len(self.branches) - 3, len(self.branches))))
         return self.branches[-3:]
@@ -121,17 +123,17 @@ class CaseBuilder:
             "bus_area": [node.area for node in self.buses.values()],
             "bus_zone": [node.zone for node in self.buses.values()],
             "gen_name": [unit.name for unit in self.generators],
-            "offers": self._offers(gen, branches),
+            "offers": self._costs_and_limits(gen, branches),
             "terms": self._terms(branches, {number: row_of[assembly.at(number)] for number in row_of}),
             "switching": Switching(tuple(self.windings), assembly.couplers(self.generators, branches)),
             "devices": devices,
             "first_reading": self.first_reading,
         }
 
-    def _assembly(self, joining: list[Link]) -> Assembly:
-        return Assembly(self.base_mva, self.buses, ((switch.start, switch.end) for switch in joining))
+    def _assembly(self, joining: list[BranchElement]) -> CaseAssembly:
+        return CaseAssembly(self.base_mva, self.buses, ((switch.start, switch.end) for switch in joining))
 
-    def _switch_rows(self, assembly: Assembly) -> list[Link | int]:
+    def _switch_rows(self, assembly: CaseAssembly) -> list[BranchElement | int]:
         """A row for each bus that closed switches join to another: its tie, or a switch with a reactance.
 
         So the rows are those of the first reading, where no switch has one. Any switch left over follows.
@@ -144,7 +146,7 @@ class CaseBuilder:
             for end in (switch.start, switch.end):
                 at_bus[assembly.at(end)].append(k)
         numbers = self._assembly(self._switches).home
-        rows: list[Link | int] = []
+        rows: list[BranchElement | int] = []
         for number in numbers:
             if number in assembly.home:
                 rows.append(number)
@@ -154,12 +156,12 @@ class CaseBuilder:
                 )
         return [*rows, *waiting.values()]
 
-    def _terms(self, branches: list[Link | int], home: dict[int, int]) -> Terms:
-        links = [Link("tie", 0, 0, 0j) if isinstance(link, int) else link for link in branches]
+    def _terms(self, branches: list[BranchElement | int], home: dict[int, int]) -> ExtraOPFData:
+        links = [BranchElement("tie", 0, 0, 0j) if isinstance(link, int) else link for link in branches]
         limiting = [
             node if node.band_of is None else self.buses[node.band_of] for node in self.buses.values()
         ]
-        return Terms(
+        return ExtraOPFData(
             np.reshape([link.max_loading for link in links], (-1, 2)),
             np.array(
                 [link.rating if link.dispatch_rating is None else link.dispatch_rating for link in links]
@@ -173,7 +175,7 @@ class CaseBuilder:
             self.one_reference,
         )
 
-    def _offers(self, gen: Array, branches: list[Link | int]) -> Offers:
+    def _costs_and_limits(self, gen: Array, branches: list[BranchElement | int]) -> CostsAndLimits:
         """Beside units with a cost, one without is free."""
         priced = {power for source in self.generators for power in source.costs}
         powers = "pq" if "q" in priced else "p" if priced else ""
@@ -187,4 +189,4 @@ class CaseBuilder:
         ]
         angles = [NO_ANGLE_LIMITS if isinstance(link, int) else link.angle_limits for link in branches]
         tables = np.reshape(limits, (-1, len(GEN_LIMIT_COLUMNS))), np.reshape(angles, (-1, 2))
-        return Offers(cost_table(costs), *tables, tuple(self.dispatch_notes))
+        return CostsAndLimits(cost_table(costs), *tables, tuple(self.dispatch_notes))

@@ -47,7 +47,7 @@ _FLAGS = ("PV", "REF", "in_service", "br_status")
 _BASE_DIGITS = 4
 
 
-class Datakit(NamedTuple):
+class DatakitTables(NamedTuple):
     """Indices count from 0; powers are in MW, angles in degrees, and GS and BS in p.u."""
 
     folder: Path
@@ -74,7 +74,8 @@ def tables_folder(folder: Path) -> Path:
     raise InputError(f"{folder}: {found}, so neither a case file nor a gridfm-datakit data set.")
 
 
-def read_datakit(folder: Path) -> Datakit:
+def read_datakit(folder: Path) -> DatakitTables:
+    """Read the bus, generator and branch tables of `folder`, which must hold the same scenarios."""
     folder = tables_folder(folder)
     numbers, tables = zip(
         *(_read(folder / f"{name}_data.parquet", layout) for name, layout in _LAYOUTS.items()), strict=True
@@ -82,7 +83,7 @@ def read_datakit(folder: Path) -> Datakit:
     for name, own in zip(_LAYOUTS, numbers, strict=True):
         for stray in np.setxor1d(own, numbers[0])[:1]:
             raise InputError(f"{folder}: scenario {stray:.0f} is in only one of bus_data and {name}_data.")
-    data = Datakit(folder, numbers[0], *tables)
+    data = DatakitTables(folder, numbers[0], *tables)
     for table, column in ((data.gen, "bus"), (data.branch, "from_bus"), (data.branch, "to_bus")):
         for stray in np.setdiff1d(table[column][0], np.arange(data.bus["Pd"].shape[1]))[:1]:
             raise InputError(f"{folder}: {column} names bus {stray:g}, which bus_data lacks.")
@@ -137,7 +138,7 @@ def _columns(path: Path, needed: tuple[str, ...], optional: tuple[str, ...]) -> 
         raise InputError(f"{path}: not a readable Parquet table of numbers ({error}).") from None
 
 
-def datakit_case(data: Datakit) -> dict[str, Any]:
+def datakit_case(data: DatakitTables) -> dict[str, Any]:
     """The first of the scenarios with the fewest outages. What is on in any scenario is in service."""
     row = int(np.argmax(data.gen["in_service"].sum(axis=1) + data.branch["br_status"].sum(axis=1)))
     bus, gen, branch = data.tables(row)
@@ -166,7 +167,7 @@ def datakit_case(data: Datakit) -> dict[str, Any]:
     }
 
 
-def _base_mva(data: Datakit, row: int) -> float:
+def _base_mva(data: DatakitTables, row: int) -> float:
     """The files do not state it. It is the ratio of a scenario's powers to those that its voltages give."""
     bus, gen, branch = data.tables(row)
     voltage = data.voltage(row)

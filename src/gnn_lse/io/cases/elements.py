@@ -10,7 +10,9 @@ LEAST_IMPEDANCE = 1e-6  # p.u.; it stands in for none. Less would lose the misma
 
 
 @dataclass
-class Node:
+class BusElement:
+    """A bus, with its nominal voltage in kV and its voltage limits in p.u."""
+
     kv: float
     kind: int = BusType.PQ
     angle: float = 0.0  # degrees
@@ -29,7 +31,9 @@ class Node:
 
 
 @dataclass
-class Source:
+class GeneratorElement:
+    """A generator, or anything else that injects a given power at a bus."""
+
     bus: int
     power: complex  # MVA
     on: bool
@@ -50,7 +54,7 @@ class Source:
 
 
 @dataclass
-class Link:
+class BranchElement:
     """A pi section in p.u., behind an ideal transformer at its start."""
 
     label: str
@@ -75,7 +79,7 @@ class Link:
 
 
 def least_leg(legs: list[complex]) -> float:
-    """`Link.least` for a star, one of whose legs may be zero."""
+    """`BranchElement.least` for a star, one of whose legs may be zero."""
     return min(LEAST_IMPEDANCE, 1e-3 * max(map(abs, legs)))
 
 

@@ -18,7 +18,7 @@ import powerio
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.io.cases.builder import NOT_MODELLED, CaseBuilder
-from gnn_lse.io.cases.elements import Link, Node, Source, least_leg, star_impedances
+from gnn_lse.io.cases.elements import BranchElement, BusElement, GeneratorElement, least_leg, star_impedances
 
 ENDLESS = 1e200  # powerio takes no infinite limit, so this stands in
 _BUS_TYPES = {"PQ": BusType.PQ, "PV": BusType.PV, "REF": BusType.SLACK, "ISOLATED": BusType.ISOLATED}
@@ -31,6 +31,7 @@ _TIE_BELOW = 1e-4  # p.u., PSS/E's default THRSHZ
 
 @contextmanager
 def in_range(source: str) -> Iterator[None]:
+    """Turn an overflow or a division by zero into an error that names the file `source`."""
     try:
         yield
     except ArithmeticError as error:
@@ -38,6 +39,7 @@ def in_range(source: str) -> Iterator[None]:
 
 
 def parse_error(text: str, form: str) -> str | None:
+    """Return powerio's complaint about `text` in the format `form`, or None if it parses."""
     try:
         powerio.parse(io.StringIO(text), format=form)
     except (powerio.PowerIOError, UnicodeError) as error:
@@ -91,7 +93,7 @@ def _ratings(record: dict[str, Any]) -> list[float]:
 def _add_buses(case: CaseBuilder, parsed: dict[str, Any]) -> None:
     for bus in parsed["buses"]:
         kv, angle, vmin, vmax = (_limit(bus[key]) for key in ("base_kv", "va", "vmin", "vmax"))
-        node = Node(
+        node = BusElement(
             kv, _BUS_TYPES[bus["kind"]], angle, vmin, vmax, name=bus["name"] or "", vm=float(bus["vm"])
         )
         node.area = str(bus["area"])
@@ -117,7 +119,7 @@ def _add_buses(case: CaseBuilder, parsed: dict[str, Any]) -> None:
 def _add_generators(case: CaseBuilder, parsed: dict[str, Any]) -> None:
     for unit in parsed["generators"]:
         settings = (_limit(unit[key]) for key in ("vg", "qmin", "qmax", "pmin", "pmax"))
-        source = Source(unit["bus"], _pair(unit, "pg", "qg"), unit["in_service"], *settings)
+        source = GeneratorElement(unit["bus"], _pair(unit, "pg", "qg"), unit["in_service"], *settings)
         source.regulated_bus = unit["regulated_bus"]
         if cost := unit["cost"]:
             row = (cost["model"], cost["startup"], cost["shutdown"], cost["ncost"], *cost["coeffs"])
@@ -127,7 +129,7 @@ def _add_generators(case: CaseBuilder, parsed: dict[str, Any]) -> None:
 
 def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
     for number, branch in enumerate(parsed["branches"], 1):
-        link = Link(
+        link = BranchElement(
             f"branch {number}", branch["from"], branch["to"], _pair(branch, "r", "x"), branch["in_service"]
         )
         link.y_start = link.y_end = 0.5j * float(branch["b"])
@@ -141,12 +143,14 @@ def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
         if switch["closed"]:
             x = float(switch["extras"].get("psse_xpu", 0))
             z = 1j * x if abs(x) > (_TIE_BELOW if tie_below is None else float(tie_below)) else 0j
-            link = Link(f"switch {switch['uid']}", switch["from"], switch["to"], z)
+            link = BranchElement(f"switch {switch['uid']}", switch["from"], switch["to"], z)
             link.rating = float(switch["thermal_rating"] or 0)
             case.add_switch(link)
 
 
-def _add_link(case: CaseBuilder, link: Link, record: dict[str, Any], table: dict[str, Any] | None) -> None:
+def _add_link(
+    case: CaseBuilder, link: BranchElement, record: dict[str, Any], table: dict[str, Any] | None
+) -> None:
     link.tap = float(record["tap"]) or 1.0
     link.shift = float(record["shift"])
     link.rating, rate_b, rate_c = _ratings(record)
@@ -161,17 +165,17 @@ def _add_link(case: CaseBuilder, link: Link, record: dict[str, Any], table: dict
     case.branches.append(link)
 
 
-def _add_three_windings(case: CaseBuilder, record: dict[str, Any]) -> list[Link]:
+def _add_three_windings(case: CaseBuilder, record: dict[str, Any]) -> list[BranchElement]:
     transformer = record.get("value", record)  # wrapped when only some windings are in service
     extras = transformer["extras"]
     closed = [transformer["in_service"] and on for on in extras.get("winding_in_service", [True] * 3)]
-    star = Node(0.0, BusType.PQ if any(closed) else BusType.ISOLATED, vmin=0, vmax=math.inf)
+    star = BusElement(0.0, BusType.PQ if any(closed) else BusType.ISOLATED, vmin=0, vmax=math.inf)
     star.shunt = _pair(transformer, "mag_g", "mag_b") * case.base_mva
     centre = case.add_bus(star)
     impedances = star_impedances(*(_pair(z, "r", "x") for z in transformer["z"]))
     tables = extras.get("impedance_correction") or [None] * 3
     for winding, z, on, table in zip(transformer["windings"], impedances, closed, tables, strict=True):
-        link = Link(
+        link = BranchElement(
             f"transformer {transformer['uid']}", winding["bus"], centre, z, on, least=least_leg(impedances)
         )
         _add_link(case, link, winding, table)

@@ -28,6 +28,7 @@ _MAT_COMPLEX = 0x800
 
 
 def read_m(path: Path) -> Mapping[str, Any]:
+    """Evaluate the MATPOWER `.m` file at `path`, and return its case as a PYPOWER dict."""
     outputs, variables = evaluate(case_text(path), str(path))
     if len(outputs) == 1:
         if not isinstance(variables.get(outputs[0]), dict):
@@ -41,6 +42,7 @@ def read_m(path: Path) -> Mapping[str, Any]:
 
 
 def read_mat(path: Path) -> Mapping[str, Any]:
+    """Read the MATPOWER case in the MAT-file at `path`, as a PYPOWER dict."""
     content = path.read_bytes()
     order = _MAT_BYTE_ORDERS.get(content[_MAT_HEADER_BYTES - 4 : _MAT_HEADER_BYTES])
     if order is None:
@@ -77,7 +79,8 @@ class _MatLayout:
             start = 8
             end = 8 + size + (0 if kind == _MAT_COMPRESSED else -size % 8)
             if kind >> 16:  # a small element shares its eight bytes with its tag
-                kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
+                kind, size = kind & 0xFFFF, kind >> 16
+                start, end = 4, 8
             body = data[start:end][:size]
             data = data[end:]
             if len(body) < size or kind not in (*_MAT_DATA_TYPES, _MAT_ARRAY, _MAT_COMPRESSED):

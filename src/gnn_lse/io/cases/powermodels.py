@@ -8,7 +8,7 @@ from typing import Any
 from gnn_lse.errors import InputError, format_list
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, DcLine, piecewise_row
 from gnn_lse.io.cases.builder import CaseBuilder
-from gnn_lse.io.cases.elements import Source
+from gnn_lse.io.cases.elements import GeneratorElement
 from gnn_lse.io.cases.from_powerio import ENDLESS, in_range, parsed_case
 
 _TABLES = ("bus", "gen", "branch", "load", "shunt", "switch", "dcline", "storage")
@@ -17,6 +17,7 @@ _NEEDED = re.compile(r"[pq][dgft]|v[gft]|[gb]s|br_[rxb]|[gb]_(fr|to)|tap|shift|v
 
 
 def read_powermodels(document: dict[str, Any], source: str) -> dict[str, Any]:
+    """Convert PowerModels' JSON `document` to a PYPOWER dict. `source` names it in messages."""
     if document.get("multinetwork") or "conductors" in document:
         raise InputError(f"{source}: multi-network and multi-conductor PowerModels data are not supported.")
     try:
@@ -165,7 +166,9 @@ def _add_dc_line(case: CaseBuilder, label: str, line: dict[str, Any], to_mva: fl
         power = -complex(number(f"p{end}"), number(f"q{end}", 0)) * to_mva
         limits = -number(f"qmax{end}", math.inf) * to_mva, -number(f"qmin{end}", -math.inf) * to_mva
         ends.append(
-            Source(int(number(f"{end}_bus")), power, number("br_status", 1) != 0, number(f"v{end}"), *limits)
+            GeneratorElement(
+                int(number(f"{end}_bus")), power, number("br_status", 1) != 0, number(f"v{end}"), *limits
+            )
         )
     case.add_converters(label, *ends)
     if not ends[0].on:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.io.tables.header import Header
+from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.names import UnknownName
 from gnn_lse.io.tables.outages import listed_rows
 
@@ -14,8 +14,8 @@ Texts = dict[int, list[str]]  # by column
 _TOTALS = {form for word in ("total", "grand total", "sum") for form in (word, word.title(), word.upper())}
 
 
-class Given(NamedTuple):
-    """Consecutive scenarios of one `Source`."""
+class GivenValues(NamedTuple):
+    """Consecutive scenarios of one `TableSource`."""
 
     labels: Sequence[tuple[str, ...]]  # a cell of each label column
     numbers: Array  # (scenarios, columns); NaN where a long table leaves a value out
@@ -23,15 +23,15 @@ class Given(NamedTuple):
     share_read: float  # of the file, for a progress bar
 
 
-class Source(NamedTuple):
+class TableSource(NamedTuple):
     """A file with a row for each scenario, whatever its own layout."""
 
-    header: Header
+    header: TableHeader
     labels: list[int]  # the header's columns
     names: list[str]  # of each column of numbers, for messages
     quantity: Array
     element: Array
-    parts: Iterator[Given]
+    parts: Iterator[GivenValues]
 
 
 def joined_label(cells: Sequence[str]) -> str:
@@ -39,8 +39,10 @@ def joined_label(cells: Sequence[str]) -> str:
     return " ".join(filter(None, cells))
 
 
-class Block(NamedTuple):
-    header: Header
+class TableBlock(NamedTuple):
+    """Consecutive rows of one file, with their numbers converted and checked."""
+
+    header: TableHeader
     rows: Sequence[int]  # row numbers, for messages
     numbers: Array  # (rows, numeric columns) in MW, MVAr and p.u.
     texts: Texts
@@ -90,15 +92,15 @@ class Block(NamedTuple):
         return self.numbers
 
 
-def wide_source(header: Header, blocks: Iterable[Block]) -> Source:
+def wide_source(header: TableHeader, blocks: Iterable[TableBlock]) -> TableSource:
     """Scenarios without a label are numbered from 1."""
 
-    def parts() -> Iterator[Given]:
+    def parts() -> Iterator[GivenValues]:
         count = 0
         for block in blocks:
             labels = block.labels() or [(str(count + offset + 1),) for offset in range(len(block.rows))]
             count += len(labels)
-            yield Given(labels, block.checked(), block.lists(), block.share_read)
+            yield GivenValues(labels, block.checked(), block.lists(), block.share_read)
 
     names = [header.names[column] for column in header.numeric]
-    return Source(header, header.labels, names, header.quantity, header.element, parts())
+    return TableSource(header, header.labels, names, header.quantity, header.element, parts())

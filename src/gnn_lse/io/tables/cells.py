@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnn_lse.arrays import Array
-from gnn_lse.io.tables.header import Header
+from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.names import FACTORS
 from gnn_lse.io.tables.workbook import Formatted
 
@@ -31,6 +31,8 @@ _STORED = re.compile(r"[0-9]\.[0-9]{17}e")  # as `_number_text` passes on what w
 
 
 class CellError(Exception):
+    """The cell at position `index` of those being read has this `problem`."""
+
     def __init__(self, index: int, problem: str) -> None:
         super().__init__(problem)
         self.index = index
@@ -124,10 +126,10 @@ def converted(numbers: Array, factors: Array) -> Array:
     )
 
 
-class Values:
+class CellValues:
     """Reads the numeric columns of one table. Call `finish` after the last."""
 
-    def __init__(self, header: Header, usual_mark: str = ".") -> None:
+    def __init__(self, header: TableHeader, usual_mark: str = ".") -> None:
         self.reader = NumberReader(usual_mark)
         self._header = header
         self._doubted: tuple[int, int, str] | None = None  # the first such cell's row, column and text

@@ -17,7 +17,7 @@ from gnn_lse.io.tables.names import (
     FACTORS,
     QUANTITIES,
     SINGLE,
-    Elements,
+    ElementLookup,
     UnknownName,
     key_of,
     split_unit,
@@ -33,7 +33,7 @@ _KEYS = ("bus", "gen", "branch", "area", "zone")
 _OTHER_UNIT = re.compile(r"(?<![0-9.\w])(?<![0-9] )(?:[kg]w|[kg]var)\b|\bin[ _](?:w|var|kv|p\.?u)\b", re.I)
 
 
-class Header:
+class TableHeader:
     """The position of each kind of column. `numeric` lists those that hold numbers.
 
     In a *long* table a row gives one element, and `element` is -1. `indexes` are columns known to be labels.
@@ -43,7 +43,7 @@ class Header:
     def __init__(
         self,
         cells: Sequence[object],
-        elements: Elements,
+        elements: ElementLookup,
         source: str,
         row: int | None,
         indexes: Collection[int] = (),

@@ -7,7 +7,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import format_list
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.io.tables.blocks import Source
+from gnn_lse.io.tables.blocks import TableSource
 from gnn_lse.io.tables.names import key_of, split_unit
 
 # For each use of a table, the quantities that it has no place for, and why.
@@ -20,9 +20,10 @@ UNUSED = {
 }
 
 
-def warn_of_idle_columns(sources: Sequence[Source], grid: Grid, use: str | None) -> None:
+def warn_of_idle_columns(sources: Sequence[TableSource], grid: Grid, use: str | None) -> None:
+    """Warn of columns in `sources` that have no effect on `grid`, or none in the study `use`."""
     network = network_of(grid)
-    (unused, why) = UNUSED.get(use or "", ((), ""))
+    unused, why = UNUSED.get(use or "", ((), ""))
     pg, vg = (np.concatenate([s.element[s.quantity == q] for s in sources]) for q in ("pg", "vg"))
     off = np.flatnonzero(~network.gen_on)
     holding = np.flatnonzero(network.gen_holds)
@@ -58,7 +59,7 @@ def warn_of_idle_columns(sources: Sequence[Source], grid: Grid, use: str | None)
             _warn_of_bus_numbers(source, grid.gen_bus_ids)
 
 
-def warn_of_shares(source: Source, grid: Grid, highest: Array) -> None:
+def warn_of_shares(source: TableSource, grid: Grid, highest: Array) -> None:
     """`highest` is each column's, over the whole file."""
     columns = source.quantity == "pmax"
     if columns.any() and 0 < highest[columns].max() <= 1 and (grid.pmax[source.element[columns]] >= 10).all():
@@ -67,12 +68,12 @@ def warn_of_shares(source: Source, grid: Grid, highest: Array) -> None:
         )
 
 
-def _named(source: Source, columns: Array) -> str:
+def _named(source: TableSource, columns: Array) -> str:
     names = [source.names[index] for index in np.flatnonzero(columns)]
     return (f"{source.header.profile} of " if source.header.profile else "") + format_list(names, 8)
 
 
-def _warn_of_bus_numbers(source: Source, buses: Array) -> None:
+def _warn_of_bus_numbers(source: TableSource, buses: Array) -> None:
     """Unless one of these numbers is no generator's bus, which shows that they count generators."""
     counted = np.array([split_unit(key_of(name))[0][3:].isdigit() for name in source.names], bool)
     units = np.flatnonzero(np.isin(source.quantity, ("pg", "vg")) & counted)

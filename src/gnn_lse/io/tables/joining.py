@@ -10,13 +10,13 @@ from datetime import datetime
 import numpy as np
 
 from gnn_lse.errors import InputError
-from gnn_lse.io.tables.blocks import Given, Source, joined_label
+from gnn_lse.io.tables.blocks import GivenValues, TableSource, joined_label
 from gnn_lse.io.tables.names import key_of
 
 _COARSEST_FIRST = {"year": 0, "jahr": 0, "month": 1, "monat": 1, "day": 2, "tag": 2, "date": 2, "datum": 2}
 
 
-def joined(first: Source, *others: Source) -> Iterator[Given]:
+def joined(first: TableSource, *others: TableSource) -> Iterator[GivenValues]:
     """In the first's order. Only rows that come earlier in another file wait in memory."""
     followers = [_Follower(other, first) for other in others]
     for part in first.parts:
@@ -31,7 +31,7 @@ def joined(first: Source, *others: Source) -> Iterator[Given]:
         follower.finish()
 
 
-def _label_names(source: Source) -> list[str]:
+def _label_names(source: TableSource) -> list[str]:
     return [key_of(source.header.names[column]) for column in source.labels] or [""]
 
 
@@ -49,7 +49,7 @@ def _key(cells: Sequence[str], order: list[int]) -> str:
 class _Follower:
     """Hands out a file's rows in the order of the first file's. A label that repeats is matched in turn."""
 
-    def __init__(self, source: Source, first: Source) -> None:
+    def __init__(self, source: TableSource, first: TableSource) -> None:
         self._source = source
         self._first = first
         own = _label_names(source)
@@ -60,16 +60,16 @@ class _Follower:
             for names in (own, theirs)
         )
         self._in_step = self._order == self._first_order
-        self._waiting: dict[str, deque[tuple[Given, int]]] = defaultdict(deque)
+        self._waiting: dict[str, deque[tuple[GivenValues, int]]] = defaultdict(deque)
 
-    def matching(self, labels: Sequence[tuple[str, ...]]) -> Given:
+    def matching(self, labels: Sequence[tuple[str, ...]]) -> GivenValues:
         if not self._waiting and (part := next(self._source.parts, None)):
             if self._in_step and part.labels == labels:
                 return part
             self._keep(part)
         rows = [self._take(cells) for cells in labels]
         lists = {kind: [part.lists[kind][row] for part, row in rows] for kind in rows[0][0].lists}
-        return Given(labels, np.array([part.numbers[row] for part, row in rows]), lists, 0.0)
+        return GivenValues(labels, np.array([part.numbers[row] for part, row in rows]), lists, 0.0)
 
     def finish(self) -> None:
         if not self._waiting and (part := next(self._source.parts, None)):
@@ -78,11 +78,11 @@ class _Follower:
             part, row = rows[0]
             raise _unmatched(self._first, self._source, part.labels[row], "")
 
-    def _keep(self, part: Given) -> None:
+    def _keep(self, part: GivenValues) -> None:
         for row, cells in enumerate(part.labels):
             self._waiting[_key(cells, self._order)].append((part, row))
 
-    def _take(self, cells: tuple[str, ...]) -> tuple[Given, int]:
+    def _take(self, cells: tuple[str, ...]) -> tuple[GivenValues, int]:
         key = _key(cells, self._first_order)
         while key not in self._waiting:
             if (part := next(self._source.parts, None)) is None:
@@ -97,7 +97,7 @@ class _Follower:
         return found
 
 
-def _unmatched(lacking: Source, having: Source, cells: Sequence[str], more: str) -> InputError:
+def _unmatched(lacking: TableSource, having: TableSource, cells: Sequence[str], more: str) -> InputError:
     counted = " Rows without a label count from 1." * (not (lacking.labels and having.labels))
     return InputError(
         f"{lacking.header.source}: no row matches {joined_label(cells)[:40]!r} of {having.header.source}, "

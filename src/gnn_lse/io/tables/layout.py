@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from gnn_lse.io.tables import names
-from gnn_lse.io.tables.names import Elements, UnknownName, column_score, key_of, split_unit
+from gnn_lse.io.tables.names import ElementLookup, UnknownName, column_score, key_of, split_unit
 
 Cells = Sequence[Any]
 # Gives the header's score, 1 or more if sure, and its index.
@@ -15,6 +15,7 @@ _NUMBER = re.compile(r"[-+\u2212]?[0-9.,'\s]*[0-9][0-9.,'\s]*(e[-+]?[0-9]+)?\s*%
 
 
 def is_blank(cells: Cells) -> bool:
+    """Tell whether a row's `cells` hold nothing but white space."""
     return all(cell is None or not str(cell).strip() for cell in cells)
 
 
@@ -33,7 +34,7 @@ def header_among(rows: Sequence[Cells]) -> tuple[float, int]:
     return (max(scores), scores.index(max(scores))) if scores else (0.0, 0)
 
 
-def profile_finder(elements: Elements, quantity: str) -> Finder:
+def profile_finder(elements: ElementLookup, quantity: str) -> Finder:
     """Elements' numbers look like values, so only the first full row may be a header of numbers alone."""
 
     def known(cell: Any) -> bool:

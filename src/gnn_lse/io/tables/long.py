@@ -9,14 +9,14 @@ from datetime import date
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.io.tables.blocks import Block, Given, Source, joined_label
-from gnn_lse.io.tables.header import Header
+from gnn_lse.io.tables.blocks import GivenValues, TableBlock, TableSource, joined_label
+from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.names import ELEMENT_OF, QUANTITIES, UnknownName, key_of
 
 _MONTHS = {"mar": 3, "apr": 4, "sep": 9, "oct": 10, "okt": 10, "nov": 11}  # of autumn, north or south
 
 
-def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
+def long_source(header: TableHeader, blocks: Iterable[TableBlock], size: int) -> TableSource:
     """A scenario's rows may lie anywhere, so all are read first. With no labels there is one scenario."""
     cells: dict[tuple[str, ...], int] = {}
     outages: dict[str, dict[tuple[int, ...], int]] = {kind: {(): 0} for kind in header.lists}
@@ -63,11 +63,11 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
 
     # A column for each quantity and element that occurs.
     index, which = np.unique(np.arange(len(header.numeric)) * 2**32 + element, return_inverse=True)
-    (index, elements) = np.divmod(index, 2**32)
+    index, elements = np.divmod(index, 2**32)
     which = which.reshape(element.shape)
     lists_of = {kind: list(known) for kind, known in outages.items()}
 
-    def given() -> Iterator[Given]:
+    def given() -> Iterator[GivenValues]:
         order = np.argsort(scenario, kind="stable")
         bounds = np.searchsorted(scenario[order], np.arange(0, len(labels) + size, size))
         for first, start, end in zip(range(0, len(labels), size), bounds, bounds[1:], strict=False):
@@ -79,14 +79,14 @@ def long_source(header: Header, blocks: Iterable[Block], size: int) -> Source:
                 kind: [list(known[code]) for code in listed[first : first + size, k]]
                 for k, (kind, known) in enumerate(lists_of.items())
             }
-            yield Given(named, numbers, lists, (first + len(named)) / len(labels))
+            yield GivenValues(named, numbers, lists, (first + len(named)) / len(labels))
 
     quantity = header.quantity[index]
     names = [header.elements.column_name(*column) for column in zip(quantity, elements, strict=True)]
-    return Source(header, [header.labels[k] for k in kept], names, quantity, elements, given())
+    return TableSource(header, [header.labels[k] for k in kept], names, quantity, elements, given())
 
 
-def _elements_of(block: Block) -> Array:
+def _elements_of(block: TableBlock) -> Array:
     """(rows, numeric columns): the element that each value is for."""
     header = block.header
     found = np.zeros(block.numbers.shape, np.int32)
@@ -107,7 +107,7 @@ def _elements_of(block: Block) -> Array:
 
 
 def _describes(
-    header: Header, place: int, cells: list[tuple[str, ...]], label: Array, element: Array
+    header: TableHeader, place: int, cells: list[tuple[str, ...]], label: Array, element: Array
 ) -> bool:
     """Whether a column such as `name` belongs to each row's element, and not to its scenario."""
     column = header.labels[place]
@@ -176,7 +176,7 @@ def _clocks_go_back(label: str) -> bool:
     return False
 
 
-def _refuse_repeats(header: Header, scenario: Array, numbers: Array, element: Array) -> None:
+def _refuse_repeats(header: TableHeader, scenario: Array, numbers: Array, element: Array) -> None:
     for index in np.flatnonzero(np.isin(header.quantity, QUANTITIES)):
         order = np.lexsort((element[:, index], scenario))
         for at in np.flatnonzero((np.diff(scenario[order]) == 0) & (np.diff(element[order, index]) == 0))[:1]:

@@ -52,20 +52,23 @@ _NUMBERED = re.compile(r"(pd|qd|pg|vg|pmin|pmax|cost_scale|rating)_(?:(?:bus|gen
 
 
 class UnknownName(Exception):
-    pass
+    """A column names no quantity or element that is known."""
 
 
 def key_of(cell: object) -> str:
+    """Return a header `cell` in lower case, with each run of spaces, dashes and underscores as "_"."""
     name = unicodedata.normalize("NFKC", "" if cell is None else str(cell))
     return re.sub(r"[\s_-]+", "_", name.strip().strip('"\ufeff\u200b').strip().lower())
 
 
 def split_unit(key: str) -> tuple[str, str]:
+    """Split a column's `key` into its name and its unit, which is "" if it states none."""
     found = _WITH_UNIT.fullmatch(key) if len(key) < 200 else None
     return (found[1], _plain(found[2] or found[3] or "")) if found else (key, "")
 
 
 def unit_alone(cell: object) -> str:
+    """Return the unit if `cell` holds nothing else, as in a header's second row, and otherwise ""."""
     return (
         _plain(found[1])
         if (found := _UNIT_ALONE.fullmatch(re.sub(r"^([kmg])_", r"\1", key_of(cell))))
@@ -90,6 +93,7 @@ def unit_factor(quantity: str, unit: str, base_mva: float, base_kv: float) -> fl
 
 
 def usual_units(quantity: str) -> str:
+    """Return the words for the units that `quantity` is usually given in, for a message."""
     return {"w": "MW or kW", "var": "MVAr or kvar", "va": "MVA or kVA"}.get(
         _PER_BASE.get(quantity, ""), "p.u. or %"
     )
@@ -97,6 +101,7 @@ def usual_units(quantity: str) -> str:
 
 @lru_cache(maxsize=4096)
 def column_score(key: str) -> float:
+    """Return how surely `key` names a column of a scenario table, from 0 to 1."""
     name = split_unit(key)[0]
     if name in SINGLE[1:] or _NUMBERED.fullmatch(name) or name in ("pd", "qd", "pg", "vg"):
         return 1
@@ -115,7 +120,7 @@ def header_score(cells: Sequence[object]) -> float:
     return sum(map(column_score, {key_of(cell)[:200] for cell in cells if isinstance(cell, str)}))
 
 
-class Elements:
+class ElementLookup:
     """Zero-based rows from the numbers and names in a table."""
 
     def __init__(self, grid: Grid) -> None:
@@ -261,5 +266,6 @@ def _rows_by_name(names: Array) -> dict[str, list[int]]:
 
 
 def number_in(key: str, prefix: str) -> int | None:
+    """Return the whole number that `key` is, with or without `prefix` before it, or else None."""
     found = re.fullmatch(rf"(?:{prefix}_?)?0*([0-9]{{1,16}})(?:\.0+)?", key)
     return int(found[1]) if found else None

@@ -2,7 +2,7 @@
 
 import re
 
-from gnn_lse.io.tables.names import Elements, UnknownName, key_of
+from gnn_lse.io.tables.names import ElementLookup, UnknownName, key_of
 
 _NONE = ("", "none", "intact", "_", "\u2013", "\u2014", "[]")
 _NUMBER = re.compile(r"([0-9]{1,9})(?:\.0+)?")
@@ -11,7 +11,7 @@ _DASH = re.compile(r"\s*[-\u2010-\u2015\u2212]\s*")
 _DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}\b.*")
 
 
-def listed_rows(cell: str, elements: Elements, generators: bool) -> list[int]:
+def listed_rows(cell: str, elements: ElementLookup, generators: bool) -> list[int]:
     """Numbers count from 1. A branch may be given by its end buses, and a generator by a name."""
     kind, count = (
         ("generator", len(elements.grid.pg)) if generators else ("branch", len(elements.grid.rating))

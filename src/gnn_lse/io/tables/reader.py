@@ -14,12 +14,12 @@ import pyarrow.parquet as pq
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
-from gnn_lse.io.tables.blocks import Block, Texts
-from gnn_lse.io.tables.cells import Values, cell_text, converted
-from gnn_lse.io.tables.header import Header
+from gnn_lse.io.tables.blocks import TableBlock, Texts
+from gnn_lse.io.tables.cells import CellValues, cell_text, converted
+from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.layout import header_among, is_blank, profile_finder, stacked
-from gnn_lse.io.tables.names import Elements, header_score, is_label, key_of
-from gnn_lse.io.tables.rows import Row, Sheet, csv_sheet
+from gnn_lse.io.tables.names import ElementLookup, header_score, is_label, key_of
+from gnn_lse.io.tables.rows import Row, SheetRows, csv_sheet
 from gnn_lse.io.tables.workbook import Unsaved, workbook_sheet
 from gnn_lse.io.text import require_file
 
@@ -38,12 +38,18 @@ def _magic(path: Path) -> bytes:
 
 
 def is_workbook(path: Path) -> bool:
+    """Tell by its first bytes whether the file at `path` is an xlsx workbook."""
     return _magic(path) == _WORKBOOK
 
 
 def read_blocks(
-    path: Path, elements: Elements, size: int, encoding: str | None, sheet: str | None, profile: str | None
-) -> Generator[Block, None, None]:
+    path: Path,
+    elements: ElementLookup,
+    size: int,
+    encoding: str | None,
+    sheet: str | None,
+    profile: str | None,
+) -> Generator[TableBlock, None, None]:
     """Of at most `size` rows. `encoding` is that of a CSV file, and `profile` the quantity of a profile."""
     if (magic := _magic(path)) == _OLD_EXCEL:
         raise InputError(f"{path}: an .xls or password-protected workbook. Save it as plain .xlsx or CSV.")
@@ -55,13 +61,17 @@ def read_blocks(
 
 
 def _sheet_blocks(
-    opened: AbstractContextManager[Sheet], source: str, elements: Elements, size: int, profile: str | None
-) -> Generator[Block, None, None]:
+    opened: AbstractContextManager[SheetRows],
+    source: str,
+    elements: ElementLookup,
+    size: int,
+    profile: str | None,
+) -> Generator[TableBlock, None, None]:
     with opened as sheet:
         if not (first := next(sheet.rows, None)):
             return
         header, rest = _header(sheet, first, source, elements, profile)
-        values = Values(header, sheet.decimal_mark)
+        values = CellValues(header, sheet.decimal_mark)
         # The first rows are always read with care, which mostly settles the decimal mark.
         block = list(islice(rest, min(size, _CAREFUL_ROWS)))
         begun = False
@@ -69,15 +79,15 @@ def _sheet_blocks(
             found = _read_quickly(block, sheet, header, values) if begun else None
             rows, numbers, texts = found or _read_carefully(block, sheet, header, values)
             if rows:
-                yield Block(header, rows, numbers, texts, sheet.share_read(rows[-1]))
+                yield TableBlock(header, rows, numbers, texts, sheet.share_read(rows[-1]))
             block = list(islice(rest, size))
             begun = begun or bool(rows)
         values.finish()
 
 
 def _header(
-    sheet: Sheet, first: Row, source: str, elements: Elements, profile: str | None
-) -> tuple[Header, Iterator[Row]]:
+    sheet: SheetRows, first: Row, source: str, elements: ElementLookup, profile: str | None
+) -> tuple[TableHeader, Iterator[Row]]:
     """With the units around it applied, and the rows that follow."""
     for index, (_, cells) in enumerate(sheet.above):
         below = (cell for _, later in sheet.above[index + 1 :] for cell in later)
@@ -99,7 +109,7 @@ def _header(
             top = top[1:]
     filled = [(row[0], cells) for row in top[:3] if not is_blank(cells := sheet.cells(row))]
     indexes = _index_columns(names, [cells for _, cells in filled])
-    header = Header(names, elements, source, first[0], indexes, profile)
+    header = TableHeader(names, elements, source, first[0], indexes, profile)
     if filled and header.take_units(*filled[0]):
         top = [row for row in top if row[0] != filled[0][0]]
     for row in [row for row in reversed(above) if not header.take_units(*row)]:
@@ -123,7 +133,9 @@ def _unsaved(cell: Unsaved) -> str:
     return f"the formula in {cell.cell} has no saved value. Open the workbook in a spreadsheet and save it."
 
 
-def _read_quickly(block: list[Row], sheet: Sheet, header: Header, values: Values) -> _Cells | None:
+def _read_quickly(
+    block: list[Row], sheet: SheetRows, header: TableHeader, values: CellValues
+) -> _Cells | None:
     """Regular CSV rows, by pyarrow. None if anything about them needs care."""
     reader = values.reader
     if not (sheet.delimiter and header.numeric and reader.trusted):
@@ -158,7 +170,7 @@ def _has_mark(text: bytes, texts: Texts, mark: str) -> bool:
     return text.count(mark.encode()) > sum("".join(cells).count(mark) for cells in texts.values())
 
 
-def _read_carefully(block: list[Row], sheet: Sheet, header: Header, values: Values) -> _Cells:
+def _read_carefully(block: list[Row], sheet: SheetRows, header: TableHeader, values: CellValues) -> _Cells:
     records = dict(_filled(block, sheet, header))
     cells = [record[column] for record in records.values() for column in header.numeric]
     texts: Texts = {
@@ -168,7 +180,7 @@ def _read_carefully(block: list[Row], sheet: Sheet, header: Header, values: Valu
     return list(records), numbers, texts
 
 
-def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[int, Sequence[Any]]]:
+def _filled(block: list[Row], sheet: SheetRows, header: TableHeader) -> Iterator[tuple[int, Sequence[Any]]]:
     """The rows that hold a scenario, each at least as wide as the header."""
     width = len(header.names)
     only_outages = width == 1 and bool(header.lists)
@@ -201,16 +213,16 @@ def _filled(block: list[Row], sheet: Sheet, header: Header) -> Iterator[tuple[in
 
 
 def _parquet_blocks(
-    path: Path, elements: Elements, size: int, profile: str | None
-) -> Generator[Block, None, None]:
+    path: Path, elements: ElementLookup, size: int, profile: str | None
+) -> Generator[TableBlock, None, None]:
     try:
         # Small buffered reads keep memory flat, however large the file's row groups are.
         with pq.ParquetFile(path, buffer_size=2**16, pre_buffer=False) as file:
             names, indexes, counted = _parquet_columns(file)
-            header = Header(names, elements, str(path), None, indexes, profile)
+            header = TableHeader(names, elements, str(path), None, indexes, profile)
             for column in header.unnamed:
                 raise header.error(None, column, "the column has no name.")
-            values = Values(header)
+            values = CellValues(header)
             done = 0
             for batch in file.iter_batches(size, use_threads=False):
                 rows = range(done + 1, done + len(batch) + 1)
@@ -222,7 +234,7 @@ def _parquet_blocks(
                 texts = {
                     column: list(map(cell_text, columns[column].to_pylist())) for column in header.textual
                 }
-                yield Block(header, rows, numbers, texts, done / max(file.metadata.num_rows, done))
+                yield TableBlock(header, rows, numbers, texts, done / max(file.metadata.num_rows, done))
             values.finish()
     except InputError:
         raise
@@ -246,11 +258,15 @@ def _parquet_columns(file: pq.ParquetFile) -> tuple[list[str], list[int], range]
             ):
                 stored = range(index["start"], index["stop"], index["step"])
                 if len(stored) == file.metadata.num_rows:
-                    names, counted, indexes = [*names, str(name or "")], stored, [len(names)]
+                    indexes = [len(names)]
+                    names = [*names, str(name or "")]
+                    counted = stored
     return names, indexes, counted
 
 
-def _parquet_numbers(values: Values, column: pa.Array, header: Header, rows: range, index: int) -> Array:
+def _parquet_numbers(
+    values: CellValues, column: pa.Array, header: TableHeader, rows: range, index: int
+) -> Array:
     if pa.types.is_floating(column.type) or pa.types.is_integer(column.type):
         numbers: Array = column.to_numpy(zero_copy_only=False)
         if np.isfinite(numbers).all():

@@ -23,7 +23,9 @@ HEADER_WITHIN = 30  # rows
 
 
 @dataclass
-class Sheet:
+class SheetRows:
+    """The rows of a CSV file or of one sheet of a workbook, read as they are needed."""
+
     rows: Iterator[Row]  # the header first
     above: Sequence[tuple[int, Sequence[Any]]]  # the cells of the rows before it
     share_read: Callable[[int], float]  # given the last row's number
@@ -33,7 +35,7 @@ class Sheet:
 
 
 @contextmanager
-def csv_sheet(path: Path, stated: str | None, find: Finder) -> Iterator[Sheet]:
+def csv_sheet(path: Path, stated: str | None, find: Finder) -> Iterator[SheetRows]:
     """A byte-order mark goes before the `stated` encoding."""
     encoding = encoding_of(path)
     errors = "replace"
@@ -56,7 +58,7 @@ def csv_sheet(path: Path, stated: str | None, find: Finder) -> Iterator[Sheet]:
         rows = _csv_rows(chain(top[skipped:], lines), delimiter, skipped, path)
         split = partial(_split, delimiter=delimiter, path=path)
         above = [(number, _loosely_split(line, delimiter)) for number, line in enumerate(top[:skipped], 1)]
-        yield Sheet(rows, above, lambda _: raw.tell() / size, split, delimiter, decimal_mark)
+        yield SheetRows(rows, above, lambda _: raw.tell() / size, split, delimiter, decimal_mark)
 
 
 def _lines(file: TextIO, path: Path) -> Iterator[str]:

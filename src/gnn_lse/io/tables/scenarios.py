@@ -14,18 +14,20 @@ from gnn_lse.errors import GridWarning, InputError, format_list, suggestion
 from gnn_lse.grid.columns import Gen
 from gnn_lse.grid.grid import Grid, costs_and_limits_of, legacy_tables_of, network_of, ppc_of
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.io.tables.blocks import Given, Source, joined_label, wide_source
+from gnn_lse.io.tables.blocks import GivenValues, TableSource, joined_label, wide_source
 from gnn_lse.io.tables.idle import UNUSED, warn_of_idle_columns, warn_of_shares
 from gnn_lse.io.tables.joining import joined
 from gnn_lse.io.tables.long import long_source
-from gnn_lse.io.tables.names import ELEMENT_OF, QUANTITIES, Elements
+from gnn_lse.io.tables.names import ELEMENT_OF, QUANTITIES, ElementLookup
 from gnn_lse.io.tables.reader import is_workbook, read_blocks
 
 _REGIONS = ("area_pd", "zone_pd")
 
 
 @dataclass(frozen=True)
-class Chunk:
+class ScenarioChunk:
+    """Consecutive scenarios of a table, each with its label."""
+
     labels: list[str]
     scenarios: Scenarios
     share_read: float  # of the first file, for a progress bar
@@ -41,7 +43,7 @@ def open_scenarios(
     encoding: str | None = None,
     sheet: str | None = None,
     use: str | None = None,
-) -> tuple[Grid, Iterator[Chunk]]:
+) -> tuple[Grid, Iterator[ScenarioChunk]]:
     """The grid with each unit that has a `pmax` column in service, and the scenarios on it, in order.
 
     `profiles` pairs a quantity with its file. With no file at all, the case is the one scenario. A `use` of
@@ -54,8 +56,8 @@ def open_scenarios(
     if sheet is not None and not any(is_workbook(path) for _, path in files):
         raise InputError(f"There is no sheet {sheet!r} to read: no table is an xlsx workbook.")
     if not files:
-        return grid, iter([Chunk(["base"], Scenarios.of(grid), 1.0)])
-    elements = Elements(grid)
+        return grid, iter([ScenarioChunk(["base"], Scenarios.of(grid), 1.0)])
+    elements = ElementLookup(grid)
     with ExitStack() as stack:
         sources = [_source(stack, path, elements, chunk_rows, encoding, sheet, kind) for kind, path in files]
         columns = _Columns(sources, elements, UNUSED[use][0] if use in UNUSED else ())
@@ -70,10 +72,10 @@ def read_scenarios(
     encoding: str | None = None,
     outages_only: bool = False,
     sheet: str | None = None,
-) -> Iterator[Chunk]:
+) -> Iterator[ScenarioChunk]:
     """One table's scenarios, for a caller that keeps its grid."""
     with ExitStack() as stack:
-        elements = Elements(grid)
+        elements = ElementLookup(grid)
         header = (source := _source(stack, path, elements, chunk_rows, encoding, sheet, None)).header
         if outages_only and (header.numeric or not header.lists):
             problem = "a list has the columns scenario, outages and gen_outages; loads go in --scenarios."
@@ -85,12 +87,12 @@ def read_scenarios(
 def _source(
     stack: ExitStack,
     path: Path,
-    elements: Elements,
+    elements: ElementLookup,
     size: int,
     encoding: str | None,
     sheet: str | None,
     profile: str | None,
-) -> Source:
+) -> TableSource:
     blocks = stack.enter_context(closing(read_blocks(path, elements, size, encoding, sheet, profile)))
     if (first := next(blocks, None)) is None:
         raise InputError(f"{path}: the table has no scenarios.")
@@ -99,13 +101,15 @@ def _source(
     return long_source(header, every, size) if header.keys else wide_source(header, every)
 
 
-def _chunks(files: ExitStack, sources: list[Source], columns: "_Columns") -> Generator[Chunk, None, None]:
+def _chunks(
+    files: ExitStack, sources: list[TableSource], columns: "_Columns"
+) -> Generator[ScenarioChunk, None, None]:
     highest = np.full(len(columns.quantity), -np.inf)
     with files:
         for part in joined(*sources):
             highest = np.fmax(highest, np.fmax.reduce(part.numbers, axis=0))
             labels = list(map(joined_label, part.labels))
-            yield Chunk(labels, columns.scenarios(part), part.share_read, columns.stated)
+            yield ScenarioChunk(labels, columns.scenarios(part), part.share_read, columns.stated)
     ends = np.cumsum([len(source.quantity) for source in sources])
     for source, own in zip(sources, np.split(highest, ends), strict=False):
         warn_of_shares(source, columns.grid, own)
@@ -115,7 +119,11 @@ class _Columns:
     """Those of all files side by side, and the scenarios that their numbers make."""
 
     def __init__(
-        self, sources: list[Source], elements: Elements, unused: Sequence[str], start_units: bool = True
+        self,
+        sources: list[TableSource],
+        elements: ElementLookup,
+        unused: Sequence[str],
+        start_units: bool = True,
     ) -> None:
         self.quantity = np.concatenate([source.quantity for source in sources])
         self._element = np.concatenate([source.element for source in sources])
@@ -137,7 +145,7 @@ class _Columns:
         header, name = self._places[column]
         return InputError(f"{header.source}, column {name[:40]!r}: {problem}")
 
-    def _loaded_buses(self, elements: Elements) -> dict[int, Array]:
+    def _loaded_buses(self, elements: ElementLookup) -> dict[int, Array]:
         """Of each column that gives an area's or a zone's load."""
         grid = self.grid
         found = {}
@@ -159,7 +167,7 @@ class _Columns:
             owner[loaded] = column
         return found
 
-    def scenarios(self, part: Given) -> Scenarios:
+    def scenarios(self, part: GivenValues) -> Scenarios:
         grid = self.grid
         numbers = part.numbers
         scale = numbers[:, self.quantity == "load_scale"].prod(axis=1, keepdims=True)
@@ -177,7 +185,7 @@ class _Columns:
             )
         return Scenarios.of(grid, **tables, **part.lists)
 
-    def _spread(self, part: Given, pd: Array, qd: Array) -> None:
+    def _spread(self, part: GivenValues, pd: Array, qd: Array) -> None:
         """Buses with a load of their own keep it, and the others share the rest of the total."""
         grid = self.grid
         own = np.full(pd.shape, np.nan)
@@ -211,7 +219,9 @@ def _in_service(grid: Grid, units: Array) -> Grid:
     setter = network.setter[network.held_bus[units]]
     passive = network.devices.passive.copy()
     fixed = units[grid.qmin[units] == grid.qmax[units]]
-    gen[units, Gen.STATUS], gen[fixed, Gen.QG], passive[fixed] = 1, grid.qmin[fixed], True
+    gen[units, Gen.STATUS] = 1
+    gen[fixed, Gen.QG] = grid.qmin[fixed]
+    passive[fixed] = True
     own = np.where(grid.vg[units] > 0, grid.vg[units], 1.0)
     gen[units, Gen.VG] = np.where(setter >= 0, grid.vg[setter], own)
     ppc |= {"devices": network.devices._replace(passive=passive), "offers": costs_and_limits_of(grid)}

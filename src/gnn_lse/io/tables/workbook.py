@@ -16,7 +16,7 @@ from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.io import size_limits
 from gnn_lse.io.tables.layout import Finder, is_blank, is_legend
 from gnn_lse.io.tables.names import unit_alone
-from gnn_lse.io.tables.rows import HEADER_WITHIN, Row, Sheet
+from gnn_lse.io.tables.rows import HEADER_WITHIN, Row, SheetRows
 
 _FORMULA_OR_MERGE = re.compile(rb"[<:](?:f[ >/]|mergeCell )")
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
@@ -44,7 +44,7 @@ class _Hidden(NamedTuple):
 
 
 @contextmanager
-def workbook_sheet(path: Path, name: str | None, find: Finder) -> Iterator[Sheet]:
+def workbook_sheet(path: Path, name: str | None, find: Finder) -> Iterator[SheetRows]:
     """The sheet of that name, or else the first visible one that holds a table."""
     import openpyxl
 
@@ -79,7 +79,7 @@ def workbook_sheet(path: Path, name: str | None, find: Finder) -> Iterator[Sheet
 
         every = rows()
         above = list(islice(every, skipped))
-        yield Sheet(every, above, lambda number: number / max(heights[tables[0]], number), itemgetter(1))
+        yield SheetRows(every, above, lambda number: number / max(heights[tables[0]], number), itemgetter(1))
 
 
 def _candidates(sheets: list[Any], name: str | None, path: Path) -> list[Any]:

@@ -89,7 +89,7 @@ class CompiledNNConv(torch.autograd.Function):
         bfloat16: bool,
     ) -> Tensor:
         ctx.save_for_backward(x, coefficients, weight, root)
-        (outputs, inputs) = root.shape
+        outputs, inputs = root.shape
         table = _array(x)
         coefficient_array = _array(coefficients)
         basis = _memory.empty((coefficients.shape[-1], inputs, outputs), np.float32)
@@ -116,8 +116,8 @@ class CompiledNNConv(torch.autograd.Function):
     @staticmethod
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
-        (x, coefficients, weight, root) = map(_array, ctx.saved_tensors)
-        (basis, graph, bfloat16) = ctx.constants
+        x, coefficients, weight, root = map(_array, ctx.saved_tensors)
+        basis, graph, bfloat16 = ctx.constants
         d_out = _array(given)
         varying = coefficients.ndim == 3
         wanted = ctx.needs_input_grad[0]
@@ -190,7 +190,7 @@ class _NormReluDropout(torch.autograd.Function):
     @first_order_only("A compiled GNN layer")
     def backward(ctx: Any, given: Tensor) -> tuple[Tensor | None, ...]:
         x = _array(*ctx.saved_tensors)
-        (mean, inverse, activation, gain, own) = ctx.constants
+        mean, inverse, activation, gain, own = ctx.constants
         d_x = _memory.empty(x.shape, np.float32)
         moments = partial(norms.passed_moments, x, mean, activation, _array(given), d_x)
         sums, products = _sum_over_threads(x, [(2, len(mean))], np.float64, moments)[0]

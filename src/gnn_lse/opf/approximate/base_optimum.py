@@ -18,6 +18,8 @@ _LEVELS = (1.0, 0.9, 0.8, 0.7, 0.5, 1.1)
 
 
 class DispatchBaseOptimum(NamedTuple):
+    """The optimum of the base case, from which a model predicts changes."""
+
     pd: Array  # MW
     qd: Array
     pg: Array  # as in `Optimum`

@@ -24,10 +24,15 @@ _LEAST_TOL = 1e-8  # that of the power flow
 
 
 class Dispatcher:
-    """A feasible dispatch of low cost, for many scenarios on one grid. `OPF` gives the checked optimum.
+    """A feasible dispatch of low cost, for many scenarios on one grid.
 
-    `model` is the file of a `gnn_dispatch` or `mlp_dispatch` model trained for this grid; without one, IPOPT
-    solves every scenario. Answers are feasible, but nothing guarantees that they are optimal.
+    Nothing guarantees that an answer is optimal. `OPF` gives the checked optimum.
+
+    Args:
+        grid: A grid with generator costs.
+        model: The file of a `gnn_dispatch` or `mlp_dispatch` model that was trained for this grid. Without
+            one, IPOPT solves every scenario.
+        threads: The most threads that one call uses. None means one for each core.
     """
 
     def __init__(
@@ -47,7 +52,14 @@ class Dispatcher:
         outages: Outages | None = None,
         tol: float = DEFAULT_TOL,
     ) -> Dispatch:
-        """Dispatch each scenario within `tol` p.u. of every limit. The arguments are as in `Solver.solve`."""
+        """Dispatch each scenario within every limit.
+
+        Args:
+            pd: (scenarios, buses) loads in MW. None keeps the case's.
+            qd: (scenarios, buses) loads in MVAr.
+            outages: For each scenario, the zero-based rows of the branches to open.
+            tol: How far a limit may be passed, in p.u.
+        """
         if check_tolerance(tol) < _LEAST_TOL:
             raise InputError(
                 f"tol must be at least {_LEAST_TOL:g}, to which the power flow holds, not {tol!r}."

@@ -24,6 +24,7 @@ _BALANCING_P = 3  # among the bus features
 
 
 def scaling_shapes(network: Network) -> dict[str, tuple[int, ...]]:
+    """Return the shapes of the constants that scale the GNN's features on `network`."""
     buses = (BUS_FEATURES, network.n_bus)
     ends = (END_FEATURES, 2, network.n_branch)
     return {"bus_centre": buses, "bus_gain": buses, "end_centre": ends, "end_gain": ends}

@@ -54,7 +54,11 @@ class DispatchAttempts(NamedTuple):
 
 
 class DispatchPipeline:
-    """`learn` and `optimise` each improve the `DispatchAttempts`; `answer` closes them."""
+    """Finds a feasible dispatch for each scenario, on `threads` threads.
+
+    `solve` shows the steps: `begin` opens the `DispatchAttempts`, `learn` and `optimise` each improve them,
+    and `answer` closes them.
+    """
 
     def __init__(self, linearised: LinearisedDispatch, threads: int | None) -> None:
         self._linearised = linearised

@@ -48,6 +48,7 @@ def constant_shapes(architecture: str, network: Network) -> Shapes:
 
 
 def weight_shapes(architecture: str, problem: OPFProblem, settings: Mapping[str, int]) -> Shapes:
+    """Return the shape of each learned array of a dispatch model with these `settings`."""
     network = problem.network
     controls = len(problem.units) + len(problem.held)
     if architecture == DISPATCH_GNN:
@@ -56,10 +57,13 @@ def weight_shapes(architecture: str, problem: OPFProblem, settings: Mapping[str,
 
 
 def control_buses(problem: OPFProblem) -> Array:
+    """Return the bus row of each control: the units' outputs, and then the held voltages."""
     return np.concatenate([problem.network.gen_bus[problem.units], problem.held])
 
 
 class DispatchPolicy:
+    """A model's `constants` and `weights`, packed for the kernels. Get one from `read` or `of`."""
+
     def __init__(self, problem: OPFProblem, constants: dict[str, Array], weights: dict[str, Array]) -> None:
         self.linearised = LinearisedDispatch(
             problem, DispatchBaseOptimum._make(constants[name] for name in DispatchBaseOptimum._fields)
@@ -74,7 +78,7 @@ class DispatchPolicy:
         self._scaling = pack_scaling(constants) if self._trunk else None
 
         loads = constants["nominal_loads"]
-        (low, high) = constants["load_range"]
+        low, high = constants["load_range"]
         level = constants["level_range"]
         self.load_factors = low * level[0], high * level[1]
         bounds = np.sort(loads * np.reshape(self.load_factors, (2, 1, 1)), axis=0)

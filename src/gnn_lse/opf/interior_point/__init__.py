@@ -1,1 +1,6 @@
-"""`OPF`: the checked optimum, by a compiled interior-point method."""
+"""The compiled primal-dual interior-point method behind `OPF`.
+
+Start with `optimiser`, which decides what is tried on each scenario, with the `settings` of each pass.
+`program` hands scenarios to the `kernels`, in the order of `layout` and with the variables of `outputs`.
+`causes` explains an infeasible scenario, and `result` turns the answers into a record.
+"""

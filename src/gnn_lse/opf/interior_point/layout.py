@@ -95,6 +95,7 @@ class KKTOrdering:
 
 
 def log_band(vmin: Array, vmax: Array) -> tuple[Array, Array]:
+    """Return the logarithms of the voltage limits in p.u. Equal limits are parted by a trace."""
     with np.errstate(divide="ignore"):
         low, high = np.log(vmin.clip(min=0)), np.log(vmax)
     parting = _PARTING * (high - low < _PARTING)

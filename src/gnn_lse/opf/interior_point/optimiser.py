@@ -1,6 +1,6 @@
-"""The guarantee: the interior-point method, then the least violation, then patience, then IPOPT.
+"""The order of the attempts on a scenario: the interior-point method, then slower passes of it, then IPOPT.
 
-Whoever finds an answer, only the kernels' `check` calls it optimal.
+Whichever finds an answer, it is called optimal only after it has passed the kernels' `check`.
 """
 
 from collections.abc import Callable
@@ -49,8 +49,8 @@ DataAt = Callable[[slice | Array], OPFData]
 
 
 @dataclass
-class Answers:
-    """A row per scenario, NaN unless it is optimal."""
+class OptimiserAnswers:
+    """What the optimiser found, with a row for each scenario. A row is NaN unless it is optimal."""
 
     found: OPFKernelOutput
     codes: Array  # of `STATUSES`
@@ -69,27 +69,32 @@ class Answers:
         return Optimum(self.pg, np.nan_to_num(self.found.vm, nan=1.0), np.nan_to_num(self.found.va))
 
 
-def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) -> Answers:
+def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) -> OptimiserAnswers:
     """`flexible` is the count of the controllable loads' segments, if they are wanted."""
     widths = [network.n_bus] * 4 + [network.n_branch, 2 * network.n_gen + 1 + sheds * network.n_bus]
     counts = np.full(count, GAVE_UP, np.int8), np.zeros(count, np.int64)
     tables = *np.empty((2, count)), *(np.empty((count, width)) for width in widths), np.empty((0, 0))
     found = OPFKernelOutput._make([*counts, *tables, np.empty((count, flexible))])
     codes = np.full(count, UNSOLVED, np.int8)
-    return Answers(found, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
+    return OptimiserAnswers(found, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
 
 
 class Optimiser:
+    """Solves the scenarios of `problem` in chunks, on `threads` threads.
+
+    `optimise` is the way in. `_attempt` shows the order of the passes that `settings.py` defines.
+    """
+
     def __init__(self, problem: OPFProblem, threads: int | None) -> None:
-        self.predict: Callable[[InteriorPointBatch], InteriorPointStart] | None = (
-            None  # a model's, for `program()`
-        )
+        # A model's warm start for `program()`, if there is a model.
+        self.predict: Callable[[InteriorPointBatch], InteriorPointStart] | None = None
         self.problem = problem
         self.threads = thread_count(threads)
         self._ordering = KKTOrdering(problem)
         self._programs: dict[tuple[bool, bool], InteriorPointProgram] = {}
 
     def program(self, sheds: bool = False, elastic: bool = False) -> InteriorPointProgram:
+        """Return the program with or without load shedding, for the optimum or the least violation."""
         if (sheds, elastic) not in self._programs:
             self._programs[sheds, elastic] = InteriorPointProgram(
                 self.problem, self._ordering, sheds, elastic
@@ -97,11 +102,12 @@ class Optimiser:
         return self._programs[sheds, elastic]
 
     def chunks(self, count: int) -> list[slice]:
+        """Divide `count` scenarios into chunks that fit in memory and keep every thread busy."""
         pieces = -(-count // np.clip(_CHUNK_BUSES // self.problem.network.n_bus, 4 * WIDTH, 2048))
         pieces = min(self.threads * -(-pieces // self.threads), -(-count // WIDTH))
         return [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
 
-    def optimise(self, count: int, data_at: DataAt, sheds: bool = False) -> Answers:
+    def optimise(self, count: int, data_at: DataAt, sheds: bool = False) -> OptimiserAnswers:
         """`data_at` gives some scenarios' data, so that only a chunk's is in memory at a time."""
         segments = self.program(sheds).outputs.flexible
         answers = new_answers(self.problem.network, count, sheds, len(segments.curve))
@@ -123,7 +129,12 @@ class Optimiser:
         answers.flexible = segments.summed(answers.found.flexible) if len(segments.curve) else None
         return answers
 
-    def _attempt(self, data: OPFData, rows: Array, answers: Answers) -> None:
+    def _attempt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
+        """Run the passes on `data`, and write the outcomes to these `rows` of `answers`.
+
+        A scenario gets a warm start if there is a model, and then a cold one. If it is still unsolved, its
+        least violation is sought. Unless that shows it clearly infeasible, it gets the patient passes.
+        """
         program = self.program(data.shed_price is not None)
         found = answers.found
         stranded = data.strands_load()
@@ -188,13 +199,13 @@ class Optimiser:
         causes = causes_at(self.problem, data, point)
         return causes._replace(row=rows[causes.row])
 
-    def _ask_ipopt(self, data: OPFData, rows: Array, answers: Answers) -> None:
+    def _ask_ipopt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         point = ipopt_optima(self.problem, data, self.threads, mode="tight")[0]
         program = self.program(data.shed_price is not None)
         program.run(program.with_start_at(program.batch(data, rows), point), CHECK_ONLY_PASS, answers.found)
         answers.used_ipopt[rows] = True
 
-    def _finish(self, data: OPFData, rows: Array, answers: Answers) -> None:
+    def _finish(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """What the kernels leave: NaN where there is no answer, and what shedding and islands change."""
         network = self.problem.network
         found = answers.found
@@ -223,7 +234,7 @@ class Optimiser:
 
 
 def _apply_shedding(
-    network: Network, data: OPFData, shed_price: float, rows: Array, answers: Answers
+    network: Network, data: OPFData, shed_price: float, rows: Array, answers: OptimiserAnswers
 ) -> None:
     """Load that is cut off is shed. Of one more MW, the same share is shed as of the rest."""
     found = answers.found

@@ -47,7 +47,7 @@ class CostSegments:
         self._reactive = curve >= len(on)
         self._curves = 2 * len(on)
 
-    def offers(
+    def tables(
         self, low: Array, high: Array, polynomial: Array, slope_change: Array, powers: int
     ) -> OutputTables:
         """From tables with a row per scenario, or one for all."""
@@ -108,17 +108,17 @@ class OutputVariables:
         linked = self._problem.linked
         if len(linked.leader):
             low[:, linked.follower] = high[:, linked.follower] = linked.offsets(data.running)
-        offers = self._units.offers(low, high, data.polynomial, data.slope_change, self.powers)
+        tables = self._units.tables(low, high, data.polynomial, data.slope_change, self.powers)
         for leader, share in zip(
             linked.leader[~linked.is_dc_line], linked.share[~linked.is_dc_line], strict=True
         ):
-            offers.q_share[:, self._units.curve == leader] = share
-        return offers
+            tables.q_share[:, self._units.curve == leader] = share
+        return tables
 
     def of_flexible_loads(self, data: OPFData) -> OutputTables:
         costs = self._problem.flexible.convex_costs
         limits = data.flexible_low, data.flexible_high
-        return self.flexible.offers(*limits, costs.polynomial[None], costs.slope_change[None], self.powers)
+        return self.flexible.tables(*limits, costs.polynomial[None], costs.slope_change[None], self.powers)
 
     def of_shedding(self, data: OPFData, powers: int) -> OutputTables:
         pd, qd = (load[:, self._sheds] for load in (data.pd, data.qd))
@@ -138,6 +138,7 @@ class OutputVariables:
 
 
 def linear_cost(price: Array, powers: int) -> Array:
+    """Return cost coefficients with `powers` entries, of which only the linear one, `price`, is set."""
     cost = np.zeros((*price.shape, powers))
     cost[..., -1] = price
     return cost

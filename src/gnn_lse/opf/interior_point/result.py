@@ -9,7 +9,7 @@ from gnn_lse.arrays import NO_TABLE, Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.interior_point.causes import InfeasibilityCauses
-from gnn_lse.opf.interior_point.optimiser import INVALID_INPUT, OPTIMAL, STATUSES, Answers
+from gnn_lse.opf.interior_point.optimiser import INVALID_INPUT, OPTIMAL, STATUSES, OptimiserAnswers
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.record import DispatchRecord, RatedSolution, with_flexible_loads
 from gnn_lse.powerflow.kernels.layout import KernelOutput
@@ -45,7 +45,7 @@ class OPFRecord(DispatchRecord):
     """`feasible` is optimal here, and the solution's loads are those that are served."""
 
     case: Grid
-    answers: Answers
+    answers: OptimiserAnswers
 
     @cached_property
     def shed_mw(self) -> Array:
@@ -58,9 +58,10 @@ class OPFRecord(DispatchRecord):
         return InfeasibilityCauses.concatenate(self.answers.causes)
 
 
-def optimised(
-    case: Grid, problem: OPFProblem, scenarios: Scenarios, answers: Answers, threads: int
+def build_opf_record(
+    case: Grid, problem: OPFProblem, scenarios: Scenarios, answers: OptimiserAnswers, threads: int
 ) -> OPFRecord:
+    """Turn the optimiser's `answers` to `scenarios` into a record. `case` is the user's own grid."""
     found = answers.found
     # The caller may reuse its arrays before a field is read. The solution can work its loads out again.
     given = {name: getattr(scenarios, name) for name in ("pmin", "pmax", "cost_scale", "rating")}

@@ -1,1 +1,4 @@
-"""IPOPT: the last resort and the outside check."""
+"""IPOPT, which is the optimiser's last resort and its outside check.
+
+Start with `optima`, which solves many scenarios. `program` states the problem in CasADi.
+"""

@@ -20,6 +20,8 @@ _BUSES_A_WORKER = 6000  # less work than this does not repay starting a process
 
 
 class IpoptEffort(NamedTuple):
+    """What IPOPT spent on each scenario."""
+
     seconds: Array  # on one core
     iterations: Array
 

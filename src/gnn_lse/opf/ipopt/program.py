@@ -88,7 +88,7 @@ class IpoptProgram:
         output = outputs[: costs.polynomial.shape[1]]
         currents = problem.by_current.tolist()
         at_load = _picker(loads.bus, n_bus).T
-        (flexible_p, flexible_q) = casadi.vertsplit_n(flexible, 2)
+        flexible_p, flexible_q = casadi.vertsplit_n(flexible, 2)
         supply_p, supply_q = to_bus @ pg + at_load @ flexible_p, to_bus @ qg + at_load @ flexible_q
 
         def squares(p: Any, q: Any, v: Any) -> Any:

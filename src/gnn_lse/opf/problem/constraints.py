@@ -1,6 +1,6 @@
 """The constraints of the optimal power flow, as PGLib-OPF states them, and those that other formats add.
 
-This is the statement of record. IPOPT, the kernels and the training loss each restate it for speed, and are
+This is the definition. IPOPT, the kernels and the training loss each restate it for speed, and are
 tested against it. Everything is in p.u. and radians, with a row per scenario.
 """
 
@@ -14,6 +14,8 @@ from gnn_lse.opf.problem.structure import OPFProblem
 
 
 class OperatingPoint(NamedTuple):
+    """A value of every variable: the voltages by bus, and the outputs by generator."""
+
     vm: Array  # any number where there is no supply
     va: Array
     pg: Array
@@ -37,20 +39,21 @@ class Constraint(NamedTuple):
 
 
 def constraints(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> dict[str, Constraint]:
+    """Evaluate every constraint of `problem` at `point`, for the scenarios in `data`, by name."""
     network = problem.network
     voltage = np.where(data.live, point.vm * np.exp(1j * point.va), 0)
     v_from = voltage[:, network.from_bus]
     v_to = voltage[:, network.to_bus]
-    (y_ff, y_ft, y_tf, y_tt) = network.stamps.T
+    y_ff, y_ft, y_tf, y_tt = network.stamps.T
     s_from = data.closed * v_from * np.conj(y_ff * v_from + y_ft * v_to)
     s_to = data.closed * v_to * np.conj(y_tf * v_from + y_tt * v_to)
 
-    lacking = (data.pd + 1j * data.qd) * (1 - point.shed) + np.abs(voltage) ** 2 * network.shunt.conj()
-    lacking = lacking - (point.pg + 1j * point.qg) @ network.gen_to_bus
+    shortfall = (data.pd + 1j * data.qd) * (1 - point.shed) + np.abs(voltage) ** 2 * network.shunt.conj()
+    shortfall = shortfall - (point.pg + 1j * point.qg) @ network.gen_to_bus
     flexible = problem.flexible.scheduled[None] if point.flexible is None else point.flexible
-    lacking = lacking - problem.flexible.at_buses(flexible) * data.live
-    np.add.at(lacking.T, network.from_bus, s_from.T)
-    np.add.at(lacking.T, network.to_bus, s_to.T)
+    shortfall = shortfall - problem.flexible.at_buses(flexible) * data.live
+    np.add.at(shortfall.T, network.from_bus, s_from.T)
+    np.add.at(shortfall.T, network.to_bus, s_to.T)
 
     across = point.va[:, network.from_bus] - point.va[:, network.to_bus]
     across = np.where(data.closed, across, np.clip(0, problem.angmin, problem.angmax))
@@ -60,8 +63,8 @@ def constraints(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> di
         for flow, end in ((s_from, network.from_bus), (s_to, network.to_bus))
     )
     stated = {
-        "p_balance": Constraint("bus", 0, lacking.real, 0),
-        "q_balance": Constraint("bus", 0, lacking.imag, 0),
+        "p_balance": Constraint("bus", 0, shortfall.real, 0),
+        "q_balance": Constraint("bus", 0, shortfall.imag, 0),
         "voltage": Constraint("bus", data.vmin, vm, data.vmax),
         "p_range": Constraint("gen", data.pmin, point.pg, data.pmax),
         "q_range": Constraint("gen", data.qmin, point.qg, data.qmax),

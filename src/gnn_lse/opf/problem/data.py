@@ -56,6 +56,7 @@ class OPFData:
 
 
 def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None = None) -> OPFData:
+    """Convert `scenarios` to the numbers of `problem`. A `shed_price` per MWh lets load be shed."""
     network = problem.network
     costs = problem.convex_costs
     base = problem.network.base_mva
@@ -88,8 +89,8 @@ def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None 
         pmin, pmax, qmin, qmax = np.broadcast_arrays(pmin, pmax, qmin, qmax)
         low, high = np.hstack([pmin, qmin]), np.hstack([pmax, qmax])
         problem.linked.narrow(running, low, high)
-        (pmin, qmin) = np.hsplit(low, 2)
-        (pmax, qmax) = np.hsplit(high, 2)
+        pmin, qmin = np.hsplit(low, 2)
+        pmax, qmax = np.hsplit(high, 2)
     valid = valid & ((pmin <= pmax) & (pmin < np.inf) & (pmax > -np.inf)).all(axis=1)
     if scenarios.rating is not None:
         valid = valid & ((scenarios.rating >= 0) | ~network.branch_on).all(axis=1)
@@ -153,19 +154,19 @@ def _topology(network: Network, outages: Array, pd: Array, running: Array) -> tu
         closed = closed & ~opened[:, :-1]
         live = bus_types_after_outages(network, outages) != BusType.ISOLATED
     # Most of the time the slacks' parts are plainly the ones to keep.
-    doubtful = ~(running @ network.gen_to_bus)[:, network.slack].all(axis=1)
+    needs_search = ~(running @ network.gen_to_bus)[:, network.slack].all(axis=1)
     if len(network.slack) == 1:
-        doubtful = ~(running & live[:, network.gen_bus]).any(axis=1)
+        needs_search = ~(running & live[:, network.gen_bus]).any(axis=1)
     if (split := live != network.supplied).any():
         loses_more = row_sums(np.abs(pd) * (2 * split - 1)) > 0
-        doubtful = doubtful | (split.any(axis=1) & (loses_more | (len(network.slack) > 1)))
-    if doubtful.any():
-        count = max(len(doubtful), len(pd), len(live))
+        needs_search = needs_search | (split.any(axis=1) & (loses_more | (len(network.slack) > 1)))
+    if needs_search.any():
+        count = max(len(needs_search), len(pd), len(live))
         live, reference = (np.array(np.broadcast_to(t, (count, network.n_bus))) for t in (live, reference))
-        for row in np.flatnonzero(np.broadcast_to(doubtful, count)):
+        for row in np.flatnonzero(np.broadcast_to(needs_search, count)):
             opened, load, units = (table[row % len(table)] for table in (outages, pd, running))
             live[row], reference[row] = _kept_parts(network, network.islands(opened), load, units)
-    if doubtful.any() or split.any():
+    if needs_search.any() or split.any():
         closed = closed & (live[:, network.from_bus] | network.hanging)
     else:
         live = live[:1]

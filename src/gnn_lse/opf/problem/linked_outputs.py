@@ -12,13 +12,15 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import format_list
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.offers import Terms
+from gnn_lse.grid.offers import ExtraOPFData
 from gnn_lse.opf.problem.costs import CostFunction
 
 _ROUNDING = 1e-10  # p.u.
 
 
 class LinkedOutputs(NamedTuple):
+    """The terms of the module's equation, with an entry for each pair of linked outputs."""
+
     leader: Array  # rising among the DC lines
     follower: Array
     share: Array
@@ -68,15 +70,17 @@ class LinkedOutputs(NamedTuple):
         return running[:, self.leader] & running[:, self.follower % running.shape[1]]
 
 
-def find_linked_outputs(network: Network, terms: Terms, limits: Array, notes: list[str]) -> LinkedOutputs:
+def find_linked_outputs(
+    network: Network, extra_data: ExtraOPFData, limits: Array, notes: list[str]
+) -> LinkedOutputs:
     """`limits` is (GEN_LIMITS, generators) in p.u. It adds to `notes`."""
     found: list[tuple[Any, ...]] = [
         (line.start, line.end, line.share, line.offset / network.base_mva, True)
-        for line in terms.dc_lines
+        for line in extra_data.dc_lines
         if network.gen_on[[line.start, line.end]].any()
     ]
     pmin, pmax, qmin, qmax = limits
-    loads = (pmin < 0) & (pmax == 0) & (qmin < qmax) & terms.dispatchable_loads
+    loads = (pmin < 0) & (pmax == 0) & (qmin < qmax) & extra_data.dispatchable_loads
     tied = loads & ((qmin == 0) | (qmax == 0)) & np.isfinite(limits).all(axis=0)
     found += [(k, network.n_gen + k, (qmin[k] + qmax[k]) / pmin[k], 0, False) for k in np.flatnonzero(tied)]
     if len(free := np.flatnonzero(loads & ~tied)):

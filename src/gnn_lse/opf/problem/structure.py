@@ -21,7 +21,7 @@ from gnn_lse.grid.grid import (
     ppc_of,
     refuse_voltage_devices,
 )
-from gnn_lse.grid.offers import GEN_LIMIT_COLUMNS, ZERO_COST_ROW, Offers, Terms, cost_table
+from gnn_lse.grid.matpower_data import GEN_LIMIT_COLUMNS, ZERO_COST_ROW, Offers, Terms, cost_table
 from gnn_lse.opf.problem.costs import CostFunction, costs_from
 from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
@@ -37,48 +37,52 @@ class OPFProblem:
 
     def __init__(self, case: Grid) -> None:
         refuse_voltage_devices(case, "dispatch")
-        offers = costs_and_limits_of(case)
-        terms = extra_opf_data_of(case)
+        matpower_data = costs_and_limits_of(case)
+        extra_data = extra_opf_data_of(case)
         on = network_of(case).gen_on
         closed = network_of(case).branch_on
-        notes = list(offers.notes)
-        gencost = _gencost(offers, terms)
-        terms = _without_idle_lines(case, terms, notes)
-        limits = np.where(on, terms.gen_limits(offers).T / case.base_mva, 0)
+        notes = list(matpower_data.notes)
+        gencost = _gencost(matpower_data, extra_data)
+        extra_data = _without_idle_lines(case, extra_data, notes)
+        limits = np.where(on, extra_data.gen_limits(matpower_data).T / case.base_mva, 0)
         self.pmin, self.pmax, self.qmin, self.qmax = limits
-        self.linked = find_linked_outputs(network_of(case), terms, limits, notes)
+        self.linked = find_linked_outputs(network_of(case), extra_data, limits, notes)
         self.flexible = FlexibleLoads(case)
         self.costs: CostFunction = costs_from(gencost, on, case.name)
         self.convex_costs = self.linked.on_leaders(costs_from(gencost, on, case.name, convex=True))
         self.bands = BusVoltageLimits(case)
         self.vmin, self.vmax = (limit[0] for limit in self.bands.given(on[None]))
-        self.rating = np.where(closed & (terms.rating != 0), terms.rating / case.base_mva, np.inf)
-        self.by_current = terms.by_current  # where the rating is of |S| / |V|
-        self.max_loading = terms.max_loading[:, 0] / 100  # of a rating that a scenario gives
+        self.rating = np.where(closed & (extra_data.rating != 0), extra_data.rating / case.base_mva, np.inf)
+        self.by_current = extra_data.by_current  # where the rating is of |S| / |V|
+        self.max_loading = extra_data.max_loading[:, 0] / 100  # of a rating that a scenario gives
         # As in MATPOWER, two zeros mean no limit.
-        low, high = np.where(closed & offers.angle_limits.any(axis=1), offers.angle_limits.T, [[-360], [360]])
+        low, high = np.where(
+            closed & matpower_data.angle_limits.any(axis=1), matpower_data.angle_limits.T, [[-360], [360]]
+        )
         self.angmin = np.where(low <= -360, -np.inf, np.deg2rad(low))
         self.angmax = np.where(high >= 360, np.inf, np.deg2rad(high))
         self._check_limits(case)
 
         self.grid = _with_regulating_buses(case)
         self.network = network = network_of(self.grid)
-        terminals = [end for line in terms.dc_lines for end in (line.start, line.end)]
+        terminals = [end for line in extra_data.dc_lines for end in (line.start, line.end)]
         self.units = np.setdiff1d(np.flatnonzero(self.pmax > self.pmin), terminals).astype(np.int64)
-        self.has_free_slack_angles = terms.one_reference and len(network.slack) > len(network.first_slacks)
+        self.has_free_slack_angles = extra_data.one_reference and len(network.slack) > len(
+            network.first_slacks
+        )
         self.held = np.flatnonzero(network.regulator >= 0)
         self.token = uuid4()  # tells the copies of this problem from all others
         self._warn(case, notes)
 
-        # As release 0.2 read them, which knew the offers alone.
-        first = np.where(on, offers.gen_limits.T / case.base_mva, 0)
+        # As release 0.2 read them, which knew only MATPOWER's tables.
+        first = np.where(on, matpower_data.gen_limits.T / case.base_mva, 0)
         vmin = np.where(network.supplied, case.vmin, -np.inf)
         vmax = np.where(network.supplied & (case.vmax > 0), case.vmax, np.inf)
         rating = np.where(closed & (case.rating > 0), case.rating / case.base_mva, np.inf)
         costs = self.costs
-        if gencost is not offers.gencost:
+        if gencost is not matpower_data.gencost:
             with suppress(InputError):  # then it had no costs, and so no model
-                costs = costs_from(offers.gencost, on, case.name)
+                costs = costs_from(matpower_data.gencost, on, case.name)
         self._first_read = (*first, vmin, vmax, rating, self.angmin, self.angmax, *costs)
 
     @cached_property
@@ -140,16 +144,17 @@ class OPFProblem:
 
 @cache_per_grid
 def problem_of(grid: Grid) -> OPFProblem:
+    """Return the optimal power flow of `grid`. It is built once, and kept as long as the grid."""
     return OPFProblem(grid)
 
 
-def _gencost(offers: Offers, terms: Terms) -> Array:
+def _gencost(matpower_data: Offers, extra_data: Terms) -> Array:
     """With the costs of the DC lines."""
-    count = len(offers.gen_limits)
-    lines = [line for line in terms.dc_lines if line.costs]
-    if not lines and (len(offers.gencost) or not any(load.costs for load in terms.loads)):
-        return offers.gencost
-    rows = offers.gencost.tolist() or [ZERO_COST_ROW] * count
+    count = len(matpower_data.gen_limits)
+    lines = [line for line in extra_data.dc_lines if line.costs]
+    if not lines and (len(matpower_data.gencost) or not any(load.costs for load in extra_data.loads)):
+        return matpower_data.gencost
+    rows = matpower_data.gencost.tolist() or [ZERO_COST_ROW] * count
     if len(rows) == count and any("q" in line.costs for line in lines):
         rows += [ZERO_COST_ROW] * count
     for line in lines:
@@ -158,16 +163,16 @@ def _gencost(offers: Offers, terms: Terms) -> Array:
     return cost_table(rows)
 
 
-def _without_idle_lines(case: Grid, terms: Terms, notes: list[str]) -> Terms:
+def _without_idle_lines(case: Grid, extra_data: Terms, notes: list[str]) -> Terms:
     """A DC line that delivers nothing, or to the bus that it starts from, is no control."""
     network = network_of(case)
     kept = []
-    for line in terms.dc_lines:
+    for line in extra_data.dc_lines:
         if line.share and network.gen_bus[line.start] != network.gen_bus[line.end]:
             kept.append(line)
         elif network.gen_on[line.start]:
             notes.append(f"the dcline of generator {line.start + 1} leads nowhere, and stays at its schedule")
-    return terms._replace(dc_lines=tuple(kept))
+    return extra_data._replace(dc_lines=tuple(kept))
 
 
 def _with_regulating_buses(case: Grid) -> Grid:

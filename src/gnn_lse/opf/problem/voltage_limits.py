@@ -7,18 +7,20 @@ from gnn_lse.grid.grid import Grid, extra_opf_data_of, network_of, switching_of
 
 
 class BusVoltageLimits:
+    """The voltage limits of `case` in p.u. A running unit may narrow its bus's, or fix it."""
+
     def __init__(self, case: Grid) -> None:
         self._network = network_of(case)
-        terms = extra_opf_data_of(case)
+        extra_data = extra_opf_data_of(case)
         couplers = switching_of(case).couplers
-        low, high = terms.bus_band.T
+        low, high = extra_data.bus_band.T
         self._low = np.where(self._network.supplied, low, -np.inf)
         self._high = np.where(self._network.supplied & (high > 0), high, np.inf)
-        self._unit_band = terms.unit_band
-        self._setpoint = terms.setpoint
+        self._unit_band = extra_data.unit_band
+        self._setpoint = extra_data.setpoint
         self._home = couplers and couplers.home
         self._units = np.flatnonzero(
-            (terms.unit_band != [-np.inf, np.inf]).any(axis=1) | (terms.setpoint > 0)
+            (extra_data.unit_band != [-np.inf, np.inf]).any(axis=1) | (extra_data.setpoint > 0)
         )
 
     def given(self, running: Array) -> tuple[Array, Array]:

@@ -27,8 +27,11 @@ _NEAR_SHARE, _NEAR_ANGLE = 0.3, 0.2  # of a rating, and radians: beyond these a 
 
 
 class WarmStartLayout:
-    """A branch's four *limits* are the flows at its from and its to end, then ANGMIN and ANGMAX. A model
-    predicts only some `chosen` ones: those that bound most often in its training."""
+    """The sizes and the order of a model's features and targets, for one `problem` and `program`.
+
+    A branch has four limits: the flows at its from and its to end, then ANGMIN and ANGMAX. A model predicts
+    only the `chosen` ones, which bound most often in its training.
+    """
 
     def __init__(self, problem: OPFProblem, program: InteriorPointProgram, architecture: str) -> None:
         self.problem = problem
@@ -64,7 +67,7 @@ class WarmStartLayout:
         return shapes | {"usual_flow": (2, network.n_branch), "load_bounds": (2, network.n_bus + 1)}
 
     def weight_shapes(self, settings: Mapping[str, int]) -> Shapes:
-        """`doubt` is the log of each target's usual error."""
+        """Return the learned arrays' shapes. The error estimate is the log of each target's usual error."""
         if self.is_gnn:
             shapes = gnn_shapes(self.problem.network, settings, BUS_FEATURES, END_FEATURES, self.n_target)
         else:
@@ -73,7 +76,7 @@ class WarmStartLayout:
 
     def target_buses(self, chosen: Array) -> Array:
         network = self.problem.network
-        (branch, which) = np.divmod(chosen.astype(np.int64), 4)
+        branch, which = np.divmod(chosen.astype(np.int64), 4)
         ends = np.where(which % 2, network.to_bus[branch], network.from_bus[branch])
         return np.concatenate([np.tile(self.buses, 4), self.program.outputs.bus, ends])
 
@@ -92,12 +95,14 @@ class WarmStartLayout:
         )
 
     def far(self, limits: Array) -> Array:
+        """Return the slack beyond which each of these branch `limits` counts as far from binding."""
         branch, which = np.divmod(limits.astype(np.int64), 4)
         return np.where(
             which < 2, _NEAR_SHARE * np.nan_to_num(self.problem.rating[branch], posinf=1), _NEAR_ANGLE
         )
 
-    def reader(self, constants: WarmStartConstants) -> FeatureConstants:
+    def feature_constants(self, constants: WarmStartConstants) -> FeatureConstants:
+        """Pack a model's `constants` and the grid's DC factors for the kernel of features."""
         network = self.problem.network
         program = self.program
         n_bus = self.problem.network.n_bus
@@ -132,10 +137,10 @@ class WarmStartLayout:
             **{name: unsigned_indices(values) for name, values in rows.items()},
         )
 
-    def features(self, reader: FeatureConstants, batch: InteriorPointBatch) -> tuple[Array, Array]:
-        """And hints, with a row for each scenario."""
+    def features(self, feature_constants: FeatureConstants, batch: InteriorPointBatch) -> tuple[Array, Array]:
+        """Return the features of `batch`, and first guesses at its targets, by scenario."""
         out, hints = (
             np.zeros((len(batch.rows), width), np.float32) for width in (self.n_feature, self.n_target)
         )
-        features(reader, batch.tables, 0, out, hints)
+        features(feature_constants, batch.tables, 0, out, hints)
         return out, hints

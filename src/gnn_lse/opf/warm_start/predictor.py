@@ -18,12 +18,14 @@ from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.warm_start.kernels.predict import StartDecoder, predict
 from gnn_lse.opf.warm_start.layout import WarmStartLayout
 
-_CAUTION = 0.4  # times a target's usual error: the doubt that a start shows
+_CAUTION = 0.4  # times a target's usual error: how unsure a start is taken to be
 _BARRIER = 1e-6
 _CLEARLY_NEAR = 0.9  # of the slack that means "not near"
 
 
 class WarmStartPredictor:
+    """The model in `stored`, which was read from `path`, set up to start `program` on `problem`."""
+
     def __init__(
         self, stored: ModelFile, path: Path, problem: OPFProblem, program: InteriorPointProgram
     ) -> None:
@@ -37,7 +39,7 @@ class WarmStartPredictor:
         if not np.isin(chosen, np.flatnonzero(limit_numbers >= 0)).all():
             raise loader.contents_error(": it names unknown limits")
 
-        self._feature_constants = layout.reader(constants)
+        self._feature_constants = layout.feature_constants(constants)
         self._message_passing = None
         if layout.is_gnn:
             self._message_passing = pack_message_passing(
@@ -66,7 +68,7 @@ class WarmStartPredictor:
 
     def unfamiliar(self, scenarios: Scenarios) -> int:
         """How many have a bus's load, or the total, well outside what training saw."""
-        (low, high) = self._load_bounds
+        low, high = self._load_bounds
         supplied = self.layout.problem.network.supplied
         with np.errstate(all="ignore"):
             total = scenarios.pd.sum(axis=1, where=supplied)
@@ -74,29 +76,29 @@ class WarmStartPredictor:
         return int(np.broadcast_to(outside | (total < low[-1]) | (total > high[-1]), len(scenarios)).sum())
 
 
-def _decoder(layout: WarmStartLayout, constants: dict[str, Array], doubt: Array) -> StartDecoder:
+def _decoder(layout: WarmStartLayout, constants: dict[str, Array], error_estimate: Array) -> StartDecoder:
     program = layout.program
     buses = layout.buses
     n = layout.n_bounded
     position = program.ordering.position[buses]
 
-    def singles(values: Array) -> Array:
+    def as_float32(values: Array) -> Array:
         return read_only(values.astype(np.float32))
 
     def by_limit(values: Array) -> Array:
-        return singles(np.concatenate([values[:n], values]))
+        return as_float32(np.concatenate([values[:n], values]))
 
-    error = (np.exp(doubt.clip(max=10)) * constants["scale"])[3 * len(buses) :]
+    error = (np.exp(error_estimate.clip(max=10)) * constants["scale"])[3 * len(buses) :]
     return StartDecoder(
-        centre=singles(constants["centre"]),
-        scale=singles(constants["scale"]),
-        hint_gain=singles(constants["hint_gain"]),
+        centre=as_float32(constants["centre"]),
+        scale=as_float32(constants["scale"]),
+        hint_gain=as_float32(constants["hint_gain"]),
         position=unsigned_indices(position),
-        quiet=read_only(program.no_load_angles[buses]),
-        turns=singles(layout.problem.network.kind[buses] != BusType.SLACK),
-        band=singles(program.layout.log_band.reshape(-1, 2)[position].T),
-        far=singles(_CLEARLY_NEAR * layout.far(constants["chosen"])),
+        no_load_angle=read_only(program.no_load_angles[buses]),
+        angle_is_free=as_float32(layout.problem.network.kind[buses] != BusType.SLACK),
+        band=as_float32(program.layout.log_band.reshape(-1, 2)[position].T),
+        far=as_float32(_CLEARLY_NEAR * layout.far(constants["chosen"])),
         kappa=by_limit(constants["kappa"]),
-        doubt=by_limit((_CAUTION * error) ** 2),
+        variance=by_limit((_CAUTION * error) ** 2),
         barrier=_BARRIER,
     )

@@ -35,6 +35,7 @@ class TrainingOptima(NamedTuple):
 
 
 def optima_of(layout: WarmStartLayout, data: OPFData) -> TrainingOptima:
+    """Solve the scenarios in `data` from a cold start, and return those that have an optimum."""
     program = layout.program
     n = len(layout.buses)
     rows = np.flatnonzero(data.valid & ~data.strands_load())
@@ -66,10 +67,13 @@ def optima_of(layout: WarmStartLayout, data: OPFData) -> TrainingOptima:
 
 
 def examples(
-    layout: WarmStartLayout, reader: FeatureConstants, constants: WarmStartConstants, optima: TrainingOptima
+    layout: WarmStartLayout,
+    feature_constants: FeatureConstants,
+    constants: WarmStartConstants,
+    optima: TrainingOptima,
 ) -> tuple[Array, Array]:
     """Features and targets, as a model takes and gives them."""
-    features, hints = layout.features(reader, _batch(layout, optima))
+    features, hints = layout.features(feature_constants, _batch(layout, optima))
     targets = _targets(layout, constants, optima) - constants["centre"] - constants["hint_gain"] * hints
     return features, (targets / constants["scale"]).astype(np.float32)
 
@@ -91,6 +95,7 @@ def _limited(layout: WarmStartLayout, chosen: Array, optima: TrainingOptima) -> 
 
 
 def fitted_constants(layout: WarmStartLayout, optima: TrainingOptima) -> dict[str, Array]:
+    """Return a model's constants: the limits to predict, and the scales of features and targets."""
     n = len(layout.buses)
     shapes = layout.constant_shapes()
     batch = _batch(layout, optima)
@@ -107,7 +112,7 @@ def fitted_constants(layout: WarmStartLayout, optima: TrainingOptima) -> dict[st
 
     def plain_features() -> tuple[Array, Array]:
         small = constants | {"feature_gain": np.full(layout.n_feature, 2.0**-20)}  # which keeps them linear
-        features, hints = layout.features(layout.reader(small), batch)
+        features, hints = layout.features(layout.feature_constants(small), batch)
         return features * 2.0**20, hints
 
     if layout.is_gnn:
@@ -154,7 +159,7 @@ def _usual_flow(layout: WarmStartLayout, optima: TrainingOptima, ends: Array) ->
     voltage[:, layout.buses] = np.exp(optima.value[:, :n] + 1j * angle)
     start = voltage[:, network.from_bus]
     end = voltage[:, network.to_bus]
-    (y_ff, y_ft, _, _) = network.stamps.T
+    y_ff, y_ft, _, _ = network.stamps.T
     through = (optima.data.closed * start * np.conj(y_ff * start + y_ft * end)).mean(axis=0)
     return np.stack([through.real - ends[:, FLOW, 0, : network.n_branch].mean(axis=0), through.imag])
 

@@ -21,6 +21,7 @@ def in_blocks(table: Array) -> Array:
 
 @cache_per_grid
 def flow_constants(grid: Grid) -> FlowConstants:
+    """Return the constants of `grid` that the flow kernels take."""
     network = network_of(grid)
     percent = 100 * grid.base_mva / np.where(grid.rating > 0, grid.rating, np.nan)
     start, end = (end.astype(np.uint32) for end in (network.from_bus, network.to_bus))
@@ -31,12 +32,14 @@ def flow_constants(grid: Grid) -> FlowConstants:
 def solved_voltages(
     vm: Array, va: Array, solved: Array, outages: Array, stamps: Array = NO_TABLE
 ) -> SolvedVoltages:
+    """Gather the flow kernels' inputs as read-only tables. `vm` is in p.u., and `va` in degrees."""
     return SolvedVoltages._make(
         map(read_only, (vm, va, solved, outages.astype(np.int64, copy=False), stamps))
     )
 
 
 def select_voltage_rows(voltages: SolvedVoltages, rows: slice | Array) -> SolvedVoltages:
+    """Return the scenarios `rows` of `voltages`. A table that all share stays as it is."""
     vm, va, solved, *shared = voltages
     picked = vm[rows], va[rows], solved[rows], *(table[rows] if len(table) > 1 else table for table in shared)
     return SolvedVoltages._make(map(read_only, picked))
@@ -45,7 +48,7 @@ def select_voltage_rows(voltages: SolvedVoltages, rows: slice | Array) -> Solved
 def branch_flows(grid: Grid, voltages: SolvedVoltages, wanted: Collection[str], threads: int) -> FlowTables:
     """The four flows come together, and so do `p` and `q`."""
     terms = flow_constants(grid)
-    (count, n_bus) = voltages.vm.shape
+    count, n_bus = voltages.vm.shape
     widths = dict.fromkeys(FlowTables._fields, len(grid.rating)) | {"losses": 1, "p": n_bus, "q": n_bus}
     out = FlowTables._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
@@ -63,7 +66,7 @@ def flow_gradients(
 ) -> tuple[Array, Array]:
     """The gradient of sum(weights * flows) over `vm` and `va`. `weights` is keyed as `FlowTables`."""
     terms = flow_constants(grid)
-    (d_vm, d_va) = np.zeros((2, *voltages.vm.shape))
+    d_vm, d_va = np.zeros((2, *voltages.vm.shape))
     given = [read_only(weights.get(name, NO_TABLE)) for name in FlowTables._fields]
 
     def work(rows: slice) -> None:

@@ -138,6 +138,7 @@ def reactive_slope(grid: Grid, supply: Array) -> Array:
 
 
 def outside_limits(output: Array, low: Array, high: Array) -> Array:
+    """Return where `output` lies outside its limits by more than `LIMIT_TOL`."""
     return (output > high + LIMIT_TOL) | (output < low - LIMIT_TOL)
 
 

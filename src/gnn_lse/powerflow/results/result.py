@@ -18,10 +18,30 @@ def _copy(name: str) -> Any:
 
 
 class Result:
-    """Answers of `Solver.solve`, one row per scenario. Each field is made on first use, and is its own.
+    """The answers of `Solver.solve`, with a row for each scenario and elements in file order.
 
     A scenario that did not converge is NaN throughout. In one that did, a bus with no supply has NaN voltage,
-    and generators and branches that are off, open or unsupplied carry zero.
+    and generators and branches that are off, open or unsupplied carry zero. Each field is computed on first
+    use, and editing one changes no other.
+
+    Attributes:
+        vm: (scenarios, buses) voltage magnitudes in p.u.
+        va: (scenarios, buses) angles in degrees, in (-180, 180].
+        converged: (scenarios,) whether the power mismatch is within the tolerance.
+        status: (scenarios,) a `Status` value: the method that solved it, or why none did.
+        mismatch: (scenarios,) the largest |dP| or |dQ|, in p.u.
+        iterations: (scenarios,) the linear solves of all methods that were tried.
+        unserved_mw: (scenarios,) the load that outages cut off.
+        lost_generation_mw: (scenarios,) what was scheduled for units that are switched off or cut off.
+        pg: (scenarios, generators) outputs in MW.
+        qg: (scenarios, generators) outputs in MVAr.
+        p_violations: (scenarios, generators) whether a running unit is outside its P limits. With no
+            solution, it marks a single slack's units if the schedule drives them far outside theirs.
+        q_violations: (scenarios, generators) whether a running unit is outside its Q limits.
+        pf: (scenarios, branches) MW into each branch at its from end. `qf` is the MVAr.
+        pt: (scenarios, branches) MW into each branch at its to end. `qt` is the MVAr.
+        loading: (scenarios, branches) the larger end's MVA in percent of the rating, or NaN if it has none.
+        losses: (scenarios,) the MW lost in all branches.
     """
 
     def __init__(self, solution: Solution, labels: Any = None) -> None:
@@ -31,23 +51,20 @@ class Result:
         if len(solution.codes) == 1:  # a lone scenario's time is mostly overhead, such as a property's
             self.vm, self.va = solution.vm.copy(), solution.va.copy()
 
-    vm = _copy("vm")  # (scenarios, buses), p.u.
-    va = _copy("va")  # degrees, in (-180, 180]
+    vm = _copy("vm")
+    va = _copy("va")
     converged = _copy("converged")
-    status = _field("status")  # a `Status` value for each scenario
-    mismatch = _copy("mismatch")  # largest |dP| or |dQ|, p.u.
-    iterations = _copy("iterations")  # linear solves, over all methods
+    status = _field("status")
+    mismatch = _copy("mismatch")
+    iterations = _copy("iterations")
     unserved_mw = _copy("unserved_mw")
-    lost_generation_mw = _field("lost_generation_mw")  # scheduled for units that are switched off or cut off
-    pg = _copy("pg")  # (scenarios, generators), MW
-    qg = _copy("qg")  # MVAr
-    # True where a running generator, at a slack too, is outside its limits. With no solution,
-    # `p_violations` marks a single slack's units if the schedule drives them far outside theirs.
+    lost_generation_mw = _field("lost_generation_mw")
+    pg = _copy("pg")
+    qg = _copy("qg")
     p_violations, q_violations = _field("p_violations"), _field("q_violations")
-    # (scenarios, branches): MW and MVAr into each branch at its from end, and at its to end.
     pf, qf, pt, qt = (_field(f"flows.{name}") for name in ("pf", "qf", "pt", "qt"))
-    loading = _field("loading")  # the larger end's MVA in percent of the rating; NaN if unrated
-    losses = _field("losses")  # (scenarios,), MW lost in all branches
+    loading = _field("loading")
+    losses = _field("losses")
 
     def __len__(self) -> int:
         return len(self._solution)
@@ -68,4 +85,5 @@ class Result:
 
 
 def solution_of(result: Result) -> Solution:
+    """Return the record behind `result`. Its arrays are not copies."""
     return result._solution

@@ -111,6 +111,8 @@ def element_columns(solution: Solution, table: str, pd: Array, qd: Array) -> tup
 
 
 def data_frame(solution: Solution, table: str, labels: Any) -> Any:
+    """Return one `table` of `solution` as a DataFrame, with the scenarios' `labels` if there are any."""
+
     def rows() -> tuple[Array, dict[str, Any]]:
         if table == "summary":
             return np.arange(len(solution)), summary_columns(solution)

@@ -47,16 +47,16 @@ def _plain_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) 
     """
     for loading in (1.0, 0.5, 0.1, 0.0):
         scaled = replace(case, pd=case.pd * loading, qd=case.qd * loading, pg=case.pg * loading)
-        doubtful = []
+        low_voltage_roots = []
         for voltage in _roots(
             compiled, compiled.inputs(scaled), _candidates(compiled.network, starts, scaled)
         ):
             if _within_90_degrees(compiled.network, voltage):
                 if np.abs(voltage).min() > _LOWEST_PLAUSIBLE_VM:
                     return voltage
-                doubtful.append(voltage)
-        if doubtful:
-            return max(doubtful, key=lambda voltage: np.abs(voltage).min())
+                low_voltage_roots.append(voltage)
+        if low_voltage_roots:
+            return max(low_voltage_roots, key=lambda voltage: np.abs(voltage).min())
     return starts.flat(case)[0]
 
 

@@ -43,6 +43,7 @@ _MOST_SHARED_OUTAGES = 3  # beyond these, a scenario's own factors are the cheap
 
 
 def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> KernelOutput:
+    """Allocate the kernels' output for `count` scenarios, with `phasors`, `polar` voltages, or both."""
     vm, va = np.empty((2, count, n_bus)) if polar else (NO_TABLE, NO_TABLE)
     return KernelOutput(
         np.empty((count, 2 * n_bus)) if phasors else NO_TABLE,
@@ -56,6 +57,7 @@ def new_output(count: int, n_bus: int, *, phasors: bool, polar: bool) -> KernelO
 
 
 def output_rows(out: KernelOutput, rows: slice) -> KernelOutput:
+    """Return a view of the scenarios `rows` of `out`."""
     return KernelOutput._make(table[rows] for table in out)
 
 
@@ -110,7 +112,7 @@ class CompiledGrid:
         )
 
     def inputs(self, scenarios: Scenarios) -> KernelInputs:
-        """Of loads, set-points and branch outages. `Operation` adds the rest."""
+        """Of loads, set-points and branch outages. `PreparedScenarios` adds the rest."""
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
         kind = bus_types_after_outages(self.network, outages) if outages.size else self._intact
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
@@ -287,7 +289,7 @@ class CompiledGrid:
                 lse.lse(self.system, inputs, job, topology, space.state(np.float64), out)
 
     @cached_property
-    def thrifty(self) -> bool:
+    def has_costly_factors(self) -> bool:
         """Whether a factorisation is dear, and may be in float32."""
         system = self.system
         own = np.abs(system.admittance.view(complex)[system.y_start[1 : system.n_unknown + 1] - 1])
@@ -304,16 +306,19 @@ class CompiledGrid:
         iterations: int,
         mode: int,
         adapted: tuple[ConditionTables, Array] | None = None,
-        thrift: dict[str, Any] | None = None,
+        reuse_rules: dict[str, Any] | None = None,
     ) -> None:
         """`adapted` gives further conditions, and the limits that bind at the start.
 
-        `thrift` has further fields of `NewtonRules`. They hold on a `thrifty` grid, with factors in float32.
+        `reuse_rules` has further fields of `NewtonRules`. They hold on a `has_costly_factors` grid, with
+        factors in float32.
         """
         conditions, side = adapted or (None, np.empty((0, 0), np.int8))
-        thrift = thrift if thrift and self.thrifty and not len(inputs.stamps) else {}
-        rules = NewtonRules(mode, iterations, **thrift)
-        precision = np.float32 if thrift else np.float64
+        reuse_rules = (
+            reuse_rules if reuse_rules and self.has_costly_factors and not len(inputs.stamps) else {}
+        )
+        rules = NewtonRules(mode, iterations, **reuse_rules)
+        precision = np.float32 if reuse_rules else np.float64
         kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
         with self.workspace(width) as space:
             adaptation = conditions and space.adaptation(conditions, precision)

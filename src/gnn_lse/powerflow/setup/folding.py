@@ -31,6 +31,7 @@ class BranchEnds(NamedTuple):
 
 
 def weight_shapes(steps: int, hidden: int) -> dict[str, tuple[int, ...]]:
+    """Return the shape of each weight of a `gnn_unrolled` model with these settings."""
     return {
         "inward": (steps, INPUTS, hidden),
         "line": (steps, FEATURES, hidden),
@@ -55,6 +56,7 @@ def checked_weights(stored: ModelFile, path: Path) -> dict[str, Array]:
 
 
 def branch_ends(network: Network, reference: Array) -> BranchEnds:
+    """Return the branch ends of `network` at `reference`, the (buses,) phasors of its base case."""
     near, far, branch = network.closed_ends()
     stamps = network.stamps[network.branch_on]
     own, across = (stamps[:, columns].T.ravel() for columns in ([0, 3], [1, 2]))

@@ -51,7 +51,7 @@ class PreparedGrid:
         """A little under `tol`, so that rounding in anyone's re-check cannot lift a mismatch over it."""
         return -1.0 if tol is None else max(float(tol) - 16 * self.resolution, tol / 2)
 
-    def smoothed(self, inputs: KernelInputs, rough_start: Array, out: KernelOutput) -> Array:
+    def after_lse_pass(self, inputs: KernelInputs, rough_start: Array, out: KernelOutput) -> Array:
         """The start after one lse pass, counted in `out`: from there chord steps converge."""
         passed = new_output(len(out.outcome), self.network.n_bus, phasors=True, polar=False)
         self.compiled.lse(
@@ -62,4 +62,5 @@ class PreparedGrid:
 
 @cache_per_grid
 def prepare(grid: Grid) -> PreparedGrid:
+    """Return what is worked out for `grid`. It is computed once, and kept as long as the grid."""
     return PreparedGrid(grid)

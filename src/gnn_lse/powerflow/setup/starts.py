@@ -13,6 +13,8 @@ from gnn_lse.grid.scenarios import Scenarios, mismatch
 
 
 class ColdStarts:
+    """Makes (scenarios, buses) start phasors in p.u. for the scenarios of `network`."""
+
     def __init__(self, network: Network) -> None:
         self._network = network
         self._unknown = np.flatnonzero(network.kind <= BusType.PV)

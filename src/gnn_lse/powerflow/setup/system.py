@@ -71,6 +71,7 @@ def build_system(network: Network, coupled: Array | None = None) -> PowerFlowSys
 
 
 def build_grid_positions(network: Network, system: PowerFlowSystem) -> GridPositions:
+    """Return the regulated buses, the islands and the branch ends, in the kernels' order."""
     position = system.position.astype(np.int64)
     regulated = np.flatnonzero(network.regulator >= 0)
     ends = np.where(
@@ -80,6 +81,7 @@ def build_grid_positions(network: Network, system: PowerFlowSystem) -> GridPosit
 
 
 def build_device_positions(network: Network, system: PowerFlowSystem) -> DevicePositions:
+    """Return the voltage-dependent loads and the remote controls, in the kernels' order."""
     position = system.position.astype(np.int64)
     remote = network.remote
     n = network.n_bus

@@ -18,6 +18,8 @@ _LATEX = {
 
 @dataclass(frozen=True)
 class ReportTable:
+    """A table of the report, with its cells already written as text."""
+
     name: str  # of its files
     title: str
     header: list[str]
@@ -27,6 +29,8 @@ class ReportTable:
 
 
 def markdown(table: ReportTable) -> str:
+    """Return `table` in Markdown."""
+
     def escape(text: str) -> str:
         # An underscore inside a word, and < before a digit, have no meaning in Markdown.
         special = r"[\\`*\[\]|&$~]|<(?!\d)|(?<![^\W_])_|_(?![^\W_])"
@@ -42,6 +46,8 @@ def markdown(table: ReportTable) -> str:
 
 
 def latex(table: ReportTable) -> str:
+    """Return `table` as a LaTeX table with booktabs rules."""
+
     def escape(text: str) -> str:
         return "".join(_LATEX.get(character, character) for character in text)
 

@@ -27,6 +27,7 @@ _COST = "cost over the base case's"  # it moves by a few percent, which a logari
 
 
 def run_figures(group: RunGroup) -> list[Picture]:
+    """Draw the figures of `group`. All but the training curves show its first seed."""
     runs = [(run.metrics["seed"], run.details) for run in group.runs if run.details]
     if not runs:
         return []

@@ -16,6 +16,8 @@ from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, Document, read_de
 
 @dataclass(frozen=True)
 class Run:
+    """A finished job: its folder, its metrics.json, and its details.json unless that is damaged."""
+
     folder: Path
     metrics: Document
     details: Document | None
@@ -23,6 +25,8 @@ class Run:
 
 @dataclass(frozen=True)
 class RunProblem:
+    """A job that failed, is unfinished or is superseded, with the cause and its command's overrides."""
+
     folder: Path
     state: str
     cause: str
@@ -31,6 +35,8 @@ class RunProblem:
 
 @dataclass(frozen=True)
 class Spread:
+    """A metric's mean and standard deviation over seeds."""
+
     mean: float | None
     std: float | None  # the sample standard deviation; None for one seed
 

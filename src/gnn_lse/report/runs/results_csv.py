@@ -19,6 +19,7 @@ _SUMMED = ("scenarios", *COUNTS)
 
 
 def results_csv(groups: list[RunGroup]) -> str:
+    """Return the text of results.csv for `groups`."""
     text = StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(

@@ -19,12 +19,15 @@ SPREAD_NOTE = "Mean ± standard deviation over seeds, where seeds differ. Times 
 
 @dataclass(frozen=True)
 class RowBlock:
+    """Rows of a table that stand under one label: some methods of one group."""
+
     label: str
     group: RunGroup
     methods: list[str]
 
 
 def suites_of(groups: list[RunGroup]) -> list[str]:
+    """Return the names of the suites that any of `groups` has, in their first order."""
     return list(dict.fromkeys(suite for group in groups for suite in group.metrics["suites"]))
 
 
@@ -47,6 +50,7 @@ def blocks(groups: list[RunGroup], suite: str) -> list[RowBlock]:
 
 
 def suite_table(name: str, groups: list[RunGroup], suite: str) -> ReportTable:
+    """Return every method's metrics on `suite`, for the `groups` of one case. `name` starts its files'."""
     report = report_of(groups[0].task)
     columns = report.columns
     body = [
@@ -68,6 +72,7 @@ def suite_table(name: str, groups: list[RunGroup], suite: str) -> ReportTable:
 
 
 def suite_notes(groups: list[RunGroup], suite: str) -> list[str]:
+    """Return each different description of `suite` that the `groups` have."""
     said: dict[str, list[str]] = defaultdict(list)
     for group in groups:
         if note := group.metrics["notes"].get(suite):
@@ -123,6 +128,7 @@ def _best(group: RunGroup, suite: str, methods: list[str], share: str) -> str:
 
 
 def run_table(groups: list[RunGroup]) -> ReportTable:
+    """Return the table of each group's budget, seeds, size and training time."""
     keys = {"samples": "samples", "parameters": "parameters", "epochs": "epochs", "seconds": "training (s)"}
     by_case: dict[str, list[list[str]]] = defaultdict(list)
     for group in groups:
@@ -149,6 +155,7 @@ def _machine(machine: dict[str, object]) -> str:
 
 
 def spread_text(metric: str, spread: Spread) -> str:
+    """Return the cell for the mean of `metric`, with its standard deviation where seeds differ."""
     text = cell(metric, spread.mean)
     # A spread far below the digits shown is rounding, not a difference between seeds.
     if spread.mean is None or spread.std is None or spread.std <= 1e-6 * abs(spread.mean):

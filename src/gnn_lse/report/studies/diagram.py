@@ -24,6 +24,8 @@ _FURTHEST = 15  # lines of text
 
 
 class Mark(NamedTuple):
+    """A bus or a branch as it is drawn, with its tooltip. It is `marked` if it has a finding."""
+
     place: tuple[float, ...]  # a bus's x and y; a branch's start, control point and end
     colour: str
     marked: bool
@@ -33,6 +35,8 @@ class Mark(NamedTuple):
 
 
 class Label(NamedTuple):
+    """The name that is written beside a bus."""
+
     x: float  # of its centre
     y: float
     text: str
@@ -41,6 +45,8 @@ class Label(NamedTuple):
 
 
 class Scale(NamedTuple):
+    """The legend of a colour scale, from its `low` label to its `high` one."""
+
     low: str
     colours: tuple[str, ...]
     high: str
@@ -54,6 +60,8 @@ class Scale(NamedTuple):
 
 
 class Diagram(NamedTuple):
+    """Everything that the page's template needs to draw the grid as SVG."""
+
     width: float
     height: float
     font: int

@@ -62,6 +62,7 @@ def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
 
 
 def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
+    """Return the terminal's lines for `study`. `gaps` are the audited costs above IPOPT's, in percent."""
     found = study.found
     lines = [_headline(study, "optimal")]
     if len(found.failed) < found.total:
@@ -77,10 +78,12 @@ def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
 
 
 def row_hours(study: OPFStudy) -> float:
+    """Return the hours that a row lasts: the step between the labels, or else 1."""
     return study.period.step_hours() or 1.0
 
 
 def duration(study: OPFStudy) -> str:
+    """Return the words for how long a row lasts."""
     if (step := study.period.step_hours()) is None:
         return "each row lasts one hour"
     length = "one hour" if step == 1 else f"{step:g} hours" if step > 1 else f"{60 * step:g} minutes"
@@ -104,6 +107,7 @@ def _cost(study: OPFStudy) -> str:
 
 
 def energy_unit(study: OPFStudy) -> str:
+    """Return "MWh" for a study of several rows, and "MW" for one."""
     return "MWh" if study.found.total > 1 else "MW"
 
 
@@ -127,6 +131,7 @@ def _energies(study: OPFStudy) -> list[str]:
 
 
 def curtailment(study: OPFStudy) -> str:
+    """Return the words for the energy that was available and not used."""
     used, lost = (study.period.energy[key] * row_hours(study) for key in ("free", "curtailed"))
     share = lost / max(used + lost, lost, 1e-9)
     units = counted(int(study.curtailable.sum()), "unit")
@@ -146,6 +151,7 @@ def shedding(study: OPFStudy) -> str:
 
 
 def price_range(study: OPFStudy) -> str:
+    """Return the words for the lowest and the highest price, with their buses."""
     price = study.found.price
     low, high = int(np.nanargmin(price.low)), int(np.nanargmax(price.high))
     ends = f"{price.low[low]:z,.2f} at {bus_name(study.grid, low)} to {price.high[high]:z,.2f}"
@@ -159,6 +165,7 @@ def binding(study: OPFStudy) -> list[int]:
 
 
 def binding_text(study: OPFStudy, row: int) -> str:
+    """Return the words for how often the branch in `row` binds, and what that costs."""
     found = study.found
     often = f" in {counted(int(found.binding[row]), 'scenario')}" * (found.total > 1)
     worth = f"{found.congestion[row] * row_hours(study):,.2f}" + " per hour" * (found.total == 1)
@@ -166,6 +173,7 @@ def binding_text(study: OPFStudy, row: int) -> str:
 
 
 def imbalances(study: CostStudy) -> list[str]:
+    """Return a line for each of PMIN and PMAX whose total rules out a scenario's load."""
     found = study.found
     lines = []
     for limit, (label, load, total) in found.imbalances.items():
@@ -179,6 +187,7 @@ def imbalances(study: CostStudy) -> list[str]:
 
 
 def causes(study: OPFStudy, most: int) -> list[str]:
+    """Return a line for each of the `most` commonest causes of infeasibility."""
     return [
         f"{count:,} with up to {cause_text(study.grid, *cause, study.found.cause_amounts[cause])}"
         for cause, count in study.found.cause_counts.most_common(most)
@@ -186,6 +195,7 @@ def causes(study: OPFStudy, most: int) -> list[str]:
 
 
 def remedies(study: OPFStudy) -> list[str]:
+    """Return the options that might make the infeasible scenarios feasible."""
     kinds = {kind for kind, _ in study.found.cause_counts}
     found = []
     if "surplus_p" in kinds and not study.no_pmin:
@@ -196,6 +206,7 @@ def remedies(study: OPFStudy) -> list[str]:
 
 
 def cause_text(grid: Grid, kind: str, element: int, amount: float) -> str:
+    """Return the words for a cause of infeasibility at a bus or a branch, by the file's number."""
     if kind in _ON_BRANCHES:
         return f"{_ON_BRANCHES[kind].format(amount)} {branch_name(grid, element - 1)}"
     return f"{_AT_BUSES[kind].format(amount)} {bus_name(grid, int(np.argmax(grid.bus_ids == element)))}"

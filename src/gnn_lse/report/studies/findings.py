@@ -28,6 +28,7 @@ def when(study: PowerFlowStudy, label: str | tuple[str, int]) -> str:
 
 
 def batch_findings(study: BatchStudy) -> Iterator[str]:
+    """Yield the sentences that open the page of `gnn-lse solve`."""
     found = study.found
     solved = study.envelope.solved
     if found.total == 1:
@@ -50,7 +51,8 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
     yield from map(sentence, study.remarks())
 
 
-def screening_findings(study: ContingencyStudy) -> Iterator[str]:
+def contingency_findings(study: ContingencyStudy) -> Iterator[str]:
+    """Yield the sentences that open the page of `gnn-lse contingency`."""
     found = study.found
     several = study.found.scenarios > 1
     tried = counted(len(study.list), "outage") + f" in each of {found.scenarios:,} scenarios" * several

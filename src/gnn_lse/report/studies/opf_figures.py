@@ -78,6 +78,7 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
 
 
 def price_duration(study: OPFStudy) -> tuple[str, bytes]:
+    """Return the caption and the PNG of the price duration curves."""
     prices = -np.sort(-study.period.prices, axis=0)
     png = BytesIO()
     found = study.found
@@ -105,6 +106,7 @@ def price_duration(study: OPFStudy) -> tuple[str, bytes]:
 
 
 def congestion(study: OPFStudy) -> tuple[str, bytes]:
+    """Return the caption and the PNG of the hours for which each branch binds."""
     rows = binding(study)[:_BRANCHES_SHOWN]
     png = BytesIO()
     names = [shorten(branch_name(study.grid, row), 48, placeholder="...") for row in rows]

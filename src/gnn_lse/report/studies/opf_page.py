@@ -7,7 +7,7 @@ import numpy as np
 
 from gnn_lse.report.studies import diagram, opf_figures
 from gnn_lse.report.studies import dispatch as told
-from gnn_lse.report.studies.sections import NO_DIAGRAM, Section, Table, page, sentence, share_of
+from gnn_lse.report.studies.sections import NO_DIAGRAM, StudySection, StudyTable, page, sentence, share_of
 from gnn_lse.studies.opf import OPFStudy
 from gnn_lse.studies.violations import branch_name, counted, gen_name
 
@@ -20,17 +20,22 @@ _FAILED = {
 
 
 def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> str:
+    """Return the HTML page of `study`, with the terminal's `summary` and the command's `options`."""
     found = study.found
     sections = []
     if causes := told.causes(study, _MOST_ROWS):
         note = "Each scenario counts once, by the largest thing that would have to give."
         sections.append(
-            Section("Why scenarios fail", note, [Table(["scenarios"], [[text] for text in causes])])
+            StudySection("Why scenarios fail", note, [StudyTable(["scenarios"], [[text] for text in causes])])
         )
     if len(found.failed) < found.total:
         several = found.total > 1
         pictures = [opf_figures.generation(study)] if several else []
-        sections += [Section("Generation", "", [_units(study)], pictures), _prices(study), _congestion(study)]
+        sections += [
+            StudySection("Generation", "", [_units(study)], pictures),
+            _prices(study),
+            _congestion(study),
+        ]
     return page(study.grid, "least-cost dispatch", list(_findings(study)), sections, summary, options)
 
 
@@ -71,7 +76,7 @@ def _findings(study: OPFStudy) -> Iterator[str]:
         yield f"{sentence(told.duration(study))} {sentence(told.INDEPENDENT)}"
 
 
-def _units(study: OPFStudy) -> Table:
+def _units(study: OPFStudy) -> StudyTable:
     """Those that are curtailed most, and then those that give most."""
     found = study.found
     hours = told.row_hours(study)
@@ -91,28 +96,28 @@ def _units(study: OPFStudy) -> Table:
     note += f"These are {len(rows)} of {len(order):,} units; the gen table has them all." * (
         len(order) > len(rows)
     )
-    return Table(["unit", f"output, {unit}"] + [f"curtailed, {unit}"] * any_, rows, note=note)
+    return StudyTable(["unit", f"output, {unit}"] + [f"curtailed, {unit}"] * any_, rows, note=note)
 
 
-def _prices(study: OPFStudy) -> Section:
+def _prices(study: OPFStudy) -> StudySection:
     found = study.found
     note = "A bus's price is what one more MWh of load there would cost. "
     pictures = [opf_figures.price_duration(study)] if found.total > 1 else []
     if len(study.grid.pd) > diagram.MOST_BUSES:
-        return Section("Prices", f"{note}There is no diagram. {NO_DIAGRAM}", pictures=pictures)
+        return StudySection("Prices", f"{note}There is no diagram. {NO_DIAGRAM}", pictures=pictures)
     note += (
         "Buses show their mean price, and branches their highest loading; a red branch binds at some time."
     )
     drawn = diagram.of_prices(study.grid, found.envelope, found.price, found.binding)
-    return Section("Prices", note, pictures=pictures, diagram=drawn)
+    return StudySection("Prices", note, pictures=pictures, diagram=drawn)
 
 
-def _congestion(study: OPFStudy) -> Section:
+def _congestion(study: OPFStudy) -> StudySection:
     found = study.found
     hours = told.row_hours(study)
     rows = told.binding(study)
     if not rows:
-        return Section("Congestion", "No branch is at its rating.")
+        return StudySection("Congestion", "No branch is at its rating.")
     cells = [
         [
             branch_name(study.grid, row),
@@ -122,6 +127,8 @@ def _congestion(study: OPFStudy) -> Section:
         for row in rows[:_MOST_ROWS]
     ]
     more = f"These are {len(cells)} of {len(rows):,}." * (len(rows) > len(cells))
-    table = Table(["branch", "hours at its rating", "saving from one more MVA"], cells, note=more)
+    table = StudyTable(["branch", "hours at its rating", "saving from one more MVA"], cells, note=more)
     note = "A branch binds when it is at its rating, and a higher one would lower the cost."
-    return Section("Congestion", note, [table], [opf_figures.congestion(study)] if found.total > 1 else [])
+    return StudySection(
+        "Congestion", note, [table], [opf_figures.congestion(study)] if found.total > 1 else []
+    )

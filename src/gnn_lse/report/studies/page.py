@@ -9,8 +9,8 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band, voltage_band
 from gnn_lse.report.studies import diagram
 from gnn_lse.report.studies.figures import save_figures, save_series
-from gnn_lse.report.studies.findings import SEVERITY, batch_findings, screening_findings, when
-from gnn_lse.report.studies.sections import NO_DIAGRAM, Section, Table, page
+from gnn_lse.report.studies.findings import SEVERITY, batch_findings, contingency_findings, when
+from gnn_lse.report.studies.sections import NO_DIAGRAM, StudySection, StudyTable, page
 from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.study import PowerFlowStudy
@@ -31,6 +31,7 @@ _COLUMNS = {
 
 
 def study_page(study: Any, digest: SummaryDigest, summary: list[str], options: dict[str, Any]) -> str:
+    """Return the HTML page of `study`, with the terminal's `summary` and the command's `options`."""
     grid = study.grid
     screening = isinstance(study, ContingencyStudy)
     voltage = BytesIO()
@@ -44,32 +45,32 @@ def study_page(study: Any, digest: SummaryDigest, summary: list[str], options: d
     drawable = study.envelope.solved and len(grid.pd) <= diagram.MOST_BUSES
     violations = {"Voltages": _voltages(study), "Branches": _branches(study), "Generators": _units(study)}
     sections = [
-        Section(
+        StudySection(
             "One-line diagram",
             "Each element at its worst. Red is outside a limit." if drawable else NO_DIAGRAM,
             diagram=diagram.of_violations(grid, study.envelope) if drawable else None,
         ),
-        Section(
+        StudySection(
             "Ranked outages" if screening else "Worst scenarios",
             f"Those with no answer come first, then those that cut off load, then the most severe. {SEVERITY}"
             * screening,
             [_ranked(study, digest)],
         ),
-        Section(
+        StudySection(
             "Violations by element",
             tables=[_listed(kind, rows, screening) for kind, rows in violations.items()],
         ),
-        Section(
+        StudySection(
             "Voltage and loading", pictures=[(caption, png.getvalue()) for caption, png in pictures.items()]
         ),
     ]
-    findings = list(screening_findings(study) if screening else batch_findings(study))
+    findings = list(contingency_findings(study) if screening else batch_findings(study))
     return page(
         grid, "contingency study" if screening else "power flow", findings, sections, summary, options
     )
 
 
-def _ranked(study: PowerFlowStudy, digest: SummaryDigest) -> Table:
+def _ranked(study: PowerFlowStudy, digest: SummaryDigest) -> StudyTable:
     rows = [] if digest.worst is None else digest.worst.to_pylist()
     screening = isinstance(study, ContingencyStudy)
     keys = [key for key in _COLUMNS if rows and key in rows[0]]
@@ -85,14 +86,16 @@ def _ranked(study: PowerFlowStudy, digest: SummaryDigest) -> Table:
     total = len(study.list) if isinstance(study, ContingencyStudy) else digest.count
     note = f"The worst {len(rows)} of {total:,}" + ", each in its worst scenario" * (digest.count > total)
     header = names + [_COLUMNS[key][0] for key in keys]
-    return Table(header, cells, range(len(names)), marked, note=f"{note}; the summary table has them all.")
+    return StudyTable(
+        header, cells, range(len(names)), marked, note=f"{note}; the summary table has them all."
+    )
 
 
-def _listed(kind: str, violations: "list[_Violation]", screening: bool) -> Table:
+def _listed(kind: str, violations: "list[_Violation]", screening: bool) -> StudyTable:
     rows = [cells for _, *cells in sorted(violations)[::-1][:_MOST_ELEMENTS]]
     header = ["element", "worst", "limit", "after the loss of" if screening else "worst in"]
     note = f"The worst {len(rows)} are shown." * (len(violations) > len(rows))
-    return Table(
+    return StudyTable(
         header, rows, (0, 3), title=f"{kind}: {f'{len(violations):,}' if rows else 'none'}", note=note
     )
 
@@ -109,7 +112,7 @@ _Violation = tuple[float, str, str, str, str]  # excess, element, worst value, l
 def _voltages(study: PowerFlowStudy) -> list[_Violation]:
     grid = study.grid
     vm = study.envelope.vm
-    (low, high) = voltage_band(study.grid)
+    low, high = voltage_band(study.grid)
     found = []
     for sign, values, labels, limits in ((-1, vm.low, vm.low_label, low), (1, vm.high, vm.high_label, high)):
         for row in np.flatnonzero(outside_band(grid, values) & (sign * (values - limits) > 0)).tolist():

@@ -17,7 +17,9 @@ _NOT_SHOWN = (*_FILES, "profile", "out", "plot", "report", "format", "summary_on
 NO_DIAGRAM = f"It is drawn for a solved grid of up to {MOST_BUSES} buses."
 
 
-class Table(NamedTuple):
+class StudyTable(NamedTuple):
+    """A table of a page, with its cells already written as text."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     names: Collection[int] = (0,)  # the columns of words
@@ -26,19 +28,23 @@ class Table(NamedTuple):
     note: str = ""
 
 
-class Section(NamedTuple):
+class StudySection(NamedTuple):
+    """A titled part of a page."""
+
     title: str
     note: str = ""
-    tables: Sequence[Table] = ()
+    tables: Sequence[StudyTable] = ()
     pictures: Sequence[tuple[str, bytes]] = ()  # caption and PNG
     diagram: Diagram | None = None
 
 
 def sentence(text: str) -> str:
+    """Return `text` with a capital letter and one full stop."""
     return f"{text[:1].upper()}{text[1:].removesuffix('.')}."
 
 
 def share_of(count: int, total: int) -> str:
+    """Return words such as "All 24" or "3 of the 24", to start a sentence."""
     return f"{'All' if count == total else f'{count:,} of the' if count else 'None of the'} {total:,}"
 
 
@@ -46,10 +52,11 @@ def page(
     grid: Grid,
     kind: str,
     findings: list[str],
-    sections: list[Section],
+    sections: list[StudySection],
     summary: list[str],
     options: dict[str, Any],
 ) -> str:
+    """Return a study's HTML page, which needs no other file."""
     return rendered(
         "studies/page.html.jinja",
         title=f"{grid.name}: {kind}",

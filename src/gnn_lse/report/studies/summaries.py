@@ -14,6 +14,7 @@ _BRANCHES_SHOWN = 3
 
 
 def batch_summary(study: BatchStudy) -> list[str]:
+    """Return the terminal's lines for `gnn-lse solve`."""
     counts = study.found.counts
     total = study.found.total
     unsolved = study.found.unsolved
@@ -33,6 +34,7 @@ def batch_summary(study: BatchStudy) -> list[str]:
 
 
 def contingency_summary(screening: ContingencyStudy) -> list[str]:
+    """Return the terminal's lines for `gnn-lse contingency`."""
     found = screening.found
     several = found.scenarios > 1
 
@@ -63,6 +65,7 @@ def contingency_summary(screening: ContingencyStudy) -> list[str]:
 
 
 def named(count: int, status: str, labels: list[str]) -> str:
+    """Return the words for `count` scenarios with this `status`, of which the first have these `labels`."""
     return f"{count:,} {status} ({', '.join(labels)}{', ...' * (count > len(labels))})"
 
 
@@ -72,6 +75,7 @@ def _headline(grid: Grid, envelope: Envelope, total: int, noun: str) -> str:
 
 
 def titled(title: str, lines: list[str]) -> list[str]:
+    """Return `lines` indented, with `title` in the margin of the first."""
     return [f"{'' if index else title:<17}{line}" for index, line in enumerate(lines)]
 
 

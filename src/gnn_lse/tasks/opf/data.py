@@ -130,13 +130,13 @@ class WarmStartLabeller:
         """Features in half precision and targets, of those that have an optimum."""
         layout = self._layout
         step = max(_CHUNK_BUSES // self._layout.problem.network.n_bus, 32)
-        reader: FeatureConstants = layout.reader(self.constants)
+        feature_constants: FeatureConstants = layout.feature_constants(self.constants)
         parts: dict[int, tuple[Array, Array]] = {}
 
         def label(first: int) -> None:
             optima = optima_of(layout, data_of(layout.problem, scenarios[first : first + step]))
             if len(optima.free):
-                features, targets = examples(layout, reader, self.constants, optima)
+                features, targets = examples(layout, feature_constants, self.constants, optima)
                 parts[first] = features.clip(-1e4, 1e4).astype(np.float16), targets
 
         run_in_threads(list(range(0, len(scenarios), step)), thread_count(self._settings.workers), label)

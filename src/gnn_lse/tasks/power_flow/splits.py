@@ -25,6 +25,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DataSplits:
+    """The training, validation and test scenarios of a run on `grid`."""
+
     grid: Grid
     train: LabelledScenarios | Scenarios  # bare scenarios under data.labels=false
     val: LabelledScenarios

@@ -9,7 +9,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError, suggestion
 from gnn_lse.io import size_limits
 from gnn_lse.io.cases.matlab import values
-from gnn_lse.io.cases.matlab.parser import CodeError, Parser, Syntax, without_block_comments
+from gnn_lse.io.cases.matlab.parser import CodeError, Parser, SyntaxNode, without_block_comments
 from gnn_lse.io.cases.matlab.values import (
     COLUMN_FUNCTIONS,
     FUNCTIONS,
@@ -53,7 +53,7 @@ class _Evaluator:
         self._ends: list[int] = []  # what `end` means in the subscripts being evaluated
         self._work = 0
 
-    def run(self, statements: list[Syntax]) -> bool:
+    def run(self, statements: list[SyntaxNode]) -> bool:
         """False once a `return` is reached."""
         for statement in statements:
             try:
@@ -63,7 +63,7 @@ class _Evaluator:
                 raise _placed(error, statement) from None
         return True
 
-    def _statement(self, node: Syntax) -> bool:
+    def _statement(self, node: SyntaxNode) -> bool:
         match node.kind, node.parts:
             case "assign", (target, source):
                 self._assign(target, source)
@@ -98,7 +98,7 @@ class _Evaluator:
             return {name: self._copy(field, depth + 1) for name, field in value.items()}
         return value.copy() if isinstance(value, np.ndarray) else value
 
-    def _assign(self, target: Syntax, source: Syntax) -> None:
+    def _assign(self, target: SyntaxNode, source: SyntaxNode) -> None:
         base, steps = target.parts
         index = steps[-1] if steps and steps[-1].kind == "index" else None
         fields = steps[:-1] if index else steps
@@ -124,7 +124,7 @@ class _Evaluator:
                 holder[name], touched = values.assigned(old, subscripts, numeric(new))
                 self._spend(touched)
 
-    def _unpack(self, names: list[str], source: Syntax) -> None:
+    def _unpack(self, names: list[str], source: SyntaxNode) -> None:
         is_named = source.kind == "access" and source.parts[0].kind == "name"
         function = source.parts[0].parts[0] if is_named else None
         if function in self.variables:
@@ -138,13 +138,13 @@ class _Evaluator:
             raise CodeError(f"the right-hand side does not give {len(names)} results")
         self.variables |= {name: matrix(result) for name, result in zip(names, results, strict=False)}
 
-    def _value(self, node: Syntax) -> Any:
+    def _value(self, node: SyntaxNode) -> Any:
         try:
             return self._counted(self._computed(node))
         except CodeError as error:
             raise _placed(error, node) from None
 
-    def _computed(self, node: Syntax) -> Any:
+    def _computed(self, node: SyntaxNode) -> Any:
         match node.kind, node.parts:
             case "number", (number,):
                 return matrix(number)
@@ -177,7 +177,7 @@ class _Evaluator:
                 return self._access(base, steps)
         raise CodeError("':' alone is only valid as a subscript")
 
-    def _operate(self, left: Array, operator: str, operands: list[Syntax]) -> Array:
+    def _operate(self, left: Array, operator: str, operands: list[SyntaxNode]) -> Array:
         if operator == ":":
             *step, last = (scalar(self._value(operand)) for operand in operands)
             return values.span(scalar(left), step[0] if step else 1.0, last)
@@ -187,7 +187,7 @@ class _Evaluator:
             return truth(left)
         return values.binary(operator, left, numeric(self._value(operands[0])))
 
-    def _access(self, base: Syntax, steps: list[Syntax]) -> Any:
+    def _access(self, base: SyntaxNode, steps: list[SyntaxNode]) -> Any:
         name = base.parts[0] if base.kind == "name" else None
         if name is None:
             value = self._value(base)
@@ -211,7 +211,7 @@ class _Evaluator:
                 raise CodeError(f"there is no field {step.parts[0]!r}")
         return value
 
-    def _call(self, name: str, arguments: tuple[Syntax, ...]) -> Any:
+    def _call(self, name: str, arguments: tuple[SyntaxNode, ...]) -> Any:
         if name not in FUNCTIONS:
             is_column = any(name in columns for columns in COLUMN_FUNCTIONS.values())
             hint = " Call define_constants first." if is_column else suggestion(name, self.variables)
@@ -222,7 +222,7 @@ class _Evaluator:
         except TypeError:
             raise CodeError(f"{name} with {len(given)} arguments is not supported") from None
 
-    def _subscripts(self, value: Array, index: Syntax) -> list[Subscript]:
+    def _subscripts(self, value: Array, index: SyntaxNode) -> list[Subscript]:
         subscripts = []
         for argument, extent in zip(index.parts, values.extents_for(value, len(index.parts)), strict=True):
             self._ends.append(extent)
@@ -230,7 +230,7 @@ class _Evaluator:
             self._ends.pop()
         return subscripts
 
-    def _joined(self, nodes: tuple[Syntax, ...], axis: int) -> Any:
+    def _joined(self, nodes: tuple[SyntaxNode, ...], axis: int) -> Any:
         parts = [(node, self._value(node)) for node in nodes]
         if parts and all(isinstance(part, str) for _, part in parts):
             return (
@@ -248,7 +248,7 @@ class _Evaluator:
             raise CodeError("the parts of this row differ in height") if axis else self._ragged(parts)
         return np.concatenate([part for _, part in parts], axis=axis)
 
-    def _ragged(self, parts: list[tuple[Syntax, Array]]) -> CodeError:
+    def _ragged(self, parts: list[tuple[SyntaxNode, Array]]) -> CodeError:
         """Names the rows whose length is not the usual one."""
         widths: Counter[int] = Counter()
         for _, part in parts:
@@ -264,7 +264,7 @@ class _Evaluator:
         return CodeError(f"rows of this matrix have {usual} values, but {listed}{more}", odd[0][0])
 
 
-def _placed(error: CodeError, node: Syntax) -> CodeError:
+def _placed(error: CodeError, node: SyntaxNode) -> CodeError:
     if error.position is None:
         error.position = node.position
     return error

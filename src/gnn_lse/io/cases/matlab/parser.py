@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 from gnn_lse.io import size_limits
 
 
-class Syntax(NamedTuple):
+class SyntaxNode(NamedTuple):
+    """A node of the syntax tree."""
+
     kind: str
     position: int  # offset in the text
     parts: tuple[Any, ...] = ()
@@ -78,7 +80,7 @@ class Parser:
         self._depth = 0
         self._tokens = 0
 
-    def program(self) -> tuple[list[str], list[Syntax]]:
+    def program(self) -> tuple[list[str], list[SyntaxNode]]:
         """The function's output names (none for a script) and its statements."""
         outputs: list[str] = []
         self._skip_separators()
@@ -148,7 +150,7 @@ class Parser:
         yield
         self._depth -= 1
 
-    def _block(self) -> list[Syntax]:
+    def _block(self) -> list[SyntaxNode]:
         statements = []
         self._skip_separators()
         while self._next() and self._word() not in _BLOCK_ENDS:
@@ -158,7 +160,7 @@ class Parser:
             self._skip_separators()
         return statements
 
-    def _statement(self) -> Syntax:
+    def _statement(self) -> SyntaxNode:
         word = self._word()
         start = self._at
         if word in _UNSUPPORTED:
@@ -166,34 +168,34 @@ class Parser:
         if self._take_word("return", "define_constants"):
             if self._take("(") and not self._take(")"):
                 raise self._unexpected()
-            return Syntax(word, start)
+            return SyntaxNode(word, start)
         if self._take_word("if"):
             with self._nested():
                 return self._conditional(start)
         if (names := self._outputs()) is not None:
-            return Syntax("unpack", start, (names, self._expression()))
+            return SyntaxNode("unpack", start, (names, self._expression()))
         if not word:
             raise self._unexpected()
         target = self._operand(in_row=False)
         if not self._take("="):
             raise CodeError(f"the statement that starts with {word!r} is not an assignment", start)
-        return Syntax("assign", start, (target, self._expression()))
+        return SyntaxNode("assign", start, (target, self._expression()))
 
     def _outputs(self) -> list[str] | None:
         found = self._match(_OUTPUTS)
         return re.sub(r"(\.\.\.|%).*|,", " ", found[1]).split() if found else None
 
-    def _conditional(self, start: int) -> Syntax:
+    def _conditional(self, start: int) -> SyntaxNode:
         branches = [(self._expression(), self._block())]
         while self._take_word("elseif"):
             branches.append((self._expression(), self._block()))
         if self._take_word("else"):
-            branches.append((Syntax("number", start, (1.0,)), self._block()))
+            branches.append((SyntaxNode("number", start, (1.0,)), self._block()))
         if not self._take_word("end", "endif"):
             raise CodeError("this 'if' has no 'end'", start)
-        return Syntax("if", start, tuple(branches))
+        return SyntaxNode("if", start, tuple(branches))
 
-    def _expression(self, lowest: int = 0, in_row: bool = False) -> Syntax:
+    def _expression(self, lowest: int = 0, in_row: bool = False) -> SyntaxNode:
         """Operators of precedence `lowest` and up, as a chain to fold from the left."""
         self._next()
         start = self._at
@@ -201,7 +203,7 @@ class Parser:
         if sign := self._match(_SIGN):
             with self._nested():
                 operand = self._expression(max(lowest, _PRECEDENCE["sign"]), in_row)
-            first = Syntax("sign", start, (sign[0], operand))
+            first = SyntaxNode("sign", start, (sign[0], operand))
         else:
             first = self._operand(in_row)
         while operator := self._operator(lowest, in_row):
@@ -211,7 +213,7 @@ class Parser:
                 if operator == ":" and self._operator(level, in_row):
                     operands.append(self._expression(level + 1, in_row))
             steps.append((operator, operands))
-        return Syntax("chain", start, (first, steps)) if steps else first
+        return SyntaxNode("chain", start, (first, steps)) if steps else first
 
     def _operator(self, lowest: int, in_row: bool) -> str:
         before = self._at
@@ -226,10 +228,10 @@ class Parser:
         self._at = before
         return ""
 
-    def _operand(self, in_row: bool) -> Syntax:
+    def _operand(self, in_row: bool) -> SyntaxNode:
         """A value with the fields, indices and transposes that follow it."""
         base = self._primary()
-        steps: list[Syntax] = []
+        steps: list[SyntaxNode] = []
         while True:
             before = self._at
             spaced = self._next() and self._at > before
@@ -238,53 +240,53 @@ class Parser:
                 break
             if self._take("("):
                 with self._nested():
-                    steps.append(Syntax("index", before, self._arguments()))
+                    steps.append(SyntaxNode("index", before, self._arguments()))
             elif self._text.startswith(("'", ".'"), self._at):
                 self._advance(self._text.index("'", self._at) + 1)
-                steps.append(Syntax("transpose", before))
+                steps.append(SyntaxNode("transpose", before))
             elif self._next() == "." and (field := _NAME.match(self._text, self._at + 1)):
                 self._advance(field.end())
-                steps.append(Syntax("field", before, (field[0],)))
+                steps.append(SyntaxNode("field", before, (field[0],)))
             else:
                 self._at = before
                 break
-        return Syntax("access", base.position, (base, steps)) if steps or base.kind == "name" else base
+        return SyntaxNode("access", base.position, (base, steps)) if steps or base.kind == "name" else base
 
-    def _arguments(self) -> tuple[Syntax, ...]:
-        arguments: list[Syntax] = []
+    def _arguments(self) -> tuple[SyntaxNode, ...]:
+        arguments: list[SyntaxNode] = []
         while not self._take(")"):
             if arguments and not self._take(","):
                 raise self._unexpected()
-            arguments.append(Syntax("colon", self._at) if self._take(":") else self._expression())
+            arguments.append(SyntaxNode("colon", self._at) if self._take(":") else self._expression())
         return tuple(arguments)
 
-    def _primary(self) -> Syntax:
+    def _primary(self) -> SyntaxNode:
         self._next()
         start = self._at
         if number := self._match(_NUMBER):
-            return Syntax("number", start, (float(number[0].lower().replace("d", "e")),))
+            return SyntaxNode("number", start, (float(number[0].lower().replace("d", "e")),))
         if name := self._match(_NAME):
-            return Syntax("name", start, (name[0],))
+            return SyntaxNode("name", start, (name[0],))
         if string := self._match(_STRING):
-            return Syntax("string", start, (_unquoted(string[0]),))
+            return SyntaxNode("string", start, (_unquoted(string[0]),))
         with self._nested():
             if self._take("["):
-                return Syntax("matrix", start, self._rows("]", start))
+                return SyntaxNode("matrix", start, self._rows("]", start))
             if self._take("{"):
-                return Syntax("cell", start, self._rows("}", start))
+                return SyntaxNode("cell", start, self._rows("}", start))
             if self._take("("):
                 inner = self._expression()
                 if self._take(")"):
                     return inner
         raise self._unexpected()
 
-    def _rows(self, closer: str, start: int) -> tuple[Syntax, ...]:
-        rows: list[Syntax] = []
+    def _rows(self, closer: str, start: int) -> tuple[SyntaxNode, ...]:
+        rows: list[SyntaxNode] = []
         count = 0
         while True:
             if closer == "}" and (names := _NAME_ROWS.match(self._text, self._at)):
                 texts = tuple(_unquoted(name[0]) for name in _STRING.finditer(names[0]))
-                rows.append(Syntax("names", self._at, texts))
+                rows.append(SyntaxNode("names", self._at, texts))
                 self._at = names.end()
             count += self._plain_rows(rows, size_limits.ARRAY_VALUES - count)
             if self._take(closer):
@@ -294,7 +296,7 @@ class Parser:
             if not self._take(";", "\n"):
                 rows.append(self._row(closer))
 
-    def _plain_rows(self, rows: list[Syntax], room: int) -> int:
+    def _plain_rows(self, rows: list[SyntaxNode], room: int) -> int:
         """Take lines of bare numbers, as one block for each run of equal width. Returns their count."""
         block = array("d")
         width = 0
@@ -313,13 +315,13 @@ class Parser:
                 if values:
                     block = array("d")
                     width = len(values)
-                    rows.append(Syntax("block", self._at, (block, width)))
+                    rows.append(SyntaxNode("block", self._at, (block, width)))
                 self._advance(self._at)
             block.extend(values)
             self._at = line.end()
         return count
 
-    def _row(self, closer: str) -> Syntax:
+    def _row(self, closer: str) -> SyntaxNode:
         start = self._at
         cells = []
         while self._next() not in ("", ";", "\n", closer):
@@ -327,4 +329,4 @@ class Parser:
             end = self._at
             if not self._take(",") and self._at == end and self._next() not in ("", ";", "\n", closer):
                 raise self._unexpected()
-        return Syntax("row", start, tuple(cells))
+        return SyntaxNode("row", start, tuple(cells))

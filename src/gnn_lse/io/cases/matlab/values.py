@@ -36,22 +36,26 @@ COLUMN_FUNCTIONS = {
 
 
 def numeric(value: object) -> Array:
+    """Return `value` if it is a matrix, and refuse text, structs and cells."""
     if not isinstance(value, np.ndarray):
         raise CodeError("a number or matrix is needed here")
     return value
 
 
 def scalar(value: object) -> float:
+    """Return the one number that `value` must hold."""
     if numeric(value).size != 1:
         raise CodeError("a single number is needed here")
     return float(numeric(value).item())
 
 
 def matrix(value: Any) -> Array:
+    """Return `value` as a two-dimensional array of floats, as MATLAB holds every number."""
     return np.array(value, dtype=float, ndmin=2)
 
 
 def truth(value: object) -> Array:
+    """Return where `value` is not zero, which is MATLAB's meaning of true."""
     if np.isnan(numeric(value)).any():
         raise CodeError("NaN is neither true nor false")
     return numeric(value) != 0
@@ -94,6 +98,7 @@ _OPERATORS: dict[str, Callable[[Array, Array], Array]] = {
 
 
 def binary(operator: str, left: Array, right: Array) -> Array:
+    """Apply `operator` element by element. A true matrix product or division is refused."""
     if operator == "*" and left.shape[1] == 1 == right.shape[0]:
         operator = ".*"  # a column times a row, as in ones(n, 1) * [a b]
     single_left, single_right = left.size == 1, right.size == 1

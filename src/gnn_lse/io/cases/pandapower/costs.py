@@ -7,7 +7,7 @@ from typing import Any
 
 from gnn_lse.grid.offers import POLYNOMIAL, DcLine, FlexibleLoad, piecewise_row
 from gnn_lse.io.cases.builder import CaseBuilder
-from gnn_lse.io.cases.elements import Source
+from gnn_lse.io.cases.elements import GeneratorElement
 from gnn_lse.io.cases.pandapower.document import Element, scheduled_power
 from gnn_lse.io.cases.pandapower.limits import limit
 
@@ -19,8 +19,8 @@ _LIMITS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _DRAWN = {"storage": "pq", "load": "pq", "dcline": "p"}  # the powers that count as drawn
 
 
-def add_offers(
-    case: CaseBuilder, units: Mapping[str, tuple[Element, Source]], tables: Mapping[str, list[Any]]
+def add_costs_and_limits(
+    case: CaseBuilder, units: Mapping[str, tuple[Element, GeneratorElement]], tables: Mapping[str, list[Any]]
 ) -> None:
     """`units` holds, by label, the elements that became generators. A fault here stops only dispatch."""
     for source in case.generators:

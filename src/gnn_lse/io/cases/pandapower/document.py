@@ -42,6 +42,7 @@ class Element:
 
 
 def scheduled_power(element: Element) -> complex:
+    """Return the complex power in MVA that a load, a motor or a generator is set to."""
     if element.table == "motor":
         p = (
             element.number("pn_mech_mw")

@@ -8,15 +8,18 @@ from collections.abc import Mapping
 
 from gnn_lse.errors import format_list
 from gnn_lse.io.cases.builder import CaseBuilder
-from gnn_lse.io.cases.elements import Link, Source
+from gnn_lse.io.cases.elements import BranchElement, GeneratorElement
 from gnn_lse.io.cases.pandapower.document import Element
 
 _AFTER_AN_OUTAGE = ("max_loading_percent_nminus1", "max_loading_nminus1_percent")  # it reads both
 
 
 def add_limits(
-    case: CaseBuilder, units: Mapping[str, tuple[Element, Source]], tables: Mapping[str, list[Element]]
+    case: CaseBuilder,
+    units: Mapping[str, tuple[Element, GeneratorElement]],
+    tables: Mapping[str, list[Element]],
 ) -> None:
+    """Add to `case` the limits that the net's `tables` put on its branches, buses and `units`."""
     case.one_reference = True
     rated = {e.label: e for name in ("line", "trafo", "trafo3w", "impedance") for e in tables.get(name, [])}
     for link in case.branches:
@@ -39,13 +42,14 @@ def add_limits(
 
 
 def limit(element: Element, key: str, default: float) -> float:
+    """Return the element's number under `key`, or `default` if it has none. An unusable one is NaN."""
     try:
         return element.number(key, default)
     except ValueError:
         return math.nan
 
 
-def _limit_branch(element: Element, link: Link) -> None:
+def _limit_branch(element: Element, link: BranchElement) -> None:
     link.by_current = True
     if element.table == "impedance":
         link.dispatch_rating = element.number("sn_mva")

@@ -9,8 +9,8 @@ from typing import Any
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.io.cases.builder import NOT_MODELLED, CaseBuilder
-from gnn_lse.io.cases.elements import Link, Node, Source, least_leg, star_impedances
-from gnn_lse.io.cases.pandapower.costs import add_offers
+from gnn_lse.io.cases.elements import BranchElement, BusElement, GeneratorElement, least_leg, star_impedances
+from gnn_lse.io.cases.pandapower.costs import add_costs_and_limits
 from gnn_lse.io.cases.pandapower.document import Element, decoded, scheduled_power
 from gnn_lse.io.cases.pandapower.limits import add_limits
 
@@ -34,6 +34,7 @@ _OPTIONS = {
 
 
 def read_pandapower(document: dict[str, Any], source: str) -> dict[str, Any]:
+    """Convert a net's JSON `document` to a PYPOWER dict. `source` names it in messages."""
     try:
         tables, settings, options = decoded(document)
         base_mva = settings.positive("sn_mva")
@@ -63,8 +64,8 @@ class _Reader:
         self.used_tap_table = False
         self._hertz = hertz
         self._open: dict[tuple[str, int], set[int]] = defaultdict(set)
-        self._switch_links: list[Link] = []
-        self._units: dict[str, tuple[Element, Source]] = {}
+        self._switch_links: list[BranchElement] = []
+        self._units: dict[str, tuple[Element, GeneratorElement]] = {}
 
     def read(self, tables: dict[str, list[Element]]) -> CaseBuilder:
         # This order numbers the generators and the branches.
@@ -92,7 +93,7 @@ class _Reader:
                     raise InputError(f"{self.case.source}: {element.label}: {error}.") from None
         self.case.branches += self._switch_links
         add_limits(self.case, self._units, tables)
-        add_offers(self.case, self._units, tables)
+        add_costs_and_limits(self.case, self._units, tables)
         for name in (name for name in tables if name not in readers):
             for element in tables[name]:
                 if element.fields.get("in_service"):
@@ -112,15 +113,15 @@ class _Reader:
             )
             self.case.note(apart, f"bus {bus}")
 
-    def _node(self, element: Element, key: str = "bus") -> Node:
+    def _node(self, element: Element, key: str = "bus") -> BusElement:
         return self.case.bus(element.bus(key), element.label)
 
     def _inner_bus(self, element: Element, key: str, kind: int) -> int:
         kv = self._node(element, key).kv
-        return self.case.add_bus(Node(kv, kind, vmin=0, vmax=math.inf, band_of=element.bus(key)))
+        return self.case.add_bus(BusElement(kv, kind, vmin=0, vmax=math.inf, band_of=element.bus(key)))
 
     def _bus(self, bus: Element) -> None:
-        node = Node(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
+        node = BusElement(bus.positive("vn_kv"), BusType.PQ if bus.on else BusType.ISOLATED)
         node.vmin, node.vmax = bus.number("min_vm_pu", node.vmin), bus.number("max_vm_pu", node.vmax)
         node.name, node.area, node.zone = (_text(bus, key) for key in ("name", "area", "zone"))
         self.case.add_bus(node, int(bus.index))
@@ -134,11 +135,11 @@ class _Reader:
         elif kind == "b" and switch.number("z_ohm", 0) > 0:
             size = switch.number("z_ohm") * self.case.base_mva / self._node(switch).kv ** 2
             z = cmath.rect(size, math.atan2(1, _SWITCH_R_OVER_X))
-            self._switch_links.append(Link(switch.label, at, other, z))
+            self._switch_links.append(BranchElement(switch.label, at, other, z))
         elif kind == "b":
-            self.case.add_switch(Link(switch.label, at, other, 0j))
+            self.case.add_switch(BranchElement(switch.label, at, other, 0j))
 
-    def _regulate(self, element: Element, generator: Source, kind: int = BusType.PV) -> None:
+    def _regulate(self, element: Element, generator: GeneratorElement, kind: int = BusType.PV) -> None:
         node = self.case.bus(generator.bus, element.label)
         if generator.on:
             node.kind = max(node.kind, kind)
@@ -147,7 +148,9 @@ class _Reader:
     def _generator(self, unit: Element) -> None:
         external = unit.table == "ext_grid"
         power = 0.0 if external else unit.number("p_mw") * unit.number("scaling", 1)
-        generator = Source(unit.bus(), power, unit.on, unit.number("vm_pu"), name=_text(unit, "name"))
+        generator = GeneratorElement(
+            unit.bus(), power, unit.on, unit.number("vm_pu"), name=_text(unit, "name")
+        )
         generator.qmin = unit.number("min_q_mvar", -math.inf)
         generator.qmax = unit.number("max_q_mvar", math.inf)
         generator.pmin, generator.pmax = unit.number("min_p_mw", -math.inf), unit.number("max_p_mw", math.inf)
@@ -161,7 +164,9 @@ class _Reader:
     def _fixed_source(self, unit: Element) -> None:
         self._node(unit)
         power = scheduled_power(unit) if unit.on else 0j
-        self.case.generators.append(Source(unit.bus(), -power if unit.table == "storage" else power, unit.on))
+        self.case.generators.append(
+            GeneratorElement(unit.bus(), -power if unit.table == "storage" else power, unit.on)
+        )
         self.case.generators[-1].name = _text(unit, "name")
         self._units[unit.label] = unit, self.case.generators[-1]
 
@@ -195,7 +200,9 @@ class _Reader:
         open_at = self._open["line", line.index] | {
             end for end in ends if not self.case.live(end, line.label)
         }
-        self.case.branches.append(Link(line.label, *ends, z, line.on, y, y, rating=rating, open_at=open_at))
+        self.case.branches.append(
+            BranchElement(line.label, *ends, z, line.on, y, y, rating=rating, open_at=open_at)
+        )
 
     def _trafo(self, trafo: Element) -> None:
         trafo = self._at_its_step(trafo)
@@ -205,7 +212,7 @@ class _Reader:
                 rated[side] *= self._tap(trafo, changer)
         mva = trafo.positive("sn_mva")
         parallel = trafo.positive("parallel", 1)
-        link = Link(
+        link = BranchElement(
             trafo.label, trafo.bus("hv_bus"), trafo.bus("lv_bus"), _leakage(trafo, "") / (mva * parallel)
         )
         link.shift = trafo.number("shift_degree", 0)
@@ -237,7 +244,7 @@ class _Reader:
                     )
             ends = [(star, inner), (trafo.bus(f"{side}_bus"), outer)]
             (start, start_kv), (end, end_kv) = reversed(ends) if side == "hv" else ends
-            link = Link(
+            link = BranchElement(
                 trafo.label, start, end, z, shift=trafo.number(f"shift_{side}_degree", 0), rating=rating
             )
             link.least = least_leg([z * self.case.base_mva for z in legs])
@@ -275,7 +282,7 @@ class _Reader:
         return 1 + cmath.rect(size, angle) if kind in ("Ratio", "Symmetrical") else 1
 
     def _add_winding(
-        self, trafo: Element, link: Link, start_kv: complex, end_kv: complex, core: complex
+        self, trafo: Element, link: BranchElement, start_kv: complex, end_kv: complex, core: complex
     ) -> None:
         """Finish a link whose impedance, like the core's admittance, is on 1 MVA and rated voltage."""
         start_pu = start_kv / self.case.bus(link.start, trafo.label).kv
@@ -304,7 +311,9 @@ class _Reader:
         if element.on and z != element.pair("rtf_pu", "xtf_pu"):
             self.case.note("asymmetric impedances are solved with their from-to value", element.label)
         shunts = (element.pair(f"g{end}_pu", f"b{end}_pu", 0) / rebase for end in "ft")
-        link = Link(element.label, element.bus("from_bus"), element.bus("to_bus"), z * rebase, element.on)
+        link = BranchElement(
+            element.label, element.bus("from_bus"), element.bus("to_bus"), z * rebase, element.on
+        )
         link.y_start, link.y_end = shunts
         self.case.branches.append(link)
 
@@ -317,8 +326,8 @@ class _Reader:
         if ward.table == "xward":
             inner = self._inner_bus(ward, "bus", BusType.PV if on else BusType.ISOLATED)
             z = ward.pair("r_ohm", "x_ohm") * self.case.base_mva / node.kv**2
-            self.case.branches.append(Link(ward.label, ward.bus(), inner, z, on))
-            self.case.generators.append(Source(inner, 0j, on, ward.number("vm_pu")))
+            self.case.branches.append(BranchElement(ward.label, ward.bus(), inner, z, on))
+            self.case.generators.append(GeneratorElement(inner, 0j, on, ward.number("vm_pu")))
 
     def _dc_line(self, line: Element) -> None:
         """A generator at each end, which holds the voltage there."""
@@ -326,7 +335,7 @@ class _Reader:
         received = sent * (1 - line.number("loss_percent", 0) / 100) - line.number("loss_mw", 0)
         powers = (-sent, received) if line.number("p_mw") > 0 else (received, -sent)
         for end, power in zip(("from", "to"), powers, strict=True):
-            generator = Source(line.bus(f"{end}_bus"), power, line.on, line.number(f"vm_{end}_pu"))
+            generator = GeneratorElement(line.bus(f"{end}_bus"), power, line.on, line.number(f"vm_{end}_pu"))
             generator.qmin = line.number(f"min_q_{end}_mvar", -math.inf)
             generator.qmax = line.number(f"max_q_{end}_mvar", math.inf)
             generator.converter = True

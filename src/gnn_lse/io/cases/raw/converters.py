@@ -5,8 +5,8 @@ from collections.abc import Iterator
 
 from gnn_lse.errors import InputError
 from gnn_lse.io.cases.builder import NOT_MODELLED, CaseBuilder
-from gnn_lse.io.cases.elements import Source
-from gnn_lse.io.cases.raw.sections import RawFile, Record
+from gnn_lse.io.cases.elements import GeneratorElement
+from gnn_lse.io.cases.raw.sections import RawFile, RawRecord
 
 _BRIDGE = 3 * math.sqrt(2) / math.pi  # a six-pulse bridge's DC voltage for 1 kV of AC
 _ROUNDS = 100  # of a fixed-point iteration on the current
@@ -30,21 +30,21 @@ def add_converters(case: CaseBuilder, raw: RawFile) -> None:
         _add_facts(case, record)
 
 
-def _in_threes(raw: RawFile, section: str) -> Iterator[list[Record]]:
+def _in_threes(raw: RawFile, section: str) -> Iterator[list[RawRecord]]:
     records = raw.sections[section]
     if len(records) % 3:
         raise InputError(f"{raw.source}, line {records[-1].line}: a DC line needs three records.")
     return (records[first : first + 3] for first in range(0, len(records), 3))
 
 
-def _name(record: Record) -> str:
+def _name(record: RawRecord) -> str:
     return "".join(record.fields[:1]).strip("'\" ")
 
 
 class _Bridges:
     """A rectifier (sign 1) or an inverter at its bus's stored voltage. kV, kA, ohms and radians."""
 
-    def __init__(self, raw: RawFile, record: Record, vm: float, sign: int) -> None:
+    def __init__(self, raw: RawFile, record: RawRecord, vm: float, sign: int) -> None:
         fields: dict[str, tuple[int, float | None]]
         fields = {"nb": (1, None), "anmx": (2, None), "anmn": (3, None), "rc": (4, 0), "xc": (5, None)}
         fields |= {"ebas": (6, None), "tr": (7, 1), "tap": (8, 1), "tmx": (9, 1.5), "tmn": (10, 0.51)}
@@ -79,13 +79,13 @@ class _Bridges:
 
 
 def _line_commutated(
-    case: CaseBuilder, label: str, raw: RawFile, line: Record, ends: list[Record]
-) -> list[Source]:
+    case: CaseBuilder, label: str, raw: RawFile, line: RawRecord, ends: list[RawRecord]
+) -> list[GeneratorElement]:
     """VSCHD is the inverter's voltage plus the drop over RCOMP, unless a converter cannot reach that."""
     buses = [int(end.numbers(raw.source, ip=(0, None))["ip"]) for end in ends]
     mode = line.numbers(raw.source, mdc=(1, 0))["mdc"]
     if not mode or not all(case.live(bus, label) for bus in buses):
-        return [Source(bus, 0j, False) for bus in buses]
+        return [GeneratorElement(bus, 0j, False) for bus in buses]
     dc = line.numbers(raw.source, rdc=(2, None), setvl=(3, None), vschd=(4, None), rcomp=(6, 0))
     rectifier, inverter = (
         _Bridges(raw, end, case.buses[bus].vm or 1.0, sign)
@@ -102,12 +102,12 @@ def _line_commutated(
         metered = voltage + current * dc["rdc"] * (dc["setvl"] > 0)  # a negative demand is the inverter's
         current = abs(dc["setvl"]) / (1e3 if mode == 2 else metered)
     drawn = rectifier.drawn(voltage + current * dc["rdc"], current), inverter.drawn(voltage, current)
-    return [Source(bus, -power, True) for bus, power in zip(buses, drawn, strict=True)]
+    return [GeneratorElement(bus, -power, True) for bus, power in zip(buses, drawn, strict=True)]
 
 
 def _voltage_sourced(
-    case: CaseBuilder, label: str, raw: RawFile, line: Record, ends: list[Record]
-) -> list[Source]:
+    case: CaseBuilder, label: str, raw: RawFile, line: RawRecord, ends: list[RawRecord]
+) -> list[GeneratorElement]:
     """One end holds the DC voltage (type 1), and the other feeds DCSET MW into its bus (type 2)."""
     dc = line.numbers(raw.source, mdc=(1, 1), rdc=(2, 0))
     fields = {"ibus": (0, None), "type": (1, 0), "mode": (2, 1), "dcset": (3, 0), "acset": (4, 1)}
@@ -129,7 +129,7 @@ def _voltage_sourced(
     for end in converters:
         on = bool(dc["mdc"] and end["type"] and holder["type"] == 1)
         p = on * (end["dcset"] if end is feeder else -holder["dcset"] * current - loss(holder, current))
-        unit = Source(int(end["ibus"]), complex(p), on, end["acset"], end["minq"], end["maxq"])
+        unit = GeneratorElement(int(end["ibus"]), complex(p), on, end["acset"], end["minq"], end["maxq"])
         if end["mode"] == 2:
             unit.vg = None
             unit.power = complex(p, p * reactive_per_mw(end["acset"]) if on else 0)
@@ -144,13 +144,13 @@ def reactive_per_mw(power_factor: float) -> float:
     return math.sqrt(1 - power_factor**2) / power_factor
 
 
-def _add_facts(case: CaseBuilder, record: Record) -> None:
+def _add_facts(case: CaseBuilder, record: RawRecord) -> None:
     fields = {"i": (1, None), "j": (2, 0), "mode": (3, 1), "vset": (6, 1), "shmx": (7, 9999)}
     device = record.numbers(case.source, **fields, rmpct=(14, 100), remot=(19, 0))
     label = f"FACTS device {_name(record)} (line {record.line})"
     most = device["shmx"] * device["vset"]
     if not device["j"]:
-        unit = Source(int(device["i"]), 0j, bool(device["mode"]), device["vset"], -most, most)
+        unit = GeneratorElement(int(device["i"]), 0j, bool(device["mode"]), device["vset"], -most, most)
         unit.regulated_bus = int(device["remot"]) or None
         unit.reactive_share = device["rmpct"] or 100
         case.add_converters(label, unit)

@@ -7,10 +7,10 @@ from typing import Any
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import BusType
 from gnn_lse.io.cases.builder import NOT_MODELLED, CaseBuilder
-from gnn_lse.io.cases.elements import LEAST_IMPEDANCE, Source
+from gnn_lse.io.cases.elements import LEAST_IMPEDANCE, GeneratorElement
 from gnn_lse.io.cases.from_powerio import in_range, parse_error, parsed_case
 from gnn_lse.io.cases.raw.converters import add_converters, reactive_per_mw
-from gnn_lse.io.cases.raw.sections import RawFile, Record
+from gnn_lse.io.cases.raw.sections import RawFile, RawRecord
 
 _FOR_POWERIO = (
     *("SYSTEM-WIDE", "BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", "SYSTEM SWITCHING DEVICE"),
@@ -24,6 +24,7 @@ _LEFT_OUT = {
 
 
 def read_raw(text: str, source: str) -> dict[str, Any]:
+    """Convert the `text` of a RAW file to a PYPOWER dict. `source` names it in messages."""
     raw = RawFile(text, source)
     with in_range(source):
         case = parsed_case(raw.rewritten(_FOR_POWERIO), "psse", source, partial(_place, raw))
@@ -55,7 +56,7 @@ def _place(raw: RawFile, error: str) -> str:
     return "" if in_header or at == len(lines) else f", line {lines[at]}"
 
 
-def _apply_controls(case: CaseBuilder, unit: Source, record: Record, revision: int) -> None:
+def _apply_controls(case: CaseBuilder, unit: GeneratorElement, record: RawRecord, revision: int) -> None:
     """A wind machine's power factor gives its reactive limits (WMOD 2), or its Q itself (3)."""
     later = revision > 34  # NREG and BASLOD come before these
     given = record.numbers(
@@ -84,4 +85,4 @@ def _settle_bus_types(case: CaseBuilder) -> None:
         if node.kind == BusType.PV and number in fixed:
             node.kind = BusType.PQ
         if node.kind == BusType.SLACK and number not in with_machines:
-            case.generators.append(Source(number, 0j, True, node.vm))
+            case.generators.append(GeneratorElement(number, 0j, True, node.vm))

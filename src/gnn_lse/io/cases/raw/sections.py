@@ -24,7 +24,9 @@ _METERED_END = re.compile(r"^(\s*\d+[\s,]+)-")
 _FIELD = re.compile(r"""\s*('[^']*'|"[^"]*"|[^,\s/]*)\s*(,?)""")
 
 
-class Record(NamedTuple):
+class RawRecord(NamedTuple):
+    """One line of a RAW file."""
+
     line: int  # in the user's file, from 1
     text: str
 
@@ -61,13 +63,15 @@ def _order(revision: int) -> list[str]:
 
 
 class RawFile:
+    """The `text` of a RAW file, split into its sections. `source` names it in messages."""
+
     def __init__(self, text: str, source: str) -> None:
         self.source = source
         lines = text.split("\n")
         first = next((i for i, line in enumerate(lines) if line.strip() and not line.startswith("@!")), 0)
-        self._header = Record(first + 1, lines[first])
+        self._header = RawRecord(first + 1, lines[first])
         self.revision = self._revision(lines)
-        self.sections: dict[str, list[Record]] = defaultdict(list)
+        self.sections: dict[str, list[RawRecord]] = defaultdict(list)
         self._split(lines, first + 3)
         if self.revision < 32:
             self._upgrade()
@@ -103,7 +107,7 @@ class RawFile:
             elif not _NO_RECORD.match(line):
                 at += order[at] == "SYSTEM-WIDE" and line.lstrip()[:1].isdigit()  # that section is optional
                 text = _METERED_END.sub(r"\1", line) if order[at] == "BRANCH" else line
-                self.sections[order[at]].append(Record(number, text))
+                self.sections[order[at]].append(RawRecord(number, text))
         if at <= order.index("SWITCHED SHUNT"):
             raise InputError(
                 f"{self.source}: the file is cut short: it ends in the {order[at].lower()} data, with no Q."
@@ -114,7 +118,7 @@ class RawFile:
             for k, record in enumerate(self.sections[name]):
                 if len(fields := record.fields) > position:
                     fields[position:position] = added
-                    self.sections[name][k] = Record(record.line, ",".join(fields))
+                    self.sections[name][k] = RawRecord(record.line, ",".join(fields))
 
         for record in self.sections["SWITCHED SHUNT"]:
             if re.fullmatch(r"[-+\d.]+", "".join(record.fields[6:7])):
@@ -129,10 +133,10 @@ class RawFile:
                 fields = [*record.fields, *[""] * 11]
                 shunt = record.numbers(self.source, gl=(4, 0), bl=(5, 0))
                 moved = (*fields[:4], *fields[6:8], fields[10], *fields[8:10])
-                self.sections["BUS"][k] = Record(record.line, ",".join(moved).rstrip(","))
+                self.sections["BUS"][k] = RawRecord(record.line, ",".join(moved).rstrip(","))
                 if any(shunt.values()):
                     text = f"{fields[0]},'1',1,{shunt['gl']},{shunt['bl']}"
-                    self.sections["FIXED SHUNT"].append(Record(record.line, text))
+                    self.sections["FIXED SHUNT"].append(RawRecord(record.line, text))
 
     def rewritten(self, kept: Collection[str], last_line: float = math.inf) -> str:
         """Some sections, with the comments that powerio knows them by."""
@@ -141,7 +145,7 @@ class RawFile:
         if revision < 32:
             base = header.numbers(self.source, sbase=(1, 100))["sbase"]
             units = header.fields[3:] if revision == 31 else []
-            header = Record(header.line, ",".join(["0", str(base), "33", *units]))
+            header = RawRecord(header.line, ",".join(["0", str(base), "33", *units]))
             revision = 33
         lines = [header.text, "-", "-"]
         order = _order(revision)

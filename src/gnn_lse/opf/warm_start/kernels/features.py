@@ -76,16 +76,16 @@ def _copy(source: Array, target: Array) -> float:
 
 @inner
 def _merit_order(
-    reader: FeatureConstants, low: Array, high: Array, cost: Array, demand: float, units: Array
+    feature_constants: FeatureConstants, low: Array, high: Array, cost: Array, demand: float, units: Array
 ) -> float:
     """Fills `units`, and returns the price."""
     powers = len(cost) // len(low)
     below = np.inf
     above = -np.inf
-    for k in range(len(reader.unit)):
-        output = reader.unit[k]
-        least = max(low[output], -reader.max_output)
-        most = min(high[output], reader.max_output)
+    for k in range(len(feature_constants.unit)):
+        output = feature_constants.unit[k]
+        least = max(low[output], -feature_constants.max_output)
+        most = min(high[output], feature_constants.max_output)
         first = last = 0.0
         for power in range(powers):
             slope = (powers - power) * cost[np.uint64(powers * output + power)]
@@ -104,14 +104,14 @@ def _merit_order(
 
 
 @inner
-def _solve(reader: FeatureConstants, x: Array) -> None:
-    row = reader.row
-    column = reader.column
-    lower = reader.lower
+def _solve(feature_constants: FeatureConstants, x: Array) -> None:
+    row = feature_constants.row
+    column = feature_constants.column
+    lower = feature_constants.lower
     for k in range(len(lower)):
         x[row[k]] -= lower[k] * x[column[k]]
     for k in range(len(x)):
-        x[k] *= reader.inverse[k]
+        x[k] *= feature_constants.inverse[k]
     for k in range(len(lower)):
         last = np.uint64(len(lower) - 1 - k)
         x[column[last]] -= lower[last] * x[row[last]]
@@ -119,19 +119,19 @@ def _solve(reader: FeatureConstants, x: Array) -> None:
 
 @inner
 def _read_flows(
-    reader: FeatureConstants, closed: Array, rating: Array, buses: Array, ends: Array, x: Array
+    feature_constants: FeatureConstants, closed: Array, rating: Array, buses: Array, ends: Array, x: Array
 ) -> None:
     """buses: (features, buses); ends: (features, 2, branches), the from ends and the to ends."""
-    order = reader.order
-    from_bus = reader.from_bus
-    to_bus = reader.to_bus
-    susceptance = reader.susceptance
+    order = feature_constants.order
+    from_bus = feature_constants.from_bus
+    to_bus = feature_constants.to_bus
+    susceptance = feature_constants.susceptance
     for bus in range(len(order)):
         x[order[bus]] = buses[SUPPLY, bus] - _LOSSES * buses[PD, bus]
-    _solve(reader, x)
+    _solve(feature_constants, x)
     for k in range(len(from_bus)):
         across = x[order[from_bus[k]]] - x[order[to_bus[k]]]
-        ends[FLOW, 0, k] = susceptance[k] * across + reader.usual_flow[0, k]
+        ends[FLOW, 0, k] = susceptance[k] * across + feature_constants.usual_flow[0, k]
     intact = True
     for k in range(len(from_bus)):
         if closed[k] == 0.0 and susceptance[k] > 0.0:
@@ -140,8 +140,8 @@ def _read_flows(
             x[order[from_bus[k]]] = 1.0
             x[order[to_bus[k]]] = -1.0
             intact = False
-            _solve(reader, x)
-            p, q = ends[FLOW, 0, k], reader.usual_flow[1, k]
+            _solve(feature_constants, x)
+            p, q = ends[FLOW, 0, k], feature_constants.usual_flow[1, k]
             moved = p / max(1.0 - susceptance[k] * (x[order[from_bus[k]]] - x[order[to_bus[k]]]), 0.01)
             for bus in range(len(order)):
                 buses[TURN, bus] += x[order[bus]] * moved
@@ -162,18 +162,18 @@ def _read_flows(
 
 @inner
 def _read_units(
-    reader: FeatureConstants, units: Array, price: float, buses: Array, out: Array, hints: Array
+    feature_constants: FeatureConstants, units: Array, price: float, buses: Array, out: Array, hints: Array
 ) -> None:
     """A unit's *margin* is how far the price is beyond its own."""
-    first_entry = 2 * len(reader.order)
-    n_unit = len(reader.unit)
+    first_entry = 2 * len(feature_constants.order)
+    n_unit = len(feature_constants.unit)
     for k in range(n_unit):
         first = units[_FIRST_PRICE, k]
-        bus = reader.unit_bus[k]
+        bus = feature_constants.unit_bus[k]
         own_price = min(max(price, first + _BLUR), first + 1.0 / units[_STEEPNESS, k] - _BLUR)
         margin = min(max(price - own_price, -1.0), 1.0)
-        hints[reader.unit_target[k]] = units[_OUTPUT, k] + reader.kappa[k] * margin
-        if reader.is_gnn:
+        hints[feature_constants.unit_target[k]] = units[_OUTPUT, k] + feature_constants.kappa[k] * margin
+        if feature_constants.is_gnn:
             buses[SUPPLY, bus] += units[_OUTPUT, k]
             buses[MARGIN, bus] += margin * units[_RANGE, k]
             buses[CAPACITY, bus] += units[_LEAST, k] + units[_RANGE, k]
@@ -183,10 +183,10 @@ def _read_units(
 
 
 @inner
-def _scale(reader: FeatureConstants, table: Array) -> None:
+def _scale(feature_constants: FeatureConstants, table: Array) -> None:
     rows = as_rows(table)
-    centre = as_rows(reader.centre)
-    gain = as_rows(reader.gain)
+    centre = as_rows(feature_constants.centre)
+    gain = as_rows(feature_constants.gain)
     for k in range(len(rows)):
         x = (load(rows, k) - load(centre, k)) * load(gain, k)
         store(rows, k, 0.8 * minimum(maximum(x, -_LINEAR_UP_TO), _LINEAR_UP_TO) + 0.2 * x)
@@ -194,20 +194,22 @@ def _scale(reader: FeatureConstants, table: Array) -> None:
 
 @kernel
 def features(
-    reader: FeatureConstants, tables: InteriorPointTables, first: int, out: Array, hints: Array
+    feature_constants: FeatureConstants, tables: InteriorPointTables, first: int, out: Array, hints: Array
 ) -> None:
     """A row of both for each scenario from `first` on. Hints that are never written must be zero.
 
     The GNN's features are planes of buses, then of branch ends, each in whole blocks. The MLP's are the
     loads, the units' outputs and margins, the statuses and the price. Both end with the total load.
     """
-    n_bus = len(reader.order)
-    n_unit = len(reader.unit)
-    supplied = reader.supplied
+    n_bus = len(feature_constants.order)
+    n_unit = len(feature_constants.unit)
+    supplied = feature_constants.supplied
     units = np.empty((_UNIT_ROWS, n_unit), np.float32)
     x = np.empty(n_bus, np.float32)
     m, n = (
-        (-(-n_bus // WIDTH) * WIDTH, -(-len(reader.from_bus) // WIDTH) * WIDTH) if reader.is_gnn else (0, 0)
+        (-(-n_bus // WIDTH) * WIDTH, -(-len(feature_constants.from_bus) // WIDTH) * WIDTH)
+        if feature_constants.is_gnn
+        else (0, 0)
     )
     for row in range(len(out)):
         table = out[row]
@@ -218,15 +220,17 @@ def features(
         for k in range(len(table)):
             table[k] = 0.0
         table[-1] = demand = _copy(tables.pd[scenario_row(tables.pd, at)], table)
-        _copy(tables.qd[scenario_row(tables.qd, at)], table[m if reader.is_gnn else n_bus :])
+        _copy(tables.qd[scenario_row(tables.qd, at)], table[m if feature_constants.is_gnn else n_bus :])
         low, high = tables.low[scenario_row(tables.low, at)], tables.high[scenario_row(tables.high, at)]
         price = _merit_order(
-            reader, low, high, tables.cost[scenario_row(tables.cost, at)], _LOSSES * demand, units
+            feature_constants, low, high, tables.cost[scenario_row(tables.cost, at)], _LOSSES * demand, units
         )
-        _read_units(reader, units, price, buses, table, hint)
+        _read_units(feature_constants, units, price, buses, table, hint)
         closed = tables.closed[scenario_row(tables.closed, at)]
-        if reader.is_gnn:
-            _read_flows(reader, closed, tables.rating[scenario_row(tables.rating, at)], buses, ends, x)
+        if feature_constants.is_gnn:
+            _read_flows(
+                feature_constants, closed, tables.rating[scenario_row(tables.rating, at)], buses, ends, x
+            )
             for k in range(len(supplied)):
                 hint[k] = buses[TURN, supplied[k]]
         else:
@@ -234,4 +238,4 @@ def features(
             table[-2] = price
         for k in range(len(supplied)):
             hint[np.uint64(len(supplied) + k)] = price
-        _scale(reader, table)
+        _scale(feature_constants, table)

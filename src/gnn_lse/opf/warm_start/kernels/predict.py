@@ -1,7 +1,8 @@
 """A model's start for each scenario of a batch.
 
 For a limit with slack z and multiplier mu, a model predicts d = z - kappa mu. Unlike either, that runs on
-through the point where the limit begins to bind. With a doubt s about d, the start is the pair for which
+through the point where the limit begins to bind. With an error estimate s of d, the start is the pair for
+which
 
     z - kappa mu = d   and   z kappa mu = s^2 + kappa barrier
 
@@ -45,12 +46,12 @@ class StartDecoder(NamedTuple):
     scale: Array
     hint_gain: Array
     position: Array  # (supplied buses,) in the optimiser's order
-    quiet: Array  # the angle that a target is measured from
-    turns: Array  # 0 at a slack, else 1
+    no_load_angle: Array  # the angle that a target is measured from
+    angle_is_free: Array  # 0 at a slack, else 1
     band: Array  # (2, supplied buses) of log |V|
     far: Array  # (chosen limits,) a d that means "not near"
     kappa: Array  # as `InteriorPointStart.limit`: the lower bounds, the upper ones, the chosen limits
-    doubt: Array  # s^2 in a usual scenario
+    variance: Array  # s^2 in a usual scenario
     barrier: float
 
 
@@ -70,7 +71,10 @@ def _place(decoder: StartDecoder, y: Array, low: Array, high: Array, state: Arra
         bus = state[4 * decoder.position[k] :]
         least = decoder.band[0, k]
         most = decoder.band[1, k]
-        bus[ANGLE], bus[LOG_VM] = decoder.quiet[k] + decoder.turns[k] * y[k], min(max(log_vm[k], least), most)
+        bus[ANGLE], bus[LOG_VM] = (
+            decoder.no_load_angle[k] + decoder.angle_is_free[k] * y[k],
+            min(max(log_vm[k], least), most),
+        )
         bus[PRICE_P], bus[PRICE_Q] = price[k], price_q[k]
         d[k], upper[k] = log_vm[k] - least, most - log_vm[k]
     supplied = state[4 * n :]
@@ -84,15 +88,15 @@ def _place(decoder: StartDecoder, y: Array, low: Array, high: Array, state: Arra
 
 
 @inner
-def _split(decoder: StartDecoder, doubt: float, slack: Array, multiplier: Array) -> None:
+def _split(decoder: StartDecoder, variance_ratio: float, slack: Array, multiplier: Array) -> None:
     """`slack` holds d at first."""
-    usual = np.float32(doubt)
+    usual = np.float32(variance_ratio)
     barrier = np.float32(decoder.barrier)
     half = np.float32(0.5)
     four = np.float32(4)
     for k in range(len(slack)):
         d = slack[k]
-        product = usual * decoder.doubt[k] + decoder.kappa[k] * barrier
+        product = usual * decoder.variance[k] + decoder.kappa[k] * barrier
         larger = half * (np.sqrt(d * d + four * product) + abs(d))
         smaller = product / larger
         slack[k] = larger if d > 0 else smaller
@@ -107,27 +111,27 @@ def _unscale(decoder: StartDecoder, y: Array, local: Array, hints: Array) -> Non
 
 @kernel
 def predict(
-    reader: FeatureConstants,
+    feature_constants: FeatureConstants,
     graph: MessagePassingWeights | None,
     dense: DenseHeadWeights,
     decoder: StartDecoder,
     tables: InteriorPointTables,
     start: InteriorPointStart,
 ) -> None:
-    """Fills `start`. The head's last output is the log of this scenario's doubt over the usual."""
+    """Fills `start`. The head's last output is the log of this scenario's error over the usual."""
     count = len(start.state)
     targets = len(decoder.centre)
     inputs = dense.first.shape[1]
-    table = new_aligned((1, _AT_ONCE, len(reader.centre)), np.float32)[0]
+    table = new_aligned((1, _AT_ONCE, len(feature_constants.centre)), np.float32)[0]
     out = new_aligned((1, _AT_ONCE, len(dense.last) * CHANNEL_LANES), np.float32)[0]
     x = table if graph is None else new_aligned((1, _AT_ONCE, inputs), np.float32)[0]
     hints = np.zeros((_AT_ONCE, targets), np.float32)
     local = np.zeros((_AT_ONCE, targets), np.float32)
     for first in range(0, count, _AT_ONCE):
         size = min(_AT_ONCE, count - first)
-        features(reader, tables, first, table[:size], hints)
+        features(feature_constants, tables, first, table[:size], hints)
         if graph is not None:
-            run_message_passing(graph, table[:size], len(reader.order), x, local)
+            run_message_passing(graph, table[:size], len(feature_constants.order), x, local)
             for k in range(size):
                 x[k, -1] = table[k, -1]
         rows = -(-size // ROWS_AT_ONCE) * ROWS_AT_ONCE

@@ -53,6 +53,7 @@ def paper_table(name: str, groups: list[RunGroup]) -> ReportTable | None:
 
 
 def outlier_table(name: str, groups: list[RunGroup]) -> ReportTable:
+    """Return the counts of scenarios on which a method failed, was far off, or found another root."""
     body = []
     for suite in suites_of(groups):
         rows = []
