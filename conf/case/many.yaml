@@ -13,6 +13,7 @@ case:
 data:
   batch_size: 16
   level_range: [0.6, 1.4]
+  scale_generation: true
   outage_shares: [0.4, 0.3, 0.3]
   gen_outage_share: 0.2
   impedance_spread: 0.5

@@ -3,11 +3,11 @@ model:
   name: gnn_global
   _target_: gnn_lse.models.GlobalGNN
   rounds: 4
-  hidden: 16
+  hidden: 24
 loss:
   objective: log_mismatch
 optimizer:
-  lr: 4e-3
+  lr: 1e-2
   weight_decay: 0.0
   warmup: 0.05
 data:

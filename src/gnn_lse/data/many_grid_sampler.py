@@ -59,7 +59,7 @@ class ScenarioRanges:
 
 
 def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None:
-    """Narrow the ranges until three in four trial scenarios have a solution, and log a note if that was needed.
+    """Narrow the ranges until three in four trial scenarios have a solution, and log a note of it.
 
     If even the case's own loads are not enough, the outages are left out and the search starts again.
 

@@ -60,7 +60,7 @@ def to_graphs(
     | `mutual_admittance` | (edges,) | the branch's part of Y_ij |
     | `series_admittance` | (edges,) | 1 / (z tap) |
     | `log_ratio` | (edges,) | log(V_i / V_j) when no current flows: log(tap) + j shift, negated at the to end |
-    | `weight` | (edges,) | the branch's weight in the Laplacians: 1 / abs(z tap), with the sign of x |
+    | `weight` | (edges,) | the branch's weight in the Laplacian: -j conj(`series_admittance`), which is 1 / x if r is 0 |
     | `branch` | (edges,) | the branch's zero-based row in the case |
 
     Args:
@@ -84,6 +84,7 @@ def to_graphs(
         InputError: If an array cannot be used, or the grid has voltage-dependent loads or remote control.
 
     Example:
+        >>> from gnn_lse import load_case
         >>> grid = load_case("ieee14")
         >>> graphs = to_graphs(grid, pd=[grid.pd, 1.1 * grid.pd], outages=[[], [3]])
         >>> graphs.num_graphs, graphs[1].num_edges
@@ -147,7 +148,7 @@ def _edge_physics(union: GridUnion, live: Array) -> dict[str, Array]:
         "mutual_admittance": _both_ways(-series * turn, -series * turn.conj()),
         "series_admittance": series.repeat(2),
         "log_ratio": _both_ways(log_ratio, -log_ratio),
-        "weight": np.where(series.imag > 0, -np.abs(series), np.abs(series)).repeat(2),
+        "weight": (-1j * series.conj()).repeat(2),
         "branch": union.branch_row[live].repeat(2),
     }
 

@@ -1,11 +1,12 @@
 """Fast decoupled power flow on graphs: the classical method that also solves with two constant matrices."""
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from gnn_lse.errors import require
-from gnn_lse.graphs.factors import LaplacianFactors
+from gnn_lse.graphs.factors import LaplacianFactors, LaplacianTerms
 from gnn_lse.graphs.model import AnyGridModel
 from gnn_lse.graphs.physics import mismatch, sum_by_node
 from gnn_lse.graphs.voltages import no_load_start, to_phasors
@@ -45,8 +46,8 @@ def _decoupled_factors(graphs: Data, variant: str) -> LaplacianFactors:
     series = graphs.series_admittance
     # A branch with no reactance would weigh 0 in one matrix and infinity in the other, so it weighs |y|.
     resistive = series.imag.abs() < 1e-9 * series.abs()
-    susceptance = torch.where(resistive, graphs.weight, -series.imag)
-    inverse_reactance = torch.where(resistive, graphs.weight, 1 / (1 / series).imag)
+    susceptance = torch.where(resistive, series.abs(), -series.imag)
+    inverse_reactance = torch.where(resistive, series.abs(), 1 / (1 / series).imag)
     for_p, for_q = (inverse_reactance, susceptance) if variant == "XB" else (susceptance, inverse_reactance)
 
     # B'' also has the shunts, and what an off-nominal tap adds to the diagonal.
@@ -54,7 +55,8 @@ def _decoupled_factors(graphs: Data, variant: str) -> LaplacianFactors:
     shunt = graphs.self_admittance - sum_by_node(series * own_side, graphs)
     diagonal = sum_by_node(for_q * (own_side - 1), graphs) - shunt.imag
     shunts = torch.stack([torch.zeros_like(diagonal), diagonal], dim=1)
-    return LaplacianFactors(graphs, torch.stack([for_p, for_q], dim=1), shunts)
+    direct = torch.stack([for_p, for_q], dim=1).numpy(force=True)
+    return LaplacianFactors(graphs, LaplacianTerms(direct, np.zeros(len(direct)), shunts.numpy(force=True)))
 
 
 class FastDecoupled(AnyGridModel):

@@ -1,6 +1,6 @@
-"""Sparse factors of a batch's two grounded Laplacians, and their differentiable solve."""
+"""Sparse factors of a batch's grounded Laplacian, and their differentiable solve."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,89 +15,116 @@ _NUDGE = 1e-12  # keeps weights that cancel from giving a pivot of exactly zero
 _RESONANT = 1e8  # a gain this large comes from the nudge alone
 
 
-class LaplacianFactors:
-    """Factors of the matrices (L u)_i = shunt_i u_i + sum_j weight_ij (u_i - u_j), one for P and one for Q.
+class LaplacianTerms(NamedTuple):
+    """The matrix (L u)_i = S_i u_i + sum_j W_ij (u_i - u_j), where each u_i holds an angle and a magnitude.
 
-    Each is grounded where `graphs.unknown` is False. Both form one block-diagonal matrix, in which node i
-    has the rows 2i and 2i + 1. If all graphs have the same matrices, only the first graph's are factorised.
-    An island whose matrix is singular takes the absolute values of its weights and shunts instead.
+    Each W_ij is the 2x2 matrix [[direct_P, -cross], [cross, direct_Q]], and is the same in both directions of
+    a branch. Each S_i is diagonal.
+    """
+
+    direct: Array  # (edges, 2): P by angle, and Q by magnitude
+    cross: Array  # (edges,): Q by angle, and minus P by magnitude
+    shunt: Array  # (nodes, 2): the diagonal of S_i
+
+
+class LaplacianFactors:
+    """The LU factors of a matrix of `LaplacianTerms`, grounded where `graphs.unknown` is False.
+
+    Node i has the rows 2i and 2i + 1. If all graphs have the same matrix, only the first graph's is
+    factorised. An island whose matrix is singular takes the magnitudes of its terms instead.
 
     Args:
         graphs: One graph or a batch. No reference to it is kept.
-        weight: (edges, 2) for P and for Q, the same in both directions of a branch.
-        shunt: (nodes, 2), or None for zeros.
+        terms: The matrix.
     """
 
-    def __init__(self, graphs: Data, weight: Tensor, shunt: Tensor | None = None) -> None:
+    def __init__(self, graphs: Data, terms: LaplacianTerms) -> None:
         ends = graphs.edge_index.numpy(force=True)
         unknown = graphs.unknown.numpy(force=True)
-        weights = weight.numpy(force=True)
-        shunts = np.zeros(unknown.shape) if shunt is None else shunt.numpy(force=True)
         count = 1 if graphs.batch is None else graphs.num_graphs
-        self._copies = count if _all_alike(count, ends, unknown, weights, shunts) else 1
+        self._copies = count if _all_alike(count, ends, unknown, *terms) else 1
 
-        nodes, edges = len(unknown) // self._copies, len(weights) // self._copies
-        rows, columns = (2 * ends[:, :edges, None] + np.arange(2)).reshape(2, -1)
-        island = (2 * graphs.island_index.numpy(force=True)[:nodes, None] + np.arange(2)).ravel()
+        nodes = len(unknown) // self._copies
+        self._near, self._far = ends[:, : ends.shape[1] // self._copies]
         self._free = unknown[:nodes].flatten()
-        self._lu = self._regular(rows, columns, weights[:edges].ravel(), shunts[:nodes].ravel(), island)
+        first = LaplacianTerms._make(table[: len(table) // self._copies] for table in terms)
+        self._lu = self._regular_factors(first, graphs.island_index.numpy(force=True)[:nodes])
 
     def solve(self, sources: Tensor) -> Tensor:
         """Solve L u = sources, differentiably in `sources`.
 
         Args:
-            sources: (nodes, 2 k) real. Even columns are for P's matrix, and odd ones for Q's.
+            sources: (nodes, 2 k) real. Each pair of columns is a P and a Q.
 
         Returns:
-            u, with the shape, type and device of `sources`. It is 0 at grounded nodes.
+            u, with the shape, type and device of `sources`. It is 0 at grounded rows.
         """
-        return _SymmetricSolve.apply(sources, self)
+        return _LinearSolve.apply(sources, self, False)
 
-    def solve_array(self, sources: Array) -> Array:
-        """As `solve`, for a float64 NumPy array."""
+    def solve_array(self, sources: Array, transposed: bool) -> Array:
+        """As `solve`, for a float64 NumPy array, and with L or its transpose."""
         if not sources.size:
             return np.zeros(sources.shape)
         pairs = sources.shape[1] // 2
         by_pair = sources.reshape(-1, pairs, 2).swapaxes(0, 1).reshape(pairs * self._copies, -1)
-        solved = self._lu.solve(np.where(self._free, by_pair, 0).T).T
+        solved = self._lu.solve(np.where(self._free, by_pair, 0).T, "T" if transposed else "N").T
         return np.ascontiguousarray(solved.reshape(pairs, -1, 2).swapaxes(0, 1)).reshape(sources.shape)
 
-    def _regular(self, rows: Array, columns: Array, weight: Array, shunt: Array, island: Array) -> SuperLU:
-        """Only negative weights and shunts can make a matrix singular, so those are probed for resonance."""
-        negative = np.flatnonzero((weight < 0) & (rows < columns))
-        capacitive = np.flatnonzero(shunt < 0)
-        if not len(negative) and not len(capacitive):
-            return self._factorise(rows, columns, weight, shunt)
-        lu = self._factorise(rows, columns, *(part + _NUDGE * np.abs(part) for part in (weight, shunt)))
+    def _regular_factors(self, terms: LaplacianTerms, island: Array) -> SuperLU:
+        """Only a branch with no positive reactance, or a negative shunt, can make L singular. Those are probed."""
+        size = np.hypot(terms.direct, terms.cross[:, None])
+        suspect = (terms.direct <= _NUDGE * size) & (self._near < self._far)[:, None]
+        if not suspect.any() and not (terms.shunt < 0).any():
+            return self._factorise(terms)
+        nudged = LaplacianTerms(terms.direct + _NUDGE * size, terms.cross, terms.shunt * (1 - _NUDGE))
+        factors = self._factorise(nudged)
 
-        near, far = rows[negative], columns[negative]
-        strength = np.random.default_rng(0).uniform(1, 2, len(negative) + len(capacitive))
-        probe = np.zeros(len(shunt))
-        probe[capacitive] = shunt[capacitive] * strength[len(negative) :]
-        np.add.at(probe, near, weight[negative] * strength[: len(negative)])
-        np.subtract.at(probe, far, weight[negative] * strength[: len(negative)])
-        resonant = ~(np.abs(lu.solve(probe * self._free)) < _RESONANT)
+        # A source of each suspect's own size gives potentials of about 1, unless it is in resonance.
+        rng = np.random.default_rng(0)
+        probe = np.minimum(terms.shunt, 0) * rng.uniform(1, 2, terms.shunt.shape)
+        edges = np.flatnonzero(suspect.any(axis=1))
+        dipoles = (size * suspect)[edges] * rng.uniform(1, 2, (len(edges), 2))
+        np.add.at(probe, self._near[edges], dipoles)
+        np.subtract.at(probe, self._far[edges], dipoles)
+        resonant = ~(np.abs(factors.solve(probe.ravel() * self._free)) < _RESONANT)
         if not resonant.any():
-            return lu
-        singular = np.isin(island, island[resonant])
-        weight = np.where(singular[rows], np.abs(weight), weight + _NUDGE * np.abs(weight))
-        shunt = np.where(singular, np.abs(shunt), shunt + _NUDGE * np.abs(shunt))
-        return self._factorise(rows, columns, weight, shunt)
+            return factors
 
-    def _factorise(self, rows: Array, columns: Array, weight: Array, shunt: Array) -> SuperLU:
-        size = len(shunt)
-        diagonal = np.where(self._free, shunt + np.bincount(rows, weight, size), 1)
-        inner = self._free[rows] & self._free[columns]
-        nodes = np.arange(size)
-        positions = np.append(rows[inner], nodes), np.append(columns[inner], nodes)
-        matrix = sparse.csc_array((np.append(-weight[inner], diagonal), positions), shape=(size, size))
+        singular = np.isin(island, island[resonant.reshape(-1, 2).any(axis=1)])
+        return self._factorise(
+            LaplacianTerms(
+                direct=np.where(singular[self._near, None], size, nudged.direct),
+                cross=np.where(singular[self._near], 0, nudged.cross),
+                shunt=np.where(singular[:, None], np.abs(terms.shunt), nudged.shunt),
+            )
+        )
+
+    def _factorise(self, terms: LaplacianTerms) -> SuperLU:
+        nodes = np.arange(len(terms.shunt))
+        i, j = 2 * np.append(self._near, nodes), 2 * np.append(self._far, nodes)
+
+        def entries(weight: Array, shunt: Array | float = 0.0) -> Array:
+            return np.append(-weight, shunt + np.bincount(self._near, weight, len(nodes)))
+
+        cross = entries(terms.cross)
+        for_p, for_q = (entries(terms.direct[:, part], terms.shunt[:, part]) for part in range(2))
+        rows = np.concatenate([i, i + 1, i, i + 1])
+        columns = np.concatenate([j, j + 1, j + 1, j])
+        values = np.concatenate([for_p, for_q, -cross, cross])
+
+        # A grounded row is one of the identity.
+        kept = self._free[rows] & self._free[columns] & (values != 0)
+        grounded = np.flatnonzero(~self._free)
+        positions = np.append(rows[kept], grounded), np.append(columns[kept], grounded)
+        shape = (len(self._free), len(self._free))
+        matrix = sparse.csc_array((np.append(values[kept], np.ones(len(grounded))), positions), shape=shape)
         # A grid's factors are too sparse to gain from supernodes or panels.
         options = {"SymmetricMode": True, "Equil": False}
         return splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1, options=options)
 
 
 def _all_alike(count: int, ends: Array, *tables: Array) -> bool:
-    """Whether the batch is `count` copies of its first graph."""
+    """Tell whether the batch is `count` copies of its first graph. The first table has a row for each node."""
     if count < 2 or any(len(table) % count for table in tables):
         return False
     offsets = np.arange(count)[:, None] * (len(tables[0]) // count)
@@ -106,15 +133,15 @@ def _all_alike(count: int, ends: Array, *tables: Array) -> bool:
     return all((block == block[0]).all() for block in blocks)
 
 
-class _SymmetricSolve(torch.autograd.Function):
-    """The matrix is symmetric, so the backward pass is the same solve."""
+class _LinearSolve(torch.autograd.Function):
+    """The backward pass of a solve is the solve with the transposed matrix."""
 
     @staticmethod
-    def forward(ctx: Any, sources: Tensor, factors: LaplacianFactors) -> Tensor:
-        ctx.factors = factors
-        solved = factors.solve_array(sources.detach().cpu().double().numpy(force=True))
+    def forward(ctx: Any, sources: Tensor, factors: LaplacianFactors, transposed: bool) -> Tensor:
+        ctx.backward_arguments = (factors, not transposed)
+        solved = factors.solve_array(sources.detach().cpu().double().numpy(force=True), transposed)
         return torch.from_numpy(solved).to(sources)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _SymmetricSolve.apply(gradient, ctx.factors), None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _LinearSolve.apply(gradient, *ctx.backward_arguments), None, None

@@ -1,63 +1,187 @@
-"""A graph network for every grid: message passing between solves with the grid's Laplacian."""
+"""A graph network for every grid: message passing between solves with the grid's Laplacian.
+
+A bus's voltage is held as one complex number, its *state*: the angle plus j times the log magnitude. A power
+P + jQ has the same form, and `LaplacianSolve` turns one into the other.
+"""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from gnn_lse.errors import require_counts
-from gnn_lse.graphs.convert import EDGE_FEATURES
 from gnn_lse.graphs.laplacian import LaplacianSolve
 from gnn_lse.graphs.model import AnyGridModel
-from gnn_lse.graphs.physics import across, mismatch, sum_by_island, sum_by_node
-from gnn_lse.graphs.voltages import no_load_start, to_phasors
+from gnn_lse.graphs.physics import across, mismatch, reversed_edges, sum_by_island, sum_by_node
+from gnn_lse.graphs.voltages import flat_drop, no_load_start, to_phasors
+
+_GAIN = 4.0  # brings differences of angle and of log magnitude to about 1
+_LOG_MAGNITUDES = (-1.5, 1.0)  # keeps the state finite in a scenario with no solution
+
+
+class _Iterate(NamedTuple):
+    """Each field is (nodes,) complex128."""
+
+    state: Tensor
+    voltage: Tensor
+    mismatch: Tensor
+
+    def where(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
+        return _Iterate._make(torch.where(condition, *pair) for pair in zip(self, other, strict=True))
 
 
 class GlobalGNN(AnyGridModel):
-    """Predicts the voltages of any grid in a few rounds of two solves each.
+    """Predicts the voltages of any grid from its case file alone.
+
+    It starts from the grid with no load. Each round then does four things:
+
+    1. It computes the exact power mismatch.
+    2. It solves with the Laplacian, which gives a first estimate of the step at every bus.
+    3. A small network at each branch end predicts the power that this linear estimate gets wrong.
+    4. It adds those messages to the mismatch and solves again. The result is the step.
+
+    Untrained, it sends no messages, and so takes the first estimate. Every input is free of units and of the
+    grid's size, and the messages shrink with the mismatch, so further rounds keep converging.
+
+    In evaluation mode a guard watches each island. Where a learned step raises the mismatch, the first
+    estimate replaces it if that does better. The answer is the best iterate so far, so more rounds never make
+    it worse.
 
     Args:
-        rounds: How many rounds it is trained with, and runs by default.
-        hidden: The width of the edge networks.
+        rounds: The rounds that it is trained with, and runs by default. Each has its own weights.
+        hidden: The width of the two hidden layers of each round's network.
+
+    Example:
+        >>> from gnn_lse import load_case
+        >>> from gnn_lse.graphs import power_balance, to_graphs
+        >>> graphs = to_graphs(load_case("ieee14"))
+        >>> bool(power_balance(graphs, GlobalGNN()(graphs, rounds=30)) < 1e-8)
+        True
     """
 
-    architecture = "global_gnn"
+    architecture = "gnn_global"
+    default_lr = 1e-2
+    needs_lse_pass = False
 
-    def __init__(self, rounds: int = 4, hidden: int = 32) -> None:
+    def __init__(self, rounds: int = 4, hidden: int = 24) -> None:
         require_counts("model", rounds=rounds, hidden=hidden)
         super().__init__(rounds=rounds, hidden=hidden)
         self.solve = LaplacianSolve()
-        self.networks = nn.ModuleList(_edge_network(hidden) for _ in range(rounds))
+        self.layers = nn.ModuleList(CorrectionLayer(hidden) for _ in range(rounds))
 
     def forward(self, graphs: Data, rounds: int | None = None) -> Tensor:
-        """The phasors after the last round. Rounds past the trained ones repeat the last."""
+        """Return the (nodes,) phasors in p.u. Any `rounds` past the trained ones repeat the last of those."""
         return self.rounds_of(graphs, rounds)[-1]
 
     def rounds_of(self, graphs: Data, rounds: int | None = None) -> list[Tensor]:
-        """The phasors after each round."""
-        rounds = len(self.networks) if rounds is None else rounds
+        """Return the phasors after each round."""
+        rounds = len(self.layers) if rounds is None else rounds
         require_counts("model", rounds=rounds)
-        state = no_load_start(graphs)
-        voltage = to_phasors(state, graphs)
+        current = best = _evaluate(torch.view_as_complex(no_load_start(graphs)), graphs)
+        branches = _Branches.of(graphs)
         voltages = []
         for number in range(rounds):
-            error = mismatch(graphs, voltage)
-            source = -error / voltage.abs().square()
-            potential = self.solve(source, graphs)
-            drop = across(potential, graphs)
-            features = torch.cat([graphs.edge_attr, 8 * torch.view_as_real(drop).float()], dim=1)
-            gain = torch.view_as_complex(self.networks[min(number, len(self.networks) - 1)](features))
-            step = self.solve(source + sum_by_node(gain * graphs.weight * drop, graphs), graphs)
-            trial = state + torch.view_as_real(step)
-            after = mismatch(graphs, to_phasors(trial, graphs))
-            better = sum_by_island(after.abs(), graphs) < sum_by_island(error.abs(), graphs)
-            state = trial if self.training else torch.where(better[:, None], trial, state)
-            voltage = to_phasors(state, graphs)
-            voltages.append(voltage)
+            log_magnitude = current.state.imag + graphs.vm_setpoint.log()
+            per_square_volt = (-2 * log_magnitude).exp()
+            source = -current.mismatch * per_square_volt
+            estimate = self.solve(source if number else _less_expected_losses(source, graphs), graphs)
+
+            layer = self.layers[min(number, len(self.layers) - 1)]
+            correction = layer(graphs, branches, current.state, log_magnitude, estimate)
+            stepped = _evaluate(current.state + self.solve(source + correction, graphs), graphs)
+
+            if self.training:
+                current = best = stepped
+            else:
+                failed = ~_is_better(stepped, current, graphs)
+                if failed.any():
+                    plain = _evaluate(current.state + estimate, graphs)
+                    stepped = plain.where(failed & ~_is_better(stepped, plain, graphs), stepped)
+                current = stepped
+                best = current.where(_is_better(current, best, graphs), best)
+            voltages.append(best.voltage)
         return voltages
 
 
-def _edge_network(hidden: int) -> nn.Sequential:
-    last = nn.Linear(hidden, 2)
-    nn.init.zeros_(last.weight)
-    nn.init.zeros_(last.bias)
-    return nn.Sequential(nn.Linear(EDGE_FEATURES + 2, hidden), nn.SiLU(), last)
+class _Branches(NamedTuple):
+    """What every round reads of the edges."""
+
+    features: Tensor  # (edges, 8): the R/X angle, the share of each end's admittance, and the ends' roles
+    flat_drop: Tensor  # (edges,) complex: the drop across the impedance when every state is zero
+    weight: Tensor  # (edges,) complex
+
+    @classmethod
+    def of(cls, graphs: Data) -> "_Branches":
+        roles = graphs.x[:, -2:].index_select(0, graphs.edge_index[0])
+        features = torch.cat([graphs.edge_attr[:, :4], roles, reversed_edges(roles)], dim=1)
+        return cls(features, flat_drop(graphs), graphs.weight.to(torch.complex64))
+
+
+class CorrectionLayer(nn.Module):
+    """One round's messages: the power at each bus that a linear estimate of the step leaves out.
+
+    As in NNConv, a perceptron at each branch end gives coefficients, and the messages are linear in the step.
+    One message is a transfer, added at this end and taken from the other. The other is a loss at this end.
+    Both grow with the voltage drop across the branch, since the linear estimate is exact where no current
+    flows.
+
+    Args:
+        hidden: The width of the perceptron's two hidden layers.
+    """
+
+    def __init__(self, hidden: int) -> None:
+        super().__init__()
+        last = nn.Linear(hidden, 12)  # two complex messages, each with three coefficients
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        self.network = nn.Sequential(
+            nn.Linear(17, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), last
+        )
+        self.load_gains = nn.Parameter(torch.zeros(2))
+
+    def forward(
+        self, graphs: Data, branches: _Branches, state: Tensor, log_magnitude: Tensor, step: Tensor
+    ) -> Tensor:
+        """Return the (nodes,) complex correction in p.u., for the (nodes,) complex `state` and `step`."""
+        near = graphs.edge_index[0]
+        change = torch.view_as_real(across(step, graphs)).float()
+        drop = torch.view_as_real(across(state + step / 2, graphs) + branches.flat_drop).float()
+        varying = torch.stack(
+            [*drop.unbind(1), *change.unbind(1), log_magnitude.float().index_select(0, near)]
+        )
+        size = (varying[:4].square().sum(dim=0) + 1e-14).sqrt()
+        inputs = torch.cat([branches.features, torch.cat([_GAIN * varying, varying[:4] / size]).T], dim=1)
+
+        coefficients = self.network(inputs).T.reshape(3, 4, -1)
+        rise = step.imag.float().index_select(0, near)
+        parts = (coefficients[0] * varying[2] + coefficients[1] * varying[3] + coefficients[2] * rise) * size
+        transfer, loss = torch.complex(parts[:2], parts[2:])
+        messages = branches.weight * (transfer - reversed_edges(transfer) + loss)
+
+        # A constant power is a current that changes with the voltage, to first and second order.
+        first, second = _GAIN * self.load_gains
+        at_buses = graphs.power * ((-2 * log_magnitude).exp() * step.imag * (first + second * step.imag))
+        return sum_by_node(messages, graphs) + at_buses
+
+
+def _evaluate(state: Tensor, graphs: Data) -> _Iterate:
+    state = torch.complex(state.real, state.imag.clamp(*_LOG_MAGNITUDES))
+    voltage = to_phasors(torch.view_as_real(state), graphs)
+    return _Iterate(state, voltage, mismatch(graphs, voltage))
+
+
+def _is_better(first: _Iterate, second: _Iterate, graphs: Data) -> Tensor:
+    """(nodes,): whether `first` has no more mismatch than `second` in the node's island."""
+    return sum_by_island(first.mismatch.abs() - second.mismatch.abs(), graphs) <= 0
+
+
+def _less_expected_losses(source: Tensor, graphs: Data) -> Tensor:
+    """Take an island's surplus of P off its buses, in proportion to their injections.
+
+    At no load, the surplus is mostly the losses still to come. Sent to the slack, it would wind up the
+    angles.
+    """
+    size = graphs.power.real.abs()
+    share = size / sum_by_island(size, graphs).clamp(min=1e-30)
+    return source - share * sum_by_island(source.real, graphs).clamp(min=0)

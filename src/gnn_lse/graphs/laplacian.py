@@ -1,12 +1,13 @@
 """`LaplacianSolve`: the layer that carries information across a whole grid in one step."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 from torch_geometric.data import Data
 
 from gnn_lse.errors import InputError
-from gnn_lse.graphs.factors import LaplacianFactors
+from gnn_lse.graphs.factors import LaplacianFactors, LaplacianTerms
 
 # Factors live as long as their graphs' `weight`, but outside the graphs, which can so be copied and pickled.
 _FACTORS = WeakIdKeyDictionary()
@@ -15,10 +16,11 @@ _FACTORS = WeakIdKeyDictionary()
 class LaplacianSolve(nn.Module):
     """Turn injections at the buses into potentials, by solving L u = sources on each graph.
 
-    L is the Laplacian (L u)_i = sum_j weight_ij (u_i - u_j). Even channels are grounded at the slacks, so
-    that active power gives angles, much as in DC power flow. Odd channels are grounded at every bus that
-    holds its voltage, so that reactive power gives changes of magnitude. If an island's reactances cancel and
-    its L is singular, that island takes the absolute values of its weights.
+    L is the Laplacian (L u)_i = sum_j weight_ij (u_i - u_j), whose complex weights come from the branches'
+    admittances. It is the power flow's Jacobian at no load. So a source P + jQ gives a potential whose real
+    part is a change of angle, and whose imaginary part is a change of log magnitude, at any ratio of R to X.
+    Angles are grounded at the slacks, and magnitudes at every bus that holds its voltage. If an island's
+    reactances cancel and its L is singular, that island takes the magnitudes of its weights.
 
     The layer has no parameters. A batch is factorised once, however many layers and calls use it, and again
     if its branches or bus roles are changed. The solve runs in float64 on the CPU, whatever the device. It is
@@ -28,6 +30,8 @@ class LaplacianSolve(nn.Module):
     and the potentials will not depend on the base MVA.
 
     Example:
+        >>> from gnn_lse import load_case
+        >>> from gnn_lse.graphs import to_graphs
         >>> graphs = to_graphs(load_case("ieee14"))
         >>> solve = LaplacianSolve()
         >>> solve(torch.view_as_real(graphs.power), graphs).shape  # angles and changes of magnitude
@@ -38,7 +42,7 @@ class LaplacianSolve(nn.Module):
         """Solve for each channel.
 
         Args:
-            sources: (nodes, channels) real, or (nodes,) complex for the two channels P + jQ.
+            sources: (nodes,) complex, or (nodes, channels) real, where each pair of channels is a P and a Q.
             graphs: One graph or a batch, from `to_graphs`.
 
         Returns:
@@ -63,10 +67,16 @@ def _factors_of(graphs: Data) -> LaplacianFactors:
     current = graphs.weight, graphs.edge_index, graphs.unknown
     known, factors = _FACTORS.get(graphs.weight, (None, None))
     if known is None or not all(map(_same, known, current)):
-        factors = LaplacianFactors(graphs, graphs.weight[:, None].expand(-1, 2))
+        weight = graphs.weight.numpy(force=True)
+        direct = np.column_stack([weight.real, weight.real])
+        factors = LaplacianFactors(
+            graphs, LaplacianTerms(direct, weight.imag, np.zeros(graphs.unknown.shape))
+        )
         _FACTORS[graphs.weight] = [tensor.detach().clone() for tensor in current], factors
     return factors
 
 
 def _same(first: Tensor, second: Tensor) -> bool:
+    if first.is_complex() and second.is_complex():  # real numbers are compared several times faster
+        first, second = torch.view_as_real(first), torch.view_as_real(second)
     return first.device == second.device and torch.equal(first, second)

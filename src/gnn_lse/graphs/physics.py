@@ -19,6 +19,8 @@ def mismatch(graphs: Data, voltage: Tensor) -> Tensor:
         (nodes,) complex128 in p.u.: P at PQ and PV buses, Q at PQ buses, and zero elsewhere.
 
     Example:
+        >>> from gnn_lse import load_case
+        >>> from gnn_lse.graphs import fast_decoupled, to_graphs
         >>> graphs = to_graphs(load_case("ieee14"))
         >>> bool(mismatch(graphs, fast_decoupled(graphs, iterations=20)).abs().max() < 1e-8)
         True
@@ -82,3 +84,8 @@ def across(values: Tensor, graphs: Data) -> Tensor:
     """The difference values[i] - values[j] of (nodes,) values along each edge (i, j), giving (edges,)."""
     near, far = graphs.edge_index
     return values.index_select(0, near) - values.index_select(0, far)
+
+
+def reversed_edges(values: Tensor) -> Tensor:
+    """Give each edge (i, j) the value of its branch's other edge (j, i). `values` is (edges, ...)."""
+    return values.unflatten(0, (-1, 2)).flip(1).flatten(0, 1)

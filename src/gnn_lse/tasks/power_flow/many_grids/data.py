@@ -57,7 +57,7 @@ class ManyGridDataModule(ScenarioDataModule):
         load_range: Sequence[float] = (0.0, 2.0),
         level_range: Sequence[float] = (0.6, 1.4),
         independent_q: bool = False,
-        scale_generation: bool = False,
+        scale_generation: bool = True,
         outage_shares: Sequence[float] = (0.4, 0.3, 0.3),
         gen_outage_share: float = 0.2,
         impedance_spread: float = 0.5,
