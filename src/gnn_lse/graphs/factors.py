@@ -71,7 +71,7 @@ class LaplacianFactors:
         return np.ascontiguousarray(solved.reshape(pairs, -1, 2).swapaxes(0, 1)).reshape(sources.shape)
 
     def _regular_factors(self, terms: LaplacianTerms, island: Array) -> SuperLU:
-        """Only a branch with no positive reactance, or a negative shunt, can make L singular. Those are probed."""
+        """Probe what can make L singular: branches with no positive reactance, and negative shunts."""
         size = np.hypot(terms.direct, terms.cross[:, None])
         suspect = (terms.direct <= _NUDGE * size) & (self._near < self._far)[:, None]
         if not suspect.any() and not (terms.shunt < 0).any():
@@ -124,7 +124,7 @@ class LaplacianFactors:
 
 
 def _all_alike(count: int, ends: Array, *tables: Array) -> bool:
-    """Tell whether the batch is `count` copies of its first graph. The first table has a row for each node."""
+    """Tell whether the batch is `count` copies of its first graph. The first table is by node."""
     if count < 2 or any(len(table) % count for table in tables):
         return False
     offsets = np.arange(count)[:, None] * (len(tables[0]) // count)

@@ -21,7 +21,7 @@ from gnn_lse.grid.grid import (
     ppc_of,
     refuse_voltage_devices,
 )
-from gnn_lse.grid.matpower_data import GEN_LIMIT_COLUMNS, ZERO_COST_ROW, Offers, Terms, cost_table
+from gnn_lse.grid.offers import GEN_LIMIT_COLUMNS, ZERO_COST_ROW, CostsAndLimits, ExtraOPFData, cost_table
 from gnn_lse.opf.problem.costs import CostFunction, costs_from
 from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
@@ -148,7 +148,7 @@ def problem_of(grid: Grid) -> OPFProblem:
     return OPFProblem(grid)
 
 
-def _gencost(matpower_data: Offers, extra_data: Terms) -> Array:
+def _gencost(matpower_data: CostsAndLimits, extra_data: ExtraOPFData) -> Array:
     """With the costs of the DC lines."""
     count = len(matpower_data.gen_limits)
     lines = [line for line in extra_data.dc_lines if line.costs]
@@ -163,7 +163,7 @@ def _gencost(matpower_data: Offers, extra_data: Terms) -> Array:
     return cost_table(rows)
 
 
-def _without_idle_lines(case: Grid, extra_data: Terms, notes: list[str]) -> Terms:
+def _without_idle_lines(case: Grid, extra_data: ExtraOPFData, notes: list[str]) -> ExtraOPFData:
     """A DC line that delivers nothing, or to the bus that it starts from, is no control."""
     network = network_of(case)
     kept = []
