@@ -11,7 +11,7 @@ case:
   unseen: [ieee33, ieee69, ieee118]  # never used in training or validation; each is a suite
 
 data:
-  batch_size: 16
+  batch_size: 32
   level_range: [0.6, 1.4]
   scale_generation: true
   outage_shares: [0.4, 0.3, 0.3]

@@ -11,7 +11,7 @@ optimizer:
   weight_decay: 0.0
   warmup: 0.05
 data:
-  batch_size: 16
+  batch_size: 32
   labels: false
 trainer:
   gradient_clip_val: 1.0

@@ -29,7 +29,7 @@ CASES = Path(__file__).parents[1] / "data" / "cases"
 class Constant:
     """Predicts 1 p.u. everywhere, and NaN in the scenarios whose total load is listed."""
 
-    rough = True
+    needs_lse_pass = True
 
     def __init__(self, failing_loads=()):
         self.failing_loads = failing_loads
@@ -121,7 +121,7 @@ def test_awkward_grids(name):
 
 def test_a_model_with_steps_meets_the_same_steps_unlearned():
     model = Constant()
-    model.steps, model.rough = 2, False
+    model.steps, model.needs_lse_pass = 2, False
     table = rows(model, suite("heavy").labelled)
     assert (table["base+steps"]["iterations"], table["base+2x_steps"]["iterations"]) == (2, 4)
     assert table["base+2x_steps"]["max_dp"] < table["base+steps"]["max_dp"] / 10

@@ -17,15 +17,18 @@ from gnn_lse.graphs.physics import across, mismatch, reversed_edges, sum_by_isla
 from gnn_lse.graphs.voltages import flat_drop, no_load_start, to_phasors
 
 _GAIN = 4.0  # brings differences of angle and of log magnitude to about 1
-_LOG_MAGNITUDES = (-1.5, 1.0)  # keeps the state finite in a scenario with no solution
+# These two keep every number finite in a scenario that has no solution.
+_LOG_MAGNITUDES = (-1.5, 1.0)
+_LARGEST_STEP = 1.5
 
 
 class _Iterate(NamedTuple):
-    """Each field is (nodes,) complex128."""
+    """Each field is (nodes,). `imbalance` is the size of the complex `mismatch`."""
 
     state: Tensor
     voltage: Tensor
     mismatch: Tensor
+    imbalance: Tensor
 
     def where(self, condition: Tensor, other: "_Iterate") -> "_Iterate":
         return _Iterate._make(torch.where(condition, *pair) for pair in zip(self, other, strict=True))
@@ -150,30 +153,35 @@ class CorrectionLayer(nn.Module):
         varying = torch.stack(
             [*drop.unbind(1), *change.unbind(1), log_magnitude.float().index_select(0, near)]
         )
+        varying = varying.clamp(-_LARGEST_STEP, _LARGEST_STEP)
         size = (varying[:4].square().sum(dim=0) + 1e-14).sqrt()
         inputs = torch.cat([branches.features, torch.cat([_GAIN * varying, varying[:4] / size]).T], dim=1)
 
         coefficients = self.network(inputs).T.reshape(3, 4, -1)
-        rise = step.imag.float().index_select(0, near)
-        parts = (coefficients[0] * varying[2] + coefficients[1] * varying[3] + coefficients[2] * rise) * size
+        rise = step.imag.clamp(-_LARGEST_STEP, _LARGEST_STEP)
+        rise_here = rise.float().index_select(0, near)
+        parts = (
+            coefficients[0] * varying[2] + coefficients[1] * varying[3] + coefficients[2] * rise_here
+        ) * size
         transfer, loss = torch.complex(parts[:2], parts[2:])
         messages = branches.weight * (transfer - reversed_edges(transfer) + loss)
 
         # A constant power is a current that changes with the voltage, to first and second order.
         first, second = _GAIN * self.load_gains
-        at_buses = graphs.power * ((-2 * log_magnitude).exp() * step.imag * (first + second * step.imag))
+        at_buses = graphs.power * ((-2 * log_magnitude).exp() * rise * (first + second * rise))
         return sum_by_node(messages, graphs) + at_buses
 
 
 def _evaluate(state: Tensor, graphs: Data) -> _Iterate:
     state = torch.complex(state.real, state.imag.clamp(*_LOG_MAGNITUDES))
     voltage = to_phasors(torch.view_as_real(state), graphs)
-    return _Iterate(state, voltage, mismatch(graphs, voltage))
+    error = mismatch(graphs, voltage)
+    return _Iterate(state, voltage, error, error.detach().abs())
 
 
 def _is_better(first: _Iterate, second: _Iterate, graphs: Data) -> Tensor:
     """(nodes,): whether `first` has no more mismatch than `second` in the node's island."""
-    return sum_by_island(first.mismatch.abs() - second.mismatch.abs(), graphs) <= 0
+    return sum_by_island(first.imbalance - second.imbalance, graphs) <= 0
 
 
 def _less_expected_losses(source: Tensor, graphs: Data) -> Tensor:

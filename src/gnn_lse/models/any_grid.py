@@ -27,7 +27,7 @@ class ModelOnGrid(VoltageModel):
 
     sees_outages = True
     tied_to_grid = False
-    buses_at_once = 2**12
+    buses_at_once = 2**14
     least_batch_size = 1
 
     def __init__(self, grid: Grid, network: AnyGridModel) -> None:

@@ -174,4 +174,4 @@ def _start_model(model: str | PathLike[str], grid: Grid) -> FoldedModel | Voltag
     from gnn_lse.models.file import load_model  # only the other models need torch
 
     learned = load_model(path, grid)
-    return VoltagePredictor(learned.predict, learned.rough, len(learned.grid.pg))
+    return VoltagePredictor(learned.predict, learned.needs_lse_pass, len(learned.grid.pg))

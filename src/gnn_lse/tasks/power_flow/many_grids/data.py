@@ -52,7 +52,7 @@ class ManyGridDataModule(ScenarioDataModule):
         samples: int = 4000,
         *,
         feeders: int = 60,
-        batch_size: int = 16,
+        batch_size: int = 32,
         split: Sequence[float] = (0.7, 0.15, 0.15),
         load_range: Sequence[float] = (0.0, 2.0),
         level_range: Sequence[float] = (0.6, 1.4),

@@ -40,7 +40,7 @@ def examples(
     reference = suite.voltage[rows]
 
     counts = range(1, _TRACED_ITERATIONS + 1)
-    rough = methods.model.rough  # then chord's first iteration is its lse pass
+    rough = methods.model.needs_lse_pass  # then chord's first iteration is its lse pass
     iterates = {
         "model+lse": [start] + [refiner.lse(scenarios, start, iterations=k).voltage for k in counts],
         "model+chord": [start]
