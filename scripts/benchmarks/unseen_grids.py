@@ -125,7 +125,8 @@ def speed(name):
             times = ", ".join(f"{key} {value:,.1f} us" for key, value in micros.items())
             ratio = micros["model"] / micros["gnn_pinn"]
             print(
-                f"{case} {suite}: {times}; {ratio:.1f} times gnn_pinn's, {micros['model'] / len(grid.pd):.1f} us a bus"
+                f"{case} {suite}: {times}; {ratio:.1f} times gnn_pinn's, "
+                f"{micros['model'] / len(grid.pd):.1f} us a bus"
             )
 
 

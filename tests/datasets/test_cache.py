@@ -40,7 +40,7 @@ if sys.argv[2] == "die":
     pathlib.Path.write_bytes = die
 else:
     cache.write_labelled = write_on_cue
-print(dataset.held_out(load_case("ieee14"), dataset.DataSettings(40, cache_dir=sys.argv[1])).voltage.sum())
+print(splits.sampled_test_part(load_case("ieee14"), splits.DataSettings(40, cache_dir=sys.argv[1])).voltage.sum())
 """
 
 

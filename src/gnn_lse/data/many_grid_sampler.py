@@ -79,16 +79,21 @@ def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None
                 continue
             if narrower is not ranges:
                 _log.info(
-                    "%s: too many scenarios have no solution, so its loads are drawn at %.3g-%.3g of a level "
-                    "of %.3g-%.3g, with impedances within %.3g%%%s.",
-                    grid.name,
-                    *narrower.load_range,
-                    *narrower.level_range,
-                    100 * narrower.impedance_spread,
-                    " and no outages" if widest is intact else "",
+                    "%s: too many scenarios have no solution, so %s.", grid.name, _describe(narrower, ranges)
                 )
             return narrower
     return None
+
+
+def _describe(narrower: ScenarioRanges, given: ScenarioRanges) -> str:
+    changes = ["each load is drawn at {:.0%} to {:.0%}".format(*narrower.load_range)]
+    if tuple(given.level_range) != (1, 1):
+        changes.append("the whole load at {:.0%} to {:.0%}".format(*narrower.level_range))
+    if given.impedance_spread:
+        changes.append(f"impedances within {narrower.impedance_spread:.0%}")
+    if any(given.outage_shares[1:]) and not any(narrower.outage_shares[1:]):
+        changes.append("with no outages")
+    return ", ".join(changes)
 
 
 def _mostly_solved(engine: PowerFlowEngine, trials: Scenarios) -> bool:
@@ -110,8 +115,9 @@ class ManyGridSampler:
     with a chance inverse to its size, so that each takes the same share of the time. If all grids are large,
     a batch is that one scenario.
 
-    Each grid's ranges are narrowed once, by `solvable_ranges`. Scenarios are not solved as they are drawn, so
-    a few have no solution.
+    Each grid's ranges are narrowed once, by `solvable_ranges`. A scenario with no solution is then left out
+    of its batch, because its gradients would swamp the others'. The compiled solver tells which those are,
+    and its voltages are not kept.
 
     Args:
         grids: The grids to train on.
@@ -129,8 +135,8 @@ class ManyGridSampler:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.data.feeders import random_feeders
         >>> sampler = ManyGridSampler([load_case("ieee14"), load_case("ieee30")], feeders=random_feeders(20))
-        >>> sum(len(scenarios) for grid, scenarios in sampler.scenarios(0))
-        16
+        >>> sum(len(scenarios) for grid, scenarios in sampler.scenarios(0)) <= 16
+        True
     """
 
     def __init__(
@@ -161,6 +167,7 @@ class ManyGridSampler:
         if not self.ranges_of:
             raise InputError("There is no grid to train on: give at least one whose case has a solution.")
 
+        self._engines = {grid: PowerFlowEngine(grid, threads=1) for grid in self.ranges_of}
         grids = [grid for grid in grids if grid in self.ranges_of]
         feeders = [grid for grid in feeders if grid in self.ranges_of]
         small = [grid for grid in grids if len(grid.pd) <= LARGE_GRID]
@@ -184,6 +191,17 @@ class ManyGridSampler:
             Each grid of the batch once, with its scenarios.
         """
         rng = np.random.default_rng([self.seed, number, *stream])
+        parts = []
+        while not parts:
+            for grid, count in self._pick_grids(number, rng):
+                drawn = self.ranges_of[grid].draw(grid, count, rng)
+                _, solved = self._engines[grid].phasors(drawn, _TOLERANCE)
+                if solved.any():
+                    parts.append((grid, drawn[np.flatnonzero(solved)]))
+        return parts
+
+    def _pick_grids(self, number: int, rng: np.random.Generator) -> list[tuple[Grid, int]]:
+        """Return the grids of one batch, each with its number of scenarios."""
         counts: list[tuple[Grid, int]] = []
         if self._small:
             draws = rng.choice(len(self._small), self.batch_size, p=self._small_chances)
@@ -191,4 +209,4 @@ class ManyGridSampler:
             counts += [(self._small[pick], int(picks[pick])) for pick in np.flatnonzero(picks)]
         if self._large and (number % self.large_every == 0 or not self._small):
             counts.append((self._large[rng.choice(len(self._large), p=self._large_chances)], 1))
-        return [(grid, self.ranges_of[grid].draw(grid, count, rng)) for grid, count in counts]
+        return counts

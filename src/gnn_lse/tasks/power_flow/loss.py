@@ -22,7 +22,7 @@ WEIGHTS = ("pq", "v", "slack")
 EPSILON = 1e-8
 _DEFAULT_WEIGHT = 0.1
 _EARLIER_WEIGHT = 0.3
-_LEAST_BALANCE = 1e-12  # p.u.; it is added to each balance, so that rounding errors are not trained on
+_LEAST_BALANCE = 1e-9  # p.u.; it is added to each balance, so that solved scenarios are not trained on
 
 
 class CompositeLoss(Objective):

@@ -25,9 +25,9 @@ MANY_GRID_KEYS = ("samples", "batch_size", "split", "seed", *_RANGE_KEYS)  # the
 class ManyGridDataModule(ScenarioDataModule):
     """Draws new, unlabelled scenarios of several grids for every batch, so it stores none.
 
-    A batch is PyTorch Geometric graphs of different grids. A grid on which the ranges have too few solutions
-    gets narrower ones, with a note in the log. The defaults are those of `case=many`, and
-    `PowerFlowDataModule` documents the arguments that are not listed here.
+    A batch is PyTorch Geometric graphs of different grids, less the scenarios that have no solution. A grid
+    on which the ranges have too few solutions gets narrower ones, with a note in the log. The defaults are
+    those of `case=many`, and `PowerFlowDataModule` documents the arguments that are not listed here.
 
     Args:
         grids: The grids to train on.
@@ -42,8 +42,8 @@ class ManyGridDataModule(ScenarioDataModule):
     Example:
         >>> from gnn_lse import load_case
         >>> data = ManyGridDataModule([load_case("ieee14"), load_case("ieee30")], feeders=5, batch_size=8)
-        >>> next(iter(data.train_dataloader())).num_graphs
-        8
+        >>> next(iter(data.train_dataloader())).num_graphs <= 8
+        True
     """
 
     def __init__(
