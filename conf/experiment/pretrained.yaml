@@ -33,4 +33,5 @@ data:
 trainer:
   max_epochs: 70
 optimizer:
+  lr: 3e-3
   patience: null

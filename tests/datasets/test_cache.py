@@ -40,7 +40,8 @@ if sys.argv[2] == "die":
     pathlib.Path.write_bytes = die
 else:
     cache.write_labelled = write_on_cue
-print(splits.sampled_test_part(load_case("ieee14"), splits.DataSettings(40, cache_dir=sys.argv[1])).voltage.sum())
+settings = splits.DataSettings(40, cache_dir=sys.argv[1])
+print(splits.sampled_test_part(load_case("ieee14"), settings).voltage.sum())
 """
 
 

@@ -47,9 +47,9 @@ class GlobalGNN(AnyGridModel):
     Untrained, it sends no messages, and so takes the first estimate. Every input is free of units and of the
     grid's size, and the messages shrink with the mismatch, so further rounds keep converging.
 
-    In evaluation mode a guard watches each island. Where a learned step raises the mismatch, the first
-    estimate replaces it if that does better. The answer is the best iterate so far, so more rounds never make
-    it worse.
+    A guard watches each island. Where a learned step raises the mismatch, the first estimate replaces it if
+    that does better. In evaluation mode the answer is the best iterate so far, so more rounds never make it
+    worse.
 
     Args:
         rounds: The rounds that it is trained with, and runs by default. Each has its own weights.
@@ -64,7 +64,7 @@ class GlobalGNN(AnyGridModel):
     """
 
     architecture = "gnn_global"
-    default_lr = 1e-2
+    default_lr = 5e-3
     needs_lse_pass = False
 
     def __init__(self, rounds: int = 4, hidden: int = 24) -> None:
@@ -94,15 +94,14 @@ class GlobalGNN(AnyGridModel):
             correction = layer(graphs, branches, current.state, log_magnitude, estimate)
             stepped = _evaluate(current.state + self.solve(source + correction, graphs), graphs)
 
-            if self.training:
-                current = best = stepped
+            failed = ~_is_better(stepped, current, graphs)
+            if failed.any():
+                plain = _evaluate(current.state + estimate, graphs)
+                current = plain.where(failed & ~_is_better(stepped, plain, graphs), stepped)
             else:
-                failed = ~_is_better(stepped, current, graphs)
-                if failed.any():
-                    plain = _evaluate(current.state + estimate, graphs)
-                    stepped = plain.where(failed & ~_is_better(stepped, plain, graphs), stepped)
                 current = stepped
-                best = current.where(_is_better(current, best, graphs), best)
+            # The loss must see the learned step even where it failed, or nothing would mend it.
+            best = stepped if self.training else current.where(_is_better(current, best, graphs), best)
             voltages.append(best.voltage)
         return voltages
 
