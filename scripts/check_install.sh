@@ -33,12 +33,14 @@ if [ "$(id -u)" = 0 ] && setpriv --bounding-set=-dac_override --inh-caps=-dac_ov
 fi
 gnn-lse() { "${as_user[@]}" "$work/env/bin/gnn-lse" "$@"; }
 python -c 'import sys, gnn_lse; sys.exit(not gnn_lse.__file__.startswith(sys.prefix))'
+python -c 'from gnn_lse.io.model_file import model_path; assert model_path("pretrained").is_file()'
 gnn-lse train --cfg job >/dev/null
 gnn-lse solve "$project/examples/town.m" --scenarios "$project/examples/scenarios.csv" --model general --out solved --report
 test -s solved/bus.csv -a -s solved/report.html
 if [ "${2:-}" = --quick ]; then exit; fi
 gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse contingency ieee14
+gnn-lse solve ieee118 --model pretrained
 gnn-lse opf ieee14 --out optimal --report
 gnn-lse evaluate model_file=run refine=none evaluation.suites=test hydra.run.dir=again
 gnn-lse train case=ieee9 model=mlp_dispatch budget=smoke evaluation.suites=test hydra.run.dir=dispatch

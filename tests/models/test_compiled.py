@@ -60,7 +60,7 @@ def against_nnconv(inputs, outputs, varied, outages, half=False, scenarios=13):
     x, pull = torch.randn(7, scenarios, inputs, requires_grad=True), torch.randn(7, scenarios, outputs)
     lines = torch.randn(ENDS.shape[1], scenarios if varied else 1, 3)
     closed = torch.rand(ENDS.shape[1], scenarios) > 0.1 * outages
-    ours = conv.shared(x, ENDS, lines if varied else lines[:, 0], closed if outages else None)
+    ours = conv.forward_batch(x, ENDS, lines if varied else lines[:, 0], closed if outages else None)
 
     edges = (ENDS[..., None] * scenarios + torch.arange(scenarios))[:, closed]
     attributes = lines.expand(-1, scenarios, -1)[closed].double().repeat(2, 1)
@@ -100,7 +100,9 @@ def test_other_processors_get_the_same_from_torch(monkeypatch, varied, outages):
 def test_tables_that_do_not_fit_never_reach_a_kernel(shape, scenarios):
     conv = SharedEdgeConv(9, 2, nn.Sequential(nn.Linear(3, 18)))
     with pytest.raises(ValueError, match="do not fit"):
-        conv.shared(torch.ones(shape), ENDS, torch.ones(10, 3), torch.ones(10, scenarios, dtype=torch.bool))
+        conv.forward_batch(
+            torch.ones(shape), ENDS, torch.ones(10, 3), torch.ones(10, scenarios, dtype=torch.bool)
+        )
 
 
 def test_without_openmp_plain_threads_serve(threads, monkeypatch):
@@ -163,7 +165,7 @@ def test_the_kernels_hold_when_compiled_for_avx2(python, tmp_path):
 def test_a_gradient_penalty_is_refused(dtype):
     conv = SharedEdgeConv(16, 16, nn.Sequential(nn.Linear(3, 4), nn.ReLU(), nn.Linear(4, 256))).to(dtype)
     x = torch.randn(3, 2, 16, dtype=dtype, requires_grad=True)
-    out = conv.shared(x, torch.tensor([[0, 1], [1, 2]]), torch.randn(2, 3, dtype=dtype), None)
+    out = conv.forward_batch(x, torch.tensor([[0, 1], [1, 2]]), torch.randn(2, 3, dtype=dtype), None)
     (slope,) = torch.autograd.grad(out.sum(), x, create_graph=True)
     with pytest.raises(RuntimeError, match="no second derivatives"):
         (out.sum() + slope.square().sum()).backward()

@@ -32,6 +32,7 @@ APPLIES = {
     "pyg": "fixed_weights mse no_slack paper",
 }
 CHANGES_NOTHING = {"gnn_data": "mse", "gnn_unrolled": "fixed_weights mse no_slack"}
+CHANGES_NOTHING["gnn_global"] = CHANGES_NOTHING["gnn_unrolled"]
 
 
 class Started(Exception):

@@ -6,6 +6,7 @@ from typing import Any
 from gnn_lse.data.grid_lists import GridLists, expand_grid_names, load_listed_grid
 from gnn_lse.data.scenario_table import is_scenario_table, read_scenario_table
 from gnn_lse.errors import InputError, require
+from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.first_reading import grid_for_stored_run
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
@@ -33,6 +34,7 @@ def resolve_case(config: Config) -> None:
         require(
             case["path"] is None, "case.path", case["path"], "null with case=many; list files in case.train"
         )
+        require(case["name"] not in BUNDLED_NAMES, "case", case["name"], "many, since case.train is given")
         for key in ("train", "unseen"):
             case[key] = expand_grid_names(f"case.{key}", case.get(key) or [])
         feeders = case.setdefault("feeders", 0)

@@ -135,7 +135,7 @@ def fit(
         callbacks.append(
             EarlyStopping(monitor, patience=patience, strict=False, check_on_train_epoch_end=False)
         )
-    callbacks.append(_LastCheckpoint(last))
+    callbacks.append(_LastCheckpoint(last, {each.state_key for each in callbacks}))
     # On Slurm, Lightning would resume from any hpc_ckpt in its root folder, by default the working one.
     trainer = build_trainer({"default_root_dir": last.parent} | settings.trainer, callbacks, loggers)
 
@@ -161,13 +161,16 @@ def fit(
 class _LastCheckpoint(ModelCheckpoint):
     """Overwrites `path` after every epoch. It has no monitor, or it would save only when that improves."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, taken_keys: set[str]) -> None:
+        self._taken_keys = taken_keys
         super().__init__(path.parent, path.stem, save_on_train_epoch_end=True, enable_version_counter=False)
 
     @property
     def state_key(self) -> str:
-        # Lightning refuses two callbacks with one key, and a user may add a plain `ModelCheckpoint`.
-        return "LastCheckpoint"
+        # Released checkpoints have a plain `ModelCheckpoint`'s key. A user's own may need that one.
+        own = super().state_key
+        released = own.replace(type(self).__qualname__, ModelCheckpoint.__qualname__)
+        return own if released in self._taken_keys else released
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Load nothing: the state names the file that was written, which may be another run's."""
