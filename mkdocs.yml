@@ -39,6 +39,8 @@ nav:
       - Gradients: gradients.md
   - Train a model:
       - Training: configuration.md
+      - One GNN for every grid: many-grids.md
+      - The Lightning classes: lightning.md
       - A learned start for the optimiser: learned-start.md
       - Learned dispatch: dispatch.md
       - Power-flow models: models.md

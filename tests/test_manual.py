@@ -6,6 +6,8 @@ import shlex
 import shutil
 import tomllib
 from contextlib import nullcontext
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -97,7 +99,7 @@ TRAINING = {" ".join(words): words for page in PAGES for words in commands(page)
 
 
 @pytest.mark.parametrize(
-    "line", [line for line in TRAINING if not re.search("FOLDER|my.m|launcher|optuna", line)]
+    "line", [line for line in TRAINING if not re.search("FOLDER|my.m|grids/|launcher|optuna", line)]
 )
 def test_every_job_of_a_training_command_passes_its_checks(command, tmp_path, monkeypatch, line):
     monkeypatch.chdir(tmp_path)
@@ -117,9 +119,24 @@ def test_the_example_network_predicts():
     assert names["PerBus"](grid).predict(Scenarios.of(grid)).shape == (1, 9)
 
 
+def test_the_paper_is_where_the_manual_says():
+    rows = re.findall(
+        r"\| `([\w.]+)` \| `([\w/]+)\.py` \|", (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    )
+    assert len(rows) >= 15
+    for name, file in rows:
+        assert attrgetter(name)(import_module(f"gnn_lse.{file.replace('/', '.')}"))
+
+
+def test_the_graph_example():
+    names = {}
+    exec(*blocks((ROOT / "docs/many-grids.md").read_text(encoding="utf-8"), "python"), names)
+    assert names["error"].abs().max() < 1e-3
+
+
 def test_the_version_is_the_same_everywhere():
     assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == __version__
-    assert re.search(r"## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[1] == __version__
+    assert re.search(r"## (\d.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[1] == __version__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -129,7 +129,7 @@ def test_on_one_grid_it_predicts_what_it_does_on_graphs(model, tmp_path):
     branch = grid.to_ppc()["branch"]
     arrays = {
         "outages": [[3], [], []],
-        "gen_outages": [[], [2], [0]],
+        "gen_outages": [[], [2], [1]],
         "x": branch[:, 3] * [[1], [1.2], [0.8]],
     }
     on_grid = models.load_model("pretrained", grid)

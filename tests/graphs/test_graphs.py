@@ -25,7 +25,7 @@ def agrees_with_the_solver(grid, **scenarios):
     """The solver's voltages leave no mismatch on the graphs, and many rounds of the model find them."""
     result = Solver(grid).solve(**scenarios, tol=1e-10)
     assert result.converged.all()
-    truth = torch.from_numpy(np.nan_to_num(phasors(result), nan=1)).flatten()
+    truth = torch.from_numpy(np.where(np.isnan(result.vm), 1, phasors(result))).flatten()
     graphs = to_graphs(grid, **scenarios)
     assert mismatch(graphs, truth).abs().max() < 1e-8
     with torch.no_grad():

@@ -165,7 +165,10 @@ def test_a_checkpoint_rebuilds_a_grid_with_devices_and_imports_nothing(trainer, 
     with warnings.catch_warnings(action="ignore"):
         grid = load_case(ROOT / "tests/data/formats/pp_outage_open_cable.json")
     fit = trainer(max_epochs=1)
-    fit.fit(PowerFlowModule(MLP(grid, hidden=2)), PowerFlowDataModule(grid, 20, cache_dir=tmp_path))
+    fit.fit(
+        PowerFlowModule(MLP(grid, hidden=2)),
+        PowerFlowDataModule(grid, 20, labeller="compiled", cache_dir=tmp_path),
+    )
     path = fit.checkpoint_callback.best_model_path
     assert PowerFlowModule.load_from_checkpoint(path).model.digest() == MLP(grid).digest()
 

@@ -29,20 +29,20 @@ TINY = (
 )
 
 
-def arguments(folder, *more):
+def command_line(folder, *more):
     merged = {item.partition("=")[0]: item for item in (*TINY, *map(str, more))}
     return [*merged.values(), f"hydra.run.dir={folder}", f"hydra.sweep.dir={folder}"]
 
 
 @pytest.fixture(scope="module")
-def train(command):
-    return lambda folder, *more: command("train", *arguments(folder, *more))
+def many(command):
+    return lambda folder, *more: command("train", *command_line(folder, *more))
 
 
 @pytest.fixture(scope="module")
-def finished(train, tmp_path_factory):
+def finished(many, tmp_path_factory):
     folder = tmp_path_factory.mktemp("many")
-    assert train(folder) == 0
+    assert many(folder) == 0
     return folder
 
 
@@ -106,51 +106,51 @@ def test_the_report_opens_with_error_against_size(command, finished, tmp_path):
     assert (tmp_path / "report-files/tables/many-unseen-ieee33.md").is_file()
 
 
-def test_unseen_grids_change_no_weight_and_new_ones_need_no_training(train, finished, tmp_path, capsys):
-    assert train(tmp_path / "fresh", "case.unseen=[ieee30]") == 0
+def test_unseen_grids_change_no_weight_and_new_ones_need_no_training(many, finished, tmp_path, capsys):
+    assert many(tmp_path / "fresh", "case.unseen=[ieee30]") == 0
     np.testing.assert_equal(ModelFile.read(tmp_path / "fresh").arrays, ModelFile.read(finished).arrays)
-    assert train(tmp_path / "fresh", "case.unseen=[ieee30]") == 0 and "Skipping" in capsys.readouterr().out
-    assert train(tmp_path / "fresh") == 0 and "Already trained" in capsys.readouterr().out
+    assert many(tmp_path / "fresh", "case.unseen=[ieee30]") == 0 and "Skipping" in capsys.readouterr().out
+    assert many(tmp_path / "fresh") == 0 and "Already trained" in capsys.readouterr().out
     assert "unseen/ieee33" in suites(tmp_path / "fresh")
-    assert train(tmp_path / "fresh", "case.feeders=3") == 2
+    assert many(tmp_path / "fresh", "case.feeders=3") == 2
 
 
-def test_a_killed_run_resumes_to_the_same_weights(train, finished, tmp_path, monkeypatch):
+def test_a_killed_run_resumes_to_the_same_weights(many, finished, tmp_path, monkeypatch):
     def stop(module, *_):
         if module.global_step == 6:
             raise MemoryError
 
-    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+    with monkeypatch.context() as patch:
         patch.setattr(TrainingModule, "on_train_batch_start", stop)
-        train(tmp_path)
-    assert train(tmp_path) == 0
+        assert many(tmp_path) == 2
+    assert many(tmp_path) == 0
     np.testing.assert_equal(ModelFile.read(tmp_path).arrays, ModelFile.read(finished).arrays)
 
 
 def test_two_ranks(python, tmp_path):
     done = python(
-        ROOT / "train.py", *arguments(tmp_path, "trainer=ddp", "trainer.accelerator=cpu"), **LOOPBACK
+        ROOT / "train.py", *command_line(tmp_path, "trainer=ddp", "trainer.accelerator=cpu"), **LOOPBACK
     )
     assert done.returncode == 0, done.stderr
     assert suites(tmp_path)["unseen/ieee33"]["model"]["power_balance"] < 1e-4
 
 
-def test_wandb_gets_the_figure(train, tmp_path):
-    assert train(tmp_path, "logger=wandb", "logger.offline=true") == 0
+def test_wandb_gets_the_figure(many, tmp_path):
+    assert many(tmp_path, "logger=wandb", "logger.offline=true") == 0
     assert list(tmp_path.rglob("error-against-size*.png"))
 
 
-def test_gnn_unrolled_trains_on_many_grids(train, tmp_path):
-    assert train(tmp_path, "model=gnn_unrolled") == 0
+def test_gnn_unrolled_trains_on_many_grids(many, tmp_path):
+    assert many(tmp_path, "model=gnn_unrolled") == 0
     assert np.abs(ModelFile.read(tmp_path).arrays["weights.outward"]).max() > 0
     assert {"base+steps", "untrained", "fdpf_steps"} <= set(suites(tmp_path)["unseen/ieee33"])
     assert Solver(load_case("ieee57"), tmp_path).solve().converged.all()
 
 
-def test_the_plug_in_does_far_better_with_the_solve(train, tmp_path, monkeypatch):
+def test_the_plug_in_does_far_better_with_the_solve(many, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples/plugin")
     plugin = (f"--config-dir={ROOT}/examples/plugin/conf", "model=stock_gnn")
-    assert train(tmp_path, *plugin, "-m", "model.solve=true,false") == 0
+    assert many(tmp_path, *plugin, "-m", "model.solve=true,false") == 0
     rows = {
         load_model(path).solve is not None: suites(path.parent)
         for path in tmp_path.rglob("model.safetensors")
@@ -160,10 +160,10 @@ def test_the_plug_in_does_far_better_with_the_solve(train, tmp_path, monkeypatch
     )
 
 
-def test_patterns_and_files_that_share_a_name_and_then_vanish(train, command, tmp_path):
+def test_patterns_and_files_that_share_a_name_and_then_vanish(many, command, tmp_path):
     for folder, name in (("a", "ieee9"), ("b", "ieee30")):
         save_case(load_case(name).to_ppc(), tmp_path / folder / "grid.json")
-    assert train(tmp_path / "run", f"case.train=[{tmp_path}/*/grid.json]") == 0
+    assert many(tmp_path / "run", f"case.train=[{tmp_path}/*/grid.json]") == 0
     assert list(suites(tmp_path / "run")) == ["unseen/ieee33", "seen/grid", "seen/grid-2"]
     shutil.rmtree(tmp_path / "a")
     assert command("evaluate", f"model_file={tmp_path}/run", *QUICK, f"hydra.run.dir={tmp_path}/again") == 0
@@ -194,11 +194,11 @@ def test_evaluate_refuses_other_grids_for_a_tied_model(command, unbroken, tmp_pa
     assert "tied to one grid" in capsys.readouterr().err
 
 
-def test_a_disguised_copy_of_a_training_grid_is_refused(train, tmp_path, capsys):
+def test_a_disguised_copy_of_a_training_grid_is_refused(many, tmp_path, capsys):
     case = load_case("ieee14").to_ppc()
     case["branch"][:, 2:5] *= [0.1, 0.1, 10]
     save_case(case | {"baseMVA": 10, "bus": case["bus"][::-1]}, tmp_path / "other.json")
-    assert train(tmp_path / "run", f"case.unseen=[{tmp_path}/other.json]") == 2
+    assert many(tmp_path / "run", f"case.unseen=[{tmp_path}/other.json]") == 2
     assert "other is in both case.unseen and case.train, as ieee14" in capsys.readouterr().err
 
 
@@ -218,6 +218,6 @@ def test_a_disguised_copy_of_a_training_grid_is_refused(train, tmp_path, capsys)
     ],
     ids=str,
 )
-def test_refusals(train, tmp_path, capsys, keys, message):
-    assert train(tmp_path, *keys) == 2
+def test_refusals(many, tmp_path, capsys, keys, message):
+    assert many(tmp_path, *keys) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "config.yaml").exists()

@@ -135,7 +135,8 @@ def _factory(group: str, keys: Mapping[str, Any]) -> partial:
                     f"{group}.{key} is not an argument of {keys[TARGET]}.{suggestion(key, parameters)}"
                 )
     with _building(group, partial(target)):
-        return instantiate(dict(keys), _partial_=True, _convert_="all")
+        built = instantiate(dict(keys), _partial_=True, _convert_="all")  # which builds any nested targets
+    return partial(target, *built.args, **built.keywords)
 
 
 @contextmanager

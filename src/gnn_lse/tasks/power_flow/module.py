@@ -16,7 +16,8 @@ from gnn_lse.models.description import describe_model, rebuild_model
 from gnn_lse.models.scaled import ScaledModel
 from gnn_lse.tasks.power_flow.data import PowerFlowDataModule
 from gnn_lse.tasks.power_flow.loss import CompositeLoss, MismatchLoss, UserLoss
-from gnn_lse.tasks.power_flow.prediction import PowerFlowModel, Predictor
+from gnn_lse.tasks.power_flow.many_grids.data import ManyGridDataModule
+from gnn_lse.tasks.power_flow.prediction import PowerFlowModel, Predictor, require_any_grid
 from gnn_lse.training.checkpoint import FORMAT, FORMAT_KEY, read_checkpoint
 from gnn_lse.training.module import TrainingModule, scenario_count
 from gnn_lse.training.objective import Objective
@@ -112,7 +113,9 @@ class PowerFlowModule(TrainingModule):
         model = self.model
         if not isinstance(model, VoltageModel):
             return
-        if isinstance(data, PowerFlowDataModule):
+        if isinstance(data, ManyGridDataModule):
+            require_any_grid(type(model), type(model).__name__)
+        elif isinstance(data, PowerFlowDataModule):
             if network_digest(data.grid) != network_digest(model.grid):
                 raise InputError(
                     f"The model was built for {model.grid.name}, but the data is of another grid, "

@@ -24,12 +24,13 @@ from gnn_lse.tasks.base import Case, Task
 from gnn_lse.tasks.power_flow.callbacks import EMALossWeights
 from gnn_lse.tasks.power_flow.data import PowerFlowDataModule
 from gnn_lse.tasks.power_flow.loss import LossSettings
-from gnn_lse.tasks.power_flow.many_grids.data import MANY_GRID_KEYS, ManyGridDataModule
+from gnn_lse.tasks.power_flow.many_grids.data import ManyGridDataModule
 from gnn_lse.tasks.power_flow.many_grids.scores import many_grid_scores
 from gnn_lse.tasks.power_flow.module import PowerFlowModule
 from gnn_lse.tasks.power_flow.prediction import PowerFlowModel, require_any_grid
 from gnn_lse.tasks.power_flow.scoring.scores import power_flow_scores
 from gnn_lse.training.fit import FitSettings, LightningParts
+from gnn_lse.training.optimizers import accepted_arguments
 
 _log = logging.getLogger(__name__)
 
@@ -94,13 +95,15 @@ class PowerFlowTask(Task):
         module = PowerFlowModule(model, objective, **settings.module_arguments())
         keys = asdict(settings.data)
         if isinstance(case, GridLists):
-            keys = {key: keys[key] for key in MANY_GRID_KEYS}
+            keys = accepted_arguments(ManyGridDataModule, keys)  # it has no labels, and so no cache
             many = ManyGridDataModule(case.train, feeders=case.feeders, run_seed=settings.seed, **keys)
             many.setup()
             return LightningParts(module, many)
 
         # The data is made here, once, and not by each rank of a distributed run.
-        data = PowerFlowDataModule(case, run_seed=settings.seed, **keys)
+        data = PowerFlowDataModule(
+            case, run_seed=settings.seed, **accepted_arguments(PowerFlowDataModule, keys)
+        )
         data.setup()
         module.prepare_model(data)
         weights = EMALossWeights(loss.beta if loss.adaptive else 1.0, loss.ratio, loss.max_weight)

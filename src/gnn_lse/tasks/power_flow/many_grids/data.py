@@ -19,7 +19,6 @@ from gnn_lse.grid.grid import Grid
 from gnn_lse.tasks.power_flow.data import wants_graphs
 
 _RANGE_KEYS = tuple(field.name for field in fields(ScenarioRanges))
-MANY_GRID_KEYS = ("samples", "batch_size", "split", "seed", *_RANGE_KEYS)  # the `data.*` keys that apply
 
 
 class ManyGridDataModule(ScenarioDataModule):
