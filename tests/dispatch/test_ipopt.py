@@ -130,9 +130,9 @@ def test_workers_keep_to_a_cpu_quota(monkeypatch):
 def test_workers_end_with_a_killed_parent():
     program = (
         "import joblib, os, time\n"
-        "from gnn_lse.workers import in_processes\n"
+        "from gnn_lse.workers import map_in_processes\n"
         "joblib.cpu_count = lambda: 2\n"
-        "print(*set(in_processes(os.getpid, [()] * 4, 2)), flush=True)\n"
+        "print(*set(map_in_processes(os.getpid, [()] * 4, 2)), flush=True)\n"
         "time.sleep(60)"
     )
     with subprocess.Popen(

@@ -92,7 +92,7 @@ def test_bfloat16_rounds_by_under_a_percent(threads, varied, scenarios):
 @pytest.mark.parametrize("varied", [False, True], ids=["shared", "varied"])
 def test_other_processors_get_the_same_from_torch(monkeypatch, varied, outages):
     monkeypatch.setattr(compiled, "SUITS_THIS_CPU", False)
-    monkeypatch.delattr(compiled, "Messages")
+    monkeypatch.delattr(compiled, "CompiledNNConv")
     assert_near(*against_nnconv(9, 11, varied, outages), 1e-5)
 
 
