@@ -16,7 +16,7 @@ LARGE_GRID = 600  # buses
 _SCENARIOS_A_DRAW = 2  # of one grid; fewer calls make a batch cheaper to draw
 _WIDTHS = (1, 0.7, 0.5, 0.35, 0.25, 0.125, 0.06, 0.03, 0)  # shares of the given ranges, tried in turn
 _TRIALS = 32
-_SOLVED_SHARE = 0.75
+_SOLVED_SHARE = 0.5
 _TOLERANCE = 1e-6  # p.u.; rounding keeps grids with tiny impedances from 1e-8
 
 _log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class ScenarioRanges:
 
 
 def solvable_ranges(grid: Grid, ranges: ScenarioRanges) -> ScenarioRanges | None:
-    """Narrow the ranges until three in four trial scenarios have a solution, and log a note of it.
+    """Narrow the ranges until half of some trial scenarios have a solution, and log a note of it.
 
     If even the case's own loads are not enough, the outages are left out and the search starts again.
 
@@ -111,9 +111,8 @@ class ManyGridSampler:
     """Draws batch number n from the seed and n alone, and stores no scenario.
 
     A batch has `batch_size` scenarios of small grids, drawn in pairs from grids picked at random. A grid of
-    more than 600 buses is large. Every `large_every`-th batch also has one scenario of one large grid, picked
-    with a chance inverse to its size, so that each takes the same share of the time. If all grids are large,
-    a batch is that one scenario.
+    more than 600 buses is large. If there are any, each batch also has one scenario of one of them. It is
+    picked with a chance inverse to its size, so that each takes the same share of the time.
 
     Each grid's ranges are narrowed once, by `solvable_ranges`. A scenario with no solution is then left out
     of its batch, because its gradients would swamp the others'. The compiled solver tells which those are,
@@ -125,7 +124,6 @@ class ManyGridSampler:
         feeders: More small grids, as from `random_feeders`, which together get `feeder_share` of the draws.
         feeder_share: From 0 to 1.
         batch_size: The scenarios of small grids in a batch.
-        large_every: How often a large grid joins.
         seed: 0 or more.
 
     Attributes:
@@ -147,14 +145,12 @@ class ManyGridSampler:
         feeders: Sequence[Grid] = (),
         feeder_share: float = 0.25,
         batch_size: int = 16,
-        large_every: int = 4,
         seed: int = 0,
     ) -> None:
-        require_counts("data", batch_size=batch_size, large_every=large_every)
+        require_counts("data", batch_size=batch_size)
         require(0 <= feeder_share <= 1, "data.feeder_share", feeder_share, "in [0, 1]")
         require(seed >= 0, "data.seed", seed, "0 or more")
         self.batch_size = batch_size
-        self.large_every = large_every
         self.seed = seed
 
         for grid in (*grids, *feeders):
@@ -193,20 +189,20 @@ class ManyGridSampler:
         rng = np.random.default_rng([self.seed, number, *stream])
         parts = []
         while not parts:
-            for grid, count in self._pick_grids(number, rng):
+            for grid, count in self._pick_grids(rng):
                 drawn = self.ranges_of[grid].draw(grid, count, rng)
                 _, solved = self._engines[grid].phasors(drawn, _TOLERANCE)
                 if solved.any():
                     parts.append((grid, drawn[np.flatnonzero(solved)]))
         return parts
 
-    def _pick_grids(self, number: int, rng: np.random.Generator) -> list[tuple[Grid, int]]:
+    def _pick_grids(self, rng: np.random.Generator) -> list[tuple[Grid, int]]:
         """Return the grids of one batch, each with its number of scenarios."""
         counts: list[tuple[Grid, int]] = []
         if self._small:
             draws = rng.choice(len(self._small), self.batch_size, p=self._small_chances)
             picks = np.bincount(draws.repeat(_SCENARIOS_A_DRAW)[: self.batch_size])
             counts += [(self._small[pick], int(picks[pick])) for pick in np.flatnonzero(picks)]
-        if self._large and (number % self.large_every == 0 or not self._small):
+        if self._large:
             counts.append((self._large[rng.choice(len(self._large), p=self._large_chances)], 1))
         return counts

@@ -16,6 +16,7 @@ from gnn_lse.graphs.model import AnyGridModel
 from gnn_lse.graphs.physics import across, mismatch, reversed_edges, sum_by_island, sum_by_node
 from gnn_lse.graphs.voltages import flat_drop, no_load_start, to_phasors
 
+_GOOD_STEP = 0.2  # a step that leaves less than this share of the mismatch needs no guard
 _GAIN = 4.0  # brings differences of angle and of log magnitude to about 1
 # These two keep every number finite in a scenario that has no solution.
 _LOG_MAGNITUDES = (-1.5, 1.0)
@@ -23,7 +24,7 @@ _LARGEST_STEP = 1.5
 
 
 class _Iterate(NamedTuple):
-    """Each field is (nodes,). `imbalance` is the size of the complex `mismatch`."""
+    """Each field is (nodes,). `imbalance` is the sum of the sizes of the mismatches in the node's island."""
 
     state: Tensor
     voltage: Tensor
@@ -47,9 +48,9 @@ class GlobalGNN(AnyGridModel):
     Untrained, it sends no messages, and so takes the first estimate. Every input is free of units and of the
     grid's size, and the messages shrink with the mismatch, so further rounds keep converging.
 
-    A guard watches each island. Where a learned step raises the mismatch, the first estimate replaces it if
-    that does better. In evaluation mode the answer is the best iterate so far, so more rounds never make it
-    worse.
+    From the second round on, a guard watches each island. Where a step gains little, it tries the first
+    estimate and a line search too, and keeps the best. In evaluation mode the answer is the best iterate so
+    far, so more rounds never make it worse.
 
     Args:
         rounds: The rounds that it is trained with, and runs by default. Each has its own weights.
@@ -88,20 +89,19 @@ class GlobalGNN(AnyGridModel):
             log_magnitude = current.state.imag + graphs.vm_setpoint.log()
             per_square_volt = (-2 * log_magnitude).exp()
             source = -current.mismatch * per_square_volt
-            estimate = self.solve(source if number else _less_expected_losses(source, graphs), graphs)
+            if number == 0:  # at no load, a surplus of P is mostly the losses still to come
+                source = source - _shared_out(sum_by_island(source.real, graphs).clamp(min=0), graphs)
+            estimate = self.solve(source, graphs)
 
             layer = self.layers[min(number, len(self.layers) - 1)]
             correction = layer(graphs, branches, current.state, log_magnitude, estimate)
+            if number == 0:  # their total is too rough to send through a slack, whose branches may be weak
+                correction = correction - _shared_out(sum_by_island(correction.real, graphs), graphs)
             stepped = _evaluate(current.state + self.solve(source + correction, graphs), graphs)
 
-            failed = ~_is_better(stepped, current, graphs)
-            if failed.any():
-                plain = _evaluate(current.state + estimate, graphs)
-                current = plain.where(failed & ~_is_better(stepped, plain, graphs), stepped)
-            else:
-                current = stepped
+            current = _guarded(current, stepped, estimate, graphs) if number else stepped
             # The loss must see the learned step even where it failed, or nothing would mend it.
-            best = stepped if self.training else current.where(_is_better(current, best, graphs), best)
+            best = stepped if self.training else _better_of(current, best)
             voltages.append(best.voltage)
         return voltages
 
@@ -175,20 +175,28 @@ def _evaluate(state: Tensor, graphs: Data) -> _Iterate:
     state = torch.complex(state.real, state.imag.clamp(*_LOG_MAGNITUDES))
     voltage = to_phasors(torch.view_as_real(state), graphs)
     error = mismatch(graphs, voltage)
-    return _Iterate(state, voltage, error, error.detach().abs())
+    return _Iterate(state, voltage, error, sum_by_island(error.detach().abs(), graphs))
 
 
-def _is_better(first: _Iterate, second: _Iterate, graphs: Data) -> Tensor:
-    """(nodes,): whether `first` has no more mismatch than `second` in the node's island."""
-    return sum_by_island(first.imbalance - second.imbalance, graphs) <= 0
+def _guarded(before: _Iterate, stepped: _Iterate, estimate: Tensor, graphs: Data) -> _Iterate:
+    """Where a step gains little, try the plain `estimate` and a line search too, and keep the best."""
+    is_slow = ~(stepped.imbalance <= _GOOD_STEP * before.imbalance)
+    if not is_slow.any():
+        return stepped
+    # The length of the step at which the mismatch would be least, if it changed linearly.
+    change = (stepped.mismatch - before.mismatch).detach()
+    slope = sum_by_island((change.conj() * before.mismatch.detach()).real, graphs)
+    length = (-slope / sum_by_island(change.abs().square(), graphs).clamp(min=1e-300)).clamp(0.1, 3)
+    searched = _evaluate(before.state + length * (stepped.state - before.state), graphs)
+    plain = _evaluate(before.state + estimate, graphs)
+    return _better_of(stepped, _better_of(searched, plain)).where(is_slow, stepped)
 
 
-def _less_expected_losses(source: Tensor, graphs: Data) -> Tensor:
-    """Take an island's surplus of P off its buses, in proportion to their injections.
+def _better_of(first: _Iterate, second: _Iterate) -> _Iterate:
+    return first.where(first.imbalance <= second.imbalance, second)
 
-    At no load, the surplus is mostly the losses still to come. Sent to the slack, it would wind up the
-    angles.
-    """
+
+def _shared_out(total: Tensor, graphs: Data) -> Tensor:
+    """Divide each island's `total` among its buses, in proportion to their injections of P."""
     size = graphs.power.real.abs()
-    share = size / sum_by_island(size, graphs).clamp(min=1e-30)
-    return source - share * sum_by_island(source.real, graphs).clamp(min=0)
+    return total * size / sum_by_island(size, graphs).clamp(min=1e-30)

@@ -22,7 +22,7 @@ WEIGHTS = ("pq", "v", "slack")
 EPSILON = 1e-8
 _DEFAULT_WEIGHT = 0.1
 _EARLIER_WEIGHT = 0.3
-_LEAST_BALANCE = 1e-9  # p.u.; it is added to each balance, so that solved scenarios are not trained on
+_LEAST_BALANCE = 1e-7  # p.u.; it is added to each balance, so that training turns to the hard scenarios
 
 
 class CompositeLoss(Objective):
@@ -124,10 +124,10 @@ class MismatchLoss(Objective):
 
     For a `Batch`, the term "mismatch" is the mean of |dP| and |dQ| over the batch's equations, in p.u.
 
-    For graphs and for several grids, it is the geometric mean of the scenarios' power balances. A tenfold
-    gain then counts the same on every grid, whatever its size, base MVA or difficulty. If the model has
-    several rounds, the term "earlier" is the same mean over the rounds before the last, and its logarithm is
-    added with a weight of 0.3.
+    For graphs and for several grids, it is the geometric mean of the scenarios' power balances, each plus
+    1e-7 p.u. A tenfold gain then counts the same on every grid, whatever its size, base MVA or difficulty. If
+    the model has several rounds, the term "earlier" is the same mean over the rounds before the last, and its
+    logarithm is added with a weight of 0.3.
     """
 
     monitor = "val/mismatch"

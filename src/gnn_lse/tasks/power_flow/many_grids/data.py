@@ -32,7 +32,8 @@ class ManyGridDataModule(ScenarioDataModule):
         grids: The grids to train on.
         samples: The scenarios of one epoch's training, and of validation and test, in the shares of `split`.
         feeders: How many random radial feeders join the grids.
-        batch_size: The scenarios of small grids in a batch. Every fourth batch also has one of a large grid.
+        batch_size: The scenarios of small grids in a batch. Each also has one of a large grid, if there is
+            any.
         seed: The seed of the feeders, and of the validation and test scenarios.
         run_seed: The seed of the training scenarios. None takes torch's current seed.
         as_graphs: Whether batches are graphs or `GridBatches`. None asks the model that the `Trainer` is
