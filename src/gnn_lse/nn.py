@@ -81,7 +81,7 @@ class Flow:
         self._arguments = arguments
         self._device = device
         self._dtype = dtype
-        self._groups: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
+        self._split_into_jobs: dict[tuple[str, ...], tuple[Tensor, ...]] = {}
         self._tracked = torch.is_grad_enabled()
         with self._as_at_the_solve():
             self._voltages: tuple[Tensor, Tensor] = _Voltages.apply(solution_of(result), *arguments)
@@ -113,12 +113,14 @@ class Flow:
 
     @torch.compiler.disable
     def _derived(self, group: tuple[str, ...]) -> tuple[Tensor, ...]:
-        if group not in self._groups:
+        if group not in self._split_into_jobs:
             if any(voltage._version for voltage in self._voltages):  # they share the result's memory
                 raise InputError(f"{group[0]} is computed from vm and va, which were changed in place.")
             with self._as_at_the_solve():
-                self._groups[group] = _Derived.apply(self._result, group, *self._voltages, *self._arguments)
-        return self._groups[group]
+                self._split_into_jobs[group] = _Derived.apply(
+                    self._result, group, *self._voltages, *self._arguments
+                )
+        return self._split_into_jobs[group]
 
     @torch.compiler.disable
     def _untracked(self, name: str) -> Tensor:

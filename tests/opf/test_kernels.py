@@ -51,7 +51,7 @@ class Equations:
             data_of(self.problem, Scenarios.of(grid)),
             Optimiser(self.problem, 1).program(),
         )
-        batch, layout = self.program.batch(self.data, np.arange(1)), self.program.layout
+        batch, layout = self.program.build_batch(self.data, np.arange(1)), self.program.layout
         state = batch.start.state + rng.normal(0, 0.05, batch.start.state.shape)
         self.tables, self.work, _ = self.program.new_workspace()
         assembled(

@@ -97,7 +97,7 @@ def test_the_compiled_models_give_what_torch_gives(tmp_path, kind, settings):
     model, scenarios = kind(GRID, **settings), Scenarios.of(GRID, **mixed(19))
     layout, data = model.layout, OPFDataSettings(200, level_range=[0.6, 0.9], load_range=[0.9, 1.1])
     model.prepare(constants := WarmStartLabeller(layout, OPFSampler(GRID, data)).constants)
-    batch = layout.program.batch(data_of(layout.problem, scenarios), np.arange(19))
+    batch = layout.program.build_batch(data_of(layout.problem, scenarios), np.arange(19))
     read, hints = layout.features(layout.feature_constants(constants), batch)
     with torch.no_grad():
         for weight in model.parameters():
@@ -119,7 +119,9 @@ def test_the_gnn_reads_the_dc_flows_of_the_scenarios_own_topology():
     layout, network = OPFGNN(grid).layout, network_of(grid)
     constants = {name: np.zeros(shape) for name, shape in layout.constant_shapes().items()}
     constants["feature_gain"] += 2.0**-10
-    batch = layout.program.batch(data_of(layout.problem, Scenarios.of(grid, outages=[[], [6]])), np.arange(2))
+    batch = layout.program.build_batch(
+        data_of(layout.problem, Scenarios.of(grid, outages=[[], [6]])), np.arange(2)
+    )
     table = layout.features(layout.feature_constants(constants), batch)[0] * 2.0**10
     buses, ends = (
         table[:, : 6 * 32].reshape(2, 6, 32)[..., :30],

@@ -35,7 +35,7 @@ def start(name):
     """The predicted outputs, in p.u."""
     engine = OPFEngine(GRID, STARTS / f"{name}.safetensors", 1)
     data = data_of(engine.problem, Scenarios.of(GRID, 0.9 * GRID.pd, 0.9 * GRID.qd))
-    batch = engine.predictor.layout.program.batch(data, np.arange(1), engine.predictor.start)
+    batch = engine.predictor.layout.program.build_batch(data, np.arange(1), engine.predictor.start)
     return batch.start.state[0, -2 * len(GRID.pg) :]
 
 

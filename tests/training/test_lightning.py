@@ -194,3 +194,18 @@ def test_mistakes_are_named(trainer, data):
 
 def test_a_runs_model_file_lists_its_grid(unbroken):
     assert list(ModelFile.read(unbroken).provenance["seen_grids"].values()) == ["ieee14"]
+
+
+def test_the_weights_move_alike_with_a_validation_loader_that_has_no_length(trainer, data):
+    class Stream:
+        def __iter__(self):
+            return iter(data.val_dataloader())
+
+    weights = []
+    for validation in (data.val_dataloader(), Stream()):
+        pl.seed_everything(0)
+        module = PowerFlowModule(MLP(GRID, hidden=4))
+        module.prepare_model(data)
+        trainer(callbacks=[EMALossWeights()]).fit(module, data.train_dataloader(), validation)
+        weights.append(module.loss.weights)
+    assert torch.equal(*weights) and (weights[0] != 0.1).all()

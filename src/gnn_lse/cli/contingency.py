@@ -7,7 +7,7 @@ def main(argv: list[str]) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
-    from gnn_lse.cli.session import list_sheet, open_session, print_report
+    from gnn_lse.cli.session import list_sheet, open_session, print_summary
     from gnn_lse.report.studies.summaries import contingency_summary
     from gnn_lse.studies.api import build_contingency_study
     from gnn_lse.studies.outages import every_outage, read_outages
@@ -22,8 +22,8 @@ def main(argv: list[str]) -> int:
         study = session.solver_study(
             build_contingency_study, outages, options.rating, options.voltage_band, session.threads
         )
-        session.feed(study)
+        session.run(study)
         session.plot(study.envelope)
-        session.report(study, lines := contingency_summary(study))
-    print_report(options, lines)
-    return int(bool(study.found.unsolved or study.found.unsolved_bases))
+        session.write_html_report(study, lines := contingency_summary(study))
+    print_summary(options, lines)
+    return int(bool(study.findings.unsolved or study.findings.unsolved_bases))

@@ -8,7 +8,7 @@ from gnn_lse.cli.options import dispatch_options
 def main(argv: list[str]) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     options = dispatch_options(argv)
-    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.cli.session import open_session, print_summary
     from gnn_lse.opf.approximate.dispatcher import DispatchEngine
     from gnn_lse.report.studies.dispatch import dispatch_summary
     from gnn_lse.studies.dispatch import DispatchStudy
@@ -18,8 +18,8 @@ def main(argv: list[str]) -> int:
             session.grid, None if options.model is None else Path(options.model), options.threads
         )
         study = DispatchStudy(engine, session.elements, options.audit or 0)
-        session.feed(study)
-        engine.warn_of_unfamiliar(study.found.unfamiliar, study.found.total)
+        session.run(study)
+        engine.warn_of_unfamiliar(study.findings.unfamiliar, study.findings.total)
         gaps = study.audit()
-    print_report(options, dispatch_summary(study, gaps))
-    return int(bool(study.found.failed))
+    print_summary(options, dispatch_summary(study, gaps))
+    return int(bool(study.findings.failed))

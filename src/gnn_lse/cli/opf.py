@@ -6,7 +6,7 @@ from gnn_lse.cli.options import opf_options
 def main(argv: list[str]) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     options = opf_options(argv)
-    from gnn_lse.cli.session import open_session, print_report
+    from gnn_lse.cli.session import open_session, print_summary
     from gnn_lse.opf.solver import OPFEngine
     from gnn_lse.report.studies.dispatch import opf_summary
     from gnn_lse.studies.opf import OPFStudy
@@ -21,8 +21,8 @@ def main(argv: list[str]) -> int:
             options.shed_price,
             options.no_pmin,
         )
-        session.feed(study)
-        engine.warn_of_unfamiliar(study.found.unfamiliar, study.found.total)
-        session.report(study, lines := opf_summary(study, study.audit()))
-    print_report(options, lines)
-    return int(bool(study.found.failed))
+        session.run(study)
+        engine.warn_of_unfamiliar(study.findings.unfamiliar, study.findings.total)
+        session.write_html_report(study, lines := opf_summary(study, study.audit()))
+    print_summary(options, lines)
+    return int(bool(study.findings.failed))

@@ -53,6 +53,7 @@ class Session:
         self._digest = SummaryDigest()
 
     def solver_study(self, kind: Callable[..., _Study], *arguments: Any) -> _Study:
+        """Build a study of class `kind` with a `Solver`, the command's options and any more `arguments`."""
         options = self._options
         solver = Solver(self.grid, options.model, self.threads)
         return kind(
@@ -64,8 +65,8 @@ class Session:
             slack=options.slack,
         )
 
-    def feed(self, study: ParallelStudy) -> None:
-        """Give a study the table chunk by chunk, and write its rows."""
+    def run(self, study: ParallelStudy) -> None:
+        """Solve all scenarios: give `study` the table chunk by chunk, and write the rows that it returns."""
         digested = self._options.report and isinstance(study, PowerFlowStudy)
         with closing(run_study(study, self._chunks, self._options.scheduler)) as results:
             for ready, share in results:
@@ -87,7 +88,7 @@ class Session:
 
             save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
 
-    def report(self, study: Any, lines: list[str]) -> None:
+    def write_html_report(self, study: Any, lines: list[str]) -> None:
         if self._writer and self._options.report:
             if isinstance(study, PowerFlowStudy):
                 from gnn_lse.report.studies.page import study_page
@@ -145,7 +146,7 @@ def list_sheet(options: Namespace) -> str | None:
 
 
 def _optimum_tables(folder: Path, form: str, written: bool, read: Container[str]) -> list[str]:
-    """Those of `opf` that are to be replaced. Users call their own tables so too, but not both at once."""
+    """Return the tables of `opf` to replace. If only one of them exists, it is probably the user's own."""
     names = [f"causes.{form}", f"scenarios.{form}"]
     present = [folder / name for name in names if os.path.lexists(folder / name)]
     if written and len(present) == 1:
@@ -171,7 +172,7 @@ def _is_study_page(path: Path) -> bool:
     return False
 
 
-def print_report(options: Namespace, lines: list[str]) -> None:
+def print_summary(options: Namespace, lines: list[str]) -> None:
     """Print the summary's `lines`, and then where the files that `options` asked for are."""
     if options.out:
         lines = [*lines, f"Results are in {options.out}"]

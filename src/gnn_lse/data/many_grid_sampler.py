@@ -187,7 +187,7 @@ class ManyGridSampler:
             Each grid of the batch once, with its scenarios.
         """
         rng = np.random.default_rng([self.seed, number, *stream])
-        parts = []
+        parts: list[tuple[Grid, Scenarios]] = []
         while not parts:
             for grid, count in self._pick_grids(rng):
                 drawn = self.ranges_of[grid].draw(grid, count, rng)

@@ -64,27 +64,27 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     config = resolved(cfg)
     evaluation = evaluation_settings(cfg)
     logger_settings(cfg)
-    begun = _begun_with(folder, config)
-    _keep_literal_residuals(config, begun)
+    earlier_settings = _begun_with(folder, config)
+    _drop_residual_scale_for_old_run(config, earlier_settings)
     task = task_of(config)
-    case = case_of(config, begun.get("grid"))
+    case = case_of(config, earlier_settings.get("grid"))
     model = model_of(config, case)
-    fitting = fit_settings_of(config, case)
-    fitting.check()
-    task.check(fitting, model, case)
+    fit_settings = fit_settings_of(config, case)
+    fit_settings.check()
+    task.check(fit_settings, model, case)
 
     # Work that the folder already holds is skipped or resumed.
-    unstated = defaults(task, type(model))
-    settings = unstated | fitting.identity
+    default_keys = defaults(task, type(model))
+    training_keys = default_keys | fit_settings.identity
     scored_on = {"unseen": [grid.name for grid in case.unseen]} if isinstance(case, GridLists) else {}
-    scoring = dotted(asdict(evaluation)) | dotted(scored_on, "evaluation.")
-    trained = _is_trained(folder, settings, unstated)
-    if trained and _is_evaluated(folder, settings | scoring, unstated):
+    evaluation_keys = dotted(asdict(evaluation)) | dotted(scored_on, "evaluation.")
+    trained = _is_trained(folder, training_keys, default_keys)
+    if trained and _is_evaluated(folder, training_keys | evaluation_keys, default_keys):
         _log.info("Skipping %s: finished with these settings.", folder)
         return
-    resume = None if trained else _checkpoint_to_resume(folder, config, settings, unstated)
+    resume = None if trained else _checkpoint_to_resume(folder, config, training_keys, default_keys)
     if not trained and resume is None:
-        task.check_name(fitting, config["model"]["name"])
+        task.check_name(fit_settings, config["model"]["name"])
 
     seen_before = {}
     if trained:
@@ -99,24 +99,28 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     with atomic_path(folder / _CONFIG) as scratch:
         OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)
-    _announce(config, fitting)
+    _announce(config, fit_settings)
     with tracked(cfg, folder) as loggers:
-        figures = None
+        fit_summary = None
         if not trained:
-            figures = fit(task.build(fitting, model, case), fitting, folder / _CHECKPOINT, resume, loggers)
+            fit_summary = fit(
+                task.build(fit_settings, model, case), fit_settings, folder / _CHECKPOINT, resume, loggers
+            )
         if not is_first_rank():
             return
-        if figures is None:
+        if fit_summary is None:
             _log.info("Already trained; evaluating %s", folder / MODEL)
         else:
             seen = seen_before | seen_grids(case.train if isinstance(case, GridLists) else [case])
-            save_model(folder / MODEL, model, _provenance(config, fitting) | figures | {"seen_grids": seen})
-        score(evaluation, folder / MODEL, folder, case, fitting.data, scored_on)
+            save_model(
+                folder / MODEL, model, _provenance(config, fit_settings) | fit_summary | {"seen_grids": seen}
+            )
+        score(evaluation, folder / MODEL, folder, case, fit_settings.data, scored_on)
 
 
-def _announce(config: Config, fitting: FitSettings) -> None:
-    job = f"{config['model']['name']} on {config['case']['name']}, seed {fitting.seed}"
-    budget = f"{fitting.data.samples} samples, at most {fitting.trainer['max_epochs']} epochs"
+def _announce(config: Config, fit_settings: FitSettings) -> None:
+    job = f"{config['model']['name']} on {config['case']['name']}, seed {fit_settings.seed}"
+    budget = f"{fit_settings.data.samples} samples, at most {fit_settings.trainer['max_epochs']} epochs"
     if config["budget"] != "paper":
         budget += " (budget=paper has the paper's 50,000 and 500)"
     _log.info("%s. Budget %s: %s.", job, config["budget"], budget)
@@ -135,20 +139,24 @@ def _begun_with(folder: Path, config: Config) -> Config:
     return {}
 
 
-def _keep_literal_residuals(config: Config, begun: Config) -> None:
+def _drop_residual_scale_for_old_run(config: Config, earlier_settings: Config) -> None:
     """A run of `experiment=paper` from before it scaled its residuals goes on as it began."""
     key = "loss.residual_scale"
     overrides = HydraConfig.get().overrides.task if HydraConfig.initialized() else []
-    if begun and key not in begun and not any(key in override for override in overrides):
+    if (
+        earlier_settings
+        and key not in earlier_settings
+        and not any(key in override for override in overrides)
+    ):
         config["loss"].pop("residual_scale", None)
 
 
-def _provenance(config: Config, fitting: FitSettings) -> dict[str, Any]:
+def _provenance(config: Config, fit_settings: FitSettings) -> dict[str, Any]:
     names = {"case": config["case"]["name"], "model": config["model"]["name"], "budget": config["budget"]}
-    return names | {"seed": fitting.seed, "grid": fitting.identity["grid"], "config": config}
+    return names | {"seed": fit_settings.seed, "grid": fit_settings.identity["grid"], "config": config}
 
 
-def _is_trained(folder: Path, settings: Config, unstated: Config) -> bool:
+def _is_trained(folder: Path, training_keys: Config, default_keys: Config) -> bool:
     path = folder / MODEL
     if not path.exists():
         return False
@@ -163,27 +171,31 @@ def _is_trained(folder: Path, settings: Config, unstated: Config) -> bool:
         raise InputError(
             f"{path} was not written by a training job. It is left as it is: use another folder."
         )
-    _refuse_changes(path, unstated | identity(provenance["config"], provenance["grid"]), settings)
+    _refuse_changes(path, default_keys | identity(provenance["config"], provenance["grid"]), training_keys)
     return True
 
 
-def _is_evaluated(folder: Path, settings: Config, unstated: Config) -> bool:
+def _is_evaluated(folder: Path, training_keys: Config, default_keys: Config) -> bool:
     try:
         metrics = read_metrics(folder / METRICS)
     except InputError:
         return False
     before = (
-        unstated | metrics["settings"] | {"seed": metrics["seed"], "grid": metrics["grid"].get("fingerprint")}
+        default_keys
+        | metrics["settings"]
+        | {"seed": metrics["seed"], "grid": metrics["grid"].get("fingerprint")}
     )
-    return all(before.get(key) == value for key, value in settings.items())
+    return all(before.get(key) == value for key, value in training_keys.items())
 
 
-def _checkpoint_to_resume(folder: Path, config: Config, settings: Config, unstated: Config) -> Path | None:
+def _checkpoint_to_resume(
+    folder: Path, config: Config, training_keys: Config, default_keys: Config
+) -> Path | None:
     """The one named, else the folder's own. Both must agree with this job, as the folder's is overwritten."""
     own = [folder / _CHECKPOINT] if (folder / _CHECKPOINT).exists() else []
     named = [] if config["ckpt_path"] is None else [Path(str(config["ckpt_path"])).expanduser()]
     for path in named + own:
-        _refuse_changes(path, unstated | read_record(path)["settings"], settings)
+        _refuse_changes(path, default_keys | read_record(path)["settings"], training_keys)
     return next(iter(named + own), None)
 
 

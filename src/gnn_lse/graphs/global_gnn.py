@@ -175,7 +175,8 @@ def _evaluate(state: Tensor, graphs: Data) -> _Iterate:
     state = torch.complex(state.real, state.imag.clamp(*_LOG_MAGNITUDES))
     voltage = to_phasors(torch.view_as_real(state), graphs)
     error = mismatch(graphs, voltage)
-    return _Iterate(state, voltage, error, sum_by_island(error.detach().abs(), graphs))
+    size = (error.real.square() + error.imag.square()).detach().sqrt()  # several times faster than `abs`
+    return _Iterate(state, voltage, error, sum_by_island(size, graphs))
 
 
 def _guarded(before: _Iterate, stepped: _Iterate, estimate: Tensor, graphs: Data) -> _Iterate:

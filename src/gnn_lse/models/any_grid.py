@@ -22,7 +22,7 @@ class ModelOnGrid(VoltageModel):
 
     Args:
         grid: The grid whose voltages it predicts.
-        network: The model, which gets each batch as graphs.
+        any_grid_model: The model, which gets each batch as graphs.
     """
 
     sees_outages = True
@@ -30,14 +30,14 @@ class ModelOnGrid(VoltageModel):
     buses_at_once = 2**14
     least_batch_size = 1
 
-    def __init__(self, grid: Grid, network: AnyGridModel) -> None:
+    def __init__(self, grid: Grid, any_grid_model: AnyGridModel) -> None:
         super().__init__(grid)
-        self.network = network
-        self.needs_lse_pass = network.needs_lse_pass
+        self.any_grid_model = any_grid_model
+        self.needs_lse_pass = any_grid_model.needs_lse_pass
 
     def stored_module(self) -> AnyGridModel:
         """Return the network alone, so that its file serves any grid."""
-        return self.network
+        return self.any_grid_model
 
     def forward(self, batch: Batch) -> Tensor:
         """Predict the batch's voltages: (scenarios, buses) complex128 phasors in p.u."""
@@ -57,5 +57,5 @@ class ModelOnGrid(VoltageModel):
         )
         if batch.kind is not None:
             union = union._replace(bus_type=batch.kind.numpy(force=True).ravel())
-        voltage = self.network(graphs_of_union(union).to(batch.power.device))
+        voltage = self.any_grid_model(graphs_of_union(union).to(batch.power.device))
         return torch.where(usable[:, None], voltage.view(batch.power.shape), torch.nan)

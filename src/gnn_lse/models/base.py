@@ -1,4 +1,4 @@
-"""The base classes: `Model` for every network, and `VoltageModel` for those that predict voltages."""
+"""The base classes: `Model` for every network of one grid, and `VoltageModel` for those of voltages."""
 
 from typing import Any, ClassVar
 

@@ -55,7 +55,7 @@ def with_flexible_loads(
 
 @dataclass(eq=False)
 class DispatchRecord:
-    """A row per scenario. Nothing here is a copy, so edit none."""
+    """A row per scenario. The arrays are not copies, so do not edit them."""
 
     problem: OPFProblem
     solution: Solution

@@ -46,11 +46,11 @@ class OptimalDispatch(DispatchFields):
     """
 
     optimal = copied_field("feasible")
-    price = copied_field("answers.found.price")
-    price_q = copied_field("answers.found.price_q")
-    congestion_price = copied_field("answers.found.congestion_price")
+    price = copied_field("answers.kernel_output.price")
+    price_q = copied_field("answers.kernel_output.price_q")
+    congestion_price = copied_field("answers.kernel_output.congestion_price")
     shed_mw = copied_field("shed_mw")
-    iterations = copied_field("answers.found.iterations")
+    iterations = copied_field("answers.kernel_output.iterations")
     used_ipopt = copied_field("answers.used_ipopt")
 
     def __repr__(self) -> str:
@@ -93,7 +93,8 @@ class OPF:
     Args:
         grid: A grid with generator costs.
         model: The file or the run folder of a `gnn_opf` or `mlp_opf` model that was trained for this grid. It
-            gives the optimiser its start, so it changes the time and never the guarantee.
+            gives the optimiser its start, so it changes the time and never the guarantee. It is not used with
+            a `shed_price`.
         threads: The most threads that one call uses. None means one for each core.
 
     Example:

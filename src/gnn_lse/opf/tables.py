@@ -37,7 +37,7 @@ def dispatch_columns(
     which, columns = element_columns(record.solution, table, *record.solution.loads())
     added = {"vg_pu": record.vg} if table == "gen" else {}
     if isinstance(record, OPFRecord):
-        found = record.answers.found
+        found = record.answers.kernel_output
         added |= (
             {"price": found.price, "price_q": found.price_q, "shed_mw": record.shed_mw}
             if table == "bus"
@@ -67,7 +67,7 @@ def _summary(record: DispatchRecord) -> dict[str, Any]:
     }
     if not isinstance(record, OPFRecord):
         return columns
-    price = record.answers.found.price
+    price = record.answers.kernel_output.price
     return columns | {
         "optimal": record.feasible,
         "shed_mw": record.shed_mw.sum(axis=1),

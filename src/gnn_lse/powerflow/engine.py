@@ -51,7 +51,8 @@ DEFAULT_TOL = 1e-8  # p.u.
 # Chord steps stop after `iterations`, or once two steps fail to shrink the mismatch to `stall_ratio` of what
 # it was. From there, Newton's method is the cheaper way to finish.
 _CHORD_LIMITS: dict[str, Any] = {"iterations": 30, "stall_ratio": 0.5}
-# Steps on corrected factors get longer, since their few failures would not fill a block of Newton's method.
+# Corrected factors are allowed more steps, since their few failures would not fill a block of Newton's
+# method.
 _ADAPTED_CHORD_LIMITS: dict[str, Any] = {"iterations": 40, "stall_ratio": 0.8}
 # Up to this many 2x2 blocks in the LU factors, factorising for an outage is cheaper than correcting for it.
 _SMALL_FACTOR_SIZE = 1000

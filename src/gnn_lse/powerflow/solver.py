@@ -35,6 +35,8 @@ class Solver:
         model: A model file's path, or a bundled model: "general" or "pretrained". Its prediction is where the
             iteration starts, and the answer is checked all the same. By default the start is the solved base
             case.
+            The model is not used with generator outages, a shared slack, two-way reactive limits, changed
+            branch parameters, an opened bus coupler or voltage devices.
         threads: The most threads that one call uses. By default, one for each available core.
 
     Attributes:

@@ -47,22 +47,22 @@ class BatchStudy(PowerFlowStudy):
 
     def __init__(self, solver: Solver, elements: bool, **options: Any) -> None:
         super().__init__(solver, elements, **options)
-        self.found: BatchFindings = BatchFindings(self.grid)
+        self.findings: BatchFindings = BatchFindings(self.grid)
 
     def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
-        return self._groups(chunk, len(chunk.labels))
+        return self._split_into_jobs(chunk, len(chunk.labels))
 
     def work(self, job: StudyJob) -> tuple[BatchFindings, list[TableRows]]:
-        found = BatchFindings(self.grid)
+        findings = BatchFindings(self.grid)
         labels = job.labels
         solution = self._solve(job.scenarios)
         summary = summary_columns(solution)
-        found.envelope.add(solution, labels.__getitem__)
-        found.total = len(solution)
-        found.counts.update(
+        findings.envelope.add(solution, labels.__getitem__)
+        findings.total = len(solution)
+        findings.counts.update(
             {key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS}
         )
         for row in np.flatnonzero(~solution.converged).tolist():
-            found.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), [labels[row]])
+            findings.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), [labels[row]])
         rows = list(element_rows(labels, solution)) if self._elements else []
-        return found, [*rows, TableRows("summary", labels, np.arange(len(solution)), summary)]
+        return findings, [*rows, TableRows("summary", labels, np.arange(len(solution)), summary)]

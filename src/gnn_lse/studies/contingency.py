@@ -94,12 +94,12 @@ class ContingencyStudy(PowerFlowStudy):
         self._emergency = emergency
         self._step = chunk_rows(self.grid, elements)
         self._unranked: list[pa.Table] = []
-        self.found: ContingencyFindings = ContingencyFindings(self.grid)
+        self.findings: ContingencyFindings = ContingencyFindings(self.grid)
 
     def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
-        for group in self._groups(chunk, self._step // _IN_CACHE // len(self.list)):
+        for group in self._split_into_jobs(chunk, self._step // _IN_CACHE // len(self.list)):
             scenarios = group.scenarios
             count = len(group.labels)
             if scenarios.outages.size or scenarios.gen_outages is not None:
@@ -117,14 +117,14 @@ class ContingencyStudy(PowerFlowStudy):
                 )
 
     def work(self, job: StudyJob) -> tuple[ContingencyFindings, list[TableRows]]:
-        found = ContingencyFindings(self.grid)
+        findings = ContingencyFindings(self.grid)
         rows = list[TableRows]()
         part = job.detail
         after = job.scenarios
         before = self._solve(job.scenarios, self._normal)
         state = LimitViolations(before)
         if part.first:
-            self._note_bases(found, job.labels, before, state)
+            self._note_bases(findings, job.labels, before, state)
             every = np.arange(len(state.row))
             ids = self.list.columns(np.empty(0, int))
             keys = {"outage": np.zeros(len(every), np.int64), "change": _CHANGES.take(np.full(len(every), 2))}
@@ -136,12 +136,12 @@ class ContingencyStudy(PowerFlowStudy):
             state = LimitViolations(before := self._solve(after))
         base = self._base(after, before, state)
         for batch in self.list.batches(self.grid, part.which, self._step):
-            rows += self._take_out(found, job.labels, after, part.at[batch], part.which[batch], base)
-        return found, rows
+            rows += self._take_out(findings, job.labels, after, part.at[batch], part.which[batch], base)
+        return findings, rows
 
-    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
+    def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
         """Each scenario's violations stay together, and its summary waits until it can be ranked."""
-        self.found.merge(found)
+        self.findings.merge(findings)
         self._unranked += [_to_arrow(each) for each in rows if each.table == "summary"]
         ready = [each for each in rows if each.table not in ("summary", "violations")]
         if violations := [_to_arrow(each) for each in rows if each.table == "violations"]:
@@ -169,19 +169,19 @@ class ContingencyStudy(PowerFlowStudy):
         return _BaseCases(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
     def _note_bases(
-        self, found: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations
+        self, findings: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations
     ) -> None:
         solved = solution.converged
         count = len(labels)
         units = {"P": solution.p_violations.sum(axis=1), "Q": solution.q_violations.sum(axis=1)}
         weights = np.bincount(state.row, state.excess, count) + 1e-9 * (units["P"] + units["Q"])
-        found.scenarios = count
-        found.unsolved_bases = int((~solved).sum())
-        found.violating_bases = len(np.unique(state.row))
+        findings.scenarios = count
+        findings.unsolved_bases = int((~solved).sum())
+        findings.violating_bases = len(np.unique(state.row))
         if not solved[row := int(np.where(solved, weights, np.inf).argmax())]:
             reason = FAILURE_MESSAGES[failure_reason(solution, row)]
             text = f"not solved ({reason}), so all violations count as new"
-            found.worst_base = Finding(np.inf, labels[row], text)
+            findings.worst_base = Finding(np.inf, labels[row], text)
         elif weights[row] > 0:
             texts = []
             own = state.row == row
@@ -193,11 +193,11 @@ class ContingencyStudy(PowerFlowStudy):
                 for power, n in units.items()
                 if n[row]
             ]
-            found.worst_base = Finding(weights[row], labels[row], "; ".join(texts))
+            findings.worst_base = Finding(weights[row], labels[row], "; ".join(texts))
 
     def _take_out(
         self,
-        found: ContingencyFindings,
+        findings: ContingencyFindings,
         labels: list[str],
         bases: Scenarios,
         at: Array,
@@ -255,13 +255,13 @@ class ContingencyStudy(PowerFlowStudy):
         ) -> None:
             ranking.add(which, marked, weights, lambda row: (labels[at[row]], *text(row)))
 
-        rank(found.unsolved, unsolved, np.zeros(count), failure)
-        rank(found.islanding, cut_off > 0, unserved, islanding)
-        rank(found.violating, severity > 0, severity, violation)
-        rank(found.losing, lost > base.lost[at] + _LEAST_LOST, lost, lambda k: (f"{lost[k]:.5g} MW",))
-        rank(found.straining, strained > 0, strained, straining)
-        found.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
-        found.outages += count
+        rank(findings.unsolved, unsolved, np.zeros(count), failure)
+        rank(findings.islanding, cut_off > 0, unserved, islanding)
+        rank(findings.violating, severity > 0, severity, violation)
+        rank(findings.losing, lost > base.lost[at] + _LEAST_LOST, lost, lambda k: (f"{lost[k]:.5g} MW",))
+        rank(findings.straining, strained > 0, strained, straining)
+        findings.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
+        findings.outages += count
 
         branch = self.list.first_branch(which)
         ids = self.list.columns(which)
@@ -300,14 +300,14 @@ class ContingencyStudy(PowerFlowStudy):
         labels: list[str],
         at: Array,
         first: dict[str, Any],
-        found: LimitViolations,
+        findings: LimitViolations,
         entries: Array,
         before: Array,
         last: dict[str, Any],
     ) -> TableRows:
-        column = found.column[entries]
+        column = findings.column[entries]
         names = name_columns(self.grid, column >= len(self.grid.bus_ids), bus_name=column)
-        columns = {**first, **found.violations(entries), "base_value": before, **last, **names}
+        columns = {**first, **findings.violations(entries), "base_value": before, **last, **names}
         return TableRows("violations", labels, at, columns)
 
 

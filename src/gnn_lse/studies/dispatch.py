@@ -34,6 +34,13 @@ class Imbalance(NamedTuple):
     limit: float
 
 
+class CostJobDetail(NamedTuple):
+    """What a job of `opf` or `dispatch` carries beside its scenarios."""
+
+    audit_keys: Array  # a random number for each scenario; those with the least are audited
+    stated_columns: Mapping[str, Array]  # the elements that the user's tables set, by quantity
+
+
 class CostFindings:
     """What a study of dispatch has found so far, with a sample of `audited` scenarios for IPOPT."""
 
@@ -68,7 +75,7 @@ class CostStudy(ParallelStudy):
     """What the studies of `dispatch` and `opf` share. `tables` are those beside the summary, and `audited` is
     the size of the sample."""
 
-    found: CostFindings
+    findings: CostFindings
 
     def __init__(
         self, grid: Grid, tables: tuple[str, ...], audited: int, rows_at_once: int | None = None
@@ -89,15 +96,14 @@ class CostStudy(ParallelStudy):
         for first in range(0, count, step := self._rows_at_once or count):
             labels = chunk.labels[first : first + step]
             part = chunk.scenarios[first : first + step]
-            yield StudyJob(
-                labels, part, (first + len(labels)) / count, (self._rng.random(len(labels)), chunk.stated)
-            )
+            detail = CostJobDetail(self._rng.random(len(labels)), chunk.stated)
+            yield StudyJob(labels, part, (first + len(labels)) / count, detail)
 
     def audit(self) -> Array:
         """Each sampled scenario's cost above IPOPT's in percent; NaN where IPOPT finds no dispatch."""
-        if not self.found.sample:
+        if not self.findings.sample:
             return np.empty(0)
-        _, singles, costs = zip(*self.found.sample, strict=True)
+        _, singles, costs = zip(*self.findings.sample, strict=True)
         return cost_gap(np.array(costs), self._ipopt_cost(Scenarios.stacked(singles)))
 
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
@@ -111,26 +117,26 @@ class CostStudy(ParallelStudy):
             for table in (*self._tables, "summary")
         ]
 
-    def _record(
-        self, found: CostFindings, job: StudyJob, record: DispatchRecord, audited_cost: Array
+    def _add_findings(
+        self, findings: CostFindings, job: StudyJob, record: DispatchRecord, audited_cost: Array
     ) -> None:
         labels = job.labels
         scenarios = job.scenarios
-        keys = job.detail[0]
-        found.total = len(record)
-        found.counts.update(record.status.tolist())
-        found.cost.add(record.cost[:, None], labels.__getitem__)
-        found.worst_violation = record.violation[record.feasible].max(initial=0)
-        found.worst_mismatch = record.solution.mismatch[record.feasible].max(initial=0)
+        keys = job.detail.audit_keys
+        findings.total = len(record)
+        findings.counts.update(record.status.tolist())
+        findings.cost.add(record.cost[:, None], labels.__getitem__)
+        findings.worst_violation = record.violation[record.feasible].max(initial=0)
+        findings.worst_mismatch = record.solution.mismatch[record.feasible].max(initial=0)
         for row in np.flatnonzero(~record.feasible):
-            found.failed.add(str(record.status[row]), [labels[row]])
+            findings.failed.add(str(record.status[row]), [labels[row]])
         if (infeasible := record.status == "infeasible").any():
-            self._note_imbalances(found, job, infeasible)
+            self._note_imbalances(findings, job, infeasible)
         rows = np.flatnonzero(record.feasible)
         for row in rows[np.argsort(keys[rows])[: self._audited]]:
-            found.sample.append((keys[row], scenarios[np.array([row])], audited_cost[row]))
+            findings.sample.append((keys[row], scenarios[np.array([row])], audited_cost[row]))
 
-    def _note_imbalances(self, found: CostFindings, job: StudyJob, infeasible: Array) -> None:
+    def _note_imbalances(self, findings: CostFindings, job: StudyJob, infeasible: Array) -> None:
         network = network_of(self.grid)
         running = job.scenarios.running(network)
         load = job.scenarios.pd @ network.supplied
@@ -140,8 +146,8 @@ class CostStudy(ParallelStudy):
             loads, limit, _ = np.broadcast_arrays(load, np.where(running, limits, 0).sum(axis=1), infeasible)
             if (gap := np.where(infeasible, np.fmax(side * (loads - limit), 0), 0)).any():
                 row = int(gap.argmax())
-                found.imbalance_counts[name] = int(np.count_nonzero(gap))
-                found.imbalances[name] = Imbalance(job.labels[row], loads[row], limit[row])
+                findings.imbalance_counts[name] = int(np.count_nonzero(gap))
+                findings.imbalances[name] = Imbalance(job.labels[row], loads[row], limit[row])
 
 
 class DispatchStudy(CostStudy):
@@ -150,20 +156,20 @@ class DispatchStudy(CostStudy):
     def __init__(self, engine: DispatchEngine, elements: bool, audited: int) -> None:
         self.learned = engine.policy is not None
         self._engine = engine
-        self.found = CostFindings(audited)
+        self.findings = CostFindings(audited)
         super().__init__(
             engine.grid, ELEMENT_TABLES * elements, audited, None if self.learned else _IPOPT_ROWS
         )
 
     def work(self, job: StudyJob) -> tuple[CostFindings, list[TableRows]]:
-        found = CostFindings(self._audited)
+        findings = CostFindings(self._audited)
         scenarios = job.scenarios
         if scenarios.gen_outages is not None and (scenarios.gen_outages >= 0).any():
             raise InputError(f"{self.grid.name}: dispatch takes no gen_outages; `gnn-lse opf` does.")
-        found.unfamiliar = self._engine.unfamiliar(scenarios)
+        findings.unfamiliar = self._engine.unfamiliar(scenarios)
         record = self._engine.solve(replace(scenarios, gen_outages=None))
-        self._record(found, job, record, record.cost)
-        return found, self._rows(job.labels, record, {})
+        self._add_findings(findings, job, record, record.cost)
+        return findings, self._rows(job.labels, record, {})
 
     def _ipopt_cost(self, scenarios: Scenarios) -> Array:
         return self._engine.pipeline.solve(replace(scenarios, gen_outages=None), None, DEFAULT_TOL).cost

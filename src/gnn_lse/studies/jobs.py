@@ -50,9 +50,9 @@ class StudyJob(NamedTuple):
 
 
 class ParallelStudy:
-    """`work` changes nothing, so it may run anywhere and twice. `found` has a method `merge`."""
+    """`work` changes nothing, so it may run anywhere and twice. `findings` has a method `merge`."""
 
-    found: Any
+    findings: Any
     at_once = 1  # how many of its jobs may run side by side in one process
 
     def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
@@ -62,9 +62,9 @@ class ParallelStudy:
         """The job's own findings, and its rows."""
         raise NotImplementedError
 
-    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
+    def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
         """The rows that are now ready to be written."""
-        self.found.merge(found)
+        self.findings.merge(findings)
         return rows
 
 
@@ -90,8 +90,8 @@ def run_study(
     with closing(
         _run_locally(study, jobs()) if scheduler is None else _run_on_cluster(study, jobs(), scheduler)
     ) as results:
-        for job, (found, rows) in results:
-            yield study.take(job, found, rows), progress.popleft()
+        for job, (findings, rows) in results:
+            yield study.take(job, findings, rows), progress.popleft()
 
 
 def _run_locally(

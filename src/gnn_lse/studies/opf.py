@@ -45,7 +45,7 @@ class OPFFindings(CostFindings):
         # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
         self.cause_counts: Counter[tuple[str, int]] = Counter()
         self.cause_amounts: dict[tuple[str, int], float] = {}
-        self.course: tuple[Array, Array] | None = None  # of one job, for `DispatchTimeSeries.add`
+        self.time_series: tuple[Array, Array] | None = None  # of one job, for `DispatchTimeSeries.add`
 
     def merge(self, later: "OPFFindings") -> None:
         super().merge(later)
@@ -60,24 +60,33 @@ class OPFFindings(CostFindings):
 
 
 class OPFStudy(CostStudy):
-    """`elements` asks for the bus, branch and gen tables, and `written` for the other two."""
+    """The study of `gnn-lse opf`.
 
-    found: OPFFindings
+    Args:
+        engine: Solves the scenarios.
+        optimum_tables: Whether to write the tables of causes and of optimal scenarios.
+        elements: Whether to write the bus, branch and generator tables.
+        audited: How many scenarios IPOPT solves again.
+        shed_price: The price per MWh at which load may be shed, or None.
+        no_pmin: Whether every unit may go down to 0 MW.
+    """
+
+    findings: OPFFindings
 
     def __init__(
         self,
         engine: OPFEngine,
-        written: bool,
+        optimum_tables: bool,
         elements: bool,
         audited: int,
         shed_price: float | None,
         no_pmin: bool,
     ) -> None:
-        super().__init__(engine.grid, ELEMENT_TABLES * elements + OPTIMUM_TABLES * written, audited)
+        super().__init__(engine.grid, ELEMENT_TABLES * elements + OPTIMUM_TABLES * optimum_tables, audited)
         self._engine = engine
         self.shed_price = shed_price
         self.no_pmin = no_pmin
-        self.found = OPFFindings(self.grid, audited)
+        self.findings = OPFFindings(self.grid, audited)
         self.period = DispatchTimeSeries()
         self.profiled = np.zeros(len(self.grid.pg), bool)  # the units that have a pmax column
         self._cheap = self._nearly_free()
@@ -95,59 +104,61 @@ class OPFStudy(CostStudy):
                 lowered = np.union1d(np.flatnonzero(self.grid.pmin > 0), chunk.stated.get("pmin", [])).astype(
                     int
                 )
-                detail = job.detail[0], {**chunk.stated, "pmin": lowered}
+                detail = job.detail._replace(stated_columns={**chunk.stated, "pmin": lowered})
                 job = job._replace(scenarios=replace(job.scenarios, pmin=np.minimum(pmin, 0)), detail=detail)
             yield job
 
     def work(self, job: StudyJob) -> tuple[OPFFindings, list[TableRows]]:
-        found = OPFFindings(self.grid, self._audited)
+        findings = OPFFindings(self.grid, self._audited)
         label = job.labels.__getitem__
         record = self._engine.solve(job.scenarios, self.shed_price)
-        rows = self._rows(job.labels, record, job.detail[1])
+        rows = self._rows(job.labels, record, job.detail.stated_columns)
         shed = record.shed_mw.sum(axis=1)
-        self._record(found, job, record, record.cost + (self.shed_price or 0) * shed)
-        found.envelope.add(record.solution, label)
-        found.price.add(record.answers.found.price, label)
-        found.shed.add(shed[:, None], label)
-        found.unfamiliar = self._engine.unfamiliar(job.scenarios)
-        found.used_ipopt = int(record.answers.used_ipopt.sum())
-        self._note_energies(found, job, record)
-        worth = record.answers.found.congestion_price
+        self._add_findings(findings, job, record, record.cost + (self.shed_price or 0) * shed)
+        findings.envelope.add(record.solution, label)
+        findings.price.add(record.answers.kernel_output.price, label)
+        findings.shed.add(shed[:, None], label)
+        findings.unfamiliar = self._engine.unfamiliar(job.scenarios)
+        findings.used_ipopt = int(record.answers.used_ipopt.sum())
+        self._note_energies(findings, job, record)
+        worth = record.answers.kernel_output.congestion_price
         binds = (record.solution.loading > _BINDS_FROM_PERCENT * record.problem.max_loading) & (
             worth > _BINDS_FROM_PRICE
         )
-        found.binding = binds.sum(axis=0)
-        found.congestion = worth.sum(axis=0, where=binds)
+        findings.binding = binds.sum(axis=0)
+        findings.congestion = worth.sum(axis=0, where=binds)
         largest = record.causes.picked(np.unique(record.causes.row, return_index=True)[1])
         for kind, element, amount in zip(
             KINDS[largest.kind].tolist(), largest.element.tolist(), largest.amount, strict=True
         ):
-            found.cause_counts[kind, element] += 1
-            found.cause_amounts[kind, element] = max(amount, found.cause_amounts.get((kind, element), 0))
-        return found, rows
+            findings.cause_counts[kind, element] += 1
+            findings.cause_amounts[kind, element] = max(
+                amount, findings.cause_amounts.get((kind, element), 0)
+            )
+        return findings, rows
 
-    def take(self, job: StudyJob, found: Any, rows: list[TableRows]) -> list[TableRows]:
-        self.period.add(job.labels, *found.course)
-        return super().take(job, found, rows)
+    def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
+        self.period.add(job.labels, *findings.time_series)
+        return super().take(job, findings, rows)
 
-    def _note_energies(self, found: OPFFindings, job: StudyJob, record: OPFRecord) -> None:
+    def _note_energies(self, findings: OPFFindings, job: StudyJob, record: OPFRecord) -> None:
         pg = record.solution.pg
-        price = record.answers.found.price
+        price = record.answers.kernel_output.price
         optimal = record.feasible[:, None]
-        profiled = np.isin(np.arange(pg.shape[1]), job.detail[1].get("pmax", []))
+        profiled = np.isin(np.arange(pg.shape[1]), job.detail.stated_columns.get("pmax", []))
         unused = np.zeros(pg.shape)
         if job.scenarios.pmax is not None:
             unused = np.where(record.solution.running & profiled, np.maximum(job.scenarios.pmax - pg, 0), 0)
             unused[np.isinf(unused)] = 0
-        found.output = pg.sum(axis=0, where=optimal)
-        found.unused = unused.sum(axis=0, where=optimal)
+        findings.output = pg.sum(axis=0, where=optimal)
+        findings.unused = unused.sum(axis=0, where=optimal)
         free = profiled & self._cheap
         load = np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape)
         parts = load, pg, pg[:, free], unused[:, free], record.shed_mw
         weights = np.where(np.isnan(price), 0, np.maximum(load, 1e-9))
         mean = np.nansum(price * weights, axis=1) / np.where(optimal[:, 0], weights.sum(axis=1), np.nan)
         prices = -highest(-price, 1)[0], mean, highest(price, 1)[0]
-        found.course = (
+        findings.time_series = (
             np.where(optimal, np.column_stack([part.sum(axis=1) for part in parts]), np.nan),
             np.column_stack(prices),
         )
@@ -169,8 +180,8 @@ class OPFStudy(CostStudy):
         problem = self._engine.problem
         scale = 1.0 if scenarios.cost_scale is None else scenarios.cost_scale
         data = data_of(problem, scenarios, self.shed_price)
-        found, _ = ipopt_optima(problem, data, self._engine.threads)
-        shed = found.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
-        cost = problem.cost(found.pg, found.qg, np.where(data.running, scale, 0))
-        cost += problem.flexible.cost(found.flexible, data.live)
+        ipopt_point, _ = ipopt_optima(problem, data, self._engine.threads)
+        shed = ipopt_point.shed + np.maximum(data.pd, 0) * ~data.live * self.grid.base_mva
+        cost = problem.cost(ipopt_point.pg, ipopt_point.qg, np.where(data.running, scale, 0))
+        cost += problem.flexible.cost(ipopt_point.flexible, data.live)
         return cost + (self.shed_price or 0) * shed.sum(axis=1)

@@ -59,7 +59,7 @@ def element_rows(labels: list[str], solution: Solution) -> Iterator[TableRows]:
 
 
 def _outage_argument(outages: Array, count: int) -> Any:
-    """As `Solver.solve` takes them. A table is far quicker, if it has no padding and is no mask."""
+    """Return the array itself, which is far quicker, unless it is padded or could be read as a mask."""
     return (
         outages
         if outages.size and outages.min() >= 0 and outages.shape[1] != count
@@ -75,7 +75,7 @@ def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
         pf, qf, pt, qt = solution.flows[:4]
         larger = np.maximum(np.hypot(pf, qf), np.hypot(pt, qt))
         solution.loading = 100 * larger / np.where(given.rating > 0, given.rating, np.nan)
-    if given.pmin is not None:  # as `PowerFlowStudy._groups` completes it
+    if given.pmin is not None:  # as `PowerFlowStudy._split_into_jobs` completes it
         high = solution.grid.pmax if given.pmax is None else given.pmax
         outside = solution.running & outside_limits(solution.pg, given.pmin, high)
         if not solution.converged.all():  # there it marks the slacks that are to blame
@@ -97,13 +97,13 @@ class PowerFlowStudy(ParallelStudy):
 
     @property
     def envelope(self) -> Envelope:
-        return self.found.envelope
+        return self.findings.envelope
 
     def remarks(self) -> list[str]:
         """What a reader of the findings should know."""
         return self.notes + ([self._wrong_unit] if self._wrong_unit and not self.envelope.solved else [])
 
-    def _groups(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
+    def _split_into_jobs(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
         if scenarios.pmin is not None or scenarios.pmax is not None:
             scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])

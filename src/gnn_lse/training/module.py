@@ -85,15 +85,15 @@ class TrainingModule(LightningModule):
         self._record("val", terms | {"total": self.loss.total(terms)}, batch)
         # Callbacks read the means in their `on_validation_epoch_end`, which runs before this module's.
         if batch_idx + 1 == self.trainer.num_val_batches[0]:
-            self._log_means("val")
+            self.log_means("val")
 
     def on_validation_epoch_end(self) -> None:
         """Log the means of a loader whose length was not known."""
-        self._log_means("val")
+        self.log_means("val")
 
     def on_train_epoch_end(self) -> None:
         """Log the epoch's means and the learning rate."""
-        self._log_means("train")
+        self.log_means("train")
         self.log("lr", self.trainer.optimizers[0].param_groups[0]["lr"], sync_dist=True)
 
     def configure_optimizers(self) -> Any:
@@ -128,7 +128,8 @@ class TrainingModule(LightningModule):
             )
         self._measured[stage].append((scenario_count(batch), values))
 
-    def _log_means(self, stage: str) -> None:
+    def log_means(self, stage: str) -> None:
+        """Log the means of the terms that "train" or "val" has measured since this was last called."""
         measured = self._measured[stage]
         self._measured[stage] = []
         if measured:

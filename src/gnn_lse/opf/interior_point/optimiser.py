@@ -44,6 +44,17 @@ OPTIMAL, INFEASIBLE, UNSOLVED, INVALID_INPUT = range(len(STATUSES))
 
 _CHUNK_BUSES = 2**19  # scenarios times buses; the lanes run empty at the end of each chunk
 _IPOPT_ROWS = 256
+_ANSWER_FIELDS = (
+    "mismatch",
+    "violation",
+    "vm",
+    "va",
+    "price",
+    "price_q",
+    "congestion_price",
+    "supply",
+    "flexible",
+)
 
 DataAt = Callable[[slice | Array], OPFData]
 
@@ -52,7 +63,7 @@ DataAt = Callable[[slice | Array], OPFData]
 class OptimiserAnswers:
     """What the optimiser found, with a row for each scenario. A row is NaN unless it is optimal."""
 
-    found: OPFKernelOutput
+    kernel_output: OPFKernelOutput
     codes: Array  # of `STATUSES`
     used_ipopt: Array
     unserved: Array  # MW that outages cut off
@@ -60,23 +71,37 @@ class OptimiserAnswers:
     n_gen: int
     flexible: Array | None = None  # the outputs of `OPFProblem.flexible`, if it has any
 
-    pg = property(lambda self: self.found.supply[:, : self.n_gen])
-    qg = property(lambda self: self.found.supply[:, self.n_gen : 2 * self.n_gen])
-    shed = property(lambda self: self.found.supply[:, 2 * self.n_gen + 1 :])  # no columns without shedding
+    pg = property(lambda self: self.kernel_output.supply[:, : self.n_gen])
+    qg = property(lambda self: self.kernel_output.supply[:, self.n_gen : 2 * self.n_gen])
+    shed = property(
+        lambda self: self.kernel_output.supply[:, 2 * self.n_gen + 1 :]
+    )  # no columns without shedding
 
     @property
     def optimum(self) -> Optimum:
-        return Optimum(self.pg, np.nan_to_num(self.found.vm, nan=1.0), np.nan_to_num(self.found.va))
+        return Optimum(
+            self.pg, np.nan_to_num(self.kernel_output.vm, nan=1.0), np.nan_to_num(self.kernel_output.va)
+        )
 
 
 def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) -> OptimiserAnswers:
-    """`flexible` is the count of the controllable loads' segments, if they are wanted."""
-    widths = [network.n_bus] * 4 + [network.n_branch, 2 * network.n_gen + 1 + sheds * network.n_bus]
-    counts = np.full(count, GAVE_UP, np.int8), np.zeros(count, np.int64)
-    tables = *np.empty((2, count)), *(np.empty((count, width)) for width in widths), np.empty((0, 0))
-    found = OPFKernelOutput._make([*counts, *tables, np.empty((count, flexible))])
+    """Allocate the answers to `count` scenarios. `flexible` counts the controllable loads' cost segments."""
+    kernel_output = OPFKernelOutput(
+        outcome=np.full(count, GAVE_UP, np.int8),
+        iterations=np.zeros(count, np.int64),
+        mismatch=np.empty(count),
+        violation=np.empty(count),
+        vm=np.empty((count, network.n_bus)),
+        va=np.empty((count, network.n_bus)),
+        price=np.empty((count, network.n_bus)),
+        price_q=np.empty((count, network.n_bus)),
+        congestion_price=np.empty((count, network.n_branch)),
+        supply=np.empty((count, 2 * network.n_gen + 1 + sheds * network.n_bus)),
+        state=np.empty((0, 0)),
+        flexible=np.empty((count, flexible)),
+    )
     codes = np.full(count, UNSOLVED, np.int8)
-    return OptimiserAnswers(found, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
+    return OptimiserAnswers(kernel_output, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
 
 
 class Optimiser:
@@ -126,7 +151,7 @@ class Optimiser:
             with np.errstate(all="ignore"):
                 self._ask_ipopt(data, rows, answers)
                 self._finish(data, rows, answers)
-        answers.flexible = segments.summed(answers.found.flexible) if len(segments.curve) else None
+        answers.flexible = segments.summed(answers.kernel_output.flexible) if len(segments.curve) else None
         return answers
 
     def _attempt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
@@ -136,7 +161,7 @@ class Optimiser:
         least violation is sought. Unless that shows it clearly infeasible, it gets the patient passes.
         """
         program = self.program(data.shed_price is not None)
-        found = answers.found
+        kernel_output = answers.kernel_output
         stranded = data.strands_load()
 
         def run(
@@ -146,9 +171,9 @@ class Optimiser:
         ) -> Array:
             """Returns those that are left."""
             if chosen.any():
-                batch = program.batch(data if chosen.all() else data[chosen], rows[chosen], predict)
-                program.run(batch, settings, found)
-            return chosen & (found.outcome[rows] != CONVERGED)
+                batch = program.build_batch(data if chosen.all() else data[chosen], rows[chosen], predict)
+                program.run(batch, settings, kernel_output)
+            return chosen & (kernel_output.outcome[rows] != CONVERGED)
 
         answers.codes[rows[~data.valid]] = INVALID_INPUT
         left = data.valid & ~stranded
@@ -156,16 +181,16 @@ class Optimiser:
             left = run(left, WARM_START_PASS, self.predict)
         left = run(left, COLD_START_PASS)
         if (suspect := left | (data.valid & stranded)).any():
-            causes = self._least_violation(data[suspect], rows[suspect], found.iterations)
+            causes = self._least_violation(data[suspect], rows[suspect], kernel_output.iterations)
             violation = np.bincount(causes.row - rows[0], causes.size, len(rows))
             # Under this, the violation could have been bought by saving losses of a tenth of the load.
             clear = violation > ELASTIC_PENALTIES.loss_share * ELASTIC_PENALTIES.generation * np.maximum(
                 row_sums(np.abs(data.pd)), ELASTIC_PENALTIES.min_load
             )
-            left &= ~(clear & (found.outcome[rows] == DIVERGED))
+            left &= ~(clear & (kernel_output.outcome[rows] == DIVERGED))
             for settings in PATIENT_PASSES:
                 left = run(left, settings) & (violation == 0)
-            infeasible = (violation > 0) & (found.outcome[rows] != CONVERGED)
+            infeasible = (violation > 0) & (kernel_output.outcome[rows] != CONVERGED)
             answers.codes[rows[infeasible]] = INFEASIBLE
             answers.causes.append(causes.picked(infeasible[causes.row - rows[0]]))
 
@@ -178,14 +203,19 @@ class Optimiser:
         left = np.arange(len(rows))
         for settings in ELASTIC_PASSES:
             if len(left):
-                program.run(program.batch(data[left], left), settings, least.found)
-                left = left[least.found.outcome[left] != CONVERGED]
-        iterations[rows] += least.found.iterations
-        for table in (least.found.vm, least.found.va, least.found.supply, least.found.flexible):
+                program.run(program.build_batch(data[left], left), settings, least.kernel_output)
+                left = left[least.kernel_output.outcome[left] != CONVERGED]
+        iterations[rows] += least.kernel_output.iterations
+        for table in (
+            least.kernel_output.vm,
+            least.kernel_output.va,
+            least.kernel_output.supply,
+            least.kernel_output.flexible,
+        ):
             table[left] = np.nan
 
         # Angles come wrapped, and their limits are on plain differences.
-        va = np.deg2rad(least.found.va)
+        va = np.deg2rad(least.kernel_output.va)
         va -= 2 * np.pi * np.round((va - program.no_load_angles) / (2 * np.pi))
         shed = (
             np.where(data.live, least.shed / network.base_mva / np.where(data.pd > 0, data.pd, 1), 1)
@@ -193,55 +223,59 @@ class Optimiser:
             else 0.0
         )
         point = OperatingPoint(
-            least.found.vm, va, least.pg / network.base_mva, least.qg / network.base_mva, shed
+            least.kernel_output.vm, va, least.pg / network.base_mva, least.qg / network.base_mva, shed
         )
-        point = point._replace(flexible=program.outputs.flexible.summed(least.found.flexible))
+        point = point._replace(flexible=program.outputs.flexible.summed(least.kernel_output.flexible))
         causes = causes_at(self.problem, data, point)
         return causes._replace(row=rows[causes.row])
 
     def _ask_ipopt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         point = ipopt_optima(self.problem, data, self.threads, mode="tight")[0]
         program = self.program(data.shed_price is not None)
-        program.run(program.with_start_at(program.batch(data, rows), point), CHECK_ONLY_PASS, answers.found)
+        program.run(
+            program.with_start_at(program.build_batch(data, rows), point),
+            CHECK_ONLY_PASS,
+            answers.kernel_output,
+        )
         answers.used_ipopt[rows] = True
 
     def _finish(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
-        """What the kernels leave: NaN where there is no answer, and what shedding and islands change."""
+        """Set the statuses, blank unsolved rows, and correct prices and angles for shedding and islands."""
         network = self.problem.network
-        found = answers.found
-        optimal = found.outcome[rows] == CONVERGED
+        kernel_output = answers.kernel_output
+        optimal = kernel_output.outcome[rows] == CONVERGED
         answers.codes[rows[optimal]] = OPTIMAL
         if (self.problem.max_loading != 1).any():
-            found.congestion_price[rows] *= self.problem.max_loading
+            kernel_output.congestion_price[rows] *= self.problem.max_loading
         if not (whole := data.live.all()):
             cut_off = np.broadcast_to(~data.live, (len(rows), network.n_bus))
             answers.unserved[rows] = np.where(cut_off, data.pd, 0).sum(axis=1) * network.base_mva
             row, bus = np.nonzero(cut_off)
-            for table in (found.vm, found.va, found.price, found.price_q):
+            for table in (kernel_output.vm, kernel_output.va, kernel_output.price, kernel_output.price_q):
                 table[rows[row], bus] = np.nan
         if data.shed_price is not None:
             _apply_shedding(network, data, data.shed_price, rows, answers)
         if not whole:
             stand_ins = np.broadcast_to(data.reference & (network.kind != BusType.SLACK), cut_off.shape)
             for row, bus in np.argwhere(stand_ins):  # each holds its own stored angle, as in a case edited so
-                va = found.va[rows[row]]
+                va = kernel_output.va[rows[row]]
                 inside = network.island == network.island[bus]
                 turn = np.nan_to_num(np.rad2deg(network.stored_va[bus])) - va[bus]
                 va[inside] = 180 - (180 - va[inside] - turn) % 360
         if not optimal.all():
-            for table in (*found[2:-2], found.flexible):
-                table[rows[~optimal]] = np.nan
+            for name in _ANSWER_FIELDS:
+                getattr(kernel_output, name)[rows[~optimal]] = np.nan
 
 
 def _apply_shedding(
     network: Network, data: OPFData, shed_price: float, rows: Array, answers: OptimiserAnswers
 ) -> None:
     """Load that is cut off is shed. Of one more MW, the same share is shed as of the rest."""
-    found = answers.found
+    kernel_output = answers.kernel_output
     load = np.maximum(data.pd, 0) * network.base_mva
     answers.shed[rows] = shed = np.where(data.live, answers.shed[rows], load)
     share = np.where(load > 0, shed / load, 0)
-    price = found.price[rows]
+    price = kernel_output.price[rows]
     price = np.where(load > 0, (1 - share) * price + share * shed_price, np.minimum(price, shed_price))
-    found.price[rows] = np.where(data.live | ~network.supplied, price, shed_price)
-    found.price_q[rows] *= 1 - share
+    kernel_output.price[rows] = np.where(data.live | ~network.supplied, price, shed_price)
+    kernel_output.price_q[rows] *= 1 - share

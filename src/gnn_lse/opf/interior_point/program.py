@@ -36,9 +36,10 @@ ThreadMemory = tuple[InteriorPointTables, InteriorPointWorkspace, ElasticLimits 
 
 
 class InteriorPointProgram:
-    """One choice of outputs on a problem. An `elastic` one seeks the least violation, whatever the costs.
+    """The optimisation problem laid out for the kernel, with or without load shedding.
 
-    Its methods may be called from several threads at once.
+    An *output* is a decision variable that injects power, such as a unit's P. An `elastic` program seeks the
+    least violation, whatever the costs. Its methods may be called from several threads at once.
     """
 
     def __init__(self, problem: OPFProblem, ordering: KKTOrdering, sheds: bool, elastic: bool) -> None:
@@ -65,13 +66,13 @@ class InteriorPointProgram:
         self.max_output = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
         self._idle: list[ThreadMemory] = []
 
-    def batch(
+    def build_batch(
         self,
         data: OPFData,
         rows: Array,
         start: Callable[[InteriorPointBatch], InteriorPointStart] | None = None,
     ) -> InteriorPointBatch:
-        """`rows` says where the answers go. Without a `start`, it has the cold one."""
+        """Lay out `data` for the kernel. `rows` says where the answers go. With no `start`, it is cold."""
         parts = [self.outputs.of_units(data)]
         sources = None
         if self._sheds:
@@ -132,6 +133,7 @@ class InteriorPointProgram:
         )
 
     def run(self, batch: InteriorPointBatch, settings: InteriorPointSettings, found: OPFKernelOutput) -> None:
+        """Run one pass of the kernel on `batch`, and write the answers to `found`."""
         space = try_pop(self._idle) or self.new_workspace()
         optimise(self.layout, self.ordering.pattern, batch, settings, *space, found)
         self._idle.append(space)

@@ -62,7 +62,7 @@ def build_opf_record(
     case: Grid, problem: OPFProblem, scenarios: Scenarios, answers: OptimiserAnswers, threads: int
 ) -> OPFRecord:
     """Turn the optimiser's `answers` to `scenarios` into a record. `case` is the user's own grid."""
-    found = answers.found
+    found = answers.kernel_output
     # The caller may reuse its arrays before a field is read. The solution can work its loads out again.
     given = {name: getattr(scenarios, name) for name in ("pmin", "pmax", "cost_scale", "rating")}
     scenarios = replace(

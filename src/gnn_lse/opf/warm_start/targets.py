@@ -40,9 +40,9 @@ def optima_of(layout: WarmStartLayout, data: OPFData) -> TrainingOptima:
     n = len(layout.buses)
     rows = np.flatnonzero(data.valid & ~data.strands_load())
     state = np.empty((len(data), program.n_state + 2 * program.n_limit))
-    found = new_answers(layout.problem.network, len(data), sheds=False).found._replace(state=state)
+    found = new_answers(layout.problem.network, len(data), sheds=False).kernel_output._replace(state=state)
     if len(rows):
-        program.run(program.batch(data[rows], rows), COLD_START_PASS, found)
+        program.run(program.build_batch(data[rows], rows), COLD_START_PASS, found)
     rows = np.flatnonzero(found.outcome == CONVERGED)
     buses, outputs, limits = np.split(state[rows], [4 * n, program.n_state], axis=1)
     buses = buses.reshape(len(rows), n, 4)[:, program.ordering.position[layout.buses]]
@@ -79,7 +79,7 @@ def examples(
 
 
 def _batch(layout: WarmStartLayout, optima: TrainingOptima) -> InteriorPointBatch:
-    return layout.program.batch(optima.data, np.arange(len(optima.free)))
+    return layout.program.build_batch(optima.data, np.arange(len(optima.free)))
 
 
 def _targets(layout: WarmStartLayout, constants: WarmStartConstants, optima: TrainingOptima) -> Array:

@@ -91,7 +91,7 @@ class OneWayLimitEnforcer:
             controls = space.adaptation(conditions, np.float32).controls
             own_topology = space.topology(np.float32)
             limits = OneWayLimits(
-                compiled.places, conditions, controls, margin, self._prepared.negative_pivots
+                compiled.grid_positions, conditions, controls, margin, self._prepared.negative_pivots
             )
             groups = compiled.by_topology(inputs, rows) if len(rows) else ()
             for blocks, intact in groups:

@@ -76,7 +76,7 @@ class PreparedScenarios:
         self.fixed_qg = generators.scheduled_reactive(grid)
         self._network = network
         self._slack_buses = network.slack[None]
-        self._regulated_buses = compiled.places.regulated_bus
+        self._regulated_buses = compiled.grid_positions.regulated_bus
         tables: dict[str, Any] = {}  # the fields of `conditions` that apply
 
         # Generator outages, and the slack. `roles` are the bus types as if no bus were cut off.

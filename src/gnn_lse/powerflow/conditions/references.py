@@ -138,7 +138,7 @@ class LoadLevelReferences:
         side = np.zeros_like(origin.side)
         if conditions is not None and len(conditions.q_low):
             side = conditions.side
-            kind[prepared.compiled.places.regulated_bus[side[0] != 0]] = BusType.PQ
+            kind[prepared.compiled.grid_positions.regulated_bus[side[0] != 0]] = BusType.PQ
         return prepared.compiled.reference(voltage, kind, side)
 
 

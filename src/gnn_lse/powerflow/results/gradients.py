@@ -71,6 +71,6 @@ class SolutionGradients:
         d_pg = np.where(running, d_pg, 0.0)
         d_pd = np.zeros(solution.vm.shape)
         d_pd[:, network.slack] = d_pg[:, network.balancing]
-        slope = generators.reactive_slope(self._grid, solution.supply)
+        slope = generators.reactive_slope(self._grid, solution.reactive_supply)
         d_qd = np.where(running, d_qg * slope, 0.0) @ network.gen_to_bus
         return {"pd": d_pd, "qd": d_qd, "pg": d_pg - d_pd[:, network.gen_bus] * running}

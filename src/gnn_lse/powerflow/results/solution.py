@@ -21,7 +21,7 @@ _STATUS_NAMES = np.array([status.value for status in Status])
 
 @dataclass(eq=False)
 class Solution:
-    """Its properties are those of `Result`, each computed on first use. None is a copy, so edit none."""
+    """Its properties are those of `Result`, each computed on first use. Do not edit their arrays."""
 
     grid: Grid
     scenarios: Scenarios  # the caller's arrays, which may have changed since
@@ -54,11 +54,13 @@ class Solution:
 
     @cached_property
     def qg(self) -> Array:
-        output = generators.reactive_output(self.grid, self.units.on, self.units.fixed_qg, self.supply)
+        output = generators.reactive_output(
+            self.grid, self.units.on, self.units.fixed_qg, self.reactive_supply
+        )
         return self._per_generator(output)
 
     @cached_property
-    def supply(self) -> Array:
+    def reactive_supply(self) -> Array:
         """As `generators.reactive_supply`."""
         units = self.units
         return generators.reactive_supply(self.grid, units.on, units.gen_qd, self._injection.q, self.vm)

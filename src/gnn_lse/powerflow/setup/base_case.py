@@ -77,7 +77,8 @@ def _roots(
                 tol=_TOL,
                 iterations=iterations,
                 mode=mode,
-                adapted=conditions and (conditions, np.zeros((1, len(compiled.places.regulated)), np.int8)),
+                adapted=conditions
+                and (conditions, np.zeros((1, len(compiled.grid_positions.regulated)), np.int8)),
             )
             if out.outcome[0, 0] in (SOLVED, AT_PRECISION_LIMIT):
                 yield out.phasors.view(complex)[0]

@@ -71,7 +71,7 @@ def _lane_numbers(blocks: int) -> Array:
     return np.arange(blocks * WIDTH).reshape(blocks, WIDTH)
 
 
-def _shares(blocks: Array, threads: int) -> list[Array]:
+def _split_blocks(blocks: Array, threads: int) -> list[Array]:
     """The calling thread takes two blocks more than the others, which have to wake first."""
     size = -(-max(len(blocks) - 2, 1) // threads)
     return [
@@ -80,10 +80,14 @@ def _shares(blocks: Array, threads: int) -> list[Array]:
     ]
 
 
-def _shared_out(parts: Iterator[tuple[Array, bool]], threads: int) -> list[tuple[Array, bool]]:
+def _split_among_threads(parts: Iterator[tuple[Array, bool]], threads: int) -> list[tuple[Array, bool]]:
     if threads == 1:
         return list(parts)
-    return [(share, shared) for blocks, shared in parts for share in _shares(blocks, threads)]
+    return [
+        (share, uses_base_factors)
+        for blocks, uses_base_factors in parts
+        for share in _split_blocks(blocks, threads)
+    ]
 
 
 class CompiledGrid:
@@ -95,8 +99,8 @@ class CompiledGrid:
         self.large = len(self.system.pattern.column) > _MANY_SLOTS
         self.order = np.argsort(self.system.position)  # position -> bus
         self.free = self._free(network.kind)
-        self.places = build_grid_positions(network, self.system)
-        self.sites = build_device_positions(network, self.system)
+        self.grid_positions = build_grid_positions(network, self.system)
+        self.device_positions = build_device_positions(network, self.system)
         self._hanging = np.append(network.hanging, False) if network.hanging.any() else None
         self._intact = read_only(network.kind[None])
         self._idle: dict[int, list[KernelWorkspace]] = {1: [], WIDTH: []}
@@ -108,11 +112,11 @@ class CompiledGrid:
     def workspace(self, width: int = WIDTH) -> KernelWorkspace:
         """An idle one, to use in a `with` block."""
         return try_pop(self._idle[width]) or KernelWorkspace(
-            self.system, self.places, width, self._idle[width]
+            self.system, self.grid_positions, width, self._idle[width]
         )
 
     def inputs(self, scenarios: Scenarios) -> KernelInputs:
-        """Of loads, set-points and branch outages. `PreparedScenarios` adds the rest."""
+        """Lay out the loads, set-points and branch outages. `PreparedScenarios` adds the rest."""
         outages = read_only(scenarios.outages.astype(np.int64, copy=False))
         kind = bus_types_after_outages(self.network, outages) if outages.size else self._intact
         tables = (scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg)
@@ -129,12 +133,15 @@ class CompiledGrid:
             return
         intact: Any = (inputs.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
         intact[intact] = (inputs.kind.take(rows[intact], axis=0, mode="clip") == self._intact).all(axis=1)
-        for shared in (True, False):
+        for uses_base_factors in (True, False):
             if len(chosen := rows[intact == shared]):
-                yield blocks_of(chosen), shared
+                yield blocks_of(chosen), uses_base_factors
 
     def reference(self, voltage: Array, kind: Array, side: Array) -> ChordReference:
-        """`kind` has the buses that `side` holds at a limit as PQ."""
+        """Factorise the Jacobian at the (buses,) phasors `voltage`, for chord steps from there.
+
+        `side` says which buses are at a reactive limit, and `kind` must already have those as PQ.
+        """
         v = interleaved(voltage[self.order])
         free = self._free(kind)
         with self.workspace() as space:
@@ -165,11 +172,16 @@ class CompiledGrid:
         rows: Array | None = None,
         threads: int = 1,
     ) -> None:
+        """Take chord steps on `rows` from `start`, with the factors of `reference`, and write to `out`.
+
+        A scenario stops at a mismatch of `tol` p.u., after `iterations`, or once two steps fail to shrink its
+        mismatch to `stall_ratio` of what it was. A `model` takes its learned steps first.
+        """
         intact = TopologyArrays(self.system.admittance, self.free, reference.factors)
         model = None if model is None else FoldedModel._make(map(read_only, model))
 
         def run(part: tuple[Array, bool]) -> None:
-            blocks, shared = part
+            blocks, uses_base_factors = part
             with self.workspace() as space:
                 chord.chord(
                     self.system,
@@ -177,14 +189,14 @@ class CompiledGrid:
                     IterationJob(blocks, start, tol, iterations),
                     stall_ratio,
                     reference,
-                    intact if shared else space.topology(np.float32),
+                    intact if uses_base_factors else space.topology(np.float32),
                     space.state(np.float32),
                     None if model is None else LearnedSteps(model, space.scratch(self.network.n_branch)),
                     out,
                 )
 
         parts = self.by_topology(inputs, np.arange(len(out.outcome)) if rows is None else rows)
-        run_in_threads(_shared_out(parts, threads), threads, run)
+        run_in_threads(_split_among_threads(parts, threads), threads, run)
 
     def adapted_chord(
         self,
@@ -199,10 +211,11 @@ class CompiledGrid:
         stall_ratio: float,
         threads: int,
     ) -> None:
+        """As `chord`, with the factors corrected for each scenario's outages and `conditions`."""
         most_outages = inputs.outages.shape[1]
 
         def run(part: tuple[Array, bool]) -> None:
-            blocks, shared = part
+            blocks, uses_base_factors = part
             with self.workspace() as space:
                 topology = TopologyArrays(
                     self.system.admittance, space.rows("free", np.float32), reference.factors
@@ -213,10 +226,10 @@ class CompiledGrid:
                     IterationJob(blocks, reference.start, tol, iterations),
                     stall_ratio,
                     reference,
-                    topology if shared else space.topology(np.float32),
+                    topology if uses_base_factors else space.topology(np.float32),
                     space.state(np.float32),
                     space.adaptation(conditions, np.float32),
-                    space.devices(self.sites, conditions.settings),
+                    space.devices(self.device_positions, conditions.settings),
                     AdaptedWorkspace(
                         space.rows("spare", np.float32),
                         space.rows("factored", np.float32),
@@ -230,11 +243,13 @@ class CompiledGrid:
         if may_share and (most_outages > _MOST_SHARED_OUTAGES or self._hanging is not None):
             opened = inputs.outages.take(rows, axis=0, mode="clip")
             few = (opened >= 0).sum(axis=1) <= _MOST_SHARED_OUTAGES
-            if self._hanging is not None:  # ports know closed branches only
+            if self._hanging is not None:  # the low-rank correction cannot open a half-open line
                 few &= ~self._hanging[opened].any(axis=1)
             parts = [(rows[few], True), (rows[~few], False)]
-        blocks = ((blocks_of(chosen), shared) for chosen, shared in parts if len(chosen))
-        run_in_threads(_shared_out(blocks, threads), threads, run)
+        blocks = (
+            (blocks_of(chosen), uses_base_factors) for chosen, uses_base_factors in parts if len(chosen)
+        )
+        run_in_threads(_split_among_threads(blocks, threads), threads, run)
 
     def adjoint(
         self,
@@ -248,13 +263,13 @@ class CompiledGrid:
         intact = TopologyArrays(self.system.admittance, self.free, reference.factors)
 
         def run(part: tuple[Array, bool]) -> None:
-            blocks, shared = part
+            blocks, uses_base_factors = part
             with self.workspace() as space:
                 work = space.adjoint
-                topology = intact if shared else space.topology(np.float64)
+                topology = intact if uses_base_factors else space.topology(np.float64)
                 adjoint.adjoint(self.system, inputs, blocks, voltages, reference, topology, work, tables)
                 if (
-                    shared
+                    uses_base_factors
                     and not tables.settled.all()
                     and len(stalled := np.unique(blocks[tables.settled[blocks, 0] == 0]))
                 ):
@@ -262,11 +277,12 @@ class CompiledGrid:
 
         if len(rows := voltages.solved.nonzero()[0]):
             threads = worthwhile_threads(len(rows) * self.network.n_bus, threads)
-            run_in_threads(_shared_out(self.by_topology(inputs, rows), threads), threads, run)
+            run_in_threads(_split_among_threads(self.by_topology(inputs, rows), threads), threads, run)
 
     def linear_step(
         self, inputs: KernelInputs, reference: ChordReference, table: Array, transposed: bool
     ) -> None:
+        """Overwrite each row of `table` with its solve by the scenario's Jacobian, or its transpose."""
         with self.workspace() as space:
             work = space.topology(np.float64), space.rows("step")
             blocks = blocks_of(np.arange(len(table)))
@@ -281,10 +297,11 @@ class CompiledGrid:
     def lse(
         self, inputs: KernelInputs, start: Array, out: KernelOutput, *, tol: float, iterations: int
     ) -> None:
+        """Run the paper's refinement from `start`, for `iterations` or to `tol`, and write to `out`."""
         with self.workspace() as space:
             intact = TopologyArrays(self.system.admittance, self.free, self._pq_factors)
-            for blocks, shared in self.by_topology(inputs, np.arange(len(out.outcome))):
-                topology = intact if shared else space.topology(np.float64)
+            for blocks, uses_base_factors in self.by_topology(inputs, np.arange(len(out.outcome))):
+                topology = intact if uses_base_factors else space.topology(np.float64)
                 job = IterationJob(blocks, start, tol, iterations)
                 lse.lse(self.system, inputs, job, topology, space.state(np.float64), out)
 
@@ -322,7 +339,7 @@ class CompiledGrid:
         kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
         with self.workspace(width) as space:
             adaptation = conditions and space.adaptation(conditions, precision)
-            devices = conditions and space.devices(self.sites, conditions.settings)
+            devices = conditions and space.devices(self.device_positions, conditions.settings)
             work = space.newton(precision)
             kernel(self.system, inputs, rows.copy(), start, tol, rules, work, adaptation, devices, side, out)
 

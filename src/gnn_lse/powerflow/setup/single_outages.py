@@ -64,7 +64,7 @@ class SingleOutageSolver:
     def _new_space(self) -> tuple[CompensationTables, Array, Array]:
         n = self._prepared.network.n_bus
         tables = CompensationTables(
-            self._prepared.compiled.places.ends,
+            self._prepared.compiled.grid_positions.ends,
             self._mirror,
             np.zeros(WIDTH, np.int64),
             np.zeros((WIDTH, n), np.uint32),

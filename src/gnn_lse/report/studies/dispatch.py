@@ -37,8 +37,8 @@ _ON_BRANCHES = {
 
 def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
     """`gaps` is the audit's."""
-    found = study.found
-    cost = study.found.cost
+    found = study.findings
+    cost = study.findings.cost
     lines = [_headline(study, "feasible")]
     if good := found.total - len(found.failed):
         kinds = [
@@ -63,7 +63,7 @@ def dispatch_summary(study: DispatchStudy, gaps: Array) -> list[str]:
 
 def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
     """Return the terminal's lines for `study`. `gaps` are the audited costs above IPOPT's, in percent."""
-    found = study.found
+    found = study.findings
     lines = [_headline(study, "optimal")]
     if len(found.failed) < found.total:
         lines += titled("Cost", [_cost(study)]) + _energies(study) + titled("Prices", [price_range(study)])
@@ -96,23 +96,23 @@ def amount(value: float) -> str:
 
 
 def _cost(study: OPFStudy) -> str:
-    cost = study.found.cost
-    good = study.found.total - len(study.found.failed)
-    if study.found.total == 1:
+    cost = study.findings.cost
+    good = study.findings.total - len(study.findings.failed)
+    if study.findings.total == 1:
         return f"{cost.mean[0]:,.2f} per hour"
     hours = row_hours(study)
-    which = " optimal" * bool(study.found.failed)
+    which = " optimal" * bool(study.findings.failed)
     total = f"{cost.sum[0] * hours:,.2f} over {good * hours:,.10g}{which} hour{'s' * (good * hours != 1)}"
     return f"{total}; {cost.low[0]:,.2f} to {cost.high[0]:,.2f} per hour"
 
 
 def energy_unit(study: OPFStudy) -> str:
     """Return "MWh" for a study of several rows, and "MW" for one."""
-    return "MWh" if study.found.total > 1 else "MW"
+    return "MWh" if study.findings.total > 1 else "MW"
 
 
 def _energies(study: OPFStudy) -> list[str]:
-    found = study.found
+    found = study.findings
     hours = row_hours(study)
     unit = energy_unit(study)
     load = study.period.energy["load"] * hours
@@ -141,7 +141,7 @@ def curtailment(study: OPFStudy) -> str:
 
 def shedding(study: OPFStudy) -> str:
     """Empty if there is none."""
-    found = study.found
+    found = study.findings
     shed = study.period.energy["shed"] * row_hours(study)
     if not found.shed.high[0] > SHED_FROM:
         return ""
@@ -152,7 +152,7 @@ def shedding(study: OPFStudy) -> str:
 
 def price_range(study: OPFStudy) -> str:
     """Return the words for the lowest and the highest price, with their buses."""
-    price = study.found.price
+    price = study.findings.price
     low, high = int(np.nanargmin(price.low)), int(np.nanargmax(price.high))
     ends = f"{price.low[low]:z,.2f} at {bus_name(study.grid, low)} to {price.high[high]:z,.2f}"
     return f"{ends} at {bus_name(study.grid, high)}, per MWh"
@@ -160,13 +160,13 @@ def price_range(study: OPFStudy) -> str:
 
 def binding(study: OPFStudy) -> list[int]:
     """The branches that bind, the most often first."""
-    found = study.found
+    found = study.findings
     return np.lexsort((-found.congestion, -found.binding))[: np.count_nonzero(found.binding)].tolist()
 
 
 def binding_text(study: OPFStudy, row: int) -> str:
     """Return the words for how often the branch in `row` binds, and what that costs."""
-    found = study.found
+    found = study.findings
     often = f" in {counted(int(found.binding[row]), 'scenario')}" * (found.total > 1)
     worth = f"{found.congestion[row] * row_hours(study):,.2f}" + " per hour" * (found.total == 1)
     return f"{branch_name(study.grid, row)}{often}; one more MVA would save {worth}"
@@ -174,7 +174,7 @@ def binding_text(study: OPFStudy, row: int) -> str:
 
 def imbalances(study: CostStudy) -> list[str]:
     """Return a line for each of PMIN and PMAX whose total rules out a scenario's load."""
-    found = study.found
+    found = study.findings
     lines = []
     for limit, (label, load, total) in found.imbalances.items():
         side = "below" if limit == "PMIN" else "above"
@@ -189,14 +189,14 @@ def imbalances(study: CostStudy) -> list[str]:
 def causes(study: OPFStudy, most: int) -> list[str]:
     """Return a line for each of the `most` commonest causes of infeasibility."""
     return [
-        f"{count:,} with up to {cause_text(study.grid, *cause, study.found.cause_amounts[cause])}"
-        for cause, count in study.found.cause_counts.most_common(most)
+        f"{count:,} with up to {cause_text(study.grid, *cause, study.findings.cause_amounts[cause])}"
+        for cause, count in study.findings.cause_counts.most_common(most)
     ]
 
 
 def remedies(study: OPFStudy) -> list[str]:
     """Return the options that might make the infeasible scenarios feasible."""
-    kinds = {kind for kind, _ in study.found.cause_counts}
+    kinds = {kind for kind, _ in study.findings.cause_counts}
     found = []
     if "surplus_p" in kinds and not study.no_pmin:
         found.append("--no-pmin, which lets every unit go down to 0 MW")
@@ -213,14 +213,14 @@ def cause_text(grid: Grid, kind: str, element: int, amount: float) -> str:
 
 
 def _headline(study: CostStudy, word: str) -> str:
-    found = study.found
+    found = study.findings
     good = found.total - len(found.failed)
     worst = f", worst violation {found.worst_violation:.1e} and mismatch {found.worst_mismatch:.1e} p.u."
     return f"{study.grid.name}: {good:,} of {counted(found.total, 'scenario')} {word}" + worst * bool(good)
 
 
 def _failures(study: CostStudy, word: str, why: dict[str, str]) -> list[str]:
-    failed = study.found.failed
+    failed = study.findings.failed
     texts = [f"{named(failed.counts[s], s, labels)}: {why[s]}" for s, labels in failed.labels.items()]
     return titled(f"Not {word}", texts)
 

@@ -23,13 +23,13 @@ def when(study: PowerFlowStudy, label: str | tuple[str, int]) -> str:
     if not isinstance(study, ContingencyStudy):
         return str(label)
     return study.list.described(study.grid, int(label[1])) + f" in scenario {label[0]}" * (
-        study.found.scenarios > 1
+        study.findings.scenarios > 1
     )
 
 
 def batch_findings(study: BatchStudy) -> Iterator[str]:
     """Yield the sentences that open the page of `gnn-lse solve`."""
-    found = study.found
+    found = study.findings
     solved = study.envelope.solved
     if found.total == 1:
         yield f"The power flow {'is solved' if solved else 'has no answer'}."
@@ -53,8 +53,8 @@ def batch_findings(study: BatchStudy) -> Iterator[str]:
 
 def contingency_findings(study: ContingencyStudy) -> Iterator[str]:
     """Yield the sentences that open the page of `gnn-lse contingency`."""
-    found = study.found
-    several = study.found.scenarios > 1
+    found = study.findings
+    several = study.findings.scenarios > 1
     tried = counted(len(study.list), "outage") + f" in each of {found.scenarios:,} scenarios" * several
     left = found.outages - study.envelope.solved
     yield f"The study tries {tried}. Of its {counted(found.outages, 'power flow')}, " + (

@@ -48,7 +48,7 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
     labels = period.labels[::points]
     edges = np.arange(len(load) + 1)
     lost = [(curtailed, _ORANGE, "curtailed")] * bool(study.curtailable.any())
-    lost += [(shed, _RED, "load shed")] * bool(study.found.shed.high[0] > SHED_FROM)
+    lost += [(shed, _RED, "load shed")] * bool(study.findings.shed.high[0] > SHED_FROM)
     with _drawn(png, 3.4 + 1.5 * bool(lost), 1 + bool(lost)) as panels:
         layers = [(free, _GREEN, "units that can be curtailed")] * bool(study.curtailable.any())
         bottom = np.zeros(len(load))
@@ -81,7 +81,7 @@ def price_duration(study: OPFStudy) -> tuple[str, bytes]:
     """Return the caption and the PNG of the price duration curves."""
     prices = -np.sort(-study.period.prices, axis=0)
     png = BytesIO()
-    found = study.found
+    found = study.findings
     edges = np.linspace(0, (found.total - len(found.failed)) * row_hours(study), len(prices) + 1)
     with _drawn(png, 3.4) as (axes,):
         for column, colour, name in (
@@ -111,7 +111,7 @@ def congestion(study: OPFStudy) -> tuple[str, bytes]:
     png = BytesIO()
     names = [shorten(branch_name(study.grid, row), 48, placeholder="...") for row in rows]
     with _drawn(png, 0.8 + 0.24 * len(rows)) as (axes,):
-        axes.barh(names, study.found.binding[rows] * row_hours(study), color=_RED)
+        axes.barh(names, study.findings.binding[rows] * row_hours(study), color=_RED)
         axes.invert_yaxis()
         axes.grid(False, axis="y")
         axes.set_xlabel("hours at its rating")

@@ -21,7 +21,7 @@ _FAILED = {
 
 def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> str:
     """Return the HTML page of `study`, with the terminal's `summary` and the command's `options`."""
-    found = study.found
+    found = study.findings
     sections = []
     if causes := told.causes(study, _MOST_ROWS):
         note = "Each scenario counts once, by the largest thing that would have to give."
@@ -40,7 +40,7 @@ def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> st
 
 
 def _findings(study: OPFStudy) -> Iterator[str]:
-    found = study.found
+    found = study.findings
     hours = told.row_hours(study)
     good = found.total - len(found.failed)
     several = found.total > 1
@@ -78,7 +78,7 @@ def _findings(study: OPFStudy) -> Iterator[str]:
 
 def _units(study: OPFStudy) -> StudyTable:
     """Those that are curtailed most, and then those that give most."""
-    found = study.found
+    found = study.findings
     hours = told.row_hours(study)
     unit = told.energy_unit(study)
     curtailed = found.unused * study.curtailable * hours
@@ -100,7 +100,7 @@ def _units(study: OPFStudy) -> StudyTable:
 
 
 def _prices(study: OPFStudy) -> StudySection:
-    found = study.found
+    found = study.findings
     note = "A bus's price is what one more MWh of load there would cost. "
     pictures = [opf_figures.price_duration(study)] if found.total > 1 else []
     if len(study.grid.pd) > diagram.MOST_BUSES:
@@ -113,7 +113,7 @@ def _prices(study: OPFStudy) -> StudySection:
 
 
 def _congestion(study: OPFStudy) -> StudySection:
-    found = study.found
+    found = study.findings
     hours = told.row_hours(study)
     rows = told.binding(study)
     if not rows:

@@ -15,9 +15,9 @@ _BRANCHES_SHOWN = 3
 
 def batch_summary(study: BatchStudy) -> list[str]:
     """Return the terminal's lines for `gnn-lse solve`."""
-    counts = study.found.counts
-    total = study.found.total
-    unsolved = study.found.unsolved
+    counts = study.findings.counts
+    total = study.findings.total
+    unsolved = study.findings.unsolved
     lines = [_headline(study.grid, study.envelope, total, "scenario")]
     for (status, cause), labels in unsolved.labels.items():
         lines.append(
@@ -35,7 +35,7 @@ def batch_summary(study: BatchStudy) -> list[str]:
 
 def contingency_summary(screening: ContingencyStudy) -> list[str]:
     """Return the terminal's lines for `gnn-lse contingency`."""
-    found = screening.found
+    found = screening.findings
     several = found.scenarios > 1
 
     def told(finding: Finding) -> str:

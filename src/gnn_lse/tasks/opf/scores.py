@@ -98,9 +98,9 @@ def _raw_errors(learned: OPFEngine, scenarios: Scenarios, best: OPFRecord) -> Ro
     assert learned.predictor is not None
     program = learned.predictor.layout.program
     network = learned.problem.network
-    found = best.answers.found
+    found = best.answers.kernel_output
     with np.errstate(all="ignore"):
-        batch = program.batch(data_of(learned.problem, scenarios), np.arange(len(scenarios)))
+        batch = program.build_batch(data_of(learned.problem, scenarios), np.arange(len(scenarios)))
     ((start, seconds),) = time_per_scenario([lambda _: learned.predictor.start(batch)], scenarios)  # type: ignore[union-attr]
     buses, outputs = np.split(start.state, [4 * program.layout.n_bus], axis=1)
     buses = buses.reshape(len(buses), -1, 4)

@@ -6,6 +6,7 @@ from pytorch_lightning.trainer.states import TrainerFn
 from torch import Tensor
 
 from gnn_lse.tasks.power_flow.loss import EPSILON, TERMS, WEIGHTS, CompositeLoss, check_weight_update
+from gnn_lse.training.module import TrainingModule
 
 
 class EMALossWeights(Callback):
@@ -41,6 +42,8 @@ class EMALossWeights(Callback):
         is_fitting = trainer.state.fn == TrainerFn.FITTING and not trainer.sanity_checking
         if not is_fitting or not isinstance(loss, CompositeLoss):
             return
+        if isinstance(pl_module, TrainingModule):
+            pl_module.log_means("val")  # it has not done so yet if the loader has no length
         if self.beta < 1:
             # The logged terms are already averaged over the ranks, so every rank gets the same weights.
             terms = torch.stack([trainer.callback_metrics[f"val/{name}"] for name in TERMS])

@@ -157,8 +157,9 @@ class UserLoss(Objective):
 
     Args:
         function: It is called as `function(model, batch)`. It returns a scalar tensor, or a dict of them
-            whose sum is the loss. A loss of `torch.nn`, such as `L1Loss()`, is called instead with the
-            predicted and the true voltages, as (..., 2) real and imaginary parts in p.u.
+            whose sum is the loss, unless one is called "total". A loss of `torch.nn`, such as `L1Loss()`, is
+            called instead with the predicted and the true voltages, as (..., 2) real and imaginary parts in
+            p.u.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:

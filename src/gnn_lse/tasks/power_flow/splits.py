@@ -13,7 +13,7 @@ from gnn_lse.data.labels import LabelledScenarios, label_with_pypower, label_wit
 from gnn_lse.data.recipes import Recipe, draw_scenarios, generate_labelled
 from gnn_lse.data.sampling import max_outage_count
 from gnn_lse.data.scenario_table import is_scenario_table, split_scenario_table
-from gnn_lse.data.settings import DataSettings
+from gnn_lse.data.settings import TEST, TRAINING, VALIDATION, DataSettings
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -33,7 +33,7 @@ class DataSplits:
     test: LabelledScenarios
 
     @property
-    def known(self) -> LabelledScenarios:
+    def baseline_labels(self) -> LabelledScenarios:
         """The labels that a baseline may learn from: the training part's, if it has any."""
         return self.train if isinstance(self.train, LabelledScenarios) else self.val
 
@@ -42,16 +42,23 @@ def build_splits(grid: Grid, settings: DataSettings) -> DataSplits:
     """Read each part from `data.path` or the cache, or generate it."""
     if is_scenario_table(settings.path):
         return DataSplits(
-            grid, *map(partial(_from_history, grid, settings), split_scenario_table(grid, settings), range(3))
+            grid,
+            *map(partial(_label_table_rows, grid, settings), split_scenario_table(grid, settings), range(3)),
         )
     if settings.path is not None:
         return DataSplits(grid, *split_datakit(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
-    train = _labelled(grid, settings, 0) if labelled else draw_scenarios(grid, _recipe(grid, settings, 0))
-    return DataSplits(grid, train, _labelled(grid, settings, 1), sampled_test_part(grid, settings))
+    train = (
+        _labelled(grid, settings, TRAINING)
+        if labelled
+        else draw_scenarios(grid, _recipe(grid, settings, TRAINING))
+    )
+    return DataSplits(grid, train, _labelled(grid, settings, VALIDATION), sampled_test_part(grid, settings))
 
 
-def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int) -> LabelledScenarios:
+def _label_table_rows(
+    grid: Grid, settings: DataSettings, scenarios: Scenarios, part: int
+) -> LabelledScenarios:
     """Up to the part's share of `data.samples`, at even intervals."""
     rows = np.linspace(0, len(scenarios) - 1, min(len(scenarios), settings.counts[part])).round().astype(int)
     flows = replace(scenarios, pmin=None, pmax=None, cost_scale=None, rating=None)
@@ -64,13 +71,13 @@ def _from_history(grid: Grid, settings: DataSettings, scenarios: Scenarios, part
 
 def sampled_test_part(grid: Grid, settings: DataSettings) -> LabelledScenarios:
     """The sampled test part. It has no outages, so models trained with and without them share it."""
-    return _labelled(grid, settings, 2)
+    return _labelled(grid, settings, TEST)
 
 
 def _recipe(grid: Grid, settings: DataSettings, part: int) -> Recipe:
     shares = settings.outage_shares
     deepest = max_outage_count(network_of(grid), settings.gen_outage_share)
-    intact = _PARTS[part] == "test" or shares[0] == 1 or not deepest
+    intact = part == TEST or shares[0] == 1 or not deepest
     recipe = settings.recipe(grid, settings.counts[part], [settings.seed, part], [1] if intact else shares)
     return recipe | ({} if settings.labeller == "pypower" else {"labeller": settings.labeller})
 
@@ -80,7 +87,7 @@ def _labelled(grid: Grid, settings: DataSettings, part: int) -> LabelledScenario
 
     def make() -> LabelledScenarios:
         # The same probe for every part, so that all or none are refused.
-        probe = generate_labelled(grid, _recipe(grid, settings, 2) | {"count": _PROBE})
+        probe = generate_labelled(grid, _recipe(grid, settings, TEST) | {"count": _PROBE})
         if probe.unsolved > len(probe):
             raise _unsolvable(grid, settings, probe)
         labelled = generate_labelled(grid, recipe, settings.workers, f"{_PARTS[part]} data")

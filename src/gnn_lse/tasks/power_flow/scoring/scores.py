@@ -25,7 +25,7 @@ def power_flow_scores(settings: ScoringSettings, model: VoltageModel, data: Data
     suites = {}
     details: Document = {"quantiles": {}, "examples": {}}
     with torch_threads(evaluation.threads):
-        methods = MethodComparison(grid, model, splits.known.voltage, settings)
+        methods = MethodComparison(grid, model, splits.baseline_labels.voltage, settings)
         for name in evaluation.suites:
             suite = build_suite(name, grid, splits.test, data, evaluation)
             notes[name] = suite.note

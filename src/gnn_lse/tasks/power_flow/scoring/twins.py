@@ -16,7 +16,7 @@ def untrained_twin(model: VoltageModel) -> VoltageModel:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         if isinstance(model, ModelOnGrid):
-            return ModelOnGrid(model.grid, type(model.network)(**model.network.settings))
+            return ModelOnGrid(model.grid, type(model.any_grid_model)(**model.any_grid_model.settings))
         return type(model)(model.grid, **model.settings)
 
 
