@@ -9,7 +9,19 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
-LAYERS = ["errors", "arrays", "files", "workers", "grid", "io", "simd", "powerflow", "inference", "opf"]
+LAYERS = [
+    "errors",
+    "exports",
+    "arrays",
+    "files",
+    "workers",
+    "grid",
+    "io",
+    "simd",
+    "powerflow",
+    "inference",
+    "opf",
+]
 LAYERS += ["dispatch", "graphs", "data", "models", "nn", "studies", "training", "evaluation", "report"]
 LAYERS += ["tasks", "experiments", "cli"]
 # Within a package, a room imports only from those before it. Every sub-package has a place here.

@@ -1,9 +1,9 @@
 """Physics-informed graph networks, on a fast checked solver for AC power flow and optimal power flow."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from gnn_lse.errors import GridWarning, InputError
+from gnn_lse.exports import import_on_first_use
 
 if TYPE_CHECKING:
     from gnn_lse.grid.grid import Grid
@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `gnn-lse --help` does not wait for SciPy and Numba.
-_HOMES = {
+_MODULE_OF = {
     "Dispatcher": "opf.approximate.dispatcher",
     "Grid": "grid.grid",
     "OPF": "opf.solver",
@@ -42,10 +42,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'gnn_lse' has no attribute {name!r}")
-    return getattr(import_module(f"gnn_lse.{_HOMES[name]}"), name)
+__getattr__ = import_on_first_use(__name__, _MODULE_OF)
 
 
 def __dir__() -> list[str]:

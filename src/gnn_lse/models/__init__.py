@@ -12,8 +12,9 @@ Start with `gnn`, which holds the paper's network.
 makes that layer fast.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gnn_lse.exports import import_on_first_use
 
 if TYPE_CHECKING:
     from gnn_lse.graphs.global_gnn import GlobalGNN
@@ -61,10 +62,7 @@ _MODULE_OF = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
-        raise AttributeError(f"module 'gnn_lse.models' has no attribute {name!r}")
-    return getattr(import_module(f"gnn_lse.{_MODULE_OF[name]}"), name)
+__getattr__ = import_on_first_use(__name__, _MODULE_OF)
 
 
 def __dir__() -> list[str]:

@@ -300,14 +300,14 @@ class ContingencyStudy(PowerFlowStudy):
         labels: list[str],
         at: Array,
         first: dict[str, Any],
-        findings: LimitViolations,
+        broken: LimitViolations,
         entries: Array,
         before: Array,
         last: dict[str, Any],
     ) -> TableRows:
-        column = findings.column[entries]
+        column = broken.column[entries]
         names = name_columns(self.grid, column >= len(self.grid.bus_ids), bus_name=column)
-        columns = {**first, **findings.violations(entries), "base_value": before, **last, **names}
+        columns = {**first, **broken.violations(entries), "base_value": before, **last, **names}
         return TableRows("violations", labels, at, columns)
 
 

@@ -11,8 +11,9 @@ the base LightningModule, and `objective`, the base of every loss. `fit` is what
 `Trainer.fit`: checkpoints, resuming and early stopping.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from gnn_lse.exports import import_on_first_use
 
 if TYPE_CHECKING:
     from gnn_lse.tasks.power_flow.callbacks import EMALossWeights
@@ -32,19 +33,16 @@ __all__ = [
 
 # Each name is imported on first use, because its module builds on this package.
 _MODULE_OF = {
-    "CompositeLoss": "loss",
-    "EMALossWeights": "callbacks",
-    "ManyGridDataModule": "many_grids.data",
-    "MismatchLoss": "loss",
-    "PowerFlowDataModule": "data",
-    "PowerFlowModule": "module",
+    "CompositeLoss": "tasks.power_flow.loss",
+    "EMALossWeights": "tasks.power_flow.callbacks",
+    "ManyGridDataModule": "tasks.power_flow.many_grids.data",
+    "MismatchLoss": "tasks.power_flow.loss",
+    "PowerFlowDataModule": "tasks.power_flow.data",
+    "PowerFlowModule": "tasks.power_flow.module",
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _MODULE_OF:
-        raise AttributeError(f"module 'gnn_lse.training' has no attribute {name!r}")
-    return getattr(import_module(f"gnn_lse.tasks.power_flow.{_MODULE_OF[name]}"), name)
+__getattr__ = import_on_first_use(__name__, _MODULE_OF)
 
 
 def __dir__() -> list[str]:

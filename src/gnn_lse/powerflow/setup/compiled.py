@@ -134,7 +134,7 @@ class CompiledGrid:
         intact: Any = (inputs.outages.take(rows, axis=0, mode="clip") < 0).all(axis=1)
         intact[intact] = (inputs.kind.take(rows[intact], axis=0, mode="clip") == self._intact).all(axis=1)
         for uses_base_factors in (True, False):
-            if len(chosen := rows[intact == shared]):
+            if len(chosen := rows[intact == uses_base_factors]):
                 yield blocks_of(chosen), uses_base_factors
 
     def reference(self, voltage: Array, kind: Array, side: Array) -> ChordReference:
