@@ -2,10 +2,10 @@ defaults:
   - _self_
   - trainer: default
   - refine: all
+  - evaluation: default
   - case: ieee33
   - budget: laptop
   - task: power_flow
-  - evaluation: default
   - model: gnn_pinn
   - logger: csv
   - launcher: null

@@ -2,6 +2,7 @@
 # One model for many grids. It needs a model that is not tied to one, such as gnn_global.
 defaults:
   - override /refine: chord
+  - override /evaluation: many
 
 case:
   name: many

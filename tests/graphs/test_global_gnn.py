@@ -155,3 +155,8 @@ def test_files_that_hold_no_such_model_are_refused(tmp_path):
     for name, message in (("mlp", "not a known model of graphs"), ("odd", "do not fit"), ("none", "no such")):
         with pytest.raises(InputError, match=message):
             load_model(tmp_path / name)
+
+
+def test_edges_that_a_transform_has_sorted_are_refused(model):
+    with pytest.raises(InputError, match="two consecutive edges"):
+        model(to_graphs(load_case("ieee14"))[0].sort())

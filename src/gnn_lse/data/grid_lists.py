@@ -37,6 +37,11 @@ class GridLists:
         parts = [*map(full_fingerprint, self.train), str(self.feeders)]
         return sha256(" ".join(parts).encode()).hexdigest()
 
+    def unseen_keys(self) -> dict[str, object]:
+        """Return the names and a digest of the unseen grids, which a run's results record as settings."""
+        digest = sha256(" ".join(map(full_fingerprint, self.unseen)).encode()).hexdigest()[:8]
+        return {"unseen": [grid.name for grid in self.unseen], "unseen_digest": digest}
+
     def require_unseen(self, seen_before: dict[str, str]) -> None:
         """Refuse an unseen grid that is trained on, or is among the `seen_grids` of the starting weights."""
         trained = seen_grids(self.train)

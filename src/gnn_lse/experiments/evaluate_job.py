@@ -52,7 +52,7 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
         case: Case
         if config.get("unseen") is not None or has_many_grids(origin["config"]):
             case, data = _grid_lists_and_data(origin, config)
-            scored_on["unseen"] = [grid.name for grid in case.unseen]
+            scored_on |= case.unseen_keys()
         else:
             case, data = _grid_and_data(path, origin, config)
 

@@ -76,7 +76,7 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     # Work that the folder already holds is skipped or resumed.
     default_keys = defaults(task, type(model))
     training_keys = default_keys | fit_settings.identity
-    scored_on = {"unseen": [grid.name for grid in case.unseen]} if isinstance(case, GridLists) else {}
+    scored_on = case.unseen_keys() if isinstance(case, GridLists) else {}
     evaluation_keys = dotted(asdict(evaluation)) | dotted(scored_on, "evaluation.")
     trained = _is_trained(folder, training_keys, default_keys)
     if trained and _is_evaluated(folder, training_keys | evaluation_keys, default_keys):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
-from gnn_lse.errors import require_counts
+from gnn_lse.errors import InputError, require_counts
 from gnn_lse.graphs.laplacian import LaplacianSolve
 from gnn_lse.graphs.model import AnyGridModel
 from gnn_lse.graphs.physics import across, mismatch, reversed_edges, sum_by_island, sum_by_node
@@ -115,7 +115,10 @@ class _Branches(NamedTuple):
 
     @classmethod
     def of(cls, graphs: Data) -> "_Branches":
-        roles = graphs.x[:, -2:].index_select(0, graphs.edge_index[0])
+        near, far = graphs.edge_index
+        if len(near) % 2 or not torch.equal(reversed_edges(near), far):
+            raise InputError("GlobalGNN needs each branch as two consecutive edges, as to_graphs makes them.")
+        roles = graphs.x[:, -2:].index_select(0, near)
         features = torch.cat([graphs.edge_attr[:, :4], roles, reversed_edges(roles)], dim=1)
         return cls(features, flat_drop(graphs), graphs.weight.to(torch.complex64))
 

@@ -1,0 +1,5 @@
+defaults:
+  - default
+  - _self_
+
+suites: [test, heavy, n1, n2]  # on each unseen grid
