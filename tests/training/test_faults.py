@@ -237,3 +237,16 @@ def test_a_disk_that_fills_keeps_the_previous_checkpoint(train, tmp_path, at_ste
     assert "No space left" in capsys.readouterr().err
     assert read_record(tmp_path / LAST)["epochs"] == 1
     assert os.listdir(tmp_path / "checkpoints") == ["last.ckpt"]
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "metrics.json", "details.json", "error.txt"])
+def test_a_users_own_file_in_the_run_folder_is_kept(train, tmp_path, capsys, name):
+    (tmp_path / name).write_text('{"budget": "mine"}')
+    assert train(tmp_path) == 2 and f"{name}: the job would replace" in capsys.readouterr().err
+    assert (tmp_path / name).read_text() == '{"budget": "mine"}'
+
+
+def test_a_job_that_failed_before_its_first_checkpoint_can_be_repeated(train, tmp_path):
+    assert train(tmp_path, "data.load_range=[50,60]") == 2
+    assert (tmp_path / "error.txt").exists() and (tmp_path / "config.yaml").exists()
+    assert train(tmp_path) == 0 and not (tmp_path / "error.txt").exists()

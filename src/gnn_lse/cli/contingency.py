@@ -12,7 +12,7 @@ def main(argv: list[str]) -> int:
     from gnn_lse.studies.api import build_contingency_study
     from gnn_lse.studies.outages import every_outage, read_outages
 
-    with open_session(options) as session:
+    with open_session(options, more_tables=["violations"]) as session:
         if options.list:
             outages = read_outages(options.list, session.grid, options.encoding, list_sheet(options))
         else:

@@ -8,10 +8,11 @@ def main(argv: list[str]) -> int:
     options = opf_options(argv)
     from gnn_lse.cli.session import open_session, print_summary
     from gnn_lse.opf.solver import OPFEngine
+    from gnn_lse.opf.tables import OPTIMUM_TABLES
     from gnn_lse.report.studies.dispatch import opf_summary
     from gnn_lse.studies.opf import OPFStudy
 
-    with open_session(options, "opf") as session:
+    with open_session(options, "opf", OPTIMUM_TABLES) as session:
         engine = OPFEngine(session.grid, options.model and options.model.absolute(), session.threads)
         study = OPFStudy(
             engine,

@@ -5,8 +5,8 @@ import signal
 import sys
 import threading
 from argparse import Namespace
-from collections.abc import Callable, Container, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,16 +17,18 @@ from tqdm import tqdm
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases.load import load_case
+from gnn_lse.io.own_files import is_own_file, require_own_or_absent
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
 from gnn_lse.io.tables.scenarios import ScenarioChunk, open_scenarios
+from gnn_lse.powerflow.results.tables import ELEMENT_TABLES
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import ParallelStudy, run_study, solver_threads
 from gnn_lse.studies.study import PowerFlowStudy, chunk_rows
 
-_TABLES = ("summary", "violations", "bus", "branch", "gen")
+_TABLES = ("summary", "violations", "bus", "branch", "gen", "causes", "scenarios")
 _FIGURES = ("voltage_profile.png", "branch_loading.png")
 _REPORT = "report.html"
 _Study = TypeVar("_Study", bound=PowerFlowStudy)
@@ -102,20 +104,33 @@ class Session:
 
 
 @contextmanager
-def open_session(options: Namespace, use: str = "flow") -> Iterator[Session]:
-    """Results and figures appear when the block ends without error. `use` is as for `open_scenarios`."""
+def open_session(options: Namespace, use: str = "flow", more_tables: Sequence[str] = ()) -> Iterator[Session]:
+    """Open a session. Its results and figures appear when the block ends without error.
+
+    Args:
+        options: The command's parsed arguments.
+        use: What the scenarios are for, as in `open_scenarios`.
+        more_tables: The tables that the command writes beside the summary and those of the elements.
+    """
     grid = load_case(options.case)
     folder = options.out or Path()
-    names = [*(f"{table}.{options.format}" for table in _TABLES if options.out), *_FIGURES]
-    if options.report or (options.out and _is_study_page(folder / _REPORT)):
-        names.append(_REPORT)
     tables = [table for table in (options.scenarios, *(path for _, path in options.profile)) if table]
     read = {os.path.realpath(table): table for table in (*tables, getattr(options, "list", None)) if table}
-    if options.out:
-        names += _optimum_tables(folder, options.format, use == "opf", read)
-    for name in names:
-        if table := read.get(os.path.realpath(folder / name)):
+    written = [folder / name for name in _files_written(options, more_tables)]
+    for path in written:
+        if table := read.get(os.path.realpath(path)):
             raise InputError(f"{table}: the results would replace this table; choose another --out.")
+    require_own_or_absent(written, "choose another --out.")
+
+    names = [*(f"{table}.{options.format}" for table in _TABLES), _REPORT] if options.out else []
+    names += [*_FIGURES, *([_REPORT] if options.report and not options.out else [])]
+    # An optimum's scenarios that this run reads stay, and so do the causes that show whose they are.
+    is_optimum_read = os.path.realpath(folder / f"scenarios.{options.format}") in read
+
+    def may_remove(path: Path) -> bool:
+        is_read = os.path.realpath(path) in read or (is_optimum_read and path.stem == "causes")
+        return not is_read and is_own_file(path)
+
     sheet = None if list_sheet(options) else options.sheet
     grid, chunks = open_scenarios(
         grid,
@@ -130,7 +145,7 @@ def open_session(options: Namespace, use: str = "flow") -> Iterator[Session]:
         stack.enter_context(_termination_as_interrupt())
         writer = None
         if options.out or options.plot:
-            writer = stack.enter_context(result_folder(folder, options.format, names))
+            writer = stack.enter_context(result_folder(folder, options.format, names, may_remove))
         layout = "{percentage:3.0f}% |{bar}| {elapsed}, {remaining} left"
         bar = stack.enter_context(
             closing(tqdm(total=1.0, bar_format=layout, delay=1, leave=False, disable=None))
@@ -145,31 +160,12 @@ def list_sheet(options: Namespace) -> str | None:
     return options.sheet if listed and not any(path and is_workbook(path) for path in others) else None
 
 
-def _optimum_tables(folder: Path, form: str, written: bool, read: Container[str]) -> list[str]:
-    """Return the tables of `opf` to replace. If only one of them exists, it is probably the user's own."""
-    names = [f"causes.{form}", f"scenarios.{form}"]
-    present = [folder / name for name in names if os.path.lexists(folder / name)]
-    if written and len(present) == 1:
-        raise InputError(f"{present[0]}: the results would replace this table; choose another --out.")
-    stale = (
-        len(present) == len(names) and os.path.realpath(present[-1]) not in read and _is_causes(present[0])
+def _files_written(options: Namespace, more_tables: Sequence[str]) -> list[str]:
+    tables = (
+        ["summary", *more_tables, *(() if options.summary_only else ELEMENT_TABLES)] if options.out else []
     )
-    return names if written or stale else []
-
-
-def _is_causes(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(30).startswith((b"scenario,kind,element,amount\n", b"PAR1"))
-    return False
-
-
-def _is_study_page(path: Path) -> bool:
-    """An earlier result's page goes with it; any other file of that name stays."""
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return b'content="gnn-lse study"' in file.read(300)
-    return False
+    names = [f"{table}.{options.format}" for table in tables]
+    return [*names, *(_FIGURES if options.plot else ()), *([_REPORT] if options.report else [])]
 
 
 def print_summary(options: Namespace, lines: list[str]) -> None:

@@ -10,9 +10,10 @@ from omegaconf import DictConfig, OmegaConf
 from gnn_lse.data.grid_lists import GridLists, expand_grid_names, impedance_digest
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
-from gnn_lse.evaluation.stored import ERROR, MODEL
+from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL
 from gnn_lse.experiments.cases import Config, absolute, case_of, has_many_grids, listed_grids
 from gnn_lse.experiments.initial_weights import seen_grids_of
+from gnn_lse.experiments.run_files import require_no_users_files
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.experiments.settings import section
 from gnn_lse.experiments.tracking import plain, tracked
@@ -33,6 +34,7 @@ def evaluate_job(cfg: DictConfig, folder: Path) -> None:
     """Score the model that `cfg` names, and write the results to `folder`."""
     if (folder / MODEL).exists():
         raise InputError(f"{folder} holds a training run, whose results would be lost. Use another folder.")
+    require_no_users_files(folder, [METRICS, DETAILS, ERROR])
     with recording_failure(folder):
         if OmegaConf.is_missing(cfg, "model_file"):
             raise InputError(f"Name the model: gnn-lse evaluate model_file=RUN/{MODEL}")

@@ -13,6 +13,7 @@ from gnn_lse.evaluation.scores import store_scores
 from gnn_lse.evaluation.settings import EvaluationSettings, RefineSettings, ScoringSettings
 from gnn_lse.evaluation.stored import ERROR, METRICS
 from gnn_lse.experiments.cases import Config
+from gnn_lse.experiments.run_files import STOPPED
 from gnn_lse.experiments.settings import defaults, dotted, identity, section
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.graphs.model import ANY_GRID_CLASSES
@@ -35,7 +36,7 @@ def recording_failure(folder: Path) -> Iterator[None]:
             cause = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
             with suppress(OSError):
                 (folder / ERROR).write_text(" ".join(cause.split()) + "\n", encoding="utf-8")
-        _log.error("Job stopped: %s", folder)
+        _log.error("%s: %s", STOPPED, folder)
         raise
 
 

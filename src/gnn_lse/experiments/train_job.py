@@ -15,6 +15,7 @@ from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL, read_details, read_metrics
 from gnn_lse.experiments.cases import Config, case_of
 from gnn_lse.experiments.initial_weights import load_initial_weights, read_initial_model, seen_grids_of
+from gnn_lse.experiments.run_files import CHECKPOINT, CONFIG, require_no_users_files
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
 from gnn_lse.experiments.settings import (
     defaults,
@@ -33,13 +34,12 @@ from gnn_lse.training.checkpoint import read_record
 from gnn_lse.training.fit import FitSettings, fit
 from gnn_lse.training.loggers import is_first_rank
 
-_CONFIG = "config.yaml"
-_CHECKPOINT = "checkpoints/last.ckpt"
 _log = logging.getLogger(__name__)
 
 
 def run_job(cfg: DictConfig, folder: Path) -> float:
     """Run the job of `cfg` in `folder`. Return its model's validation score, which a sweeper minimises."""
+    require_no_users_files(folder, [CONFIG, METRICS, DETAILS, ERROR])
     with recording_failure(folder):
         _run(cfg, folder)
         return _validation_score(folder) if is_first_rank() else nan
@@ -50,7 +50,7 @@ def _validation_score(folder: Path) -> float:
     if "best_score" in provenance:
         return inf if provenance["best_score"] is None else float(provenance["best_score"])
     with suppress(InputError):  # release 0.1 kept it in the checkpoint, and in the history to five digits
-        return float(read_record(folder / _CHECKPOINT)["best_score"])
+        return float(read_record(folder / CHECKPOINT)["best_score"])
     with suppress(InputError):
         history = read_details(folder / DETAILS)["history"]
         return min(
@@ -96,7 +96,7 @@ def _run(cfg: DictConfig, folder: Path) -> None:
     if isinstance(case, GridLists):
         case.require_unseen(seen_before)
 
-    with atomic_path(folder / _CONFIG) as scratch:
+    with atomic_path(folder / CONFIG) as scratch:
         OmegaConf.save(config, scratch)
     (folder / ERROR).unlink(missing_ok=True)
     _announce(config, fit_settings)
@@ -104,7 +104,7 @@ def _run(cfg: DictConfig, folder: Path) -> None:
         fit_summary = None
         if not trained:
             fit_summary = fit(
-                task.build(fit_settings, model, case), fit_settings, folder / _CHECKPOINT, resume, loggers
+                task.build(fit_settings, model, case), fit_settings, folder / CHECKPOINT, resume, loggers
             )
         if not is_first_rank():
             return
@@ -132,7 +132,7 @@ def _begun_with(folder: Path, config: Config) -> Config:
         if (folder / MODEL).exists():
             provenance = ModelFile.read(folder / MODEL).provenance
             return identity(provenance.get("config", {}), provenance.get("grid", ""))
-    for path in (folder / _CHECKPOINT, Path(str(config["ckpt_path"])).expanduser()):
+    for path in (folder / CHECKPOINT, Path(str(config["ckpt_path"])).expanduser()):
         with suppress(InputError):
             if path.is_file():
                 return dict(read_record(path)["settings"])
@@ -163,7 +163,7 @@ def _is_trained(folder: Path, training_keys: Config, default_keys: Config) -> bo
     try:
         provenance = ModelFile.read(path).provenance
     except InputError as error:
-        if not (folder / _CHECKPOINT).exists():
+        if not (folder / CHECKPOINT).exists():
             raise
         _log.warning("%s Rebuilding it from the checkpoint.", error)
         return False
@@ -192,7 +192,7 @@ def _checkpoint_to_resume(
     folder: Path, config: Config, training_keys: Config, default_keys: Config
 ) -> Path | None:
     """The one named, else the folder's own. Both must agree with this job, as the folder's is overwritten."""
-    own = [folder / _CHECKPOINT] if (folder / _CHECKPOINT).exists() else []
+    own = [folder / CHECKPOINT] if (folder / CHECKPOINT).exists() else []
     named = [] if config["ckpt_path"] is None else [Path(str(config["ckpt_path"])).expanduser()]
     for path in named + own:
         _refuse_changes(path, default_keys | read_record(path)["settings"], training_keys)

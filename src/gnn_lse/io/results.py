@@ -1,10 +1,11 @@
 """A folder of result files, which replace an earlier result together or not at all."""
 
 import os
+import re
 import shutil
 import tempfile
 from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -17,6 +18,7 @@ import pyarrow.parquet as pq
 
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
+from gnn_lse.io.own_files import PARQUET_FORMAT_KEY
 from gnn_lse.io.text import spreadsheet_text
 
 _FORMAT = 1
@@ -106,16 +108,22 @@ class ResultWriter:
             write_statistics=False,
             store_schema=False,
         )
-        writer.add_key_value_metadata({"gnn_lse_format": str(_FORMAT)})
+        writer.add_key_value_metadata({PARQUET_FORMAT_KEY: str(_FORMAT)})
         return self._open_files.enter_context(writer)
 
 
 @contextmanager
-def result_folder(folder: Path, form: str, names: list[str]) -> Iterator[ResultWriter]:
+def result_folder(
+    folder: Path, form: str, names: list[str], may_remove: Callable[[Path], bool] = os.path.lexists
+) -> Iterator[ResultWriter]:
     """Publish what the block writes if it ends without error.
 
-    `names` are all the files that a result may have, and the earlier ones go, so two results never mix.
-    The first name goes first and arrives last: where it is present, the result is whole.
+    Args:
+        folder: Where the result goes.
+        form: The format of its tables, "csv" or "parquet".
+        names: All the files that a result may have. The earlier ones go, so two results never mix. The first
+            name goes first and arrives last: where it is present, the result is whole.
+        may_remove: Tells whether a file is an earlier result's. Any other is neither removed nor replaced.
     """
     created = [path for path in (folder, *folder.parents) if not os.path.exists(path)]
     scratch = None
@@ -124,12 +132,17 @@ def result_folder(folder: Path, form: str, names: list[str]) -> Iterator[ResultW
         for name in names:
             if (folder / name).is_dir():
                 raise InputError(f"{folder / name}: a folder is in the way of this result file.")
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-        with ExitStack() as open_files:
-            writer = ResultWriter(scratch, form, open_files)
-            yield writer
-            writer.flush()
-        _publish(scratch, folder, names)
+        with ExitStack() as in_use:
+            with _locked(folder):
+                scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+                in_use.enter_context(_locked(scratch))
+            with ExitStack() as open_files:
+                writer = ResultWriter(scratch, form, open_files)
+                yield writer
+                writer.flush()
+            with _locked(folder):  # two runs publish one after the other
+                _publish(scratch, folder, names, may_remove)
+                _clear_killed_runs(folder, names)
     except OSError as error:
         cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror or error
         raise InputError(f"{folder}: results cannot be written to this folder: {cause}.") from None
@@ -141,10 +154,17 @@ def result_folder(folder: Path, form: str, names: list[str]) -> Iterator[ResultW
                 path.rmdir()  # succeeds only if nothing was published
 
 
-def _publish(scratch: Path, folder: Path, names: list[str]) -> None:
+def _publish(scratch: Path, folder: Path, names: list[str], may_remove: Callable[[Path], bool]) -> None:
+    stale = [name for name in names if may_remove(folder / name)]
+    written = [name for name in reversed(names) if (scratch / name).exists()]
+    for name in written:
+        if name not in stale and os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name}: the results would replace this file, which is no earlier result."
+            )
     earlier = Path(tempfile.mkdtemp(prefix=".earlier-", dir=folder))
-    moves = [(folder / name, earlier / name) for name in names if os.path.lexists(folder / name)]
-    moves += [(scratch / name, folder / name) for name in reversed(names) if (scratch / name).exists()]
+    moves = [(folder / name, earlier / name) for name in stale]
+    moves += [(scratch / name, folder / name) for name in written]
     started = 0
     try:
         for source, target in moves:
@@ -157,3 +177,28 @@ def _publish(scratch: Path, folder: Path, names: list[str]) -> None:
         earlier.rmdir()
         raise
     shutil.rmtree(earlier, ignore_errors=True)
+
+
+def _clear_killed_runs(folder: Path, names: list[str]) -> None:
+    """Remove the hidden folders of runs that were killed. A run that is alive holds a lock on its own."""
+    stems = {Path(name).stem for name in names}
+    for hidden in folder.glob(".*-*"):
+        if re.fullmatch(r"\.(partial|earlier)-\w{8}", hidden.name) and not hidden.is_symlink():
+            with suppress(OSError), _locked(hidden, wait=False) as is_abandoned:
+                if is_abandoned and all(path.stem in stems and path.is_file() for path in hidden.iterdir()):
+                    shutil.rmtree(hidden)
+
+
+@contextmanager
+def _locked(folder: Path, wait: bool = True) -> Iterator[bool]:
+    """Lock `folder` itself, which leaves no file behind. Yield whether that worked: not every system can."""
+    with ExitStack() as stack:
+        is_locked = False
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            descriptor = os.open(folder, os.O_RDONLY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+            is_locked = True
+        yield is_locked

@@ -7,6 +7,7 @@ from pathlib import Path
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.files import atomic_path
+from gnn_lse.io.own_files import require_own_or_absent
 from gnn_lse.report.drawing import Picture
 from gnn_lse.report.runs.formats import ReportTable, latex, markdown
 from gnn_lse.report.runs.group_figures import run_figures
@@ -37,6 +38,9 @@ class CaseSection:
 
 def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]:
     """Report on every run under `folders`, into the first of them."""
+    require_own_or_absent(
+        [folders[0] / "results.csv", folders[0] / "report.html"], "move it, or name another folder first."
+    )
     groups, problems = collect(folders)
     if not groups and not problems:
         listed = ", ".join(map(str, folders))
