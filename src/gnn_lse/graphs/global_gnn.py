@@ -141,7 +141,11 @@ class CorrectionLayer(nn.Module):
         nn.init.zeros_(last.weight)
         nn.init.zeros_(last.bias)
         self.network = nn.Sequential(
-            nn.Linear(17, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU(), last
+            nn.Linear(17, hidden),
+            nn.SiLU(inplace=True),
+            nn.Linear(hidden, hidden),
+            nn.SiLU(inplace=True),
+            last,
         )
         self.load_gains = nn.Parameter(torch.zeros(2))
 

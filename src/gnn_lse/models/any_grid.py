@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gnn_lse.arrays import Array
 from gnn_lse.data.batch import Batch
 from gnn_lse.graphs.convert import graphs_of_union
 from gnn_lse.graphs.model import AnyGridModel
@@ -13,6 +14,8 @@ from gnn_lse.graphs.union import union_of
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.models.base import VoltageModel
+
+_LARGE_BLOCK_BYTES = 30 * 2**20
 
 
 class ModelOnGrid(VoltageModel):
@@ -34,6 +37,14 @@ class ModelOnGrid(VoltageModel):
         super().__init__(grid)
         self.any_grid_model = any_grid_model
         self.needs_lse_pass = any_grid_model.needs_lse_pass
+
+    def predict(self, scenarios: Scenarios) -> Array:
+        """Predict as `VoltageModel.predict` does."""
+        # glibc returns freed memory to the system beyond twice the largest block that it has seen freed. This
+        # block, which is never touched, keeps it from doing so between layers, which costs a third of the
+        # time.
+        np.empty(_LARGE_BLOCK_BYTES, np.uint8)
+        return super().predict(scenarios)
 
     def stored_module(self) -> AnyGridModel:
         """Return the network alone, so that its file serves any grid."""
