@@ -13,6 +13,7 @@ case:
 
 data:
   batch_size: 32
+  split: [0.4, 0.05, 0.55]  # each epoch draws its share of data.samples anew; a job draws no test part
   level_range: [0.6, 1.4]
   scale_generation: true
   outage_shares: [0.4, 0.3, 0.3]

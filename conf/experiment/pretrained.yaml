@@ -34,5 +34,3 @@ data:
   impedance_spread: 0.7
 trainer:
   max_epochs: 32
-optimizer:
-  lr: 7e-3

@@ -7,7 +7,7 @@ model:
 loss:
   objective: log_mismatch
 optimizer:
-  lr: 5e-3
+  lr: 7e-3
   weight_decay: 0.0
   warmup: 0.05
 data:

@@ -25,7 +25,7 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platf
 QUICK = ("refine=none", "evaluation.suites=test", "evaluation.scenarios=3")
 TINY = (
     *("case=many", "model=gnn_global", "case.train=[ieee9,ieee14]", "case.feeders=2", "case.unseen=[ieee33]"),
-    *("data.samples=40", "data.batch_size=8", "trainer.max_epochs=3", *QUICK),
+    *("data.samples=80", "data.batch_size=8", "trainer.max_epochs=3", *QUICK),
 )
 
 

@@ -13,7 +13,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.engine import PowerFlowEngine
 
 LARGE_GRID = 600  # buses
-_SCENARIOS_A_DRAW = 2  # of one grid; fewer calls make a batch cheaper to draw
+_DRAWS = 8  # of a grid, in a batch of 16 or more; fewer calls make a batch cheaper to draw
 _WIDTHS = (1, 0.7, 0.5, 0.35, 0.25, 0.125, 0.06, 0.03, 0)  # shares of the given ranges, tried in turn
 _TRIALS = 32
 _SOLVED_SHARE = 0.5
@@ -110,8 +110,8 @@ def _mostly_solved(engine: PowerFlowEngine, trials: Scenarios) -> bool:
 class ManyGridSampler:
     """Draws batch number n from the seed and n alone, and stores no scenario.
 
-    A batch has `batch_size` scenarios of small grids, drawn in pairs from grids picked at random. A grid of
-    more than 600 buses is large. If there are any, each batch also has one scenario of one of them. It is
+    A batch has `batch_size` scenarios of small grids, drawn from about eight grids picked at random. A grid
+    of more than 600 buses is large. If there are any, each batch also has one scenario of one of them. It is
     picked with a chance inverse to its size, so that each takes the same share of the time.
 
     Each grid's ranges are narrowed once, by `solvable_ranges`. A scenario with no solution is then left out
@@ -201,7 +201,7 @@ class ManyGridSampler:
         counts: list[tuple[Grid, int]] = []
         if self._small:
             draws = rng.choice(len(self._small), self.batch_size, p=self._small_chances)
-            picks = np.bincount(draws.repeat(_SCENARIOS_A_DRAW)[: self.batch_size])
+            picks = np.bincount(draws.repeat(max(2, self.batch_size // _DRAWS))[: self.batch_size])
             counts += [(self._small[pick], int(picks[pick])) for pick in np.flatnonzero(picks)]
         if self._large:
             counts.append((self._large[rng.choice(len(self._large), p=self._large_chances)], 1))

@@ -65,7 +65,7 @@ class GlobalGNN(AnyGridModel):
     """
 
     architecture = "gnn_global"
-    default_lr = 5e-3
+    default_lr = 7e-3
     needs_lse_pass = False
 
     def __init__(self, rounds: int = 4, hidden: int = 24) -> None:

@@ -53,7 +53,7 @@ class ManyGridDataModule(ScenarioDataModule):
         *,
         feeders: int = 60,
         batch_size: int = 32,
-        split: Sequence[float] = (0.7, 0.15, 0.15),
+        split: Sequence[float] = (0.4, 0.05, 0.55),
         load_range: Sequence[float] = (0.0, 2.0),
         level_range: Sequence[float] = (0.6, 1.4),
         independent_q: bool = False,
