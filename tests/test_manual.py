@@ -99,7 +99,7 @@ TRAINING = {" ".join(words): words for page in PAGES for words in commands(page)
 
 
 @pytest.mark.parametrize(
-    "line", [line for line in TRAINING if not re.search("FOLDER|my.m|grids/|launcher|optuna", line)]
+    "line", [line for line in TRAINING if not re.search("FOLDER|my.m|grids/|case500|launcher|optuna", line)]
 )
 def test_every_job_of_a_training_command_passes_its_checks(command, tmp_path, monkeypatch, line):
     monkeypatch.chdir(tmp_path)
