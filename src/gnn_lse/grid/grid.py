@@ -239,7 +239,8 @@ class Grid:
         Example:
             >>> import gnn_lse
             >>> ppc = gnn_lse.load_case("ieee9").to_ppc()
-            >>> ppc["bus"][:, 2] *= 2  # the column PD
+            >>> bus = ppc["bus"]
+            >>> bus[:, 2] *= 2  # the column PD
             >>> float(gnn_lse.load_case(ppc).pd.sum())
             630.0
         """

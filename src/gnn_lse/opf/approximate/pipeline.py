@@ -35,7 +35,8 @@ DEFAULT_TOL = 1e-4  # p.u., on limits
 # For each round of repair: the p.u. to keep from each limit, which covers the linearisation's error while it
 # lasts, and the pull of the cost on a long step. The last rounds seek feasibility alone.
 _ROUNDS = ((2e-4, 30.0), (1e-4, 30.0), (5e-5, 30.0), (0.0, 30.0), *[(0.0, 0.0)] * 8)
-_RETREATS, _RETREAT = 3, 0.6  # how often, and by what share of a step
+_RETREATS = 3  # how often a step with no power flow is shortened
+_RETREAT = 0.6  # the share of the step that is taken back each time
 _CHUNK_BUSES = 2**17
 _MISMATCH = 1e-8  # p.u., as of a power flow
 
@@ -239,7 +240,8 @@ class DispatchPipeline:
         for table, new in zip(attempts.out[1:], out[1:], strict=True):
             table[rows[passed]] = new[passed]
         rows = rows[passed]
-        attempts.scenarios.pg[rows], attempts.violation[rows] = found.pg[passed], monitored.violation[passed]
+        attempts.scenarios.pg[rows] = found.pg[passed]
+        attempts.violation[rows] = monitored.violation[passed]
         attempts.flow_codes[rows] = flow_codes[passed]
         attempts.codes[rows] = IPOPT
 

@@ -23,7 +23,9 @@ from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.warm_start.kernels.features import BUS_FEATURES, END_FEATURES, FeatureConstants, features
 
 WarmStartConstants = Mapping[str, Array]
-_NEAR_SHARE, _NEAR_ANGLE = 0.3, 0.2  # of a rating, and radians: beyond these a slack is not told apart
+# Larger slacks than these all count as far from binding.
+_NEAR_SHARE = 0.3  # of a rating
+_NEAR_ANGLE = 0.2  # radians
 
 
 class WarmStartLayout:
