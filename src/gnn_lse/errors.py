@@ -24,7 +24,7 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def format_list(names: Sequence[object], most: int) -> str:
     """Join the first `most` of `names` for a message, and count the rest.
 
-    Example:
+    Examples:
         >>> format_list([4, 7, 9, 12], most=2)
         '4, 7 and 2 more'
     """

@@ -30,7 +30,7 @@ def random_feeders(count: int, seed: int = 0) -> list[Grid]:
     Returns:
         Grids named `feeder0`, `feeder1` and so on, supplied at bus 1.
 
-    Example:
+    Examples:
         >>> [grid.name for grid in random_feeders(2)]
         ['feeder0', 'feeder1']
     """

@@ -129,7 +129,7 @@ class ManyGridSampler:
     Attributes:
         ranges_of: The ranges of each grid that is used. One whose case has no solution is left out.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.data.feeders import random_feeders
         >>> sampler = ManyGridSampler([load_case("ieee14"), load_case("ieee30")], feeders=random_feeders(20))

@@ -83,7 +83,7 @@ def to_graphs(
     Raises:
         InputError: If an array cannot be used, or the grid has voltage-dependent loads or remote control.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> grid = load_case("ieee14")
         >>> graphs = to_graphs(grid, pd=[grid.pd, 1.1 * grid.pd], outages=[[], [3]])

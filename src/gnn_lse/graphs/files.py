@@ -24,7 +24,7 @@ def load_model(model: str | PathLike[str] = "pretrained") -> AnyGridModel:
     Raises:
         InputError: If the file is damaged, or holds a model that does not take graphs.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.graphs import to_graphs
         >>> load_model("pretrained")(to_graphs(load_case("ieee118"))).shape

@@ -56,7 +56,7 @@ class GlobalGNN(AnyGridModel):
         rounds: The rounds that it is trained with, and runs by default. Each has its own weights.
         hidden: The width of the two hidden layers of each round's network.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.graphs import power_balance, to_graphs
         >>> graphs = to_graphs(load_case("ieee14"))

@@ -29,7 +29,7 @@ class LaplacianSolve(nn.Module):
     Sources are in p.u., as powers are. Multiply features that have no unit by `graphs.degree`, or by a power,
     and the potentials will not depend on the base MVA.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.graphs import to_graphs
         >>> graphs = to_graphs(load_case("ieee14"))

@@ -22,7 +22,7 @@ class AnyGridModel(nn.Module):
         needs_lse_pass: Whether predictions are so far off that `Solver` must open with one pass of the
             paper's linear refinement.
 
-    Example:
+    Examples:
         >>> import torch
         >>> from torch_geometric.nn import GraphSAGE
         >>> from gnn_lse.graphs import LaplacianSolve, no_load_start, to_phasors

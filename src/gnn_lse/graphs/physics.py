@@ -18,7 +18,7 @@ def mismatch(graphs: Data, voltage: Tensor) -> Tensor:
     Returns:
         (nodes,) complex128 in p.u.: P at PQ and PV buses, Q at PQ buses, and zero elsewhere.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.graphs import fast_decoupled, to_graphs
         >>> graphs = to_graphs(load_case("ieee14"))

@@ -96,7 +96,7 @@ def outage_table(name: str, outages: Any, count: int, element: str, rows: Any = 
     Raises:
         InputError: If `outages` has neither form, or names a row that the grid lacks.
 
-    Example:
+    Examples:
         >>> outage_table("outages", [[], [3], [3, 7]], 9, "branch").tolist()
         [[-1, -1], [3, -1], [7, 3]]
     """

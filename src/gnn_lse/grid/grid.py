@@ -98,7 +98,7 @@ class Grid:
     Warns:
         GridWarning: If part of the case is left out or reinterpreted, such as a bus with no path to a slack.
 
-    Example:
+    Examples:
         >>> import gnn_lse
         >>> grid = gnn_lse.load_case("ieee9")
         >>> grid
@@ -236,7 +236,7 @@ class Grid:
                 bus shunts. Voltage-dependent loads, remote voltage control and some limits of the optimal
                 power flow are left out.
 
-        Example:
+        Examples:
             >>> import gnn_lse
             >>> ppc = gnn_lse.load_case("ieee9").to_ppc()
             >>> bus = ppc["bus"]

@@ -34,7 +34,7 @@ class Scenarios:
     A table that is None keeps the case's values. `len` counts the scenarios, and a slice or an array of
     indices selects some.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> grid = load_case("ieee9")
         >>> scenarios = Scenarios.of(grid, pd=[grid.pd, 1.1 * grid.pd], outages=[[], [4]])

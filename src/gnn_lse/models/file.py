@@ -56,7 +56,7 @@ def load_model(path: str | PathLike[str], grid: Grid) -> VoltageModel:
         InputError: If the file is damaged, holds another kind of model, names a class that has not been
             imported, or was trained for another grid.
 
-    Example:
+    Examples:
         >>> from tempfile import TemporaryDirectory
         >>> from gnn_lse import load_case
         >>> from gnn_lse.models import MLP

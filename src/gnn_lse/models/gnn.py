@@ -47,7 +47,7 @@ class EdgeGNN(SingleGridGNN):
         bfloat16: Whether training may round the factors of large matrix products to bfloat16, on CPUs
             where that is faster. Evaluation mode never does.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.grid.scenarios import Scenarios
         >>> from gnn_lse.models import EdgeGNN

@@ -18,7 +18,7 @@ class MLP(ScaledModel):
         layers: The number of hidden layers.
         target_scaling: "per_bus" or "pooled", as in `ScaledModel`.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> model = MLP(load_case("ieee118"))
         >>> sum(parameter.numel() for parameter in model.parameters())  # as in the paper

@@ -38,7 +38,7 @@ class PyGNetwork(SingleGridGNN):
     Raises:
         InputError: If there is no such layer, or it needs more than a graph.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> model = PyGNetwork(load_case("ieee14"), conv="TransformerConv", options={"heads": 2})
         >>> model.convs[0]

@@ -62,7 +62,7 @@ class ScaledModel(VoltageModel):
         per_bus_features: Whether the features are standardised for each bus, and not over all buses. A
             network that shares weights between buses needs them on one scale; any other is hurt by that.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> from gnn_lse.grid.scenarios import Scenarios
         >>> class PerBus(ScaledModel):

@@ -61,7 +61,7 @@ class UnrolledGNN(VoltageModel):
         steps: The number of corrected steps. Each has its own weights and takes two linear solves.
         hidden: The width of the hidden layer at each branch end.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> model = UnrolledGNN(load_case("ieee14"))
         >>> sum(parameter.numel() for parameter in model.parameters())

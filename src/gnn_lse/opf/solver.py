@@ -97,7 +97,7 @@ class OPF:
             a `shed_price`.
         threads: The most threads that one call uses. None means one for each core.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> best = OPF(load_case("ieee14")).solve()
         >>> print(f"{best.cost[0]:.0f} per hour")

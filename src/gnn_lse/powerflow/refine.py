@@ -53,7 +53,7 @@ class Refiner:
         dc: A function from scenarios to their start from a DC power flow.
         base_voltage: The (buses,) phasors of the solved base case.
 
-    Example:
+    Examples:
         >>> import gnn_lse
         >>> grid = gnn_lse.load_case("ieee33")
         >>> scenarios = Scenarios.of(grid, pd=[grid.pd, 1.1 * grid.pd])

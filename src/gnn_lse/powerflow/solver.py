@@ -45,7 +45,7 @@ class Solver:
     Raises:
         InputError: If `grid` is no `Grid`, the model cannot be used, or `threads` is not a positive integer.
 
-    Example:
+    Examples:
         >>> import gnn_lse
         >>> solver = gnn_lse.Solver(gnn_lse.load_case("ieee14"))
         >>> result = solver.solve()  # the case as it stands
@@ -114,7 +114,7 @@ class Solver:
         Raises:
             InputError: If a shape does not fit, an outage names no element, or an option is not valid.
 
-        Example:
+        Examples:
             The case's load, then a fifth more with a branch open, then a load past voltage collapse:
 
             >>> import numpy as np

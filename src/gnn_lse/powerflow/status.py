@@ -17,7 +17,7 @@ class Status(StrEnum):
             tap or a zero impedance.
         LIMIT_CYCLE: Under two-way reactive limits, buses are held and released in turn without end.
 
-    Example:
+    Examples:
         >>> import gnn_lse
         >>> grid = gnn_lse.load_case("ieee9")
         >>> result = gnn_lse.Solver(grid).solve(pd=[grid.pd, 10 * grid.pd])

@@ -113,7 +113,7 @@ def contingency(
     Returns:
         A table with a row for each outage of each scenario, and a table of the violations.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> contingency(load_case("ieee14")).summary.num_rows
         20

@@ -26,7 +26,7 @@ class EMALossWeights(Callback):
             "raw" takes it before, which is the paper's literal reading.
         max_weight: The most that a weight may reach, or None for no limit.
 
-    Example:
+    Examples:
         >>> trainer = Trainer(max_epochs=50, callbacks=[EMALossWeights(beta=0.8)], logger=False)
     """
 

@@ -59,7 +59,7 @@ class PowerFlowDataModule(ScenarioDataModule):
     Raises:
         InputError: If an argument cannot be used.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> data = PowerFlowDataModule(load_case("ieee14"), samples=100, batch_size=32)
         >>> next(iter(data.train_dataloader())).voltage.shape

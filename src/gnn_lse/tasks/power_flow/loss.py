@@ -49,7 +49,7 @@ class CompositeLoss(Objective):
         scales: (5,) the scales, in the order of `TERMS`. They are zero until the first training batch.
         weights: (3,) the current weights, in the order of `WEIGHTS`.
 
-    Example:
+    Examples:
         >>> CompositeLoss(weights={"pq": 1.0, "v": 0.5, "slack": 0.0}).weights.tolist()
         [1.0, 0.5, 0.0]
     """

@@ -51,7 +51,7 @@ class PowerFlowModule(TrainingModule):
         scheduler_interval: Whether `scheduler` advances with each "epoch" or each "step".
         seed: The seed of dropout. None takes torch's current seed.
 
-    Example:
+    Examples:
         >>> from pytorch_lightning import Trainer
         >>> from gnn_lse import load_case
         >>> from gnn_lse.models import EdgeGNN

@@ -39,7 +39,7 @@ class ManyGridDataModule(ScenarioDataModule):
         as_graphs: Whether batches are graphs or `GridBatches`. None asks the model that the `Trainer` is
             running, and means graphs if there is none.
 
-    Example:
+    Examples:
         >>> from gnn_lse import load_case
         >>> data = ManyGridDataModule([load_case("ieee14"), load_case("ieee30")], feeders=5, batch_size=8)
         >>> next(iter(data.train_dataloader())).num_graphs <= 8
