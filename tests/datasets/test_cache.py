@@ -97,7 +97,7 @@ def test_an_edited_grid_gives_other_data(settings):
 def test_training_without_labels_and_with_outages_shares_the_test_part(settings):
     data = build_splits(GRID, replace(settings, labels=False, outage_shares=[0, 1]))
     assert isinstance(data.train, Scenarios) and (data.train.outages >= 0).all()
-    assert data.known is data.val
+    assert data.baseline_labels is data.val
     np.testing.assert_array_equal(data.test.voltage, sampled_test_part(GRID, settings).voltage)
 
 

@@ -78,7 +78,9 @@ def test_ranges_are_narrowed_with_a_note_and_a_hopeless_grid_is_left_out(caplog)
 
 
 def test_batches_are_drawn_as_needed_and_only_training_ones_change():
-    data = ManyGridDataModule([load_case("ieee14")], samples=10**12, feeders=3, run_seed=1)
+    data = ManyGridDataModule(
+        [load_case("ieee14"), load_case("ieee30")], samples=10**12, feeders=3, run_seed=1
+    )
     training, validation = data.train_dataloader(), data.val_dataloader()
     assert not torch.equal(next(iter(training)).power, next(iter(training)).power)
     batch = next(iter(validation))
