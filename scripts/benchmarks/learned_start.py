@@ -22,6 +22,7 @@ from common import best_times, load, pglib_file, print_header, print_row
 from opf import answered
 
 import gnn_lse
+from gnn_lse.data.opf_sampler import OPFDataSettings, OPFSampler
 from gnn_lse.data.settings import TEST
 from gnn_lse.evaluation.numbers import number, percent
 from gnn_lse.experiments.cases import grid_of
@@ -29,7 +30,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.model_file import ModelFile
 from gnn_lse.io.tables.scenarios import open_scenarios
 from gnn_lse.models.opf import OPFGNN
-from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler, WarmStartLabeller
+from gnn_lse.tasks.opf.data import WarmStartLabeller
 
 RUNS = Path("outputs/start-benchmark")
 MODELS = ("gnn_opf", "mlp_opf")

@@ -9,10 +9,10 @@ import pytest
 from pypower.api import ppoption, runpf
 
 from gnn_lse import InputError, Solver, load_case
-from gnn_lse.data.datakit import labelled_rows, split_datakit
 from gnn_lse.data.settings import DataSettings
+from gnn_lse.data.stored import labelled_block, split_power_flows
 from gnn_lse.grid.scenarios import strip_padding
-from gnn_lse.io.cases.datakit import read_datakit
+from gnn_lse.io.datasets.opening import open_stored_set
 
 LOADS, VARIANTS = 10, 3  # intact, a branch open, a generator off
 
@@ -82,7 +82,7 @@ def test_the_solver_reproduces_their_voltages(tmp_path, partitioned, base_mva):
     )
     assert (grid.name, load_case(folder / "raw").name, grid.base_mva) == ("town", "town", base_mva)
     np.testing.assert_allclose(Solver(grid).solve().va, va[:1], atol=1e-6)
-    s = labelled_rows(grid, read_datakit(folder), np.arange(len(vm))).scenarios
+    s = labelled_block(grid, open_stored_set(folder).read_whole()).scenarios
     result = Solver(grid).solve(
         s.pd, s.qd, s.pg, s.vg, s.opened(), gen_outages=strip_padding(s.gen_outages), r=s.r, x=s.x
     )
@@ -93,7 +93,7 @@ def test_the_solver_reproduces_their_voltages(tmp_path, partitioned, base_mva):
 @pytest.mark.parametrize(("samples", "sizes"), [(4000, [18, 6, 6]), (20, [12, 3, 3])])
 def test_no_load_scenario_lies_in_two_parts(tables, tmp_path, samples, sizes):
     folder = written(tmp_path, tables)
-    parts = split_datakit(load_case(folder), DataSettings(samples, path=str(folder)))
+    parts = split_power_flows(load_case(folder), DataSettings(samples, path=str(folder)))
     loads = [set(part.scenarios.pd[:, 2]) for part in parts]
     assert [len(part) for part in parts] == sizes
     assert len(set.union(*loads)) == sum(map(len, loads)) == sum(sizes) / VARIANTS
@@ -130,13 +130,13 @@ def test_damage_is_named(tables, tmp_path, change, told):
     change(tables := {name: table.copy() for name, table in tables.items()})
     folder = written(tmp_path, tables)
     with pytest.raises(InputError, match=told):
-        split_datakit(load_case(folder), DataSettings(4000, path=str(folder)))
+        split_power_flows(load_case(folder), DataSettings(4000, path=str(folder)))
 
 
 @pytest.mark.parametrize(("case", "told"), [("ieee9", "are not ieee9's"), ("ieee14", "the grid is another")])
 def test_another_grid_is_refused(tables, tmp_path, case, told):
     with pytest.raises(InputError, match=told):
-        split_datakit(load_case(case), DataSettings(4000, path=str(written(tmp_path, tables))))
+        split_power_flows(load_case(case), DataSettings(4000, path=str(written(tmp_path, tables))))
 
 
 def test_a_run_on_a_folder_follows_it_when_moved_and_notices_an_edit(

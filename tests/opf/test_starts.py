@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from opf.truth import check_optimal, quietly
 
 from gnn_lse import OPF, Dispatcher, GridWarning, InputError, Solver, load_case
+from gnn_lse.data.opf_sampler import OPFDataSettings, OPFSampler
 from gnn_lse.data.scenario_table import assign_parts
 from gnn_lse.data.settings import TEST, TRAINING
 from gnn_lse.grid.grid import network_of
@@ -28,7 +29,7 @@ from gnn_lse.models.opf import OPFGNN, OPFMLP
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.warm_start.kernels import features
-from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler, WarmStartLabeller
+from gnn_lse.tasks.opf.data import WarmStartLabeller
 from gnn_lse.training.module import TrainingModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")

@@ -21,6 +21,7 @@ import yaml
 
 import gnn_lse
 from gnn_lse.cli.main import main
+from gnn_lse.data.opf_sampler import OPFDataSettings
 from gnn_lse.dispatch.opf import OptimalDispatch
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.first_reading import fingerprint, full_fingerprint
@@ -30,7 +31,6 @@ from gnn_lse.models.base import VoltageModel
 from gnn_lse.models.opf import OPFGNN, OPFMLP
 from gnn_lse.nn import PowerFlow
 from gnn_lse.opf.interior_point.causes import KINDS
-from gnn_lse.tasks.opf.data import OPFDataSettings
 from gnn_lse.tasks.registry import TASKS
 
 DATA = Path(__file__).parents[1] / "data"

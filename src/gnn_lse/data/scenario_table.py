@@ -15,6 +15,7 @@ from gnn_lse.data.settings import TEST, TRAINING, VALIDATION, DataSettings
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.datasets.opening import is_stored_set
 from gnn_lse.io.tables.scenarios import open_scenarios
 from gnn_lse.io.text import require_file
 
@@ -24,8 +25,10 @@ _ROWS_AT_ONCE = 2000
 
 
 def is_scenario_table(path: str | None) -> bool:
-    """Tell whether `path`, the value of `data.path`, is a table. A gridfm-datakit data set is a folder."""
-    return path is not None and Path(path).expanduser().is_file()
+    """Tell whether `path`, the value of `data.path`, is a table and not a stored data set."""
+    return (
+        path is not None and Path(path).expanduser().is_file() and not is_stored_set(Path(path).expanduser())
+    )
 
 
 def scenario_table_digest(settings: DataSettings) -> str:

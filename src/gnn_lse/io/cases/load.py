@@ -1,7 +1,6 @@
 """One way in for every kind of case."""
 
 import json
-import os
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -11,6 +10,7 @@ from gnn_lse.errors import InputError, suggestion
 from gnn_lse.grid.bundled import BUNDLED_NAMES, bundled_grid
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io import size_limits
+from gnn_lse.io.datasets.opening import is_stored_set, open_stored_set
 from gnn_lse.io.text import case_text, require_file
 
 
@@ -18,9 +18,9 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
     """Load and validate a grid.
 
     `case` is a bundled grid's name, a PYPOWER dict, a pandapower net, or the path of a MATPOWER `.m`
-    or `.mat` file, a PSS/E `.raw` file, a pandapower or PowerModels `.json` file, or a gridfm-datakit
-    folder. Anything in it that is not applied, and would change the answer, raises `InputError` or warns with
-    `GridWarning`.
+    or `.mat` file, a PSS/E `.raw` file, a pandapower or PowerModels `.json` file, or a stored data set:
+    a folder of `gnn-lse generate`, gridfm-datakit or PGLearn, or files of OPFData or GridSFM. Anything in it
+    that is not applied, and would change the answer, raises `InputError` or warns with `GridWarning`.
     """
     if any(kind.__name__ == "pandapowerNet" for kind in type(case).__mro__):
         from gnn_lse.io.cases.pandapower.document import document_of
@@ -40,10 +40,9 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
             f"{case}: neither a bundled grid ({', '.join(BUNDLED_NAMES)}) nor a case file with its extension."
             + suggestion(path.stem.replace("case", "ieee"), BUNDLED_NAMES)
         )
-    if path.is_dir() and path.suffix.lower() not in (".m", ".mat", ".raw", ".json"):
-        from gnn_lse.io.cases.datakit import datakit_case, read_datakit
-
-        return Grid(datakit_case(read_datakit(path)), case_name(path))
+    is_misnamed_folder = path.is_dir() and path.suffix.lower() in (".m", ".mat", ".raw", ".json")
+    if is_stored_set(path) and not is_misnamed_folder:
+        return open_stored_set(path).grid
     require_file(path)
     if path.stat().st_size > size_limits.CASE_BYTES:
         raise InputError(
@@ -57,9 +56,9 @@ def load_case(case: str | PathLike[str] | Mapping[str, Any]) -> Grid:
 
 
 def case_name(case: str | Path) -> str:
-    """Of a case file, or of a gridfm-datakit folder, whose tables lie in NAME/raw."""
-    path = Path(os.path.abspath(case))
-    return (path.parent if path.name == "raw" else path).name if path.is_dir() else path.stem
+    """Return the name that `load_case` gives the grid of a case file or of a stored data set."""
+    path = Path(case)
+    return open_stored_set(path).name if is_stored_set(path) else path.stem
 
 
 def _read(path: Path) -> Mapping[str, Any]:

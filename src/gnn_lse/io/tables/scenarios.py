@@ -14,6 +14,7 @@ from gnn_lse.errors import GridWarning, InputError, format_list, suggestion
 from gnn_lse.grid.columns import Gen
 from gnn_lse.grid.grid import Grid, costs_and_limits_of, legacy_tables_of, network_of, ppc_of
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.io.datasets.opening import is_stored_set, open_stored_set
 from gnn_lse.io.tables.blocks import GivenValues, TableSource, joined_label, wide_source
 from gnn_lse.io.tables.idle import UNUSED, warn_of_idle_columns, warn_of_shares
 from gnn_lse.io.tables.joining import joined
@@ -47,8 +48,13 @@ def open_scenarios(
     """The grid with each unit that has a `pmax` column in service, and the scenarios on it, in order.
 
     `profiles` pairs a quantity with its file. With no file at all, the case is the one scenario. A `use` of
-    "flow" or "dispatch" leaves out, with a warning, the columns that it has no place for.
+    "flow" or "dispatch" leaves out, with a warning, the columns that it has no place for. `table` may also
+    be a stored data set.
     """
+    if table and is_stored_set(table):
+        if profiles:
+            raise InputError(f"{table}: a data set states whole scenarios, so it takes no --profile.")
+        return grid, _stored_chunks(table, grid, chunk_rows, use)
     files: list[tuple[str | None, Path]] = [(None, table), *profiles] if table else [*profiles]
     for quantity in (quantity for quantity, _ in profiles if quantity not in QUANTITIES):
         hint = suggestion(quantity, QUANTITIES)
@@ -63,6 +69,31 @@ def open_scenarios(
         columns = _Columns(sources, elements, UNUSED[use][0] if use in UNUSED else ())
         warn_of_idle_columns(sources, columns.grid, use)
         return columns.grid, _chunks(stack.pop_all(), sources, columns)
+
+
+def _stored_chunks(path: Path, grid: Grid, chunk_rows: int, use: str | None) -> Iterator[ScenarioChunk]:
+    from gnn_lse.io.datasets.scenarios import StoredScenarios
+
+    stored = open_stored_set(path)
+    reader = StoredScenarios(stored, grid, use)
+    total = stored.size(None)
+
+    def chunks() -> Iterator[ScenarioChunk]:
+        done = 0
+        for block in reader.blocks():
+            for first in range(0, len(block.labels), chunk_rows):
+                part = block.take(slice(first, first + chunk_rows))
+                done += len(part.labels)
+                scenarios = reader.scenarios(part)
+                tables = {name: getattr(scenarios, name, None) for name in QUANTITIES}
+                stated = {
+                    name: np.arange(table.shape[1])
+                    for name, table in tables.items()
+                    if table is not None and (use == "flow" or name not in ("pg", "vg"))
+                }
+                yield ScenarioChunk(part.labels.tolist(), scenarios, done / total, stated)
+
+    return chunks()  # the set and the grid are checked before the first chunk is asked for
 
 
 def read_scenarios(

@@ -1,8 +1,6 @@
 """Scenarios for a learned start: drawn or taken from a table, and labelled by the optimiser."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +9,9 @@ from torch import Tensor
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.module import BatchLoader, ScenarioDataModule
-from gnn_lse.data.sampler import HoldOutSettings, ScenarioSampler
-from gnn_lse.data.scenario_table import split_scenario_table
-from gnn_lse.data.settings import TEST, TRAINING, VALIDATION
-from gnn_lse.errors import InputError, require
-from gnn_lse.grid.grid import network_of
+from gnn_lse.data.opf_sampler import OPFSampler
+from gnn_lse.data.settings import TRAINING, VALIDATION
+from gnn_lse.errors import InputError
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.warm_start.kernels.features import FeatureConstants
@@ -23,7 +19,7 @@ from gnn_lse.opf.warm_start.layout import WarmStartConstants, WarmStartLayout
 from gnn_lse.opf.warm_start.targets import TrainingOptima, examples, fitted_constants, optima_of
 from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
-_FITTING_STREAM, _VARIABLE_STREAM = 4, 5  # after those of the three parts and of the outages held out
+_FITTING_STREAM = 4  # after those of the three parts and of the outages held out
 _CHUNK_BUSES = 2**18  # scenarios times buses
 _FITTING_BUSES = 2**20
 # On a grid of up to this many buses, each epoch has new labels and passes over them `_PASSES` times. On a
@@ -31,70 +27,6 @@ _FITTING_BUSES = 2**20
 _SMALL_GRID = 250
 _PASSES = 3
 _MOST_FEATURES = 2**28  # in memory at once
-
-
-@dataclass
-class OPFDataSettings(HoldOutSettings):
-    """The `data.*` keys of the opf task."""
-
-    cost_range: list[float] = field(default_factory=lambda: [1.0, 1.0])
-    variable_share: float = 0.0
-    availability_range: list[float] = field(default_factory=lambda: [0.3, 1.0])
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(0 <= self.variable_share <= 1, "data.variable_share", self.variable_share, "in [0, 1]")
-        self.require_ranges(("cost_range", "availability_range"), "the case's")
-        self.require_defaults(
-            ("scale_generation", "labeller", "labels", "impedance_spread", "dispatch"), "in opf"
-        )
-        if self.path is not None:
-            unsampled = "with data.path, whose scenarios are not sampled"
-            self.require_defaults(["variable_share"], unsampled)
-            require(list(self.cost_range) == [1, 1], "data.cost_range", self.cost_range, f"[1,1] {unsampled}")
-
-
-class OPFSampler(ScenarioSampler):
-    """It also varies costs, and the output that some units have available."""
-
-    settings: OPFDataSettings
-
-    def draw(
-        self, count: int, stream: Sequence[int], outage_shares: Sequence[float], among: str = "seen"
-    ) -> Scenarios:
-        grid = self.grid
-        settings = self.settings
-        scenarios = super().draw(count, stream, outage_shares, among)
-        rng = np.random.default_rng([*stream, _VARIABLE_STREAM])
-        shape = (count, len(grid.pg))
-        if list(settings.cost_range) != [1, 1]:
-            scenarios = replace(
-                scenarios, cost_scale=rng.uniform(min(settings.cost_range), max(settings.cost_range), shape)
-            )
-        if settings.variable_share:
-            able = np.flatnonzero(network_of(grid).gen_on & (grid.pmax > 0) & np.isfinite(grid.pmax))
-            order = np.random.default_rng([settings.seed, _VARIABLE_STREAM]).permutation(able)
-            variable = np.isin(
-                np.arange(len(grid.pg)), order[: math.ceil(settings.variable_share * len(able))]
-            )
-            pmax = grid.pmax * np.where(
-                variable,
-                rng.uniform(min(settings.availability_range), max(settings.availability_range), shape),
-                1,
-            )
-            scenarios = replace(
-                scenarios, pmin=np.where(variable, np.minimum(grid.pmin, 0), grid.pmin)[None], pmax=pmax
-            )
-        return scenarios
-
-    def part(self, part: int, count: int, stream: Sequence[int] = ()) -> Scenarios:
-        """Of the training, validation or test scenarios. A drawn test part has no outages."""
-        settings = self.settings
-        stream = [self.settings.seed, part, *stream]
-        if settings.path is None:
-            return self.draw(count, stream, [1] if part == TEST else settings.outage_shares)
-        table = split_scenario_table(self.grid, settings)[part]
-        return table[np.sort(np.random.default_rng(stream).permutation(len(table))[:count])]
 
 
 class FeatureBatch(NamedTuple):

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.data.opf_sampler import OPFDataSettings, OPFSampler
 from gnn_lse.data.settings import TEST
 from gnn_lse.evaluation.numbers import span
 from gnn_lse.evaluation.scores import Row, Scores
@@ -17,7 +18,6 @@ from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import cost_gap
 from gnn_lse.opf.solver import OPFEngine
-from gnn_lse.tasks.opf.data import OPFDataSettings, OPFSampler
 from gnn_lse.tasks.optimum_suites import (
     load_phrase,
     outage_phrase,

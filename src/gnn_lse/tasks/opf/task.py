@@ -3,7 +3,9 @@
 from hashlib import sha256
 from pathlib import Path
 
-from gnn_lse.data.scenario_table import scenario_table_digest
+from gnn_lse.data.opf_sampler import OPFDataSettings, OPFSampler
+from gnn_lse.data.scenario_table import is_scenario_table, scenario_table_digest
+from gnn_lse.data.stored import stored_digest
 from gnn_lse.errors import require
 from gnn_lse.evaluation.scores import Scores
 from gnn_lse.evaluation.settings import ScoringSettings
@@ -13,7 +15,7 @@ from gnn_lse.inference.model_kinds import WARM_START_MODEL
 from gnn_lse.models.opf import OPFModel
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.tasks.base import Task
-from gnn_lse.tasks.opf.data import OPFDataModule, OPFDataSettings, OPFSampler
+from gnn_lse.tasks.opf.data import OPFDataModule
 from gnn_lse.tasks.opf.loss import WarmStartLoss, WarmStartLossSettings
 from gnn_lse.tasks.opf.scores import opf_scores
 from gnn_lse.training.fit import FitSettings, LightningParts
@@ -28,7 +30,10 @@ class OPFTask(Task):
     loss_settings = WarmStartLossSettings
 
     def fingerprint(self, grid: Grid, data: OPFDataSettings) -> str:
-        table = "" if data.path is None else scenario_table_digest(data)
+        table = ""
+        if data.path is not None:
+            is_table = is_scenario_table(data.path)
+            table = scenario_table_digest(data) if is_table else stored_digest(grid, data, "opf")
         return sha256((problem_of(grid).digest + full_fingerprint(grid) + table).encode()).hexdigest()
 
     def check(self, settings: FitSettings, model: OPFModel, grid: Grid) -> None:

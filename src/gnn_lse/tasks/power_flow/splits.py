@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from gnn_lse.data.cache import load_or_generate
-from gnn_lse.data.datakit import split_datakit
 from gnn_lse.data.labels import LabelledScenarios, label_with_pypower, label_with_solver
 from gnn_lse.data.recipes import Recipe, draw_scenarios, generate_labelled
 from gnn_lse.data.sampling import max_outage_count
 from gnn_lse.data.scenario_table import is_scenario_table, split_scenario_table
 from gnn_lse.data.settings import TEST, TRAINING, VALIDATION, DataSettings
+from gnn_lse.data.stored import split_power_flows
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
@@ -46,7 +46,7 @@ def build_splits(grid: Grid, settings: DataSettings) -> DataSplits:
             *map(partial(_label_table_rows, grid, settings), split_scenario_table(grid, settings), range(3)),
         )
     if settings.path is not None:
-        return DataSplits(grid, *split_datakit(grid, settings))
+        return DataSplits(grid, *split_power_flows(grid, settings))
     labelled = settings.labels or settings.dispatch == "opf"  # optima are worth caching
     train = (
         _labelled(grid, settings, TRAINING)

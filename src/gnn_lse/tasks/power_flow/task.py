@@ -6,10 +6,10 @@ from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from gnn_lse.data.datakit import datakit_digest
 from gnn_lse.data.grid_lists import GridLists
 from gnn_lse.data.scenario_table import is_scenario_table, scenario_table_digest
 from gnn_lse.data.settings import DataSettings
+from gnn_lse.data.stored import stored_digest
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.scores import Scores
 from gnn_lse.evaluation.settings import ScoringSettings
@@ -57,7 +57,7 @@ class PowerFlowTask(Task):
         if data.path is None:
             more = problem_of(case).first_digest
         else:
-            more = scenario_table_digest(data) if is_scenario_table(data.path) else datakit_digest(data)
+            more = scenario_table_digest(data) if is_scenario_table(data.path) else stored_digest(case, data)
         return sha256((full_fingerprint(case) + more).encode()).hexdigest()
 
     def check(self, settings: FitSettings, model: PowerFlowModel, case: Case) -> None:
