@@ -5,6 +5,7 @@ examples, and each example's rows are then matched to it.
 """
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.errors import InputError
+from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.grid.devices import GridDevices
 from gnn_lse.grid.offers import POLYNOMIAL
 from gnn_lse.io.datasets.base import (
@@ -58,6 +59,7 @@ class ExampleSet(StoredSet):
         name = path.name if path.is_dir() else path.stem.removesuffix(".pyg")
         super().__init__(path, name)
         self._examples = sorted(examples, key=_natural_order)
+        self._told_of_dc_lines = False
         self._splits = _official_splits(path, self._examples)
 
     def files(self) -> list[Path]:
@@ -87,7 +89,7 @@ class ExampleSet(StoredSet):
             output[self._gen_matcher.rows_of(_wiring_of(example).generators)] = example.solution["generator"]
             setpoint = vm[at]
         pg, qg = output.T * base
-        pd, qd = example.summed_by_bus("load").T * base
+        pd, qd = self._loads(example)
         bs, gs = example.summed_by_bus("shunt").T * base
         qmax, qmin, pmax, pmin = gen[[GenColumn.QMAX, GenColumn.QMIN, GenColumn.PMAX, GenColumn.PMIN]] * base
 
@@ -134,6 +136,21 @@ class ExampleSet(StoredSet):
             labels = np.array([self._label(path) for path in part])
             yield StoredBlock(self.path, labels, bus, gen, branch, np.array(costs))
 
+    def _loads(self, example: OPFExample) -> Array:
+        """(2, buses) in MW and MVAr. A DC line that the file lacks becomes a load at each of its ends."""
+        terminals = example.dc_terminals()
+        buses = np.flatnonzero(terminals.any(axis=1))
+        if len(buses) and example.bus_ids is not None and not self._told_of_dc_lines:
+            self._told_of_dc_lines = True
+            warnings.warn(
+                f"{self.path}: its solution has DC lines at bus "
+                f"{format_list(example.bus_ids[buses].astype(int).tolist(), 8)}, which the file lacks. "
+                "They are added to those buses' loads, at the powers of the solution.",
+                GridWarning,
+                stacklevel=2,
+            )
+        return (example.summed_by_bus("load") + terminals).T * example.base_mva
+
     def _label(self, path: Path) -> str:
         """OPFData's names are unique. Other files are told apart by their folders too."""
         is_unique = path == self.path or EXAMPLE_NAME.fullmatch(path.name)
@@ -147,7 +164,7 @@ class ExampleSet(StoredSet):
         base = example.base_mva
         wiring = self._intact[1]
 
-        pd, qd = example.summed_by_bus("load").T * base
+        pd, qd = self._loads(example)
         va, vm = example.solution["bus"].T
         vmin, vmax = example.features["bus"].T[[BusColumn.VMIN, BusColumn.VMAX]]
         bus = {"Pd": pd, "Qd": qd, "Vm": vm, "Va": np.rad2deg(va), "min_vm_pu": vmin, "max_vm_pu": vmax}

@@ -1,6 +1,8 @@
 """One JSON file of OPFData or of GridSFM: a scenario with its whole grid and its optimum.
 
-Units are p.u. and radians, and indices count from 0. An element that is out of service is absent.
+Units are p.u. and radians, and indices count from 0. An element that is out of service is absent, or, in
+later files of GridSFM, has a 0 in a further column. GridSFM's multipliers are not read, since those of the
+power balances are in the order of its solver's constraints and not of the buses.
 """
 
 import json
@@ -25,6 +27,10 @@ TransformerColumn = IntEnum(
 NODE_WIDTHS = {"bus": len(BusColumn), "generator": len(GenColumn), "load": 2, "shunt": 2}
 BRANCH_WIDTHS = {"ac_line": len(LineColumn), "transformer": len(TransformerColumn)}
 _SOLUTION_WIDTHS = {"bus": 2, "generator": 2, "ac_line": 4, "transformer": 4}
+_SUCCESSES = ("LOCALLY_SOLVED", "OPTIMAL")  # in GridSFM's termination_status
+_LEAST_DC_POWER = 1e-3  # p.u.
+_DC_TERMINAL_SHARE = 0.05  # the most of the buses
+_DC_LOSS_SHARE = 0.1  # the most of the power sent
 
 
 class OPFExample(NamedTuple):
@@ -35,8 +41,7 @@ class OPFExample(NamedTuple):
     links: dict[str, Array]  # (2, elements): a branch's two buses, or any other element's row and its bus
     solution: dict[str, Array]  # a bus has (va, vm), a generator (pg, qg), and a branch (pt, qt, pf, qf)
     cost: float  # NaN if the scenario has no optimum
-    prices: Array | None = None  # (buses, 2): per MWh and per MVArh
-    bus_ids: Array | None = None
+    bus_ids: Array | None = None  # only GridSFM has them
 
     def buses_of(self, kind: str) -> Array:
         """Return the bus row of each "generator", "load" or "shunt"."""
@@ -48,6 +53,28 @@ class OPFExample(NamedTuple):
         totals = np.zeros((len(self.features["bus"]), 2))
         np.add.at(totals, self.buses_of(kind), self.features[kind])
         return totals
+
+    def dc_terminals(self) -> Array:
+        """Return the (buses, 2) P and Q that DC lines draw, which are zero if there is no sign of any.
+
+        GridSFM solves its grids with their DC lines, but does not write those to the file. They show as a few
+        buses whose stored flows do not balance, and whose powers nearly cancel.
+        """
+        drawn = np.zeros((len(self.features["bus"]), 2))
+        if self.bus_ids is None or np.isnan(self.cost):
+            return drawn
+        np.add.at(drawn, self.buses_of("generator"), self.solution["generator"])
+        for kind in BRANCH_WIDTHS:
+            np.subtract.at(drawn, self.links[kind][0], self.solution[kind][:, 2:])
+            np.subtract.at(drawn, self.links[kind][1], self.solution[kind][:, :2])
+        bs, gs = self.summed_by_bus("shunt").T * self.solution["bus"][:, 1] ** 2
+        drawn -= self.summed_by_bus("load") + np.column_stack([gs, -bs])
+
+        is_terminal = np.abs(drawn).max(axis=1) > _LEAST_DC_POWER
+        p = drawn[is_terminal, 0]
+        are_few = 2 <= len(p) <= max(2, _DC_TERMINAL_SHARE * len(drawn))
+        lose_little = -_LEAST_DC_POWER <= p.sum() <= _DC_LOSS_SHARE * p.clip(min=0).sum() + _LEAST_DC_POWER
+        return drawn * (is_terminal[:, None] & are_few & lose_little)
 
 
 def read_json(path: Path, text: str | None = None) -> Any:
@@ -70,34 +97,55 @@ def read_example(path: Path) -> OPFExample:
     if len(base_mva) != 1 or not base_mva[0] > 0:
         raise InputError(f"{path}: grid.context must hold the base MVA, a positive number.")
 
-    features = {kind: document.table(f"grid.nodes.{kind}", width) for kind, width in NODE_WIDTHS.items()}
+    features = {}
+    in_service = {}
+    for kind, width in (NODE_WIDTHS | BRANCH_WIDTHS).items():
+        key = f"grid.edges.{kind}.features" if kind in BRANCH_WIDTHS else f"grid.nodes.{kind}"
+        table = document.table(key, (width, width + 1))
+        features[kind] = table[:, :width]
+        in_service[kind] = table[:, width:].all(axis=1) | (kind == "bus")  # a bus that is out has type 4
+
     n_bus = len(features["bus"])
-    links = {}
-    for kind, width in BRANCH_WIDTHS.items():
-        features[kind] = document.table(f"grid.edges.{kind}.features", width)
-        links[kind] = _links(document, f"grid.edges.{kind}", len(features[kind]), n_bus, n_bus)
+    links = {
+        kind: _links(document, f"grid.edges.{kind}", len(features[kind]), n_bus, n_bus)
+        for kind in BRANCH_WIDTHS
+    }
     for kind in ("generator", "load", "shunt"):
         count = len(features[kind])
         links[kind] = _links(document, f"grid.edges.{kind}_link", count, count, n_bus)
         if len(np.unique(links[kind][0])) != count:
             raise InputError(f"{path}: grid.edges.{kind}_link must link each {kind} to one bus.")
 
-    bus_ids = None
-    if document.has("metadata.bus_id_map"):
-        bus_ids = document.numbers("metadata.bus_id_map", (n_bus,))
-    if document.has("metadata.feasible") and not document.entry("metadata.feasible"):
-        unknown = {kind: np.full((len(features[kind]), n), np.nan) for kind, n in _SOLUTION_WIDTHS.items()}
-        return OPFExample(float(base_mva[0]), features, links, unknown, np.nan, None, bus_ids)
-
+    status = document.find("metadata.termination_status")
+    is_solved = status is None or any(word in str(status).upper() for word in _SUCCESSES)
     solution = {}
     for kind, width in _SOLUTION_WIDTHS.items():
         key = f"solution.edges.{kind}.features" if kind in BRANCH_WIDTHS else f"solution.nodes.{kind}"
-        solution[kind] = document.table(key, width, len(features[kind]))
-    prices = None
-    if document.has("solution.duals.bus"):  # of the two balances, and then of the voltage limits
-        prices = document.table("solution.duals.bus", 4, n_bus)[:, :2] / base_mva
-    cost = float(document.numbers("metadata.objective", ()))
-    return OPFExample(float(base_mva[0]), features, links, solution, cost, prices, bus_ids)
+        count = len(features[kind])
+        solution[kind] = (
+            document.table(key, (width,), count) if is_solved else np.full((count, width), np.nan)
+        )
+    cost = float(document.numbers("metadata.objective", ())) if is_solved else np.nan
+    bus_ids = (
+        document.numbers("metadata.bus_id_map", (n_bus,)) if document.has("metadata.bus_id_map") else None
+    )
+    return _without_outages(
+        OPFExample(float(base_mva[0]), features, links, solution, cost, bus_ids), in_service
+    )
+
+
+def _without_outages(example: OPFExample, in_service: dict[str, Array]) -> OPFExample:
+    for kind, kept in in_service.items():
+        if kept.all():
+            continue
+        if kind in BRANCH_WIDTHS:
+            example.links[kind] = example.links[kind][:, kept]
+        else:
+            example.links[kind] = np.stack([np.arange(kept.sum()), example.buses_of(kind)[kept]])
+        for tables in (example.features, example.solution):
+            if kind in tables:
+                tables[kind] = tables[kind][kept]
+    return example
 
 
 def _links(document: "JsonTables", key: str, count: int, senders: int, receivers: int) -> Array:
@@ -119,11 +167,11 @@ class JsonTables:
 
     def has(self, key: str) -> bool:
         """Tell whether the document has a value at `key`."""
-        return self._find(key) is not None
+        return self.find(key) is not None
 
     def entry(self, key: str) -> Any:
         """Return the value at `key`, as it was parsed."""
-        value = self._find(key)
+        value = self.find(key)
         if value is None:
             raise InputError(f"{self.path}: it lacks {key}.")
         return value
@@ -141,13 +189,13 @@ class JsonTables:
             raise InputError(f"{self.path}: {key} has the shape {numbers.shape}, and needs {shape}.")
         return numbers
 
-    def table(self, key: str, width: int, count: int | None = None) -> Array:
-        """Return the table at `key`, which has `width` columns, and `count` rows if that is given."""
+    def table(self, key: str, widths: tuple[int, ...], count: int | None = None) -> Array:
+        """Return the table at `key`. It has one of the `widths`, and `count` rows if that is given."""
         table = self.numbers(key)
         if not table.size:
-            table = table.reshape(0, width)
-        if table.ndim != 2 or table.shape[1] != width or count not in (None, len(table)):
-            needed = f"{width} columns" + ("" if count is None else f" and {count} rows")
+            table = table.reshape(0, widths[0])
+        if table.ndim != 2 or table.shape[1] not in widths or count not in (None, len(table)):
+            needed = f"{widths[0]} columns" + ("" if count is None else f" and {count} rows")
             raise InputError(f"{self.path}: {key} has the shape {table.shape}, and needs {needed}.")
         return table
 
@@ -158,7 +206,8 @@ class JsonTables:
             raise InputError(f"{self.path}: {key} must hold whole numbers from {first} to {first + end - 1}.")
         return rows.astype(np.int64)
 
-    def _find(self, key: str) -> Any:
+    def find(self, key: str) -> Any:
+        """Return the value at `key`, or None if there is none."""
         value = self._document
         for part in key.split("."):
             value = value.get(part) if isinstance(value, dict) else None

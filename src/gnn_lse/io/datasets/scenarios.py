@@ -58,7 +58,7 @@ class StoredScenarios:
         self._match = match
 
     def blocks(self, split: str | None = None) -> Iterator[StoredBlock]:
-        """Yield the blocks of `split` with the grid's elements in its order; one that the set lacks is off."""
+        """Yield the blocks of `split` with the grid's elements, in its order. Those the set lacks are off."""
         own = case_columns(self._stored.grid)
         case = case_columns(self._grid)
         shared = _all_columns(map(_rearranged, own, self._match, case))
