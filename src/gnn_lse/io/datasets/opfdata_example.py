@@ -73,8 +73,9 @@ class OPFExample(NamedTuple):
         is_terminal = np.abs(drawn).max(axis=1) > _LEAST_DC_POWER
         p = drawn[is_terminal, 0]
         are_few = 2 <= len(p) <= max(2, _DC_TERMINAL_SHARE * len(drawn))
-        lose_little = -_LEAST_DC_POWER <= p.sum() <= _DC_LOSS_SHARE * p.clip(min=0).sum() + _LEAST_DC_POWER
-        return drawn * (is_terminal[:, None] & are_few & lose_little)
+        # A line that runs backwards has negative losses in their model.
+        nearly_cancel = abs(p.sum()) <= _DC_LOSS_SHARE * p.clip(min=0).sum() + _LEAST_DC_POWER
+        return drawn * (is_terminal[:, None] & are_few & nearly_cancel)
 
 
 def read_json(path: Path, text: str | None = None) -> Any:
