@@ -22,7 +22,18 @@ LAYERS = [
     "inference",
     "opf",
 ]
-LAYERS += ["dispatch", "graphs", "data", "models", "nn", "studies", "training", "evaluation", "report"]
+LAYERS += [
+    "dispatch",
+    "graphs",
+    "data",
+    "datasets",
+    "models",
+    "nn",
+    "studies",
+    "training",
+    "evaluation",
+    "report",
+]
 LAYERS += ["tasks", "experiments", "cli"]
 # Within a package, a room imports only from those before it. Every sub-package has a place here.
 ROOMS = {

@@ -20,6 +20,7 @@ _COMMANDS = {
     "contingency": "take out each branch or unit, and rank the violations",
     "opf": "find the least-cost dispatch and its prices, or why there is none",
     "dispatch": "find a feasible, nearly optimal dispatch sooner, by a trained model",
+    "generate": "make a data set of solved power flows or optimal power flows",
     "train": "train and evaluate a model, or a sweep of them",
     "evaluate": "evaluate a trained model again",
     "report": "compare runs in an HTML page",
@@ -62,7 +63,7 @@ def _complete(query: list[str]) -> int:
     program, *words = re.split(r"\s+", os.environ["COMP_LINE"].lstrip(), maxsplit=2)
     if len(words) < 2:
         print("\n".join(_COMMANDS))
-    elif words[0] in ("train", "evaluate"):
+    elif words[0] in ("generate", "train", "evaluate"):
         os.environ["COMP_LINE"] = f"{program} {words[1]}"
         return main([words[0], *query])
     return 0

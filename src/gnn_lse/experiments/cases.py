@@ -1,19 +1,17 @@
 """The `case.*` keys: one grid, or lists of grids."""
 
 from pathlib import Path
-from typing import Any
 
 from gnn_lse.data.grid_lists import GridLists, expand_grid_names, load_listed_grid
 from gnn_lse.data.scenario_table import is_scenario_table, read_scenario_table
 from gnn_lse.errors import InputError, require
+from gnn_lse.experiments.sections import Config
 from gnn_lse.grid.bundled import BUNDLED_NAMES
 from gnn_lse.grid.first_reading import grid_for_stored_run
 from gnn_lse.grid.grid import Grid, refuse_voltage_devices
 from gnn_lse.io.cases.load import case_name, load_case
 from gnn_lse.tasks.base import Case
 from gnn_lse.tasks.registry import task_of
-
-Config = dict[str, Any]
 
 
 def has_many_grids(config: Config) -> bool:

@@ -11,11 +11,11 @@ from gnn_lse.data.grid_lists import GridLists, expand_grid_names, impedance_dige
 from gnn_lse.data.settings import DataSettings
 from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL
-from gnn_lse.experiments.cases import Config, absolute, case_of, has_many_grids, listed_grids
+from gnn_lse.experiments.cases import absolute, case_of, has_many_grids, listed_grids
 from gnn_lse.experiments.initial_weights import seen_grids_of
 from gnn_lse.experiments.run_files import require_no_users_files
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
-from gnn_lse.experiments.settings import section
+from gnn_lse.experiments.sections import Config, section
 from gnn_lse.experiments.tracking import plain, tracked
 from gnn_lse.grid.grid import Grid, network_digest
 from gnn_lse.io.model_file import ModelFile, model_path

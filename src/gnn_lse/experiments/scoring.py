@@ -12,9 +12,9 @@ from gnn_lse.errors import InputError
 from gnn_lse.evaluation.scores import store_scores
 from gnn_lse.evaluation.settings import EvaluationSettings, RefineSettings, ScoringSettings
 from gnn_lse.evaluation.stored import ERROR, METRICS
-from gnn_lse.experiments.cases import Config
 from gnn_lse.experiments.run_files import STOPPED
-from gnn_lse.experiments.settings import defaults, dotted, identity, section
+from gnn_lse.experiments.sections import Config, section
+from gnn_lse.experiments.settings import defaults, dotted, identity
 from gnn_lse.experiments.tracking import plain, track_results
 from gnn_lse.graphs.model import ANY_GRID_CLASSES
 from gnn_lse.io.model_file import ModelFile

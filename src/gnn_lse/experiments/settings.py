@@ -2,22 +2,22 @@
 
 import inspect
 import json
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import torch
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
 
 from gnn_lse.data.feeders import random_feeders
-from gnn_lse.errors import InputError, require, suggestion
+from gnn_lse.errors import InputError, require
 from gnn_lse.evaluation.settings import EvaluationSettings, RefineSettings
 from gnn_lse.evaluation.stored import DEFAULT_TASK
-from gnn_lse.experiments.cases import Config, absolute, case_keys, resolve_case
+from gnn_lse.experiments.cases import absolute, case_keys, resolve_case
 from gnn_lse.experiments.components import TARGET, built_in_keys, import_target, user_components
 from gnn_lse.experiments.hydra_app import is_operational
+from gnn_lse.experiments.sections import Config, of_model, refuse_unknown, section
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.model_file import BUNDLED_MODELS
 from gnn_lse.models.base import Model
@@ -28,7 +28,6 @@ from gnn_lse.training.fit import FitSettings
 from gnn_lse.training.optimizers import OptimizerSettings
 from gnn_lse.training.trainer import TRAINER_DEFAULTS
 
-T = TypeVar("T")
 _TRAINING_KEYS = ("seed", "task", "model", "data", "loss", "optimizer", "trainer")
 _OPTIONAL_TRAINING_KEYS = ("init", "scheduler", "callbacks")
 _OTHER_KEYS = ("case", "budget", "ckpt_path", "refine", "evaluation", "logger")
@@ -40,10 +39,10 @@ def resolved(cfg: DictConfig) -> Config:
         raise InputError(f"{key} needs a value: add {key}=... to the command.")
     config = cast(Config, OmegaConf.to_container(cfg, resolve=True))
     config.setdefault("task", DEFAULT_TASK)
-    _refuse_unknown("", config, (*_TRAINING_KEYS, *_OPTIONAL_TRAINING_KEYS, *_OTHER_KEYS))
+    refuse_unknown("", config, (*_TRAINING_KEYS, *_OPTIONAL_TRAINING_KEYS, *_OTHER_KEYS))
     for key in (*_TRAINING_KEYS, *_OTHER_KEYS):
         require(key in config, key, "nothing", "set")
-    _refuse_unknown("case.", config["case"], case_keys(config))
+    refuse_unknown("case.", config["case"], case_keys(config))
     resolve_case(config)
     data = config["data"]
     if isinstance(data, dict) and data.get("path") is not None:
@@ -54,29 +53,12 @@ def resolved(cfg: DictConfig) -> Config:
     return config
 
 
-def section(config: Config, name: str, kind: type[T]) -> T:
-    """Return the group `name` of `config` as the dataclass `kind`, with its keys and values checked."""
-    owner = _of_model(config) if name == "loss" else ""
-    _refuse_unknown(f"{name}.", config[name], [field.name for field in fields(cast(Any, kind))], owner)
-    typed = OmegaConf.structured(kind)
-    for key, value in config[name].items():
-        nested = isinstance(value, list) and any(isinstance(item, list | dict) for item in value)
-        require(not nested, f"{name}.{key}", value, "a flat list")  # OmegaConf lets these through
-        try:
-            typed[key] = value
-        except OmegaConfBaseException as error:
-            raise InputError(f"{name}.{key}={value} cannot be used: {str(error).splitlines()[0]}") from None
-    for key in sorted(OmegaConf.missing_keys(typed)):
-        raise InputError(f"{name}.{key} needs a value.")
-    return cast(T, OmegaConf.to_object(typed))
-
-
 def fit_settings_of(config: Config, case: Case) -> FitSettings:
     """Check the keys that decide a fit on `case`, and build what the user's `_target_` keys name."""
     seed = config["seed"]
     task = task_of(config)
     require(type(seed) is int and 0 <= seed < 2**63, "seed", seed, "a whole number, 0 or more")
-    _refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
+    refuse_unknown("trainer.", config["trainer"], TRAINER_DEFAULTS)
     data = section(config, "data", task.data_settings)
     built_in = config | {
         "loss": built_in_keys(config["loss"], task.loss_settings),
@@ -113,7 +95,7 @@ def model_of(config: Config, case: Case) -> Any:
     stated = drop_added_defaults(settings)
     settings = {key: value for key, value in settings.items() if key in stated or key in parameters}
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        _refuse_unknown("model.", settings, list(parameters)[len(grid) :], _of_model(config))
+        refuse_unknown("model.", settings, list(parameters)[len(grid) :], of_model(config))
     torch.manual_seed(config["seed"])
     model = model_class(*grid, **settings)
     # So that the model file can rebuild a network whose class did not pass its settings on.
@@ -159,14 +141,3 @@ def dotted(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in tree.items():
         flat |= dotted(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
     return flat
-
-
-def _of_model(config: Config) -> str:
-    return f" of model={config['model'].get('name')}"
-
-
-def _refuse_unknown(prefix: str, given: Mapping[str, Any], known: Collection[str], owner: str = "") -> None:
-    require(isinstance(given, Mapping), prefix.rstrip("."), given, "a group of keys")
-    for key in given:
-        if key not in known:
-            raise InputError(f"{prefix}{key} is not a setting{owner}.{suggestion(key, known)}")

@@ -11,7 +11,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, OmegaConf
 
 from gnn_lse.errors import require
-from gnn_lse.experiments.settings import section
+from gnn_lse.experiments.sections import section
 from gnn_lse.io.cases.load import case_name
 from gnn_lse.training.loggers import build_loggers, is_first_rank
 

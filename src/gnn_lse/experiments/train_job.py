@@ -13,10 +13,11 @@ from omegaconf import DictConfig, OmegaConf
 from gnn_lse.data.grid_lists import GridLists, seen_grids
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DETAILS, ERROR, METRICS, MODEL, read_details, read_metrics
-from gnn_lse.experiments.cases import Config, case_of
+from gnn_lse.experiments.cases import case_of
 from gnn_lse.experiments.initial_weights import load_initial_weights, read_initial_model, seen_grids_of
 from gnn_lse.experiments.run_files import CHECKPOINT, CONFIG, require_no_users_files
 from gnn_lse.experiments.scoring import evaluation_settings, recording_failure, score
+from gnn_lse.experiments.sections import Config
 from gnn_lse.experiments.settings import (
     defaults,
     dotted,

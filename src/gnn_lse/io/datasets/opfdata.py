@@ -117,13 +117,19 @@ class ExampleSet(StoredSet):
             "devices": devices,
         }
 
-    def examples(self, split: str | None) -> Iterator[OPFExample]:
-        """Yield the examples of `split` as their files have them, each checked to be of the set's grid."""
-        self.size(split)
+    def solved_examples(self, split: str | None) -> Iterator[OPFExample]:
+        """Yield the examples of `split` as their files have them, less any that has no solution."""
+        unsolved = []
         for path in self._splits[split]:
             example = read_example(path)
             self._rows_in_grid(path, example)
-            yield example
+            if np.isnan(example.cost):
+                unsolved.append(path.name)
+            else:
+                yield example
+        if unsolved:
+            message = f"{self.path}: left out {format_list(unsolved, 4)}, with no solution."
+            warnings.warn(message, GridWarning, stacklevel=2)
 
     def read_blocks(self, split: str | None) -> Iterator[StoredBlock]:
         paths = self._splits[split]

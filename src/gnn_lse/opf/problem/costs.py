@@ -24,16 +24,25 @@ class CostFunction(NamedTuple):
 
     def total(self, output: Any, running: Any = 1) -> Any:
         """(scenarios,) from (scenarios, outputs). `running` is 0 for a unit that an outage cuts off."""
-        value = self.polynomial[0] * output + self.polynomial[1]
-        for coefficient in self.polynomial[2:]:
-            value = value * output + coefficient
-        hinges = (output[:, self.unit] - self.breakpoint_mw).clip(min=0) * self.slope_change
+        value, hinges = self._terms(output)
         if not isinstance(running, int):
             value = value * running
             hinges = hinges * running[:, self.unit]
         if isinstance(value, np.ndarray):
             return row_sums(value) + row_sums(hinges)
         return value.sum(1) + hinges.sum(1)
+
+    def by_output(self, output: Array) -> Array:
+        """Each output's own cost, as (scenarios, outputs)."""
+        value, hinges = self._terms(output)
+        np.add.at(value.T, self.unit, hinges.T)
+        return value
+
+    def _terms(self, output: Any) -> tuple[Any, Any]:
+        value = self.polynomial[0] * output + self.polynomial[1]
+        for coefficient in self.polynomial[2:]:
+            value = value * output + coefficient
+        return value, (output[:, self.unit] - self.breakpoint_mw).clip(min=0) * self.slope_change
 
     def marginal(self, output: Array) -> Array:
         """The slopes, as `output`, which may leave out the reactive ones."""
