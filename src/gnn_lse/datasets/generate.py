@@ -3,6 +3,7 @@
 import errno
 import json
 import re
+import sys
 import warnings
 from dataclasses import asdict, replace
 from hashlib import sha256
@@ -25,6 +26,7 @@ from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
 # These keys change no scenario, so they may differ when a set is resumed.
 _IDLE_KEYS = ("batch_size", "cache_dir", "workers", "labels", "labeller", "path")
+_LOG_SECONDS = 10  # between two reports of progress, where they go to a file
 _HARMLESS_FILE = re.compile(r"\.DS_Store|\.manifest\.json\.\w{8}\.partial")
 
 
@@ -80,7 +82,10 @@ def generate_set(case: Grid, settings: DataSettings, folder: Path, job: int = 0,
         if missing or not is_resumed:
             manifest.write(folder)
         _write_text(folder / GRID_FILE, grid_text)
-        with tqdm(total=total, initial=total - left, unit=" scenarios", delay=1, mininterval=1) as bar:
+        seconds = 1 if sys.stderr.isatty() else _LOG_SECONDS
+        with tqdm(
+            total=total, initial=total - left, unit=" scenarios", delay=seconds, mininterval=seconds
+        ) as bar:
             run_in_threads(missing, thread_count(settings.workers), make)
         return _finished(folder, manifest, writer, unsolved)
     except OSError as error:

@@ -99,7 +99,7 @@ class OPFDataset(StoredDataset):
 
 
 def _item(example: OPFExample) -> Item:
-    item = {"base_mva": _single([example.base_mva]), "objective": _single(example.cost)}
+    item = {"base_mva": _single([example.base_mva]), "objective": _single([example.cost])}
     item |= {f"{kind}.x": _single(table) for kind, table in example.features.items()}
     item |= {f"{kind}.y": _single(table) for kind, table in example.solution.items()}
     return item | {f"{kind}.links": links for kind, links in example.links.items()}
