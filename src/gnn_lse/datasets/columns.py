@@ -87,8 +87,8 @@ class ColumnLayout:
             table: {name: values[None] for name, values in columns.items()}
             for table, columns in indices.items()
         }
-        for columns in (case._asdict(), self._unit_statuses(intact), self._admittances(intact)):
-            for table, values in columns.items():
+        for more in (case._asdict(), self._unit_statuses(intact), self._admittances(intact)):
+            for table, values in more.items():
                 self.shared[table] |= values
 
     def of_power_flows(self, solution: Solution) -> ShardColumns:

@@ -133,8 +133,8 @@ class PowerFlowStudy(ParallelStudy):
             else _outage_argument(scenarios.gen_outages, len(self.grid.pg))
         )
         outages = _outage_argument(scenarios.outages, len(self.grid.rating))
-        impedances = {"r": scenarios.r, "x": scenarios.x}  # a stored data set may have them
-        solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **impedances, **options))
+        options = options | {"r": scenarios.r, "x": scenarios.x}  # a stored data set may have them
+        solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **options))
         return _with_own_limits(solution, scenarios)
 
     def _check_units(self, scenarios: Scenarios) -> None:

@@ -24,6 +24,7 @@ COST_COLUMNS = ("cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur")  # of a polynomi
 MANIFEST = "manifest.json"  # marks a generated set
 EXAMPLE_NAME = re.compile(r"example_(\d+)\.json")  # marks a file of OPFData
 _FIT_POINTS = 21
+_WIDEST_FIT_MW = 1e5
 _BUSES_PER_BLOCK = 2**16  # scenarios times buses
 
 Table = dict[str, Array]  # each column is (scenarios, elements), or (1, elements) if all scenarios share it
@@ -83,7 +84,7 @@ class StoredBlock(NamedTuple):
     @property
     def solved(self) -> Array:
         """(scenarios,) Whether the set holds a solution."""
-        return np.isfinite(self.bus["Vm"]).all(axis=1)
+        return np.isfinite(self.bus["Vm"].sum(axis=1))
 
 
 class StoredSet(ABC):
@@ -204,7 +205,8 @@ def quadratic_costs(grid: Grid) -> tuple[Array, bool]:
             continue
         is_exact &= bool(is_piecewise and len(knees) <= 2)  # a straight line fits exactly
         limits = knees[[0, -1], 0] if is_piecewise else (grid.pmin[unit], grid.pmax[unit])
-        output = np.linspace(*np.clip(limits, -1e5, 1e5), _FIT_POINTS)
+        low, high = np.clip(limits, -_WIDEST_FIT_MW, _WIDEST_FIT_MW)
+        output = np.linspace(low, high, _FIT_POINTS)
         cost = np.interp(output, *knees.T) if is_piecewise else np.polyval(values, output)
         coefficients[unit] = np.linalg.lstsq(np.vander(output, 3), cost)[0]
     return coefficients, is_exact

@@ -99,7 +99,7 @@ def read_example(path: Path) -> OPFExample:
         raise InputError(f"{path}: grid.context must hold the base MVA, a positive number.")
 
     features = {}
-    in_service = {}
+    in_service: dict[str, Any] = {}
     for kind, width in (NODE_WIDTHS | BRANCH_WIDTHS).items():
         key = f"grid.edges.{kind}.features" if kind in BRANCH_WIDTHS else f"grid.nodes.{kind}"
         table = document.table(key, (width, width + 1))
