@@ -46,6 +46,7 @@ nav:
       - Power-flow models: models.md
       - Starts for power flow: starts.md
       - Training data: data.md
+      - Data sets: datasets.md
       - Evaluation, reports and W&B: evaluation.md
       - Clusters and searches: scaling.md
   - Reference:

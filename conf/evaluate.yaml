@@ -13,7 +13,7 @@ plugin: null  # a module to import first, for a network of your own
 data:  # the other data settings come from the model file
   cache_dir: outputs/cache
   workers: null
-  path: null  # where its table or gridfm-datakit folder is now, if that has moved
+  path: null  # where its table or data set is now, if that has moved
   # Other ranges to score it on; null keeps training's. The last two are of task=opf.
   level_range: null
   load_range: null

@@ -42,6 +42,7 @@ gnn-lse train budget=smoke hydra.run.dir=run
 gnn-lse contingency ieee14
 gnn-lse solve ieee118 --model pretrained
 gnn-lse opf ieee14 --out optimal --report
+gnn-lse generate case=ieee14 task=opf data.samples=50 out=set
 gnn-lse evaluate model_file=run refine=none evaluation.suites=test hydra.run.dir=again
 gnn-lse train case=ieee9 model=mlp_dispatch budget=smoke evaluation.suites=test hydra.run.dir=dispatch
 gnn-lse dispatch ieee9 --model dispatch/model.safetensors --audit 1

@@ -47,7 +47,7 @@ class PowerFlowDataModule(ScenarioDataModule):
         impedance_spread: Each branch's r and x lie within this fraction of the case's.
         dispatch: "fixed" keeps the case's generation. "opf" takes each scenario's optimal dispatch, with the
             costs shuffled among the units.
-        path: A scenario table or a gridfm-datakit folder, to use in place of random scenarios.
+        path: A scenario table or a stored data set, to use in place of random scenarios.
         labeller: "pypower" solves the scenarios with PYPOWER, and "compiled" with `Solver`.
         labels: False leaves the training part unsolved, for a loss that needs no labels.
         seed: The seed of the scenarios. It is apart from the run's, so that a sweep shares one data set.
