@@ -48,7 +48,7 @@ def _read_cached(grid: Grid, path: Path, modified: int) -> tuple[Grid, Scenarios
     grid, reader = open_scenarios(grid, _ROWS_AT_ONCE, path)
     chunks = list(reader)
     lengths = [len(chunk.labels) for chunk in chunks]
-    return grid, Scenarios.stacked([chunk.scenarios for chunk in chunks], lengths)
+    return grid, Scenarios.stacked([chunk.scenarios.without_start() for chunk in chunks], lengths)
 
 
 def split_scenario_table(grid: Grid, settings: DataSettings) -> list[Scenarios]:

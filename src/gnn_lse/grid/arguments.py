@@ -16,11 +16,22 @@ from gnn_lse.grid.grid import Grid
 Outages = Iterable[Iterable[int]] | Array
 
 
+def default_values(grid: Grid, name: str) -> Array:
+    """Return each element's value of the quantity `name`, such as "pd", in a scenario that leaves it out."""
+    if name == "cost_scale":
+        return np.ones(len(grid.pg))
+    if name == "qg":
+        return np.full(len(grid.pg), np.nan)
+    if name in ("vm_start", "va_start"):
+        return np.full(len(grid.pd), np.nan)
+    return getattr(grid, name)
+
+
 def number_table(name: str, values: Any, grid: Grid, element: str, rows: Any = None) -> Array:
     """Convert one numeric argument, such as `pd`, to a table.
 
     Args:
-        name: The argument's name. For a bus or a generator, the grid's attribute of that name is the default.
+        name: The argument's name. For a bus or a generator, it chooses the `default_values`.
         values: An (elements,) or (scenarios, elements) array, list or pandas object. None gives the default.
         grid: The grid that it belongs to.
         element: What a column stands for: "bus", "generator" or "branch".
@@ -33,9 +44,7 @@ def number_table(name: str, values: Any, grid: Grid, element: str, rows: Any = N
     Raises:
         InputError: If the values are not real numbers, or have the wrong shape.
     """
-    default = grid.rating if element == "branch" else getattr(grid, name, None)
-    if default is None:  # a factor on each generator, such as `cost_scale`
-        default = np.ones(len(grid.pg))
+    default = grid.rating if element == "branch" else default_values(grid, name)
     if values is None:
         return default[None]
     if type(values) is np.ndarray and values.dtype == np.float64 and values.shape == default.shape:

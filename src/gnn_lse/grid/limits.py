@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from gnn_lse.arrays import Array
+from gnn_lse.arrays import Array, read_only
 from gnn_lse.errors import InputError
 from gnn_lse.grid.columns import Branch, Bus
-from gnn_lse.grid.grid import Grid, cache_per_grid, extra_opf_data_of, legacy_tables_of, ppc_of, tables_of
+from gnn_lse.grid.grid import (
+    Grid,
+    cache_per_grid,
+    extra_opf_data_of,
+    legacy_tables_of,
+    network_of,
+    ppc_of,
+    tables_of,
+)
 
 _ROUNDING_MARGIN = 1e-6  # so that a value held exactly at its limit is no violation
 _PLACEHOLDER_RATING_MVA = 9000  # cases write a rating this high, such as 9900, to mean none
@@ -29,6 +37,20 @@ def outside_band(grid: Grid, vm: Array) -> Array:
 def max_loading(grid: Grid) -> Array:
     """Return the (branches,) percentage of its rating that each branch may carry."""
     return extra_opf_data_of(grid).max_loading[:, 0]
+
+
+@cache_per_grid
+def generator_limits(grid: Grid) -> Array:
+    """Return the (4, generators) PMIN, PMAX, QMIN and QMAX that a power flow checks, in MW and MVAr.
+
+    The grid's own limits pin some units to their schedule, such as a pandapower `sgen` that is not
+    controllable, or the end of a DC line. A scenario may give those another schedule.
+    """
+    limits = np.array([grid.pmin, grid.pmax, grid.qmin, grid.qmax])
+    is_scheduled_dc = network_of(grid).devices.converter & (grid.pmin == grid.pmax) & (grid.pmax != 0)
+    limits[:2, is_scheduled_dc] = [[-np.inf], [np.inf]]
+    own = extra_opf_data_of(grid).flow_limits
+    return read_only(limits if own is None else np.where(np.isnan(own.T), limits, own.T))
 
 
 def is_overloaded(loading: Array, limit: Array | float = 100.0) -> Array:

@@ -267,6 +267,12 @@ class Network:
         return near, far, np.tile(closed, 2)
 
     @cached_property
+    def gen_shares_bus(self) -> Array:
+        """(generators,) Whether it controls a voltage together with another generator at its bus."""
+        holders = np.bincount(self.gen_bus[self.gen_holds], minlength=self.n_bus)
+        return self.gen_holds & (holders[self.gen_bus] > 1)
+
+    @cached_property
     def links(self) -> tuple[Array, Array, Array]:
         """The adjacency lists in CSR form: (starts, far buses, branch rows).
 

@@ -88,6 +88,8 @@ class ExtraOPFData(NamedTuple):
     loads: tuple[FlexibleLoad, ...] = ()
     one_reference: bool = False  # whether only an island's first slack holds its angle in the OPF
     dispatchable_loads: bool = False  # MATPOWER's rule: a generator that can only draw keeps its power factor
+    # (generators, 4), as `CostsAndLimits.gen_limits`: those that a power flow checks; NaN keeps the grid's.
+    flow_limits: Array | None = None
 
     @classmethod
     def of_matpower(cls, bus_band: Array, n_gen: int, rating: Array) -> "ExtraOPFData":

@@ -9,7 +9,7 @@ for P at PQ and PV buses and for Q at PQ buses. This file states it in plain Num
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,7 +23,12 @@ from gnn_lse.grid.frames import row_labels
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.network import Network
 
-_OPTIONAL_GENERATOR_TABLES = ("pmin", "pmax", "cost_scale")  # the other optional tables are of branches
+# The element that each optional table has a column for.
+_ELEMENT_OF = {
+    **dict.fromkeys(("r", "x", "tap", "shift", "rating"), "branch"),
+    **dict.fromkeys(("pmin", "pmax", "cost_scale", "qg"), "generator"),
+    **dict.fromkeys(("vm_start", "va_start"), "bus"),
+}
 
 
 @dataclass  # a frozen one is slow to make
@@ -54,11 +59,15 @@ class Scenarios:
     x: Array | None = None  # (rows, branches): series reactance, p.u.
     tap: Array | None = None  # (rows, branches): turns ratio; 0 means 1
     shift: Array | None = None  # (rows, branches): phase shift, degrees
-    # Only an optimal power flow uses the last four.
+    # Only an optimal power flow uses the next four.
     pmin: Array | None = None  # (rows, generators): MW
     pmax: Array | None = None  # (rows, generators): MW
     cost_scale: Array | None = None  # (rows, generators): a factor on each one's cost
     rating: Array | None = None  # (rows, branches): MVA; 0 is unrated
+    # Only a power flow uses the last three. In them, NaN means that the value is not given.
+    qg: Array | None = None  # (rows, generators): reactive output, MVAr; see `fixed_reactive`
+    vm_start: Array | None = None  # (rows, buses): the magnitudes at which the iteration starts, p.u.
+    va_start: Array | None = None  # (rows, buses): and the angles, degrees
 
     @classmethod
     def of(
@@ -99,8 +108,7 @@ class Scenarios:
             tables["gen_outages"] = outage_table("gen_outages", gen_outages, len(grid.pg), "generator", rows)
         for name, values in others.items():
             if values is not None:
-                element = "generator" if name in _OPTIONAL_GENERATOR_TABLES else "branch"
-                tables[name] = number_table(name, values, grid, element, rows)
+                tables[name] = number_table(name, values, grid, _ELEMENT_OF[name], rows)
 
         lengths = set(map(len, tables.values()))
         lengths.discard(1)  # a single row serves any number of scenarios
@@ -222,7 +230,7 @@ class Scenarios:
         A generator that controls a voltage adds no Q, since its Q is an unknown.
         """
         pg = self.pg  # MW
-        qg = network.qg  # p.u.
+        qg = fixed_reactive(network, self.qg)  # p.u.
         if self.gen_outages is not None:
             running = self.running(network)
             pg = np.where(running, pg, 0)
@@ -231,11 +239,33 @@ class Scenarios:
         q = qg @ network.gen_to_bus - self.qd / network.base_mva
         return np.broadcast_to(p + 1j * q, (len(self), network.n_bus))
 
+    def with_qg_as_load(self, network: Network) -> "Scenarios":
+        """Return the same power flows without `qg`: what it adds to the case's fixed Q is negative load."""
+        if self.qg is None:
+            return self
+        added = np.where(self.running(network), fixed_reactive(network, self.qg) - network.qg, 0)
+        return replace(self, qd=self.qd - added @ network.gen_to_bus * network.base_mva, qg=None)
+
+    def without_start(self) -> "Scenarios":
+        """Return the same scenarios without `vm_start` and `va_start`."""
+        return replace(self, vm_start=None, va_start=None)
+
     def setpoint(self, network: Network) -> Array:
         """Return the (scenarios, buses) voltage magnitudes in p.u. that PV and slack buses hold; others 1."""
         regulators = self.regulators(network)
         magnitude = np.where(regulators >= 0, np.take_along_axis(self.vg, regulators, axis=1), 1.0)
         return np.broadcast_to(magnitude, (len(self), network.n_bus))
+
+
+def fixed_reactive(network: Network, qg: Array | None) -> Array:
+    """Return the (rows, generators) fixed Q in p.u., which is zero for a unit that is off or holds a voltage.
+
+    `qg` is the scenarios' table in MVAr. Where it gives no value, the case's holds.
+    """
+    if qg is None:
+        return network.qg[None]
+    is_set = network.gen_on & ~network.gen_holds & ~np.isnan(qg)
+    return np.where(is_set, qg / network.base_mva, network.qg)
 
 
 def share_of_load(load: Array, whole: Array, part: Array) -> Array:

@@ -90,9 +90,6 @@ def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tupl
         return np.broadcast_to(table, (len(record), table.shape[1]))[rows]
 
     pd, qd = (np.nan_to_num(picked(load)) for load in solution.loads())
-    # A power flow keeps the Q of a unit that holds no voltage, so its load makes up the difference.
-    moved = (solution.qg - network.qg * case.base_mva) * (solution.running & ~network.gen_holds)
-    qd = qd - moved[rows] @ network.gen_to_bus
     units = range(1, network.n_gen + 1)
     # The slack's P and every set-point are there too: they count once units share an imbalance, or trip.
     parts: list[tuple[str, Array, Any, Any]] = [
@@ -108,14 +105,28 @@ def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tupl
                 changed if stated is None else stated.get(name, changed[:0]), np.flatnonzero(on)
             )
             parts.append((name, picked(table).clip(-_ENDLESS, _ENDLESS), range(1, len(on) + 1), chosen))
-    columns: dict[str, Any] = {}
-    for name, table, numbers, chosen in parts:
-        by_element = np.ascontiguousarray(table.T)
-        columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}
+    columns = _wide_columns(parts)
     for name, outages in (("outages", given.outages), ("gen_outages", given.gen_outages)):
         if outages is not None:
             texts = [
                 " ".join(str(row + 1) for row in sorted(each)) for each in strip_padding(picked(outages))
             ]
             columns[name] = pa.array(texts, pa.string())
-    return rows, columns
+    # The same powers may have other roots, so the voltages say which is meant. A bus with no supply has none.
+    supplied = np.flatnonzero(network.supplied)
+    holds_alone = network.gen_holds & ~network.gen_shares_bus  # its voltage decides its Q
+    parts = [
+        ("qg", solution.qg[rows], units, np.flatnonzero(network.gen_on & ~holds_alone)),
+        ("vm_start", np.nan_to_num(solution.vm[rows], nan=1.0), case.bus_ids, supplied),
+        ("va_start", np.nan_to_num(solution.va[rows]), case.bus_ids, supplied),
+    ]
+    return rows, columns | _wide_columns(parts)
+
+
+def _wide_columns(parts: list[tuple[str, Array, Any, Any]]) -> dict[str, Any]:
+    """Each part is a quantity, its (rows, elements) table, the elements' numbers, and the rows to write."""
+    columns = {}
+    for name, table, numbers, chosen in parts:
+        by_element = np.ascontiguousarray(table.T)
+        columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}
+    return columns

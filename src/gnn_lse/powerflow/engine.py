@@ -34,6 +34,7 @@ from gnn_lse.powerflow.conditions.operation import (
 )
 from gnn_lse.powerflow.conditions.references import LoadLevelReferences, ReferenceGroup
 from gnn_lse.powerflow.conditions.remote_limits import enforce_remote_limits
+from gnn_lse.powerflow.conditions.stated_start import has_start, solve_from_start
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels import layout
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
@@ -112,6 +113,8 @@ class PowerFlowEngine:
             and options is DEFAULT_OPTIONS
             and self._model is None
             and scenarios.keeps_network()
+            and scenarios.qg is None
+            and not has_start(scenarios)
             and not self._network.voltage_devices
         )
         if suits_short_cut:
@@ -161,7 +164,9 @@ class PowerFlowEngine:
             chunk_codes = codes[rows]
             chunk = PreparedScenarios(self._grid, self._compiled, chunk_scenarios, options)
 
-            if self._model is not None and chunk.conditions is None:
+            if has_start(chunk_scenarios):
+                self._solve_from_stated_start(chunk, options, chunk_out, chunk_codes, tol, threads)
+            elif self._model is not None and chunk.conditions is None:
                 self._solve_from_model(chunk, chunk_out, chunk_codes, tol, threads)
             else:
                 self._solve_from_references(
@@ -189,6 +194,21 @@ class PowerFlowEngine:
             )
         return [chunks[first_row] for first_row in sorted(chunks)]
 
+    def _solve_from_stated_start(
+        self,
+        chunk: PreparedScenarios,
+        options: PowerFlowOptions,
+        out: KernelOutput,
+        codes: Array,
+        tol: float,
+        threads: int,
+    ) -> None:
+        """Take Newton steps from each scenario's own start. What that leaves is solved as if it had none."""
+        rows = solve_from_start(self._prepared, chunk, out, codes, tol)
+        if len(rows):
+            use_load_levels = self._references.use_load_levels(chunk.scenarios, options)
+            self._solve_from_references(chunk, options, use_load_levels, out, codes, tol, threads, rows)
+
     def _solve_from_references(
         self,
         chunk: PreparedScenarios,
@@ -198,6 +218,7 @@ class PowerFlowEngine:
         codes: Array,
         tol: float,
         threads: int,
+        only_rows: Array | None = None,
     ) -> None:
         """Take chord steps from each scenario's reference, and fall back where they stall."""
         inputs = chunk.inputs
@@ -210,6 +231,8 @@ class PowerFlowEngine:
 
         left_for_base = []  # the rows that fall back from the base case, all together at the end
         for reference, rows, last_resort in groups:
+            if only_rows is not None:
+                rows = rows[np.isin(rows, only_rows)]
             chord_rows = rows
             if conditions is None and inputs.outages.size and reference is base:
                 # N-1 of the case itself has a quicker kernel, which returns the rows that it leaves.
@@ -231,7 +254,7 @@ class PowerFlowEngine:
             codes[rows] = STATUS_CODE[Status.CHORD]  # forget any failure from another reference
             fall_back(self._compiled, inputs, conditions, rows, base, out, codes, tol)
         if conditions is not None:
-            reject_low_roots(self._prepared, inputs, conditions, out, codes, tol)
+            reject_low_roots(self._prepared, inputs, conditions, out, codes, tol, only_rows)
 
     @cached_property
     def _single_outages(self) -> SingleOutageSolver:
@@ -290,7 +313,7 @@ class PowerFlowEngine:
         if isinstance(model, VoltagePredictor):
             pg = inputs.pg[:, : model.n_gen]
             vg = inputs.vg[:, : model.n_gen]
-            start = start_table(model.predict(replace(chunk.scenarios, pg=pg, vg=vg)))
+            start = start_table(model.predict(replace(chunk.scenarios, qd=inputs.qd, pg=pg, vg=vg, qg=None)))
             if model.rough:
                 start = self._prepared.after_lse_pass(inputs, start, out)
         self._compiled.chord(

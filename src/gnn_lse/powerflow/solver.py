@@ -17,9 +17,10 @@ from gnn_lse.io.model_file import ModelFile, model_path
 from gnn_lse.powerflow.conditions.couplers import SplitBusGrid, opens_a_coupler
 from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, ONE_WAY, TWO_WAY, PowerFlowOptions
 from gnn_lse.powerflow.conditions.slack import check_slack, is_shared
-from gnn_lse.powerflow.engine import PowerFlowEngine, VoltagePredictor
+from gnn_lse.powerflow.engine import DEFAULT_TOL, PowerFlowEngine, VoltagePredictor
 from gnn_lse.powerflow.kernels.unrolled import FoldedModel
 from gnn_lse.powerflow.results.result import Result
+from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.setup.folding import ARCHITECTURE, checked_weights, fold
 from gnn_lse.powerflow.setup.prepared import prepare
 
@@ -81,6 +82,7 @@ class Solver:
         x: ArrayLike | None = None,
         tap: ArrayLike | None = None,
         shift: ArrayLike | None = None,
+        qg: ArrayLike | None = None,
     ) -> Result:
         """Solve each scenario, or say in its status why it has no solution.
 
@@ -106,6 +108,8 @@ class Solver:
             x: Series reactances in p.u., (scenarios, branches).
             tap: Tap ratios, where 0 means 1, (scenarios, branches).
             shift: Phase shifts in degrees, (scenarios, branches).
+            qg: Reactive output in MVAr, (scenarios, generators), of the units that hold no voltage. Units
+                that hold one bus together share its Q starting from these values. NaN leaves a value out.
 
         Returns:
             The voltages, flows and status of every scenario. A scenario that has no solution or holds a NaN
@@ -129,13 +133,13 @@ class Solver:
             (3, 14)
         """
         tol = check_tolerance(tol)
-        options = DEFAULT_OPTIONS
-        if q_limits or is_shared(slack):
-            options = PowerFlowOptions(_parse_q_limits(q_limits), check_slack(self.grid, slack))
+        options = _checked_options(self.grid, q_limits, slack)
         scenarios = Scenarios.of(
-            self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift
+            self.grid, pd, qd, pg, vg, outages, gen_outages, r=r, x=x, tap=tap, shift=shift, qg=qg
         )
+        return Result(self._solve(scenarios, tol, options), row_labels(pd, qd, pg, vg))
 
+    def _solve(self, scenarios: Scenarios, tol: float, options: PowerFlowOptions) -> Solution:
         engine = self._engine
         if self._couplers and opens_a_coupler(self._couplers, scenarios.outages).any():
             # Opening a bus coupler splits a bus in two, which takes a second grid: see couplers.py.
@@ -144,14 +148,29 @@ class Solver:
                 self._split = (split_grid, PowerFlowEngine(split_grid.grid, self._threads))
             split_grid, engine = self._split
             scenarios = split_grid.convert_scenarios(scenarios)
+        return engine.solve(scenarios, tol, options)
 
-        solution = engine.solve(scenarios, tol, options)
-        return Result(solution, row_labels(pd, qd, pg, vg))
+
+def solve_scenarios(
+    solver: Solver,
+    scenarios: Scenarios,
+    tol: float = DEFAULT_TOL,
+    q_limits: bool | str = False,
+    slack: str | ArrayLike = "single",
+) -> Solution:
+    """Solve `scenarios` that are already checked, with `solver`. The rest is as in `Solver.solve`."""
+    return solver._solve(scenarios, check_tolerance(tol), _checked_options(solver.grid, q_limits, slack))
 
 
 def solver_for_grid(solver: Solver, grid: Grid) -> Solver:
     """Return a solver for `grid` with the model and threads of `solver`: itself, if that is its grid."""
     return solver if grid is solver.grid else Solver(grid, solver._model, solver._threads)
+
+
+def _checked_options(grid: Grid, q_limits: bool | str, slack: str | ArrayLike) -> PowerFlowOptions:
+    if not q_limits and not is_shared(slack):
+        return DEFAULT_OPTIONS
+    return PowerFlowOptions(_parse_q_limits(q_limits), check_slack(grid, slack))
 
 
 def _parse_q_limits(q_limits: object) -> str | None:

@@ -11,6 +11,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import ScenarioChunk
+from gnn_lse.powerflow.conditions.stated_start import has_start, without_needless_starts
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import name_columns, summary_columns
 from gnn_lse.powerflow.solver import Solver
@@ -121,6 +122,8 @@ class ContingencyStudy(PowerFlowStudy):
         rows = list[TableRows]()
         part = job.detail
         after = job.scenarios
+        if has_start(after):
+            after = without_needless_starts(after, self._solve(after.without_start(), self._normal))
         before = self._solve(job.scenarios, self._normal)
         state = LimitViolations(before)
         if part.first:

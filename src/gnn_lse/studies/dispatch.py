@@ -88,14 +88,15 @@ class CostStudy(ParallelStudy):
         self._rng = np.random.default_rng(0)
 
     def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
-        if not self._begun and chunk.stated.keys() & {"pg", "vg"}:
-            message = "no effect from the table's pg and vg columns: dispatch chooses those."
+        if not self._begun and chunk.stated.keys() & {"pg", "vg", "qg", "vm_start", "va_start"}:
+            named = "pg and vg" if chunk.stated.keys() & {"pg", "vg"} else "qg and start"
+            message = f"no effect from the table's {named} columns: dispatch chooses those."
             warnings.warn(f"{self.grid.name}: {message}", GridWarning, stacklevel=2)
         self._begun = True
         count = len(chunk.labels)
         for first in range(0, count, step := self._rows_at_once or count):
             labels = chunk.labels[first : first + step]
-            part = chunk.scenarios[first : first + step]
+            part = replace(chunk.scenarios.without_start(), qg=None)[first : first + step]
             detail = CostJobDetail(self._rng.random(len(labels)), chunk.stated)
             yield StudyJob(labels, part, (first + len(labels)) / count, detail)
 

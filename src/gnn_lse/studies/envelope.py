@@ -7,23 +7,23 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.results.solution import Solution
 
 RowLabeller = Callable[[int], Any]  # of a row
 
 
-def _stated_limits(grid: Grid, scenarios: Scenarios) -> tuple[Array, Array]:
-    low, high = scenarios.pmin, scenarios.pmax
-    return grid.pmin[None] if low is None else low, grid.pmax[None] if high is None else high
+def power_limits(grid: Grid, scenarios: Scenarios, in_dispatch: bool = True) -> tuple[Array, Array]:
+    """(rows, generators) PMIN and PMAX. As in `OPF`, a `pmax` under the case's PMIN lowers that too.
 
-
-def power_limits(grid: Grid, scenarios: Scenarios) -> tuple[Array, Array]:
-    """(rows, generators) PMIN and PMAX. As in `OPF`, a `pmax` under the case's PMIN lowers that too."""
-    low, high = _stated_limits(grid, scenarios)
+    The case's limits are those of dispatch, or else those that a power flow checks.
+    """
+    pmin, pmax = (grid.pmin, grid.pmax) if in_dispatch else generator_limits(grid)[:2]
+    low = pmin[None] if scenarios.pmin is None else scenarios.pmin
     if scenarios.pmax is None:
-        return low, high
-    return np.where(low == grid.pmin, np.minimum(low, high), low), high
+        return low, pmax[None]
+    return np.where(low == pmin, np.minimum(low, scenarios.pmax), low), scenarios.pmax
 
 
 class Extremes:
@@ -106,8 +106,13 @@ class Envelope:
         ):
             extremes.add(values if solved.all() else np.where(solved[:, None], values, np.nan), label)
         for unit, marked, output, limits in (
-            ("MW", solution.p_violations, solution.pg, _stated_limits(grid, solution.scenarios)),
-            ("MVAr", solution.q_violations, solution.qg, (grid.qmin[None], grid.qmax[None])),
+            (
+                "MW",
+                solution.p_violations,
+                solution.pg,
+                power_limits(grid, solution.scenarios, in_dispatch=False),
+            ),
+            ("MVAr", solution.q_violations, solution.qg, generator_limits(grid)[2:, None]),
         ):
             rows, gens = np.divmod(np.flatnonzero(marked & solved[:, None]), marked.shape[1])
             values = output[rows, gens]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.grid import Grid, extra_opf_data_of, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.opf.interior_point.causes import KINDS
 from gnn_lse.opf.interior_point.result import OPFRecord
 from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.record import with_flexible_loads
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.tables import OPTIMUM_TABLES
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, highest
@@ -57,6 +58,20 @@ class OPFFindings(CostFindings):
         self.cause_counts.update(later.cause_counts)
         for cause, amount in later.cause_amounts.items():
             self.cause_amounts[cause] = max(amount, self.cause_amounts.get(cause, 0))
+
+
+def _load_and_generation(record: OPFRecord, scenarios: Scenarios) -> tuple[Array, Array]:
+    """Return each bus's load before any shedding, and each unit's output, in MW.
+
+    A controllable load counts with what the optimum gives it. So does MATPOWER's dispatchable load, which the
+    case lists among its generators.
+    """
+    case = record.case
+    network = network_of(case)
+    pg = record.solution.pg
+    is_load = (case.pmin < 0) & (case.pmax == 0) & extra_opf_data_of(case).dispatchable_loads
+    load = with_flexible_loads(record.problem, scenarios, record.flexible).pd * network.supplied
+    return load - np.where(is_load, pg, 0) @ network.gen_to_bus, np.where(is_load, 0, pg)
 
 
 class OPFStudy(CostStudy):
@@ -153,8 +168,8 @@ class OPFStudy(CostStudy):
         findings.output = pg.sum(axis=0, where=optimal)
         findings.unused = unused.sum(axis=0, where=optimal)
         free = profiled & self._cheap
-        load = np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape)
-        parts = load, pg, pg[:, free], unused[:, free], record.shed_mw
+        load, generation = _load_and_generation(record, job.scenarios)
+        parts = load, generation, pg[:, free], unused[:, free], record.shed_mw
         weights = np.where(np.isnan(price), 0, np.maximum(load, 1e-9))
         mean = np.nansum(price * weights, axis=1) / np.where(optimal[:, 0], weights.sum(axis=1), np.nan)
         prices = -highest(-price, 1)[0], mean, highest(price, 1)[0]

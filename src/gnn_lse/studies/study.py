@@ -8,16 +8,15 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import rating_notes
+from gnn_lse.grid.limits import generator_limits, rating_notes
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.conditions.slack import participation_weights
 from gnn_lse.powerflow.results.generators import outside_limits
-from gnn_lse.powerflow.results.result import solution_of
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, element_columns
-from gnn_lse.powerflow.solver import Solver
+from gnn_lse.powerflow.solver import Solver, solve_scenarios
 from gnn_lse.powerflow.status import Status
 from gnn_lse.simd.wide import WIDTH
 from gnn_lse.studies.envelope import Envelope, power_limits
@@ -75,9 +74,9 @@ def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
         pf, qf, pt, qt = solution.flows[:4]
         larger = np.maximum(np.hypot(pf, qf), np.hypot(pt, qt))
         solution.loading = 100 * larger / np.where(given.rating > 0, given.rating, np.nan)
-    if given.pmin is not None:  # as `PowerFlowStudy._split_into_jobs` completes it
-        high = solution.grid.pmax if given.pmax is None else given.pmax
-        outside = solution.running & outside_limits(solution.pg, given.pmin, high)
+    if given.pmin is not None or given.pmax is not None:
+        limits = power_limits(solution.grid, given, in_dispatch=False)
+        outside = solution.running & outside_limits(solution.pg, *limits)
         if not solution.converged.all():  # there it marks the slacks that are to blame
             outside |= solution.p_violations & ~solution.converged[:, None]
         solution.p_violations = outside
@@ -105,8 +104,6 @@ class PowerFlowStudy(ParallelStudy):
 
     def _split_into_jobs(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
-        if scenarios.pmin is not None or scenarios.pmax is not None:
-            scenarios = replace(scenarios, pmin=power_limits(self.grid, scenarios)[0])
         count = len(chunk.labels)
         size = 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
         for first in range(0, count, size):
@@ -122,9 +119,12 @@ class PowerFlowStudy(ParallelStudy):
         solver = solver or self._solver
         options = self._options
         if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
-            weights = participation_weights(
-                self.grid, "pg", np.where(network_of(self.grid).gen_on, scenarios.pmax[:1], 0)
-            )[0]
+            # A unit that the table leaves out has the same weight as without a table.
+            is_left_out = scenarios.pmax[:1] == generator_limits(self.grid)[1]
+            pmax = np.where(is_left_out, self.grid.pmax, scenarios.pmax[:1])
+            weights = participation_weights(self.grid, "pg", np.where(network_of(self.grid).gen_on, pmax, 0))[
+                0
+            ]
             options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
         gens = (
@@ -133,8 +133,9 @@ class PowerFlowStudy(ParallelStudy):
             else _outage_argument(scenarios.gen_outages, len(self.grid.pg))
         )
         outages = _outage_argument(scenarios.outages, len(self.grid.rating))
-        solution = solution_of(solver.solve(*tables, outages, gen_outages=gens, **options))
-        return _with_own_limits(solution, scenarios)
+        others = {name: getattr(scenarios, name) for name in ("qg", "vm_start", "va_start")}
+        flows = Scenarios.of(self.grid, *tables, outages, gens, **others)
+        return _with_own_limits(solve_scenarios(solver, flows, **options), scenarios)
 
     def _check_units(self, scenarios: Scenarios) -> None:
         """While nothing is solved, see whether the values that differ from the case's are in another unit."""

@@ -173,6 +173,7 @@ class CaseBuilder:
             tuple(self.dc_lines),
             tuple(load._replace(bus=home[load.bus]) for load in self.flexible_loads),
             self.one_reference,
+            flow_limits=np.reshape([unit.flow_limits for unit in self.generators], (-1, 4)),
         )
 
     def _costs_and_limits(self, gen: Array, branches: list[BranchElement | int]) -> CostsAndLimits:

@@ -46,6 +46,7 @@ class GeneratorElement:
     name: str = ""
     costs: dict[str, list[float]] = field(default_factory=dict)  # rows of `gencost`, for "p" and "q"
     dispatch_limits: tuple[float | None, ...] = (None,) * 4  # GEN_LIMITS, where they differ from the above
+    flow_limits: tuple[float, ...] = (np.nan,) * 4  # as in `Terms`
     regulated_bus: int | None = None
     reactive_share: float = 100.0  # among the plants that hold that bus
     converter: bool = False

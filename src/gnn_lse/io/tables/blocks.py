@@ -83,6 +83,7 @@ class TableBlock(NamedTuple):
         header = self.header
         for quantity, wrong, problem in (
             ("vg", np.less_equal, "a voltage set-point must be positive."),
+            ("vm_start", np.less_equal, "a voltage to start from must be positive."),
             ("rating", np.less, "a rating cannot be negative; 0 is unrated."),
             ("cost_scale", np.less, "a factor on a cost cannot be negative."),
         ):

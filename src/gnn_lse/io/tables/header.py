@@ -26,8 +26,9 @@ from gnn_lse.io.tables.names import (
 
 _LABELS = "labels (scenario, date, time, year, month, day, hour, period and the like)"
 _COLUMNS = (
-    f"{_LABELS}, load_scale, pd_<bus>, qd_<bus>, pd_area_<n>, pd_zone_<n>, pg_<gen>, vg_<gen>, pmin_<gen>, "
-    "pmax_<gen>, cost_scale_<gen>, rating_<branch>, outages and gen_outages"
+    f"{_LABELS}, load_scale, pd_<bus>, qd_<bus>, pd_area_<n>, pd_zone_<n>, pg_<gen>, qg_<gen>, vg_<gen>, "
+    "pmin_<gen>, pmax_<gen>, cost_scale_<gen>, rating_<branch>, vm_start_<bus>, va_start_<bus>, outages and "
+    "gen_outages"
 )
 _KEYS = ("bus", "gen", "branch", "area", "zone")
 _OTHER_UNIT = re.compile(r"(?<![0-9.\w])(?<![0-9] )(?:[kg]w|[kg]var)\b|\bin[ _](?:w|var|kv|p\.?u)\b", re.I)

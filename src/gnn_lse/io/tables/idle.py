@@ -42,7 +42,10 @@ def warn_of_idle_columns(sources: Sequence[TableSource], grid: Grid, use: str | 
             "the generator does not set its bus's voltage": (quantity == "vg")
             & ~np.isin(element, setting)
             & by_name,
-            "the generator is off or has no supply": (limit | (quantity == "cost_scale"))
+            "the generator holds a voltage, which decides its Q": (quantity == "qg")
+            & np.isin(element, np.flatnonzero(network.gen_holds & ~network.gen_shares_bus))
+            & by_name,
+            "the generator is off or has no supply": (limit | np.isin(quantity, ("cost_scale", "qg")))
             & np.isin(element, off),
             "the branch is out of service": (quantity == "rating")
             & np.isin(element, np.flatnonzero(~network.branch_on)),

@@ -15,16 +15,17 @@ from gnn_lse.grid.grid import Grid, names_of, network_of
 
 # What each quantity belongs to.
 ELEMENT_OF = {
-    **dict.fromkeys(("pd", "qd"), "bus"),
+    **dict.fromkeys(("pd", "qd", "vm_start", "va_start"), "bus"),
     "area_pd": "area",
     "zone_pd": "zone",
-    **dict.fromkeys(("pg", "vg", "pmin", "pmax", "cost_scale"), "gen"),
+    **dict.fromkeys(("pg", "qg", "vg", "pmin", "pmax", "cost_scale"), "gen"),
     "rating": "branch",
 }
 QUANTITIES = tuple(ELEMENT_OF)
-FACTORS = ("load_scale", "cost_scale", "vg")  # near 1, and so also given in per cent
+FACTORS = ("load_scale", "cost_scale", "vg", "vm_start")  # near 1, and so also given in per cent
 SINGLE = ("scenario", "load_scale", "outages", "gen_outages")
-PREFIXED = re.compile(r"(pd|qd|pg|vg|pmin|pmax|cost_scale|rating)_(.*)", re.DOTALL)
+_PREFIX = "(pd|qd|pg|qg|vg|pmin|pmax|cost_scale|rating|vm_start|va_start)"
+PREFIXED = re.compile(rf"{_PREFIX}_(.*)", re.DOTALL)
 _TIMES = (
     r"(date_?)?time(_?stamp)?|date|year|season|month|week(_?day)?|day|hour|minute|snapshot|period|interval"
     r"|(time_?)?step|datum|(uhr)?zeit(punkt|stempel|raum)?|jahr|monat|tag|(viertel)?stunde|szenario"
@@ -42,13 +43,14 @@ REMARK = re.compile(r"(comment|remark|note)s?|description|info")
 ELEMENT = re.compile(r"(bus|gen|unit|branch|area|zone)(?:erator)?(?:_(?:id|i|name|number|no))?")
 _PER_BASE = {quantity: "w" for quantity in QUANTITIES if quantity not in FACTORS} | {
     "qd": "var",
+    "qg": "var",
     "rating": "va",
 }
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNIT = r"[kmg]?(?:wh?|varh?|va)|k?v|p\.?u\.?|%|per_?cent|pct|k?a"
 _WITH_UNIT = re.compile(rf"(.+?)(?:_?[(\[]_?(.*?)_?[)\]]|(?:_in_|_?[/,]_?|_|(?=%))({_UNIT}))")
 _UNIT_ALONE = re.compile(rf"[(\[]?(?:in_)?({_UNIT})[)\]]?")
-_NUMBERED = re.compile(r"(pd|qd|pg|vg|pmin|pmax|cost_scale|rating)_(?:(?:bus|gen|area|zone|branch)_?)?[0-9]+")
+_NUMBERED = re.compile(rf"{_PREFIX}_(?:(?:bus|gen|area|zone|branch)_?)?[0-9]+")
 
 
 class UnknownName(Exception):
@@ -83,6 +85,8 @@ def _plain(unit: str) -> str:
 
 def unit_factor(quantity: str, unit: str, base_mva: float, base_kv: float) -> float | None:
     """To MW, MVAr or p.u.; None if the quantity has no such unit."""
+    if quantity == "va_start":
+        return {"": 1.0, "deg": 1.0, "degrees": 1.0}.get(unit)
     if quantity not in _PER_BASE:
         in_volts = {"kv": 1 / base_kv, "v": 1e-3 / base_kv} if base_kv > 0 else {}
         return {"": 1.0, "pu": 1.0, "%": 0.01, **in_volts}.get(unit)
@@ -94,6 +98,8 @@ def unit_factor(quantity: str, unit: str, base_mva: float, base_kv: float) -> fl
 
 def usual_units(quantity: str) -> str:
     """Return the words for the units that `quantity` is usually given in, for a message."""
+    if quantity == "va_start":
+        return "degrees"
     return {"w": "MW or kW", "var": "MVAr or kvar", "va": "MVA or kVA"}.get(
         _PER_BASE.get(quantity, ""), "p.u. or %"
     )
@@ -103,7 +109,7 @@ def usual_units(quantity: str) -> str:
 def column_score(key: str) -> float:
     """Return how surely `key` names a column of a scenario table, from 0 to 1."""
     name = split_unit(key)[0]
-    if name in SINGLE[1:] or _NUMBERED.fullmatch(name) or name in ("pd", "qd", "pg", "vg"):
+    if name in SINGLE[1:] or _NUMBERED.fullmatch(name) or name in ("pd", "qd", "pg", "qg", "vg"):
         return 1
     if name in QUANTITIES or PREFIXED.fullmatch(name):
         return 0.9

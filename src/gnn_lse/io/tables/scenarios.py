@@ -11,8 +11,10 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, format_list, suggestion
+from gnn_lse.grid.arguments import default_values
 from gnn_lse.grid.columns import Gen
 from gnn_lse.grid.grid import Grid, costs_and_limits_of, legacy_tables_of, network_of, ppc_of
+from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.blocks import GivenValues, TableSource, joined_label, wide_source
 from gnn_lse.io.tables.idle import UNUSED, warn_of_idle_columns, warn_of_shares
@@ -60,7 +62,7 @@ def open_scenarios(
     elements = ElementLookup(grid)
     with ExitStack() as stack:
         sources = [_source(stack, path, elements, chunk_rows, encoding, sheet, kind) for kind, path in files]
-        columns = _Columns(sources, elements, UNUSED[use][0] if use in UNUSED else ())
+        columns = _Columns(sources, elements, use)
         warn_of_idle_columns(sources, columns.grid, use)
         return columns.grid, _chunks(stack.pop_all(), sources, columns)
 
@@ -81,7 +83,7 @@ def read_scenarios(
             problem = "a list has the columns scenario, outages and gen_outages; loads go in --scenarios."
             raise header.error(None, [*header.numeric, 0][0], problem)
         warn_of_idle_columns([source], grid, None)
-        yield from _chunks(stack.pop_all(), [source], _Columns([source], elements, (), start_units=False))
+        yield from _chunks(stack.pop_all(), [source], _Columns([source], elements, None, start_units=False))
 
 
 def _source(
@@ -122,7 +124,7 @@ class _Columns:
         self,
         sources: list[TableSource],
         elements: ElementLookup,
-        unused: Sequence[str],
+        use: str | None,
         start_units: bool = True,
     ) -> None:
         self.quantity = np.concatenate([source.quantity for source in sources])
@@ -134,11 +136,15 @@ class _Columns:
                 raise self._error(k, f"{self._places[first[key]][0].source} has already set this {key[0]}.")
         available = self._element[self.quantity == "pmax"]
         self.grid = _in_service(elements.grid, available) if start_units else elements.grid
+        unused = UNUSED[use][0] if use in UNUSED else ()
         self.stated = {
             quantity: self._element[self.quantity == quantity]
             for quantity in QUANTITIES
             if quantity in self.quantity and quantity not in (*unused, *_REGIONS)
         }
+        self._defaults = {quantity: default_values(self.grid, quantity) for quantity in self.stated}
+        if use == "flow":
+            self._defaults["pmin"], self._defaults["pmax"] = generator_limits(self.grid)[:2]
         self._regions = self._loaded_buses(elements)
 
     def _error(self, column: int, problem: str) -> InputError:
@@ -176,8 +182,7 @@ class _Columns:
             self._spread(part, tables["pd"], tables["qd"])
         for quantity, elements in self.stated.items():
             if quantity not in tables:
-                case = np.ones(len(grid.pg)) if quantity == "cost_scale" else getattr(grid, quantity)
-                tables[quantity] = np.tile(case, (len(numbers), 1))
+                tables[quantity] = np.tile(self._defaults[quantity], (len(numbers), 1))
             table = tables[quantity]
             given = numbers[:, self.quantity == quantity]
             table[:, elements] = (

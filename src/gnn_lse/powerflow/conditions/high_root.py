@@ -27,10 +27,14 @@ def reject_low_roots(
     out: KernelOutput,
     codes: Array,
     tol: float,
+    only_rows: Array | None = None,
+    trust_start: bool = False,
 ) -> None:
     """After a solve with two-way limits, replace each low root by the high one, or mark it as unsolved.
 
-    `out` and `codes` are updated in place, and `tol` is the largest power mismatch allowed, in p.u.
+    `out` and `codes` are updated in place, and `tol` is the largest power mismatch allowed, in p.u. With
+    `only_rows`, the other scenarios are left alone. With `trust_start`, a root on the start's own branch
+    is kept.
     """
     if not len(conditions.q_low):
         return
@@ -38,8 +42,11 @@ def reject_low_roots(
     flips = negative_at_end - negative_at_start
     # Newton's start may itself lie past the nose. Its count, unlike that of chord steps, is of all pivots.
     past_nose = (codes > STATUS_CODE[Status.CHORD]) & (negative_at_end > prepared.negative_pivots)
+    past_nose &= not trust_start
     suspects = np.flatnonzero(((flips != 0) | past_nose) & (out.outcome[:, 0] == SOLVED))
     suspects = suspects[conditions.side[suspects].any(axis=1)]  # only a bus at a limit leads to a low root
+    if only_rows is not None:
+        suspects = np.intersect1d(suspects, only_rows)
     rows = seek_high_root(prepared, inputs, conditions, suspects, out, codes, tol)
 
     # An even number of flips may be harmless, and behind a series capacitor any number may be.

@@ -12,6 +12,7 @@ from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.powerflow.conditions.high_root import seek_high_root, solved_phasors
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenarios
+from gnn_lse.powerflow.conditions.stated_start import has_start
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
 from gnn_lse.powerflow.kernels.layout import SOLVED, KernelOutput
@@ -47,8 +48,10 @@ class OneWayLimitEnforcer:
         self._tol = tol
         self._prepared = prepare(chunk.grid)
         self._network = self._prepared.network
-        # (rows, generators): the units that may yet be fixed. They are on, and at a PQ or PV bus.
+        # (rows, generators): the units that may yet be fixed. They are on, and at a PQ or PV bus. A source
+        # that never holds a voltage is left out, since its limits in the case are only its schedule.
         self._limitable = chunk.gen_on & (chunk.inputs.kind[:, self._network.gen_bus] < BusType.SLACK)
+        self._limitable &= ~self._network.devices.passive
 
     def enforce(self) -> bool:
         """Run the rounds. Returns whether any unit's voltage ends on the wrong side of its set-point."""
@@ -168,7 +171,10 @@ class OneWayLimitEnforcer:
         inputs, conditions = self._chunk.tables_with_fixed_qg(fixed_qg)
         inputs = inputs._replace(kind=read_only(self._kind))
         origin = prepared.reference._replace(start=start_table(self._last_voltage))
-        fall_back(prepared.compiled, inputs, conditions, rows, origin, out, codes, tol, dead_end=_DEAD_END)
+        compiled = prepared.compiled
+        if has_start(self._chunk.scenarios):
+            compiled = compiled.with_slack_angles_of_start()
+        fall_back(compiled, inputs, conditions, rows, origin, out, codes, tol, dead_end=_DEAD_END)
 
         # A low-voltage root shows as a unit on the wrong side, which is warned of, unless it has no range.
         fixed_without_range = (chosen & (grid.qmin == grid.qmax)).any(axis=1)

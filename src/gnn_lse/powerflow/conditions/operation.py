@@ -71,9 +71,9 @@ class PreparedScenarios:
         self.grid = grid
         self.scenarios = scenarios
         self.count = len(scenarios)
-        self.inputs: KernelInputs = compiled.inputs(scenarios)
+        self.inputs: KernelInputs = compiled.inputs(scenarios.with_qg_as_load(network))
         self.gen_on = network.gen_on[None]
-        self.fixed_qg = generators.scheduled_reactive(grid)
+        self.fixed_qg = generators.scheduled_reactive(grid, scenarios.qg)
         self._network = network
         self._slack_buses = network.slack[None]
         self._regulated_buses = compiled.grid_positions.regulated_bus
@@ -127,7 +127,7 @@ class PreparedScenarios:
         self.fixed_qg = np.where(gen_on, self.fixed_qg, 0.0)
         pg = np.where(gen_on, inputs.pg, 0.0)
 
-        # More load cancels the fixed reactive output of a unit that is off.
+        # More load cancels the case's fixed reactive output of a unit that is off.
         qd = inputs.qd
         lost_q = ~gen_on * network.qg
         if lost_q.any():
@@ -223,8 +223,11 @@ class PreparedScenarios:
         gen_on = self.gen_on[rows] if len(self.gen_on) > 1 else self.gen_on
         qd = self.scenarios.qd[rows] if len(self.scenarios.qd) > 1 else self.scenarios.qd
         gen_qd = qd[:, self._network.gen_bus]
-        supply = generators.reactive_supply(grid, gen_on, gen_qd, injection, out.vm[rows])
-        return generators.reactive_output(grid, gen_on, fixed_qg[rows], supply)
+        stated_qg = self.scenarios.qg
+        if stated_qg is not None and len(stated_qg) > 1:
+            stated_qg = stated_qg[rows]
+        supply = generators.reactive_supply(grid, gen_on, gen_qd, stated_qg, injection, out.vm[rows])
+        return generators.reactive_output(grid, gen_on, fixed_qg[rows], stated_qg, supply)
 
     def align_angles(self, va: Array) -> None:
         """Shift `va`, (scenarios, buses) in degrees, so that a stand-in slack has its stored angle.
@@ -270,12 +273,13 @@ def join_chunks(chunks: list[PreparedScenarios]) -> tuple[GeneratorSchedule, Arr
     schedules = [chunk.final_schedule() for chunk in chunks]
     fields = {
         name: _join_tables([getattr(schedule, name) for schedule in schedules], counts)
-        for name in GeneratorSchedule._fields
+        for name, table in schedules[0]._asdict().items()
+        if table is not None
     }
     stamps = None
     if len(chunks[0].inputs.stamps):
         stamps = _join_tables([chunk.inputs.stamps for chunk in chunks], counts)
-    return GeneratorSchedule(**fields), stamps
+    return schedules[0]._replace(**fields), stamps
 
 
 def _join_tables(tables: list[Array], counts: list[int]) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.grid.scenarios import Scenarios, fixed_reactive
 
 LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
 
@@ -22,6 +22,7 @@ class GeneratorSchedule(NamedTuple):
     balancing: Array  # (rows, slacks): the unit that takes up what its bus's schedule leaves, or -1
     slack_pd: Array  # the load at its bus
     gen_qd: Array  # (rows, generators): the load at each one's bus
+    stated_qg: Array | None  # as `Scenarios.qg`
 
 
 def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
@@ -29,8 +30,9 @@ def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
     network = network_of(grid)
     pg = scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
+    qg = None if scenarios.qg is None else scenarios.qg.copy()
     return GeneratorSchedule(
-        network.gen_on[None], pg, pg, scheduled_reactive(grid), network.balancing[None], *loads
+        network.gen_on[None], pg, pg, scheduled_reactive(grid, qg), network.balancing[None], *loads, qg
     )
 
 
@@ -71,25 +73,35 @@ def active_output(grid: Grid, units: GeneratorSchedule, injection: Array, vm: Ar
     return output
 
 
+def scheduled_reactive(grid: Grid, stated_qg: Array | None) -> Array:
+    """(rows, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
+    if stated_qg is None:
+        return _case_reactive(grid)
+    network = network_of(grid)
+    return np.where(network.gen_holds, np.nan, fixed_reactive(network, stated_qg) * grid.base_mva)
+
+
 @cache_per_grid
-def scheduled_reactive(grid: Grid) -> Array:
-    """(1, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
+def _case_reactive(grid: Grid) -> Array:
     network = network_of(grid)
     return read_only(np.where(network.gen_holds, np.nan, network.qg * grid.base_mva)[None])
 
 
 class _ReactiveSharing:
-    """Generators that regulate one bus stand at the same point of their ranges."""
+    """Generators that regulate one bus stand at the same point of their ranges.
+
+    If a scenario states the Q of each of them, their ranges begin there, and end at the limits on the side
+    that the bus needs. So they keep that Q while it adds up, and still reach their limits together.
+    """
 
     def __init__(self, grid: Grid) -> None:
         network = network_of(grid)
-        counts = np.bincount(network.gen_bus[network.gen_holds], minlength=network.n_bus)[network.gen_bus]
-        self.units = np.flatnonzero(network.gen_holds & (counts > 1))
+        self.units = np.flatnonzero(network.gen_shares_bus)
         members = network.gen_to_bus[self.units]
         self._together = members @ members.T  # multiplying by it sums over the generators of one bus
         self._limits = grid.qmin[self.units], grid.qmax[self.units]
 
-    def split(self, total: Array, on: Array) -> Array:
+    def split(self, total: Array, on: Array, stated_qg: Array | None = None) -> Array:
         """(scenarios, units). It is analytic in `total`, whose imaginary part then carries the slope."""
         on = on[:, self.units]
         together = self._together
@@ -97,6 +109,14 @@ class _ReactiveSharing:
         finite = np.abs(np.nan_to_num(limits, posinf=0, neginf=0)).sum(axis=0) @ together
         stand_in = total * np.sign(total.real) + finite  # for an infinite limit
         low, high = (np.where(np.isinf(q), np.sign(q) * stand_in, q) for q in limits)
+        if stated_qg is not None:
+            stated = np.where(on, stated_qg[:, self.units], 0.0)
+            all_stated = ~np.isfinite(stated) @ together == 0
+            stated = np.clip(np.where(all_stated, stated, 0.0), *limits)
+            needs_more = total >= stated @ together
+            end = np.where(needs_more, np.maximum(high, stated), np.minimum(low, stated))
+            low = np.where(all_stated, stated, low)
+            high = np.where(all_stated, end, high)
         span = (high - low) @ together
         no_range = np.abs(span) < 1e-12
         share = np.where(
@@ -108,21 +128,24 @@ class _ReactiveSharing:
 _sharing = cache_per_grid(_ReactiveSharing)
 
 
-def reactive_supply(grid: Grid, on: Array, gen_qd: Array, injection: Array, vm: Array) -> Array:
+def reactive_supply(
+    grid: Grid, on: Array, gen_qd: Array, stated_qg: Array | None, injection: Array, vm: Array
+) -> Array:
     """(scenarios, generators): what the units that hold a voltage supply together at each one's bus."""
     network = network_of(grid)
     supply = injection[:, network.gen_bus] + gen_qd * load_factor(network, 1, network.gen_bus[None], vm)
-    if network.qg.any():
-        supply -= ((on * network.qg) @ network.gen_to_bus)[:, network.gen_bus] * grid.base_mva
+    fixed = fixed_reactive(network, stated_qg)
+    if fixed.any():
+        supply -= (np.where(on, fixed, 0.0) @ network.gen_to_bus)[:, network.gen_bus] * grid.base_mva
     return supply
 
 
-def reactive_output(grid: Grid, on: Array, fixed: Array, supply: Array) -> Array:
+def reactive_output(grid: Grid, on: Array, fixed: Array, stated_qg: Array | None, supply: Array) -> Array:
     """(scenarios, generators), from `reactive_supply`."""
     output = np.array(supply)
     sharing = _sharing(grid)
     if len(sharing.units):
-        output[:, sharing.units] = sharing.split(supply[:, sharing.units], on)
+        output[:, sharing.units] = sharing.split(supply[:, sharing.units], on, stated_qg)
     return np.where(np.isnan(fixed), output, fixed)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array
 from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.kernels.flows import FlowTables, SolvedVoltages
 from gnn_lse.powerflow.kernels.layout import KernelOutput
@@ -54,8 +55,9 @@ class Solution:
 
     @cached_property
     def qg(self) -> Array:
+        units = self.units
         output = generators.reactive_output(
-            self.grid, self.units.on, self.units.fixed_qg, self.reactive_supply
+            self.grid, units.on, units.fixed_qg, units.stated_qg, self.reactive_supply
         )
         return self._per_generator(output)
 
@@ -63,7 +65,9 @@ class Solution:
     def reactive_supply(self) -> Array:
         """As `generators.reactive_supply`."""
         units = self.units
-        return generators.reactive_supply(self.grid, units.on, units.gen_qd, self._injection.q, self.vm)
+        return generators.reactive_supply(
+            self.grid, units.on, units.gen_qd, units.stated_qg, self._injection.q, self.vm
+        )
 
     @cached_property
     def running(self) -> Array:
@@ -73,7 +77,7 @@ class Solution:
     @cached_property
     def p_violations(self) -> Array:
         grid = self.grid
-        found = self.running & generators.outside_limits(self.pg, grid.pmin, grid.pmax)
+        found = self.running & generators.outside_limits(self.pg, *generator_limits(grid)[:2])
         if self.island_load is not None:
             unsolved = np.isin(self.codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE]))
             found |= unsolved[:, None] & generators.overloaded_slacks(grid, self.units, self.island_load)
@@ -81,7 +85,7 @@ class Solution:
 
     @cached_property
     def q_violations(self) -> Array:
-        return self.running & generators.outside_limits(self.qg, self.grid.qmin, self.grid.qmax)
+        return self.running & generators.outside_limits(self.qg, *generator_limits(self.grid)[2:])
 
     @cached_property
     def lost_generation_mw(self) -> Array:

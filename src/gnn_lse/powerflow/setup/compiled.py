@@ -1,6 +1,7 @@
 """Calling the kernels from Python."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -108,6 +109,15 @@ class CompiledGrid:
     def _free(self, kind: Array) -> Array:
         roles = kind[self.order]
         return np.column_stack([roles <= BusType.PV, roles == BusType.PQ]).ravel().astype(np.float64)
+
+    def with_slack_angles_of_start(self) -> "CompiledGrid":
+        """Return a copy in which each slack keeps the angle that it starts with, and not the case's."""
+        compiled = copy(self)
+        slack_phasor = self.system.slack_phasor.copy()
+        slack_phasor.reshape(-1, 2)[self.system.position[self.network.slack]] = 0
+        slack_phasor.flags.writeable = self.system.slack_phasor.flags.writeable  # it is part of Numba's type
+        compiled.system = self.system._replace(slack_phasor=slack_phasor)
+        return compiled
 
     def workspace(self, width: int = WIDTH) -> KernelWorkspace:
         """An idle one, to use in a `with` block."""

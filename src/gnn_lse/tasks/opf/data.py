@@ -93,7 +93,7 @@ class OPFSampler(ScenarioSampler):
         stream = [self.settings.seed, part, *stream]
         if settings.path is None:
             return self.draw(count, stream, [1] if part == TEST else settings.outage_shares)
-        table = split_scenario_table(self.grid, settings)[part]
+        table = replace(split_scenario_table(self.grid, settings)[part], qg=None)
         return table[np.sort(np.random.default_rng(stream).permutation(len(table))[:count])]
 
 

@@ -62,6 +62,7 @@ def _label_table_rows(
     """Up to the part's share of `data.samples`, at even intervals."""
     rows = np.linspace(0, len(scenarios) - 1, min(len(scenarios), settings.counts[part])).round().astype(int)
     flows = replace(scenarios, pmin=None, pmax=None, cost_scale=None, rating=None)
+    flows = flows.with_qg_as_load(network_of(grid))  # a model has no input for `qg`
     if not len(labelled := label_with_solver(grid, flows[rows], settings.workers)):
         raise InputError(
             f"{settings.path}: no {_PARTS[part]} scenario has a power flow. Try `gnn-lse solve` on it."

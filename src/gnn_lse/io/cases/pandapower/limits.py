@@ -39,6 +39,7 @@ def add_limits(
             source.setpoint = unit.number("vm_pu")
         elif unit.table == "gen":
             source.band = limit(unit, "min_vm_pu", -math.inf), limit(unit, "max_vm_pu", math.inf)
+        source.flow_limits = _flow_limits(unit, source, controllable)
 
 
 def limit(element: Element, key: str, default: float) -> float:
@@ -47,6 +48,24 @@ def limit(element: Element, key: str, default: float) -> float:
         return element.number(key, default)
     except ValueError:
         return math.nan
+
+
+def _flow_limits(unit: Element, source: GeneratorElement, controllable: bool) -> tuple[float, ...]:
+    """Return the unit's own limits on a power that dispatch or the power flow holds fixed, and else NaN.
+
+    They are widened to take in the net's own schedule, which `runpp` and `runopp` both accept.
+    """
+    limits = []
+    for key, scheduled, is_fixed in (
+        ("p_mw", source.power.real, not controllable and unit.table != "ext_grid"),
+        ("q_mvar", source.power.imag, source.vg is None),
+    ):
+        low = limit(unit, f"min_{key}", -math.inf)
+        high = limit(unit, f"max_{key}", math.inf)
+        if unit.table == "storage":  # its powers count as drawn
+            low, high = -high, -low
+        limits += [min(low, scheduled), max(high, scheduled)] if is_fixed else [math.nan, math.nan]
+    return tuple(limits)
 
 
 def _limit_branch(element: Element, link: BranchElement) -> None:
