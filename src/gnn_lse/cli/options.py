@@ -56,7 +56,7 @@ def _add_outage_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--elements", metavar="branch,gen", type=str.lower, help="what to take out (default branch)")
     add("--depth", type=int, choices=(1, 2), help="2 takes out every pair (default 1)")
-    add("--list", metavar="FILE", type=Path, help="the outages to try: scenario, outages, gen_outages")
+    add("--list", metavar="FILE", type=Path, help="a PSS/E .con file, or a table of outages and gen_outages")
     add("--rating", choices=("A", "B", "C"), type=str.upper, default="A", help="that holds after an outage")
     add("--voltage-band", metavar="LOW,HIGH", type=_band, help="the p.u. limits that hold after an outage")
 

@@ -92,6 +92,21 @@ class ElementNames(NamedTuple):
     zone: Array  # (buses,): likewise
 
 
+class FileIds(NamedTuple):
+    """How a case's own format identifies elements. A reader passes it under the case's key "file_ids".
+
+    Attributes:
+        circuits: Each branch's circuit ID in a PSS/E file; empty for other formats.
+        machines: Each generator's machine ID there, or "" for one that is no machine.
+        indexes: For each of pandapower's tables, such as "sgen", what each index stands for here: a load's
+            bus number, or a generator's or branch's number from 1.
+    """
+
+    circuits: tuple[str, ...] = ()
+    machines: tuple[str, ...] = ()
+    indexes: Mapping[str, Mapping[int, int]] | None = None
+
+
 # Grids pickled by release 0.3 or earlier name the classes so.
 Devices = GridDevices
 Couplers = BusCouplers

@@ -9,6 +9,7 @@ cannot hold:
 - "devices": `GridDevices`, such as branches' end shunts and remote voltage control;
 - "switching": `SwitchingData`, the three-winding transformers and bus couplers;
 - "offers": `CostsAndLimits`, and "terms": `ExtraOPFData`, both for optimal power flow;
+- "file_ids": `FileIds`, by which other files of the same format name elements;
 - "first_reading": the `CaseTables` that release 0.1 built from the file (see `first_reading.py`).
 """
 
@@ -27,6 +28,7 @@ from gnn_lse.grid.columns import Branch, Bus, Gen
 from gnn_lse.grid.devices import (
     REGION_COLUMNS,
     ElementNames,
+    FileIds,
     GridDevices,
     SwitchingData,
     format_region_numbers,
@@ -117,6 +119,7 @@ class Grid:
         legacy_tables = ppc.get("first_reading")
         extra_opf_data = ppc.get("terms")
         switching = ppc.get("switching")
+        file_ids = ppc.get("file_ids")
         self._assemble(
             name=name,
             base_mva=base_mva,
@@ -129,6 +132,7 @@ class Grid:
             branch=branch,
             extra_opf_data=extra_opf_data if isinstance(extra_opf_data, ExtraOPFData) else None,
             switching=switching if isinstance(switching, SwitchingData) else None,
+            file_ids=file_ids if isinstance(file_ids, FileIds) else None,
         )
         for note in self._network.notes:
             warnings.warn(f"{name}: {note}", GridWarning, stacklevel=2)
@@ -144,8 +148,9 @@ class Grid:
         bus: Array,
         gen: Array,
         branch: Array,
-        extra_opf_data: ExtraOPFData | None = None,  # release 0.2 pickled neither of the last two
+        extra_opf_data: ExtraOPFData | None = None,  # release 0.2 pickled neither this nor the next
         switching: SwitchingData | None = None,
+        file_ids: FileIds | None = None,
     ) -> None:
         """Set every attribute. Pickles store these arguments by position, so their order must not change."""
         self.name = name
@@ -154,6 +159,7 @@ class Grid:
         bus, gen, branch = self._tables
         self._extra_opf_data = extra_opf_data
         self._switching = switching or SwitchingData()
+        self._file_ids = file_ids or FileIds()
         self._costs_and_limits = CostsAndLimits(
             gencost=_frozen_copy(costs_and_limits.gencost),
             gen_limits=_frozen_copy(costs_and_limits.gen_limits),
@@ -214,6 +220,7 @@ class Grid:
             *self._tables,
             self._extra_opf_data,
             self._switching,
+            self._file_ids,
         )
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -245,7 +252,7 @@ class Grid:
             630.0
         """
         ppc = ppc_of(self)
-        for key in ("devices", "terms", "switching"):
+        for key in ("devices", "terms", "switching", "file_ids"):
             del ppc[key]
 
         network = self._network
@@ -279,7 +286,7 @@ def _opf_features_beyond_tables(grid: Grid) -> list[str]:
 
 
 def ppc_of(grid: Grid) -> dict[str, Any]:
-    """Return a case dict as `Grid.to_ppc` does, but with the keys "devices", "terms" and "switching".
+    """Return a case dict as `Grid.to_ppc` does, with the keys "devices", "terms", "switching" and "file_ids".
 
     So it loses no element, and gives no warning.
     """
@@ -303,6 +310,7 @@ def ppc_of(grid: Grid) -> dict[str, Any]:
     ppc["devices"] = grid._network.devices
     ppc["terms"] = grid._extra_opf_data
     ppc["switching"] = grid._switching
+    ppc["file_ids"] = grid._file_ids
     return ppc
 
 
@@ -344,6 +352,11 @@ def legacy_tables_of(grid: Grid) -> CaseTables | None:
 def names_of(grid: Grid) -> ElementNames:
     """Return the names of the grid's buses, generators, areas and zones."""
     return grid._names
+
+
+def file_ids_of(grid: Grid) -> FileIds:
+    """Return the IDs that the grid's elements have in a PSS/E or pandapower file."""
+    return grid._file_ids
 
 
 def costs_and_limits_of(grid: Grid) -> CostsAndLimits:

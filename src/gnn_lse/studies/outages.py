@@ -13,6 +13,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, switching_of
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
+from gnn_lse.io.con_file import is_con_file, read_con_file
 from gnn_lse.io.tables.scenarios import read_scenarios
 from gnn_lse.powerflow.conditions.couplers import opens_a_coupler
 from gnn_lse.studies.violations import branch_name, gen_name
@@ -178,7 +179,11 @@ def listed_outages(
 
 
 def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None = None) -> OutageList:
-    """Read a list of outages from the table at `path`, or from its `sheet` if it is a workbook."""
+    """Read a list of outages from `path`: a PSS/E `.con` file, a table, or the `sheet` of a workbook."""
+    if is_con_file(path, encoding):
+        found = read_con_file(path, grid, encoding)
+        names = [each.name for each in found]
+        return listed_outages(grid, [each.branches for each in found], [each.gens for each in found], names)
     labels = []
     branches = []
     gens = []

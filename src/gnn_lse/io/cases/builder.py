@@ -9,7 +9,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, format_list
 from gnn_lse.grid.columns import NO_ANGLE_LIMITS, BusType
-from gnn_lse.grid.devices import Switching
+from gnn_lse.grid.devices import BusCouplers, FileIds, Switching
 from gnn_lse.grid.grid import Tables
 from gnn_lse.grid.offers import (
     GEN_LIMIT_COLUMNS,
@@ -39,6 +39,7 @@ class CaseBuilder:
         self.dc_lines: list[DcLine] = []
         self.flexible_loads: list[FlexibleLoad] = []  # each with its bus's number
         self.one_reference = False
+        self.indexes: dict[str, dict[int, int]] = {}  # as in `FileIds`
         self.windings: list[tuple[int, ...]] = []
         self.first_reading: Tables | None = None
         self.buses: dict[int, BusElement] = {}
@@ -114,6 +115,7 @@ class CaseBuilder:
             named = format_list(list(elements), _MOST_NAMED)
             warnings.warn(f"{self.source}: {consequence} ({named}).", GridWarning, stacklevel=2)
         row_of = {number: row for row, number in enumerate(self.buses)}
+        couplers = assembly.couplers(self.generators, branches)
         return {
             "baseMVA": self.base_mva,
             "bus": bus,
@@ -125,7 +127,8 @@ class CaseBuilder:
             "gen_name": [unit.name for unit in self.generators],
             "offers": self._costs_and_limits(gen, branches),
             "terms": self._terms(branches, {number: row_of[assembly.at(number)] for number in row_of}),
-            "switching": Switching(tuple(self.windings), assembly.couplers(self.generators, branches)),
+            "switching": Switching(tuple(self.windings), couplers),
+            "file_ids": self._file_ids(branches, couplers),
             "devices": devices,
             "first_reading": self.first_reading,
         }
@@ -155,6 +158,21 @@ class CaseBuilder:
                     waiting.pop(next((k for k in at_bus[number] if k in waiting), next(iter(waiting))))
                 )
         return [*rows, *waiting.values()]
+
+    def _file_ids(self, branches: list[BranchElement | int], couplers: BusCouplers | None) -> FileIds:
+        circuits = ["" if isinstance(link, int) else link.circuit for link in branches]
+        if couplers:  # a tie has the ID of the first switch between its buses
+            numbers = np.array(list(self.buses))
+            joining = [switch for switch in reversed(self._switches) if not switch.z]
+            circuit_at = {frozenset((switch.start, switch.end)): switch.circuit for switch in joining}
+            for row, ends in zip(couplers.rows, couplers.ends, strict=False):
+                circuits[row] = circuit_at[frozenset(numbers[ends].tolist())]
+        machines = [unit.machine for unit in self.generators]
+        return FileIds(
+            circuits=tuple(circuits) if any(circuits) else (),
+            machines=tuple(machines) if any(machines) else (),
+            indexes=self.indexes or None,
+        )
 
     def _terms(self, branches: list[BranchElement | int], home: dict[int, int]) -> ExtraOPFData:
         links = [BranchElement("tie", 0, 0, 0j) if isinstance(link, int) else link for link in branches]

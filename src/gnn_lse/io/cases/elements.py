@@ -44,6 +44,7 @@ class GeneratorElement:
     pmax: float = np.inf
     _: KW_ONLY
     name: str = ""
+    machine: str = ""  # its ID in a PSS/E file
     costs: dict[str, list[float]] = field(default_factory=dict)  # rows of `gencost`, for "p" and "q"
     dispatch_limits: tuple[float | None, ...] = (None,) * 4  # GEN_LIMITS, where they differ from the above
     flow_limits: tuple[float, ...] = (np.nan,) * 4  # as in `Terms`
@@ -71,6 +72,7 @@ class BranchElement:
     angle_limits: tuple[float, float] = NO_ANGLE_LIMITS
     open_at: set[int] = field(default_factory=set)  # buses from which it is switched off
     _: KW_ONLY
+    circuit: str = ""  # its ID in a PSS/E file
     emergency_ratings: tuple[float, float] = (0.0, 0.0)  # B and C
     correction: complex = 1  # a factor on z, from a table
     least: float = 0.0  # an impedance below this is none, and is raised to it

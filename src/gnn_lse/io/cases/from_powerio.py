@@ -145,6 +145,7 @@ def _add_branches(case: CaseBuilder, parsed: dict[str, Any]) -> None:
             z = 1j * x if abs(x) > (_TIE_BELOW if tie_below is None else float(tie_below)) else 0j
             link = BranchElement(f"switch {switch['uid']}", switch["from"], switch["to"], z)
             link.rating = float(switch["thermal_rating"] or 0)
+            link.circuit = str(switch["extras"].get("psse_ckt", "")).strip()
             case.add_switch(link)
 
 

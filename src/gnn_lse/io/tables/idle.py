@@ -8,7 +8,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import format_list
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.io.tables.blocks import TableSource
-from gnn_lse.io.tables.names import key_of, split_unit
+from gnn_lse.io.tables.names import ELEMENT_OF, index_advice, key_of, number_in, split_unit
 
 # For each use of a table, the quantities that it has no place for, and why.
 UNUSED = {
@@ -60,6 +60,8 @@ def warn_of_idle_columns(sources: Sequence[TableSource], grid: Grid, use: str | 
             )
         if by_name and not whole and not source.header.profile:
             _warn_of_bus_numbers(source, grid.gen_bus_ids)
+        if by_name and (source.header.profile or not whole):
+            _warn_of_pandapower_indexes(source)
 
 
 def warn_of_shares(source: TableSource, grid: Grid, highest: Array) -> None:
@@ -89,3 +91,35 @@ def _warn_of_bus_numbers(source: TableSource, buses: Array) -> None:
             f"{name} sets generator {number}, at bus {buses[number - 1]}. The generator at bus "
             f"{number} is {meant}" + (f"; check {len(odd) - 1} more such columns." if len(odd) > 1 else ".")
         )
+
+
+def _warn_of_pandapower_indexes(source: TableSource) -> None:
+    """Warn if the numbers in the columns' names look like the index of one of the net's tables.
+
+    They do if they are that whole index. A part of the loads' index does if it names a bus with no load.
+    """
+    elements = source.header.elements
+    grid = elements.grid
+    stated = [number_in(split_unit(key_of(name))[0], "[a-z_]*") for name in source.names]
+    for quantity in dict.fromkeys(source.quantity.tolist()):
+        kind = ELEMENT_OF.get(quantity, "")
+        columns = source.quantity == quantity
+        rows = source.element[columns]
+        numbers = (grid.bus_ids[rows] if kind == "bus" else rows + 1).tolist()
+        if numbers != [stated[k] for k in np.flatnonzero(columns)] or quantity.endswith("_start"):
+            continue
+        is_profile = bool(source.header.profile)
+        for table, meant in elements.pandapower_indexes(kind).items():
+            misread = [number for number in numbers if meant.get(number) != number]
+            if not misread or not meant.keys() >= set(numbers):
+                continue
+            is_whole = len(numbers) == len(meant) and (is_profile or len(numbers) > 1)
+            names_idle_bus = kind == "bus" and is_profile and not set(meant.values()) >= set(numbers)
+            if is_whole or names_idle_bus:
+                read_as = "bus numbers" if kind == "bus" else "numbers from 1 in the case's order"
+                advice = index_advice(kind, table, misread[0], meant)
+                source.header.warn(
+                    f"the columns for {_named(source, columns)} look like the index of pandapower's "
+                    f"net.{table}, but they are read as {read_as}. {advice}"
+                )
+                return

@@ -4,14 +4,14 @@ import re
 import unicodedata
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, format_list, suggestion
-from gnn_lse.grid.grid import Grid, names_of, network_of
+from gnn_lse.grid.grid import Grid, file_ids_of, names_of, network_of
 
 # What each quantity belongs to.
 ELEMENT_OF = {
@@ -46,6 +46,7 @@ _PER_BASE = {quantity: "w" for quantity in QUANTITIES if quantity not in FACTORS
     "qg": "var",
     "rating": "va",
 }
+_PANDAPOWER_TABLES = {"bus": ("load",), "gen": ("sgen", "gen", "storage"), "branch": ("line", "trafo")}
 _PREFIXES = {"": 1e-6, "k": 1e-3, "m": 1.0, "g": 1e3}
 _UNIT = r"[kmg]?(?:wh?|varh?|va)|k?v|p\.?u\.?|%|per_?cent|pct|k?a"
 _WITH_UNIT = re.compile(rf"(.+?)(?:_?[(\[]_?(.*?)_?[)\]]|(?:_in_|_?[/,]_?|_|(?=%))({_UNIT}))")
@@ -145,6 +146,24 @@ class ElementLookup:
 
     def row(self, kind: str, key: str) -> int:
         """Of any kind in `ELEMENT_OF`."""
+        try:
+            return self._row(kind, key)
+        except UnknownName as error:
+            number = number_in(key, "")
+            for table, meant in self.pandapower_indexes(kind).items():
+                if number is not None and number in meant:
+                    advice = index_advice(kind, table, number, meant)
+                    raise UnknownName(
+                        f"{error} Is it an index of pandapower's net.{table}? {advice}"
+                    ) from None
+            raise
+
+    def pandapower_indexes(self, kind: str) -> dict[str, Mapping[int, int]]:
+        """Return the `FileIds.indexes` of the net's tables whose elements are given by a `kind` here."""
+        indexes = file_ids_of(self.grid).indexes or {}
+        return {table: indexes[table] for table in _PANDAPOWER_TABLES.get(kind, ()) if table in indexes}
+
+    def _row(self, kind: str, key: str) -> int:
         if kind == "gen":
             return self.gen(key, by_bus=key.startswith("bus"))
         if kind in ("area", "zone"):
@@ -262,6 +281,16 @@ class ElementLookup:
                 raise UnknownName(f"none joins {ends}.")
             raise UnknownName(f"branches {', '.join(map(str, rows + 1))} all join {ends}; give one's number.")
         return int(rows[0])
+
+
+def index_advice(kind: str, table: str, index: int, meant: Mapping[int, int]) -> str:
+    """Say how to name an element that has this `index` in pandapower's `table`, and is a `kind` here."""
+    if kind == "bus":
+        return (
+            f"Name each column by its bus, as {meant[index]} for load {index}, and sum the loads of one bus."
+        )
+    element = "generator" if kind == "gen" else kind
+    return f"Here {table} {index} is {element} {meant[index]}."
 
 
 def _rows_by_name(names: Array) -> dict[str, list[int]]:

@@ -100,7 +100,17 @@ class _Reader:
                     self.case.note(NOT_MODELLED, element.label, name)
         self.case.keep_first_reading()
         self._note_mixed_loads(tables)
+        self._keep_indexes(tables)
         return self.case
+
+    def _keep_indexes(self, tables: dict[str, list[Element]]) -> None:
+        """A time series of pandapower's names its columns by these, so a table's reader can recognise one."""
+        numbers = {link.label: row + 1 for row, link in enumerate(self.case.branches)}
+        numbers |= {label: row + 1 for row, label in enumerate(self._units)}  # they are the first generators
+        numbers |= {load.label: load.fields.get("bus") or 0 for load in tables.get("load", [])}
+        for name in ("load", "gen", "sgen", "storage", "line", "trafo"):
+            if elements := tables.get(name):
+                self.case.indexes[name] = {element.index: numbers[element.label] for element in elements}
 
     def _note_mixed_loads(self, tables: dict[str, list[Element]]) -> None:
         shares: dict[int, set[tuple[complex, ...]]] = defaultdict(set)

@@ -38,9 +38,11 @@ def read_raw(text: str, source: str) -> dict[str, Any]:
         for link in case.branches[: len(raw.sections["BRANCH"])]:  # a line of no impedance is a bus tie
             link.least = LEAST_IMPEDANCE if abs(link.z) < LEAST_IMPEDANCE else 0.0
         for unit, record in zip(case.generators, raw.sections["GENERATOR"], strict=False):
-            machine = "".join(record.fields[1:2]).strip("'\" ") or "1"
-            unit.name = f"{unit.bus}_{machine}"
+            unit.machine = _identifier(record, 1)
+            unit.name = f"{unit.bus}_{unit.machine}"
             _apply_controls(case, unit, record, raw.revision)
+        for link, circuit in zip(case.branches, _circuits(raw), strict=False):
+            link.circuit = circuit
         _settle_bus_types(case)
         add_converters(case, raw)
         return case.ppc()
@@ -54,6 +56,27 @@ def _place(raw: RawFile, error: str) -> str:
     )
     in_header = parse_error(raw.rewritten(()), "psse") == error
     return "" if in_header or at == len(lines) else f", line {lines[at]}"
+
+
+def _identifier(record: RawRecord, position: int) -> str:
+    """A machine's or a circuit's ID, which is 1 unless it is stated."""
+    return "".join(record.fields[position : position + 1]).strip("'\" ") or "1"
+
+
+def _circuits(raw: RawFile) -> list[str]:
+    """The IDs in the order of the branches: lines, two-winding transformers, and then windings."""
+    two_winding = []
+    windings = []
+    records = raw.sections["TRANSFORMER"]
+    at = 0
+    while at < len(records):
+        has_third_bus = bool("".join(records[at].fields[2:3]).strip("0. "))
+        if has_third_bus:
+            windings += [_identifier(records[at], 3)] * 3
+        else:
+            two_winding.append(_identifier(records[at], 3))
+        at += 5 if has_third_bus else 4  # the lines of one transformer
+    return [*(_identifier(record, 2) for record in raw.sections["BRANCH"]), *two_winding, *windings]
 
 
 def _apply_controls(case: CaseBuilder, unit: GeneratorElement, record: RawRecord, revision: int) -> None:
