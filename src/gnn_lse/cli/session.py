@@ -17,7 +17,7 @@ from tqdm import tqdm
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases.load import load_case
-from gnn_lse.io.own_files import is_own_file, require_own_or_absent
+from gnn_lse.io.own_files import FIGURES, is_own_file, is_report_page, require_own_or_absent
 from gnn_lse.io.results import ResultWriter, result_folder
 from gnn_lse.io.tables.reader import is_workbook
 from gnn_lse.io.tables.scenarios import ScenarioChunk, open_scenarios
@@ -28,8 +28,8 @@ from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import ParallelStudy, run_study, solver_threads
 from gnn_lse.studies.study import PowerFlowStudy, chunk_rows
 
-_TABLES = ("summary", "violations", "bus", "branch", "gen", "causes", "scenarios")
-_FIGURES = ("voltage_profile.png", "branch_loading.png")
+# A table of scenarios is known by the causes beside it, so those arrive before it and go after it.
+_TABLES = ("summary", "violations", "bus", "branch", "gen", "scenarios", "causes")
 _REPORT = "report.html"
 _Study = TypeVar("_Study", bound=PowerFlowStudy)
 
@@ -88,7 +88,7 @@ class Session:
         if self._writer and self._options.plot:
             from gnn_lse.report.studies.figures import save_figures
 
-            save_figures(self.grid, envelope, *(self._writer.scratch / name for name in _FIGURES))
+            save_figures(self.grid, envelope, *(self._writer.scratch / name for name in FIGURES))
 
     def write_html_report(self, study: Any, lines: list[str]) -> None:
         if self._writer and self._options.report:
@@ -123,13 +123,14 @@ def open_session(options: Namespace, use: str = "flow", more_tables: Sequence[st
     require_own_or_absent(written, "choose another --out.")
 
     names = [*(f"{table}.{options.format}" for table in _TABLES), _REPORT] if options.out else []
-    names += [*_FIGURES, *([_REPORT] if options.report and not options.out else [])]
+    names += [*FIGURES, *([_REPORT] if options.report and not options.out else [])]
     # An optimum's scenarios that this run reads stay, and so do the causes that show whose they are.
     is_optimum_read = os.path.realpath(folder / f"scenarios.{options.format}") in read
 
     def may_remove(path: Path) -> bool:
         is_read = os.path.realpath(path) in read or (is_optimum_read and path.stem == "causes")
-        return not is_read and is_own_file(path)
+        is_other_report = path not in written and is_report_page(path)  # it belongs to training runs
+        return not is_read and not is_other_report and is_own_file(path)
 
     sheet = None if list_sheet(options) else options.sheet
     grid, chunks = open_scenarios(
@@ -165,7 +166,7 @@ def _files_written(options: Namespace, more_tables: Sequence[str]) -> list[str]:
         ["summary", *more_tables, *(() if options.summary_only else ELEMENT_TABLES)] if options.out else []
     )
     names = [f"{table}.{options.format}" for table in tables]
-    return [*names, *(_FIGURES if options.plot else ()), *([_REPORT] if options.report else [])]
+    return [*names, *(FIGURES if options.plot else ()), *([_REPORT] if options.report else [])]
 
 
 def print_summary(options: Namespace, lines: list[str]) -> None:
@@ -173,7 +174,7 @@ def print_summary(options: Namespace, lines: list[str]) -> None:
     if options.out:
         lines = [*lines, f"Results are in {options.out}"]
     elif options.plot:
-        lines = [*lines, f"Saved {' and '.join(_FIGURES)}"]
+        lines = [*lines, f"Saved {' and '.join(FIGURES)}"]
     # Labels are users' text: they may hold control codes, or letters that the console lacks.
     text = "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"

@@ -20,7 +20,9 @@ _MARKS = {
 
 def require_no_users_files(folder: Path, names: Iterable[str]) -> None:
     """Refuse `folder` if a job would overwrite or remove one of `names` there that no job wrote."""
-    if (folder / MODEL).exists() or (folder / CHECKPOINT).exists():
+    has_weights = (folder / MODEL).exists() or (folder / CHECKPOINT).exists()
+    # Other tools give their weights the same names, so only the config shows whose they are.
+    if has_weights and re.search(_MARKS[CONFIG], _text(folder / CONFIG)):
         return  # it is a run's folder, where even a damaged file is the run's
     for name in names:
         path = folder / name

@@ -17,6 +17,7 @@ import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
 from gnn_lse.errors import InputError
+from gnn_lse.files import locked
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.own_files import PARQUET_FORMAT_KEY
 from gnn_lse.io.text import spreadsheet_text
@@ -133,14 +134,14 @@ def result_folder(
             if (folder / name).is_dir():
                 raise InputError(f"{folder / name}: a folder is in the way of this result file.")
         with ExitStack() as in_use:
-            with _locked(folder):
+            with locked(folder):
                 scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
-                in_use.enter_context(_locked(scratch))
+                in_use.enter_context(locked(scratch))
             with ExitStack() as open_files:
                 writer = ResultWriter(scratch, form, open_files)
                 yield writer
                 writer.flush()
-            with _locked(folder):  # two runs publish one after the other
+            with locked(folder):  # two runs publish one after the other
                 _publish(scratch, folder, names, may_remove)
                 _clear_killed_runs(folder, names)
     except OSError as error:
@@ -184,21 +185,6 @@ def _clear_killed_runs(folder: Path, names: list[str]) -> None:
     stems = {Path(name).stem for name in names}
     for hidden in folder.glob(".*-*"):
         if re.fullmatch(r"\.(partial|earlier)-\w{8}", hidden.name) and not hidden.is_symlink():
-            with suppress(OSError), _locked(hidden, wait=False) as is_abandoned:
+            with suppress(OSError), locked(hidden, wait=False) as is_abandoned:
                 if is_abandoned and all(path.stem in stems and path.is_file() for path in hidden.iterdir()):
                     shutil.rmtree(hidden)
-
-
-@contextmanager
-def _locked(folder: Path, wait: bool = True) -> Iterator[bool]:
-    """Lock `folder` itself, which leaves no file behind. Yield whether that worked: not every system can."""
-    with ExitStack() as stack:
-        is_locked = False
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            descriptor = os.open(folder, os.O_RDONLY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-            is_locked = True
-        yield is_locked

@@ -16,6 +16,7 @@ from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.opf.approximate.dispatcher import DispatchEngine
 from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL
 from gnn_lse.opf.problem.optimum import cost_gap
+from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.opf.tables import dispatch_columns
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES
@@ -132,18 +133,24 @@ class CostStudy(ParallelStudy):
         for row in np.flatnonzero(~record.feasible):
             findings.failed.add(str(record.status[row]), [labels[row]])
         if (infeasible := record.status == "infeasible").any():
-            self._note_imbalances(findings, job, infeasible)
+            self._note_imbalances(findings, job, record.problem, infeasible)
         rows = np.flatnonzero(record.feasible)
         for row in rows[np.argsort(keys[rows])[: self._audited]]:
             findings.sample.append((keys[row], scenarios[np.array([row])], audited_cost[row]))
 
-    def _note_imbalances(self, findings: CostFindings, job: StudyJob, infeasible: Array) -> None:
+    def _note_imbalances(
+        self, findings: CostFindings, job: StudyJob, problem: OPFProblem, infeasible: Array
+    ) -> None:
         network = network_of(self.grid)
         running = job.scenarios.running(network)
-        load = job.scenarios.pd @ network.supplied
+        flexible = problem.flexible
+        fixed_load = flexible.fixed(job.scenarios.pd, job.scenarios.qd)[0] @ network.supplied
         for name, side, limits in zip(
             ("PMIN", "PMAX"), (-1, 1), power_limits(self.grid, job.scenarios), strict=True
         ):
+            # Controllable loads draw their most against a surplus, and their least against a shortage.
+            injected = (flexible.low if name == "PMIN" else flexible.high)[: len(flexible)]
+            load = fixed_load - injected.sum() * self.grid.base_mva
             loads, limit, _ = np.broadcast_arrays(load, np.where(running, limits, 0).sum(axis=1), infeasible)
             if (gap := np.where(infeasible, np.fmax(side * (loads - limit), 0), 0)).any():
                 row = int(gap.argmax())

@@ -148,7 +148,7 @@ def _connect(address: Any) -> Any:
         raise InputError("A scheduler needs Dask: pip install 'gnn-lse[distributed]'") from None
     try:
         return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, TypeError, ValueError) as error:  # TypeError: tls:// with no certificates
         raise InputError(f"{address}: no Dask scheduler can be reached there: {error}") from None
 
 
@@ -171,6 +171,15 @@ def _wait_for_result(client: Any, future: Any, address: str) -> Any:
         cause = f"a worker lacks a package: {error}."
     except (CancelledError, OSError) as error:
         cause = f"the cluster was lost: {error}"
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # a traceback's exit status of 1 would say that results were written
+        if "deserialization of the task graph" not in str(error):  # Dask has no class for this
+            raise InputError(f"{address}: a job failed on the cluster: {error!r}") from error
+        cause = (
+            f"the scheduler cannot read the jobs. Install gnn-lse {__version__} where `dask scheduler` runs, "
+            "as on the workers, with the same versions of Python and Dask."
+        )
     raise InputError(f"{address}: {cause}")
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from gnn_lse.errors import InputError
 from gnn_lse.evaluation.stored import DEFAULT_TASK
 from gnn_lse.files import atomic_path
-from gnn_lse.io.own_files import require_own_or_absent
+from gnn_lse.io.own_files import is_own_file, is_report_page, require_own_or_absent
 from gnn_lse.report.drawing import Picture
 from gnn_lse.report.runs.formats import ReportTable, latex, markdown
 from gnn_lse.report.runs.group_figures import run_figures
@@ -38,9 +38,10 @@ class CaseSection:
 
 def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]:
     """Report on every run under `folders`, into the first of them."""
-    require_own_or_absent(
-        [folders[0] / "results.csv", folders[0] / "report.html"], "move it, or name another folder first."
-    )
+    advice = "move it, or name another folder first."
+    require_own_or_absent([folders[0] / "results.csv", folders[0] / "report.html"], advice)
+    # The files in report-files/ carry no mark, so an earlier report's are known by its results.csv or page.
+    has_report = is_own_file(folders[0] / "results.csv") or is_report_page(folders[0] / "report.html")
     groups, problems = collect(folders)
     if not groups and not problems:
         listed = ", ".join(map(str, folders))
@@ -61,7 +62,7 @@ def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]
         opening += filter(None, (draw(members) for draw in report_of(task).opening_figures))
         overview += filter(None, (draw(members) for draw in report_of(task).overview_figures))
 
-    files: dict[str, str | bytes] = {}
+    files: dict[str, str | bytes] = {"results.csv": results_csv(groups)}
     tables = [headline, troubles, runs, *(table for section in sections for table in section.tables)]
     for table in filter(None, tables):
         files[f"report-files/tables/{table.name}.md"] = markdown(table)
@@ -72,7 +73,6 @@ def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]
     for picture in pictures:
         files[f"report-files/figures/{picture.name}.png"] = picture.png
         files[f"report-files/figures/{picture.name}.pdf"] = picture.pdf
-    files["results.csv"] = results_csv(groups)
     files["report.html"] = rendered(
         "runs/page.html.jinja",
         headline=headline,
@@ -83,10 +83,12 @@ def write_report(folders: list[Path]) -> tuple[list[RunGroup], list[RunProblem]]
         overview=overview,
     )
 
+    if not has_report:
+        require_own_or_absent([folders[0] / name for name in files], advice)
     for name, content in files.items():
         with atomic_path(folders[0] / name) as scratch:
             scratch.write_bytes(content if isinstance(content, bytes) else content.encode(errors="replace"))
-    if troubles is None:  # an earlier report's list would now be untrue
+    if has_report and troubles is None:  # an earlier report's list would now be untrue
         for ending in ("md", "tex"):
             (folders[0] / f"report-files/tables/problems.{ending}").unlink(missing_ok=True)
     return groups, problems

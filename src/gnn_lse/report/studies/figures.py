@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
+from gnn_lse.io.own_files import FIGURE_SOURCE
 from gnn_lse.report.drawing import PALETTE, STYLE
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
@@ -37,7 +38,7 @@ def save_figures(grid: Grid, envelope: Envelope, *paths: Path | BinaryIO) -> Non
                 draw(axes, grid, envelope)
             if axes.get_legend_handles_labels()[0]:
                 figure.legend(loc="outside lower center", ncols=4)
-            figure.savefig(path, dpi=140, format="png")
+            figure.savefig(path, dpi=140, format="png", metadata={"Source": FIGURE_SOURCE})
 
 
 @rc_context(STYLE)

@@ -41,8 +41,7 @@ def read_raw(text: str, source: str) -> dict[str, Any]:
             unit.machine = _identifier(record, 1)
             unit.name = f"{unit.bus}_{unit.machine}"
             _apply_controls(case, unit, record, raw.revision)
-        for link, circuit in zip(case.branches, _circuits(raw), strict=False):
-            link.circuit = circuit
+        _read_branch_records(case, raw)
         _settle_bus_types(case)
         add_converters(case, raw)
         return case.ppc()
@@ -63,20 +62,29 @@ def _identifier(record: RawRecord, position: int) -> str:
     return "".join(record.fields[position : position + 1]).strip("'\" ") or "1"
 
 
-def _circuits(raw: RawFile) -> list[str]:
-    """The IDs in the order of the branches: lines, two-winding transformers, and then windings."""
-    two_winding = []
-    windings = []
+def _read_branch_records(case: CaseBuilder, raw: RawFile) -> None:
+    """Take what powerio drops. The branches are the lines, two-winding transformers, and then windings."""
+    two_winding: list[RawRecord] = []
+    three_winding: list[RawRecord] = []
     records = raw.sections["TRANSFORMER"]
     at = 0
     while at < len(records):
         has_third_bus = bool("".join(records[at].fields[2:3]).strip("0. "))
-        if has_third_bus:
-            windings += [_identifier(records[at], 3)] * 3
-        else:
-            two_winding.append(_identifier(records[at], 3))
+        (three_winding if has_third_bus else two_winding).append(records[at])
         at += 5 if has_third_bus else 4  # the lines of one transformer
-    return [*(_identifier(record, 2) for record in raw.sections["BRANCH"]), *two_winding, *windings]
+
+    circuits = [_identifier(record, 2) for record in raw.sections["BRANCH"]]
+    circuits += [_identifier(record, 3) for record in two_winding]
+    for link, circuit in zip(case.branches, circuits, strict=False):
+        link.circuit = circuit
+    for rows, record in zip(case.windings, three_winding, strict=False):
+        corrects_bus_to_bus = record.fields[21:22] == ["1"]  # ZCOD
+        for link in (case.branches[row] for row in rows):
+            link.circuit = _identifier(record, 3)
+            if corrects_bus_to_bus and link.on and link.correction != 1:
+                case.note(
+                    "ZCOD is not applied; impedance tables correct each winding's own impedance", link.label
+                )
 
 
 def _apply_controls(case: CaseBuilder, unit: GeneratorElement, record: RawRecord, revision: int) -> None:
