@@ -1,17 +1,23 @@
 """No command removes or replaces a user's file, and results never mix."""
 
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from matplotlib.figure import Figure
 
 from gnn_lse import InputError
+from gnn_lse.experiments.run_files import require_no_users_files
+from gnn_lse.files import atomic_path
 from gnn_lse.io.own_files import is_own_file
 from gnn_lse.io.results import result_folder
 
+DATA = Path(__file__).parents[1] / "data"
 TABLES = ("summary", "violations", "bus", "branch", "gen", "causes", "scenarios")
 
 
@@ -105,3 +111,69 @@ def test_what_a_killed_run_left_is_cleared_and_nothing_like_it(command, tmp_path
         (tmp_path / name).touch()
     assert command("solve", "ieee14", "--out", ".", "--summary-only") == 0
     assert sorted(os.listdir()) == [".partial-mynotes1", "summary.csv"]
+
+
+@pytest.mark.parametrize("name", ["scenarios.csv", "gen.csv", "gen.parquet"])
+def test_a_result_that_the_user_has_saved_again_is_the_users(command, tmp_path, name):
+    out = ("--out", ".", "--format", name.partition(".")[2])
+    assert command("opf", "ieee14", *out) == 0
+    if name.endswith("csv"):
+        pd.read_csv(name).assign(comment="checked").to_csv(name, index=False)
+    else:
+        pq.write_table(pq.read_table(name).slice(1), name)
+    before = (tmp_path / name).read_bytes()
+    assert command("opf", "ieee14", *out) == 2
+    assert command("solve", "ieee14", "--summary-only", *out) == 0
+    assert (tmp_path / name).read_bytes() == before
+
+
+def test_a_link_to_a_result_is_the_users(command):
+    assert command("solve", "ieee14", "--out", "first") == 0
+    os.symlink("first/bus.csv", "bus.csv")
+    assert command("solve", "ieee14", "--out", ".", "--summary-only") == 0 and os.path.islink("bus.csv")
+
+
+def test_figures_with_no_mark_are_an_earlier_releases_only_as_a_pair(tmp_path):
+    first, second = tmp_path / "voltage_profile.png", tmp_path / "branch_loading.png"
+    Figure(figsize=(9, 5)).savefig(first, dpi=140)
+    assert not is_own_file(first)
+    Figure(figsize=(12.6, 7)).savefig(second, dpi=100)
+    assert not is_own_file(second)
+    shutil.copy(first, second)
+    assert is_own_file(first) and is_own_file(second)
+
+
+def test_a_report_keeps_a_users_files_in_its_own_folder(command, tmp_path, capsys):
+    (tmp_path / "crashed").mkdir()
+    (tmp_path / "crashed/error.txt").write_text("The loss is NaN.")
+    mine = tmp_path / "report-files/tables/problems.md"
+    mine.parent.mkdir(parents=True)
+    mine.write_text("mine")
+    assert command("report", ".") == 2 and "problems.md: the results would" in capsys.readouterr().err
+    assert mine.read_text() == "mine" and not (tmp_path / "results.csv").exists()
+    mine.unlink()
+    assert command("report", ".") == command("report", ".") == 0
+    assert command("solve", "ieee14", "--out", ".") == 0 and (tmp_path / "report.html").exists()
+
+
+@pytest.mark.parametrize("name", ["config.yaml", "metrics.json", "error.txt"])
+@pytest.mark.parametrize("weights", ["model.safetensors", "checkpoints/last.ckpt"])
+def test_another_tools_weights_make_no_folder_a_runs(tmp_path, name, weights):
+    (tmp_path / "checkpoints").mkdir()
+    (tmp_path / weights).touch()
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"{name}: the job would replace"):
+        require_no_users_files(tmp_path, [name])
+    shutil.copy(DATA / "release-0.1/finished/config.yaml", tmp_path)
+    require_no_users_files(tmp_path, [name])
+
+
+def test_an_atomic_write_clears_what_killed_ones_left_and_not_a_live_one(tmp_path):
+    for name in (".model.0123abcd.partial", ".model.my-notes.partial"):
+        (tmp_path / name).touch()
+    with atomic_path(tmp_path / "model") as slow:
+        slow.write_text("slow")
+        with atomic_path(tmp_path / "model") as quick:
+            quick.write_text("quick")
+    assert (tmp_path / "model").read_text() == "slow"
+    assert sorted(os.listdir()) == [".model.my-notes.partial", "model"]

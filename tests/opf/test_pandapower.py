@@ -182,3 +182,18 @@ def test_a_dc_lines_fixed_loss_is_in_mw_on_any_base_and_a_warning_says_that_runo
         best = OPF(load_case(with_dc_line(ring(sn_mva=100)))).solve()
     sent, received = best.pg[0, -2:] * [-1, 1]
     assert sent == pytest.approx(1.01 * received + 0.2)
+
+
+def test_a_fixed_gen_is_scaled_as_in_runpp_and_not_as_in_runopp():
+    net = changed(ring(), gen={"controllable": False, "scaling": 0.5})
+    runopp(net)
+    assert net.res_gen.p_mw[0] == pytest.approx(10)
+    assert OPF(grid_of(net)).solve().pg[0, 1] == pytest.approx(5)
+
+
+def test_joined_buses_keep_all_their_limits_and_in_runopp_only_one_does():
+    net = ring()
+    pp.create_switch(net, 0, pp.create_bus(net, 110, min_vm_pu=0.95, max_vm_pu=1.02), "b")
+    runopp(net)
+    assert net.res_bus.vm_pu[4] == pytest.approx(1.05, abs=1e-3)
+    assert OPF(grid_of(net)).solve().flow.vm[0, 4] == pytest.approx(1.02, abs=1e-5)

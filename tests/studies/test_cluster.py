@@ -88,6 +88,23 @@ def test_a_worker_killed_midway_changes_nothing(both, cluster, monkeypatch):
     assert there == here and not victims
 
 
+@pytest.mark.parametrize("name", ["solve", "opf"])
+def test_a_scheduler_without_the_package_is_an_error(command, cluster, monkeypatch, tmp_path, capsys, name):
+    def unpickle(*_):
+        raise ModuleNotFoundError("No module named 'gnn_lse'")
+
+    monkeypatch.setattr("distributed.scheduler.deserialize", unpickle)  # it runs in this process
+    assert command(name, "ieee9", "--scheduler", cluster.scheduler_address, "--out", tmp_path / "out") == 2
+    assert "the scheduler cannot read the jobs. Install gnn-lse" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_job_that_fails_on_the_cluster_is_an_error(command, cluster, monkeypatch, capsys):
+    monkeypatch.setattr(jobs, "_remote_work", divmod)
+    assert command("solve", "ieee9", "--scheduler", cluster.scheduler_address) == 2
+    assert "a job failed on the cluster: TypeError" in capsys.readouterr().err
+
+
 def test_no_cluster_or_no_dask_is_an_error_that_says_so(monkeypatch):
     monkeypatch.setattr(jobs, "_CONNECT_SECONDS", 0.2)
     grid = load_case(DAY[0])

@@ -66,7 +66,7 @@ class Scenarios:
     rating: Array | None = None  # (rows, branches): MVA; 0 is unrated
     # Only a power flow uses the last three. In them, NaN means that the value is not given.
     qg: Array | None = None  # (rows, generators): reactive output, MVAr; see `fixed_reactive`
-    vm_start: Array | None = None  # (rows, buses): the magnitudes at which the iteration starts, p.u.
+    vm_start: Array | None = None  # (rows, buses): the magnitudes to start from, p.u.; 0 for no supply
     va_start: Array | None = None  # (rows, buses): and the angles, degrees
 
     @classmethod

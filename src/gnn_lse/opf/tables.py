@@ -112,12 +112,12 @@ def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tupl
                 " ".join(str(row + 1) for row in sorted(each)) for each in strip_padding(picked(outages))
             ]
             columns[name] = pa.array(texts, pa.string())
-    # The same powers may have other roots, so the voltages say which is meant. A bus with no supply has none.
+    # The same powers may have other roots, so the voltages say which is meant. A bus with no supply has 0.
     supplied = np.flatnonzero(network.supplied)
     holds_alone = network.gen_holds & ~network.gen_shares_bus  # its voltage decides its Q
     parts = [
         ("qg", solution.qg[rows], units, np.flatnonzero(network.gen_on & ~holds_alone)),
-        ("vm_start", np.nan_to_num(solution.vm[rows], nan=1.0), case.bus_ids, supplied),
+        ("vm_start", np.nan_to_num(solution.vm[rows]), case.bus_ids, supplied),
         ("va_start", np.nan_to_num(solution.va[rows]), case.bus_ids, supplied),
     ]
     return rows, columns | _wide_columns(parts)

@@ -12,7 +12,8 @@ from gnn_lse.grid.limits import generator_limits, rating_notes
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import ScenarioChunk
-from gnn_lse.powerflow.conditions.slack import participation_weights
+from gnn_lse.powerflow.conditions.slack import SINGLE, is_shared, participation_weights
+from gnn_lse.powerflow.conditions.stated_start import starts_without_slack
 from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, element_columns
@@ -105,7 +106,8 @@ class PowerFlowStudy(ParallelStudy):
     def _split_into_jobs(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
         count = len(chunk.labels)
-        size = 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
+        goes_one_by_one = self._shares_by_own_pmax(scenarios) or self._lacks_its_slack(scenarios)
+        size = 1 if goes_one_by_one else max(size, 1)
         for first in range(0, count, size):
             rows = slice(first, first + size)
             yield StudyJob(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
@@ -115,9 +117,16 @@ class PowerFlowStudy(ParallelStudy):
         slack = self._options.get("slack")
         return isinstance(slack, str) and slack == "pmax" and scenarios.pmax is not None
 
+    def _lacks_its_slack(self, scenarios: Scenarios) -> bool:
+        """An optimum keeps the part of a split grid with the most load, and so does only a shared slack."""
+        is_single = not is_shared(self._options.get("slack", SINGLE))
+        return is_single and starts_without_slack(network_of(self.grid), scenarios)
+
     def _solve(self, scenarios: Scenarios, solver: Solver | None = None) -> Solution:
         solver = solver or self._solver
         options = self._options
+        if self._lacks_its_slack(scenarios):
+            options = options | {"slack": "pg"}
         if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
             # A unit that the table leaves out has the same weight as without a table.
             is_left_out = scenarios.pmax[:1] == generator_limits(self.grid)[1]

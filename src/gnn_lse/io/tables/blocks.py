@@ -83,7 +83,7 @@ class TableBlock(NamedTuple):
         header = self.header
         for quantity, wrong, problem in (
             ("vg", np.less_equal, "a voltage set-point must be positive."),
-            ("vm_start", np.less_equal, "a voltage to start from must be positive."),
+            ("vm_start", np.less, "a voltage cannot be negative; 0 is a bus with no supply."),
             ("rating", np.less, "a rating cannot be negative; 0 is unrated."),
             ("cost_scale", np.less, "a factor on a cost cannot be negative."),
         ):

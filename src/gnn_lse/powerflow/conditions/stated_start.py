@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.conditions.high_root import reject_low_roots
 from gnn_lse.powerflow.conditions.operation import PreparedScenarios
@@ -28,6 +29,11 @@ def has_start(scenarios: Scenarios) -> bool:
     return scenarios.vm_start is not None or scenarios.va_start is not None
 
 
+def starts_without_slack(network: Network, scenarios: Scenarios) -> bool:
+    """Tell whether a scenario's start has no supply at a slack bus, as when an outage cuts that bus off."""
+    return scenarios.vm_start is not None and bool((scenarios.vm_start[:, network.slack] == 0).any())
+
+
 def solve_from_start(
     prepared: PreparedGrid, chunk: PreparedScenarios, out: KernelOutput, codes: Array, tol: float
 ) -> Array:
@@ -42,7 +48,7 @@ def solve_from_start(
     base = prepared.base_voltage
     vm, va = _start_tables(chunk.scenarios, chunk.count)
     states_start = (~np.isnan(vm) | ~np.isnan(va)).any(axis=1)
-    magnitude = np.where(np.isnan(vm), np.abs(base), vm)
+    magnitude = np.where(vm > 0, vm, np.abs(base))
     angle = np.where(np.isnan(va), np.angle(base), np.deg2rad(va))
     origin = prepared.reference._replace(start=start_table(magnitude * np.exp(1j * angle)))
 
@@ -65,7 +71,7 @@ def without_needless_starts(scenarios: Scenarios, solution: Solution) -> Scenari
     """
     vm, va = _start_tables(scenarios, len(solution))
     distance = np.abs(vm * np.exp(1j * np.deg2rad(va)) - solution.vm * np.exp(1j * np.deg2rad(solution.va)))
-    agrees = (distance < _SAME_VOLTAGE) | np.isnan(solution.vm)
+    agrees = (distance < _SAME_VOLTAGE) | (np.isnan(solution.vm) & ~(vm > 0))
     is_needless = agrees.all(axis=1) & (solution.codes == STATUS_CODE[Status.CHORD])
     if is_needless.all():
         return scenarios.without_start()
