@@ -26,7 +26,7 @@ LAYERS += ["dispatch", "graphs", "data", "models", "nn", "studies", "training", 
 LAYERS += ["tasks", "experiments", "cli"]
 # Within a package, a room imports only from those before it. Every sub-package has a place here.
 ROOMS = {
-    "io": ["size_limits", "text", "cases", "tables", "own_files", "results", "model_file"],
+    "io": ["size_limits", "text", "cases", "tables", "con_file", "own_files", "results", "model_file"],
     "io.cases": [
         *("elements", "assembly", "builder", "from_powerio", "matlab"),
         *("matpower", "pandapower", "powermodels", "raw", "datakit", "load"),

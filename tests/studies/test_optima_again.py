@@ -116,7 +116,9 @@ def test_outages_stay_on_the_optimums_branch_of_roots_as_in_pypower(run):
         ppc["gen"][:, [1, 2, 5]] = gen.query(at)[["pg_mw", "qg_mvar", "vg_pu"]]
         expected = pypower_case(load_case(ppc), outages=[3])["bus"][:, 7]
         assert_allclose(found.query(at).vm_pu, expected, atol=1e-6)
-    assert found.vm_pu.max() < 1.1  # the other root has 1.24
+    pd.read_csv("day/scenarios.csv").filter(regex="^(?!v._start)").to_csv("bare.csv", index=False)
+    other = contingency(grid, outages=[[3]], scenarios="bare.csv").summary["vm_max_pu"][1].as_py()
+    assert other > found.vm_pu.max() + 0.01  # the root that the case leads to
 
 
 def test_a_table_with_q_in_the_load_is_read_as_before(run):

@@ -125,7 +125,7 @@ def _as_scenarios(record: OPFRecord, stated: Mapping[str, Array] | None) -> tupl
 
 def _wide_columns(parts: list[tuple[str, Array, Any, Any]]) -> dict[str, Any]:
     """Each part is a quantity, its (rows, elements) table, the elements' numbers, and the rows to write."""
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, table, numbers, chosen in parts:
         by_element = np.ascontiguousarray(table.T)
         columns |= {f"{name}_{numbers[k]}": by_element[k] for k in chosen}

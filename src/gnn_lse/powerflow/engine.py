@@ -190,7 +190,7 @@ class PowerFlowEngine:
                 'voltage on the wrong side of its set-point. q_limits="two_way" (--q-rule two-way) '
                 "releases such units.",
                 GridWarning,
-                stacklevel=4,  # the caller of `Solver.solve`
+                stacklevel=5,  # the caller of `Solver.solve`
             )
         return [chunks[first_row] for first_row in sorted(chunks)]
 

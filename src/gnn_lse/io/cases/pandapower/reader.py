@@ -109,7 +109,7 @@ class _Reader:
         numbers |= {label: row + 1 for row, label in enumerate(self._units)}  # they are the first generators
         numbers |= {load.label: load.fields.get("bus") or 0 for load in tables.get("load", [])}
         for name in ("load", "gen", "sgen", "storage", "line", "trafo"):
-            if elements := tables.get(name):
+            if elements := [element for element in tables.get(name, []) if isinstance(element.index, int)]:
                 self.case.indexes[name] = {element.index: numbers[element.label] for element in elements}
 
     def _note_mixed_loads(self, tables: dict[str, list[Element]]) -> None:
