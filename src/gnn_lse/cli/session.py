@@ -15,6 +15,7 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from gnn_lse.errors import InputError
+from gnn_lse.files import locked
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.cases.load import load_case
 from gnn_lse.io.own_files import FIGURES, is_own_file, is_report_page, require_own_or_absent
@@ -120,7 +121,9 @@ def open_session(options: Namespace, use: str = "flow", more_tables: Sequence[st
     for path in written:
         if table := read.get(os.path.realpath(path)):
             raise InputError(f"{table}: the results would replace this table; choose another --out.")
-    require_own_or_absent(written, "choose another --out.")
+    if written:
+        with locked(folder):  # another run may be replacing these files
+            require_own_or_absent(written, "choose another --out.")
 
     names = [*(f"{table}.{options.format}" for table in _TABLES), _REPORT] if options.out else []
     names += [*FIGURES, *([_REPORT] if options.report and not options.out else [])]

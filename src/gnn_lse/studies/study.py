@@ -131,9 +131,8 @@ class PowerFlowStudy(ParallelStudy):
             # A unit that the table leaves out has the same weight as without a table.
             is_left_out = scenarios.pmax[:1] == generator_limits(self.grid)[1]
             pmax = np.where(is_left_out, self.grid.pmax, scenarios.pmax[:1])
-            weights = participation_weights(self.grid, "pg", np.where(network_of(self.grid).gen_on, pmax, 0))[
-                0
-            ]
+            pmax = np.where(network_of(self.grid).gen_on, pmax, 0)
+            weights = participation_weights(self.grid, "pg", pmax)[0]
             options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
         gens = (

@@ -100,15 +100,17 @@ def _warn_of_pandapower_indexes(source: TableSource) -> None:
     """
     elements = source.header.elements
     grid = elements.grid
-    stated = [number_in(split_unit(key_of(name))[0], "[a-z_]*") for name in source.names]
+    is_profile = bool(source.header.profile)
     for quantity in dict.fromkeys(source.quantity.tolist()):
         kind = ELEMENT_OF.get(quantity, "")
+        if not elements.pandapower_indexes(kind) or quantity.endswith("_start"):
+            continue
         columns = source.quantity == quantity
         rows = source.element[columns]
         numbers = (grid.bus_ids[rows] if kind == "bus" else rows + 1).tolist()
-        if numbers != [stated[k] for k in np.flatnonzero(columns)] or quantity.endswith("_start"):
-            continue
-        is_profile = bool(source.header.profile)
+        names = [split_unit(key_of(source.names[k]))[0] for k in np.flatnonzero(columns)]
+        if numbers != [number_in(name, quantity) for name in names]:
+            continue  # a column names its element in another way
         for table, meant in elements.pandapower_indexes(kind).items():
             misread = [number for number in numbers if meant.get(number) != number]
             if not misread or not meant.keys() >= set(numbers):
