@@ -37,7 +37,17 @@ LAYERS += [
 LAYERS += ["tasks", "experiments", "cli"]
 # Within a package, a room imports only from those before it. Every sub-package has a place here.
 ROOMS = {
-    "io": ["size_limits", "text", "datasets", "cases", "tables", "own_files", "results", "model_file"],
+    "io": [
+        "size_limits",
+        "text",
+        "datasets",
+        "cases",
+        "tables",
+        "con_file",
+        "own_files",
+        "results",
+        "model_file",
+    ],
     "io.cases": [
         *("elements", "assembly", "builder", "from_powerio", "matlab"),
         *("matpower", "pandapower", "powermodels", "raw", "load"),

@@ -56,7 +56,7 @@ def _add_outage_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--elements", metavar="branch,gen", type=str.lower, help="what to take out (default branch)")
     add("--depth", type=int, choices=(1, 2), help="2 takes out every pair (default 1)")
-    add("--list", metavar="FILE", type=Path, help="the outages to try: scenario, outages, gen_outages")
+    add("--list", metavar="FILE", type=Path, help="a PSS/E .con file, or a table of outages and gen_outages")
     add("--rating", choices=("A", "B", "C"), type=str.upper, default="A", help="that holds after an outage")
     add("--voltage-band", metavar="LOW,HIGH", type=_band, help="the p.u. limits that hold after an outage")
 
@@ -104,7 +104,11 @@ def _parser(command: str, description: str, success: str, columns: str) -> argpa
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("case", metavar="CASE", help="a bundled grid such as ieee118, a .m, .mat, .raw or .json file, or a data set")
+    add(
+        "case",
+        metavar="CASE",
+        help="a bundled grid such as ieee118, a .m, .mat, .raw or .json file, or a data set",
+    )
     table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}; or a data set"
     add("--scenarios", metavar="FILE", type=Path, help=table)
     add(

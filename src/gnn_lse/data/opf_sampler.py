@@ -78,7 +78,7 @@ class OPFSampler(ScenarioSampler):
         stream = [self.settings.seed, part, *stream]
         if settings.path is None:
             return self.draw(count, stream, [1] if part == TEST else settings.outage_shares)
-        table = self._stored_parts[part]
+        table = replace(self._stored_parts[part], qg=None)
         return table[np.sort(np.random.default_rng(stream).permutation(len(table))[:count])]
 
     @cached_property

@@ -55,7 +55,7 @@ def labelled_block(grid: Grid, block: StoredBlock, check: bool = True) -> Labell
     angle_offset = network.stored_va - np.deg2rad(block.bus["Va"])
     rotation = np.exp(1j * angle_offset[:, network.first_slacks[network.island]])
     voltage = np.where(network.supplied, block.voltage * rotation, 1)
-    labelled = LabelledScenarios(flow_scenarios(grid, block), voltage)
+    labelled = LabelledScenarios(flow_scenarios(grid, block).with_qg_as_load(network), voltage)
     if check:
         _require_solved(grid, block, labelled)
     return labelled

@@ -80,6 +80,8 @@ class StoredScenarios:
             return scenarios
         tables = {name: block.gen.get(column) for name, column in _LIMIT_TABLES.items()}
         tables["rating"] = block.branch.get("rate_a")
+        if self._use == "flow":  # the same powers may have other roots than the stored one
+            tables |= {"vm_start": block.bus["Vm"], "va_start": block.bus["Va"]}
         if self._use == "opf" and COST_COLUMNS[0] in block.gen:
             tables["cost_scale"] = self._cost_scale(block)
         return replace(scenarios, **tables)  # type: ignore[arg-type]
@@ -115,14 +117,12 @@ def flow_scenarios(grid: Grid, block: StoredBlock) -> Scenarios:
     bus, gen, branch = block.tables
     solved = block.solved[:, None]
     running = gen["in_service"] > 0
-    # A unit that holds no voltage has the case's Q, so its bus's load takes up the difference.
-    extra_q = np.where(solved & running & ~network.gen_holds, gen["q_mvar"] - network.qg * grid.base_mva, 0)
     has_impedances = "r" in branch and ((branch["r"] != network.r) | (branch["x"] != network.x)).any()
     return replace(
         _loads_and_outages(grid, block),
-        qd=bus["Qd"] - extra_q @ network.gen_to_bus,
         pg=np.where(running, np.where(solved, gen["p_mw"], grid.pg), 0),
         vg=np.where(solved, bus["Vm"][:, network.gen_bus], grid.vg),
+        qg=np.where(solved, gen["q_mvar"], np.nan),
         r=branch["r"] if has_impedances else None,
         x=branch["x"] if has_impedances else None,
     )
