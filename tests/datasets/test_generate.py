@@ -182,7 +182,7 @@ def test_a_full_disk_keeps_the_finished_shards(sets, command, capsys, monkeypatc
 
     kept = Path("set/raw/bus_data.parquet/scenario_partition=0/part-0.parquet")
     written = kept.stat().st_mtime_ns
-    kept.with_name(".part-0.parquet.0a1b2c3d.partial").write_text("of a killed run")
+    Path("set/raw/branch_data.parquet/scenario_partition=1/.part-0.parquet.0a1b2c3d.partial").touch()
     assert command(*generate) == 0
     assert kept.stat().st_mtime_ns == written and contents(Path("set")) == contents(sets / "flows")
 

@@ -109,7 +109,7 @@ def _parser(command: str, description: str, success: str, columns: str) -> argpa
         metavar="CASE",
         help="a bundled grid such as ieee118, a .m, .mat, .raw or .json file, or a data set",
     )
-    table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}; or a data set"
+    table = f"a data set, or a CSV, xlsx or Parquet table with a row per scenario and any of {columns}"
     add("--scenarios", metavar="FILE", type=Path, help=table)
     add(
         "--profile",

@@ -21,7 +21,7 @@ from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.files import atomic_path
 from gnn_lse.grid.grid import Grid
 from gnn_lse.io.datasets.base import MANIFEST, SPLITS, quadratic_costs
-from gnn_lse.io.datasets.generated import GRID_FILE, TABLES, Manifest, shard_path
+from gnn_lse.io.datasets.generated import GRID_FILE, Manifest
 from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
 # These keys change no scenario, so they may differ when a set is resumed.
@@ -147,17 +147,13 @@ def _holds_this_set(folder: Path, wanted: Manifest) -> bool:
 def _finished(
     folder: Path, manifest: Manifest, writer: ShardWriter, unsolved: dict[int, int | None]
 ) -> Manifest:
-    """If every shard is there, say so in the manifest, and clear what a killed run left."""
+    """If every shard is there, say so in the manifest."""
     total = 0
     for shard in range(manifest.shards):
         count = unsolved[shard] if shard in unsolved else writer.unsolved_in(shard)
         if count is None:
             return manifest
         total += count
-    for table in TABLES:
-        example = shard_path(folder, table, 0)
-        for scratch in example.parents[1].glob(f"*/.{example.name}.????????.partial"):
-            scratch.unlink(missing_ok=True)
     _write_text(folder / "raw" / "n_scenarios.txt", str(manifest.scenarios))  # gridfm-datakit reads it
     manifest = replace(manifest, unsolved=total)
     manifest.write(folder)

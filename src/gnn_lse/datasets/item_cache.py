@@ -82,8 +82,6 @@ def cached_items(
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(path.with_suffix(".lock")):  # the ranks of a distributed run wait for the first
             if _opened(path) is None:
-                for scratch in folder.glob(f".{path.name}.*.partial"):  # of a killed run
-                    scratch.unlink()
                 title = f"Preparing {stored.name}"
                 with tqdm(make(), title, size, unit=" scenarios", delay=2, disable=None) as items:
                     _write(path, items, stored)
