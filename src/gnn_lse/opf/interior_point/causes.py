@@ -18,7 +18,7 @@ _NAMES = {
     "angle": ("angle_difference", "angle_difference"),
 }
 KINDS = np.array(list(_NAMES.values())).ravel()
-_LEAST_AMOUNT = 1e-5  # p.u.; the elastic program is solved no better
+_LEAST_AMOUNT = 1e-5  # on the optimiser's base; the elastic program is solved no better
 _LEAST_SHARE = 1e-3  # of a scenario's largest
 
 
@@ -29,7 +29,7 @@ class InfeasibilityCauses(NamedTuple):
     kind: Array  # in `KINDS`
     element: Array  # a bus's number, or a branch's from 1
     amount: Array  # MW, MVAr, p.u. of voltage, MVA or degrees
-    size: Array  # p.u. or radians
+    size: Array  # p.u. on the optimiser's base, or radians
 
     @classmethod
     def concatenate(cls, parts: list["InfeasibilityCauses"]) -> "InfeasibilityCauses":
@@ -51,7 +51,8 @@ def causes_at(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> Infe
     excesses["from_rating"] = np.maximum(excesses["from_rating"], stated["to_rating"].excess)
     for name, load in (("p_balance", data.pd), ("q_balance", data.qd)):
         excesses[name] = np.where(data.live, excesses[name], load * (1 - point.shed))
-    excesses = {name: np.nan_to_num(excess) for name, excess in excesses.items()}
+    bases = {name: 1.0 if name in units else problem.power_base for name in _NAMES}
+    excesses = {name: np.nan_to_num(excess) / bases[name] for name, excess in excesses.items()}
     largest = np.max([np.abs(excess).max(axis=1, initial=0) for excess in excesses.values()], axis=0)
     least = np.maximum(_LEAST_SHARE * largest, _LEAST_AMOUNT)[:, None]
     parts = []
@@ -62,5 +63,6 @@ def causes_at(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> Infe
         element = network.bus_ids[column] if at_buses else column + 1
         size = np.abs(excess[row, column])
         kind = 2 * index + (excess[row, column] < 0)
-        parts.append(InfeasibilityCauses(row, kind, element, size * units.get(name, network.base_mva), size))
+        amount = size * bases[name] * units.get(name, network.base_mva)
+        parts.append(InfeasibilityCauses(row, kind, element, amount, size))
     return InfeasibilityCauses.concatenate(parts)

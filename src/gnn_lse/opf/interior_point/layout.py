@@ -57,7 +57,7 @@ class KKTOrdering:
         problem = self._problem
         network = self._problem.network
         is_reversed = self.is_reversed[:, None]
-        stamps = network.stamps[self.branches]
+        stamps = network.stamps[self.branches] / problem.power_base
         angles = np.column_stack([problem.angmin, problem.angmax])[self.branches]
         band = np.column_stack(log_band(problem.vmin, problem.vmax))[self.buses]
         strength = np.bincount(self._ends.ravel(), np.tile(np.abs(stamps[:, 1]), 2), len(self.buses))
@@ -69,7 +69,7 @@ class KKTOrdering:
         )
         return KKTLayout._make(
             [
-                *(len(self.buses), len(outputs.bus), float(network.base_mva)),
+                *(len(self.buses), len(outputs.bus), float(network.base_mva * problem.power_base), problem.power_base),
                 *map(unsigned_indices, (*self._ends, self._slot, self._source)),
                 *(read_only(each.ravel()) for each in constants),
                 *map(unsigned_indices, (self.position[outputs.bus], outputs.column)),

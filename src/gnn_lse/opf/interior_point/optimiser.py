@@ -185,7 +185,7 @@ class Optimiser:
             violation = np.bincount(causes.row - rows[0], causes.size, len(rows))
             # Under this, the violation could have been bought by saving losses of a tenth of the load.
             clear = violation > ELASTIC_PENALTIES.loss_share * ELASTIC_PENALTIES.generation * np.maximum(
-                row_sums(np.abs(data.pd)), ELASTIC_PENALTIES.min_load
+                row_sums(np.abs(data.pd)) / self.problem.power_base, ELASTIC_PENALTIES.min_load
             )
             left &= ~(clear & (kernel_output.outcome[rows] == DIVERGED))
             for settings in PATIENT_PASSES:

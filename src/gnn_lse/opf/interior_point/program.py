@@ -22,6 +22,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 )
 from gnn_lse.opf.interior_point.layout import KKTOrdering, log_band, unsigned_indices
 from gnn_lse.opf.interior_point.outputs import OutputTables, OutputVariables, linear_cost, side_by_side
+from gnn_lse.opf.interior_point.scaling import PowerScaling, clearing_price, typical_price
 from gnn_lse.opf.interior_point.settings import ELASTIC_PENALTIES, InteriorPointSettings
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.problem.optimum import KKTPoint
@@ -29,6 +30,7 @@ from gnn_lse.opf.problem.start import no_load_voltages
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.chunks import try_pop
 
+_LEAST_LOAD = 0.01  # of the power base: it stands in where a scenario has none
 _NO_VALUES = read_only(np.empty((1, 0), np.float32))
 _NO_START = InteriorPointStart(np.empty((1, 0)), unsigned_indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
 
@@ -49,12 +51,14 @@ class InteriorPointProgram:
         self._elastic = elastic
         self.outputs = OutputVariables(problem, sheds, elastic)
         self.layout = layout = ordering.layout(self.outputs)
+        self._scaling = PowerScaling(layout)
         self.n_state = 4 * layout.n_bus + layout.n_output
         self.n_limit = 2 * (layout.n_bus + layout.n_output + 2 * len(layout.near))
         self._powers = self.outputs.powers
         each = np.arange(layout.n_output)
         costs = np.arange(self._powers * layout.n_output)
         columns = [ordering.buses] * 5 + [ordering.branches] * 2 + [each] * 4 + [costs] + [ordering.buses] * 2
+        columns += [np.arange(1)] * 2
         self._columns = InteriorPointTables._make(map(unsigned_indices, columns))
         self.no_load_angles, log_vm = no_load_voltages(problem)
         self._no_load_state = np.zeros((layout.n_bus, 4))
@@ -63,7 +67,9 @@ class InteriorPointProgram:
         ]
         self._no_load_state[:, PRICE_P] = ELASTIC_PENALTIES.generation if elastic else 1.0
         # It stands in for an endless range.
-        self.max_output = max(2 * np.abs(problem.grid.pd).sum() / layout.base_mva, 1.0)
+        twice_the_load = 2 * np.abs(problem.grid.pd).sum() / problem.network.base_mva
+        self._max_output = max(twice_the_load, problem.power_base)
+        self.max_output = max(twice_the_load, 1.0)  # as stored models know it
         self._idle: list[ThreadMemory] = []
 
     def build_batch(
@@ -81,7 +87,7 @@ class InteriorPointProgram:
             parts.append(sources := self.outputs.of_sources(ELASTIC_PENALTIES.imbalance, self._powers))
         if len(self._problem.flexible):
             parts.append(self.outputs.of_flexible_loads(data))
-        typical = np.ones((1, 1)) if self._elastic else _typical_price(parts[0], self.max_output)
+        typical = np.ones((1, 1)) if self._elastic else typical_price(parts[0], self.max_output)
         if self._elastic:
             parts = [
                 p
@@ -91,29 +97,37 @@ class InteriorPointProgram:
             ]
         else:
             parts = [part._replace(cost=part.cost / typical[..., None]) for part in parts]
-        *ranges, cost = (side_by_side(list(tables)) for tables in zip(*parts, strict=True))
+        outputs = OutputTables._make(side_by_side(list(tables)) for tables in zip(*parts, strict=True))
+        *ranges, cost = outputs
 
         cut_off = not data.live.all()
         shunt = self._shunts(data)
-        loads = (load * data.live if cut_off else load for load in (data.pd, data.qd))
-        buses = *loads, shunt.real, shunt.imag, data.reference | ~data.live
+        pd, qd = (load * data.live if cut_off else load for load in (data.pd, data.qd))
+        buses = pd, qd, shunt.real, shunt.imag, data.reference | ~data.live
         tables = *buses, data.closed, data.rating, *ranges, cost.reshape(len(cost), -1)
-        tables += log_band(data.vmin, data.vmax)
+        tables += log_band(data.vmin, data.vmax) + self._market(outputs, pd)
         given = InteriorPointTables._make(read_only(table.astype(np.float64, copy=False)) for table in tables)
         batch = InteriorPointBatch(read_only(rows), given, self._columns, _NO_START, read_only(typical))
         return batch._replace(start=(start or self._cold_start)(batch))
 
+    def _market(self, outputs: OutputTables, pd: Array) -> tuple[Array, Array]:
+        """The clearing price and the total load. Elastic mode has no market, only its penalties."""
+        if self._elastic:
+            return np.ones((1, 1)), np.full((1, 1), np.inf)
+        price = clearing_price(outputs, row_sums(pd)[:, None], self._max_output)
+        return price, np.maximum(row_sums(np.abs(pd)), _LEAST_LOAD * self._problem.power_base)[:, None]
+
     def _cold_start(self, batch: InteriorPointBatch) -> InteriorPointStart:
         """The voltages of no load, with nothing shed, no source, and all else in the middle of its range."""
         low, high = (
-            bound.clip(-self.max_output, self.max_output) for bound in (batch.tables.low, batch.tables.high)
+            bound.clip(-self._max_output, self._max_output) for bound in (batch.tables.low, batch.tables.high)
         )
         middle = (low + high) * self.outputs.is_ordinary / 2
         return _NO_START._replace(state=read_only(side_by_side([self._no_load_state.reshape(1, -1), middle])))
 
     def with_start_at(self, batch: InteriorPointBatch, point: KKTPoint) -> InteriorPointBatch:
         """The batch with another solver's answers in place of its start."""
-        base = self.layout.base_mva
+        base = self._problem.network.base_mva
         ordering = self.ordering
         typical = batch.typical_price
         buses = np.deg2rad(point.va), np.log(point.vm), point.price / typical, point.price_q / typical
@@ -135,10 +149,12 @@ class InteriorPointProgram:
     def run(self, batch: InteriorPointBatch, settings: InteriorPointSettings, found: OPFKernelOutput) -> None:
         """Run one pass of the kernel on `batch`, and write the answers to `found`."""
         space = try_pop(self._idle) or self.new_workspace()
-        optimise(self.layout, self.ordering.pattern, batch, settings, *space, found)
+        optimise(self.layout, self.ordering.pattern, self._scaling.convert(batch), settings, *space, found)
         self._idle.append(space)
+        rows = batch.rows[found.outcome[batch.rows] == CONVERGED]
+        self._scaling.restore(found, rows)
         if len((linked := self._problem.linked).leader):
-            rows = batch.rows[found.outcome[batch.rows] == CONVERGED, None]
+            rows = rows[:, None]
             found.supply[rows, linked.follower] += linked.share * found.supply[rows, linked.leader]
 
     def _shunts(self, data: OPFData) -> Array:
@@ -182,16 +198,3 @@ class InteriorPointProgram:
                 excess=rows(2 * self.n_limit),
             )
         return InteriorPointTables._make(rows(len(columns)) for columns in self._columns), work, elastic
-
-
-def _typical_price(units: OutputTables, max_output: float) -> Array:
-    """(rows, 1): the outputs' mean price at full output, weighted by size."""
-    active = np.flatnonzero(units.p_share[0])
-    high = units.high.take(active, axis=1).clip(-max_output, max_output)
-    cost = units.cost.take(active, axis=1)
-    price = cost[..., 0]
-    for power in range(1, cost.shape[2]):
-        price = price * high + cost[..., power]
-    weight = np.abs(high) + 1e-9
-    typical = (row_sums(np.abs(price) * weight) / row_sums(weight))[:, None]
-    return np.where(typical > 0, typical, 1.0)

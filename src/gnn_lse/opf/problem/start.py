@@ -10,7 +10,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.opf.problem.structure import OPFProblem
 
-_MID_BAND_PULL = 10.0  # p.u. of admittance
+_MID_BAND_PULL = 10.0  # an admittance, on the problem's `power_base`
 _PIN = 1e12
 
 
@@ -37,7 +37,8 @@ def no_load_voltages(problem: OPFProblem) -> tuple[Array, Array]:
     low = np.where(problem.vmin > 0, problem.vmin, np.minimum(0.9, problem.vmax))
     high = np.where(problem.vmax < np.inf, problem.vmax, np.maximum(1.1, low))
     middle = np.log(np.clip(np.clip(np.sqrt(low * high), 0.95, 1.05), low, high))
-    return va, nearest(sign * np.log(network.tap[branch]), np.full(network.n_bus, _MID_BAND_PULL), middle)
+    pull = np.full(network.n_bus, _MID_BAND_PULL * problem.power_base)
+    return va, nearest(sign * np.log(network.tap[branch]), pull, middle)
 
 
 def _along_a_tree(network: Network, near: Array, far: Array, shift: Array) -> Array:

@@ -27,6 +27,10 @@ from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
 from gnn_lse.opf.problem.voltage_limits import BusVoltageLimits
 
+_USUAL_BASE_MVA = 100.0  # the optimiser's settings were chosen for transmission grids on this base
+_LEAST_FLOW_SHARE = 1e-3  # of a bus's admittance: a grid that is built for less is rare
+_LEAST_LOAD_SHARE = 0.1  # of a bus's mean load
+
 
 class OPFProblem:
     """Get one from `problem_of`. Limits are in p.u. and radians, and infinite where there is none.
@@ -84,6 +88,20 @@ class OPFProblem:
             with suppress(InputError):  # then it had no costs, and so no model
                 costs = costs_from(matpower_data.gencost, on, case.name)
         self._first_read = (*first, vmin, vmax, rating, self.angmin, self.angmax, *costs)
+
+    @cached_property
+    def power_base(self) -> float:
+        """The power that the optimiser counts as 1, in p.u. In MVA, it does not depend on the case's base.
+
+        It is 100 MVA, unless the whole load is less, or the buses' loads are far more. The admittances tell
+        the size of a case that has hardly any load of its own.
+        """
+        network = self.network
+        load = np.hypot(self.grid.pd, self.grid.qd)[network.supplied] / network.base_mva
+        admittance = np.abs(network.stamps[network.branch_on, 1])
+        least_flow = _LEAST_FLOW_SHARE * np.median(admittance) if len(admittance) else 0.0
+        size = max(load.sum(), least_flow) or np.inf
+        return float(max(min(size, _USUAL_BASE_MVA / network.base_mva), _LEAST_LOAD_SHARE * load.mean()))
 
     @cached_property
     def digest(self) -> str:

@@ -34,17 +34,21 @@ from gnn_lse.opf.interior_point.kernels.records import (
     KKTLayout,
     double,
     formula,
+    load,
 )
+from gnn_lse.opf.interior_point.settings import InteriorPointSettings
+from gnn_lse.simd import lanes
 from gnn_lse.simd.formulas import any_lane, max_abs, maximum, minimum, only_if, sqrt, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
 
 
 class KKTResiduals(NamedTuple):
-    """How far a point is from optimal. A NaN among the numbers behind the first three makes them NaN."""
+    """How far a point is from optimal. A NaN among the numbers behind the first four makes them NaN."""
 
     mismatch: Lanes  # the largest, in p.u.
-    violation: Lanes  # the largest excess over a limit
+    violation: Lanes  # the largest excess over a limit on a voltage or an angle
+    power_violation: Lanes  # the same for an output or a flow
     gradient: Lanes  # the Lagrangian's largest derivative by an angle, in multiples of its tolerance
     gap: Lanes  # of complementarity
     cost: Lanes  # with the penalties of elastic mode
@@ -63,7 +67,7 @@ def measure_residuals(
     """
     zero = double(0.0)
     degree = len(tables.cost) // layout.n_output
-    residuals = KKTResiduals(zero, zero, zero, zero, zero)
+    residuals = KKTResiduals(zero, zero, zero, zero, zero, zero)
     for bus in range(layout.n_bus):
         update_phasor(work, bus)
         _begin_bus(tables, work, bus)
@@ -84,8 +88,36 @@ def measure_residuals(
     return residuals
 
 
+@inner
+def gap_tolerance(
+    layout: KKTLayout,
+    tables: InteriorPointTables,
+    settings: InteriorPointSettings,
+    work: InteriorPointWorkspace,
+    cost: Lanes,
+) -> Lanes:
+    """Return the largest complementarity gap of an optimum, at the present state and its `cost`.
+
+    The cost counts only up to what the power is worth at its prices. So a dear unit that has to run, or a
+    precious load that is served in full, does not loosen the tolerance.
+    """
+    price = load(tables.clearing_price, 0)
+    total_load = load(tables.total_load, 0)
+    worth = price * total_load
+    for output in range(layout.n_output):
+        worth = worth + _worth_of_output(layout, tables, work, output)
+    absolute_part = settings.gap_abs_tol * price * lanes.minimum(total_load, 1.0)
+    return absolute_part + settings.gap_rel_tol * lanes.minimum(lanes.absolute(cost), worth)
+
+
+@formula
+def _worth_of_output(layout: Any, tables: Any, work: Any, output: int) -> Lanes:
+    price = output_direction(tables, output) @ bus_prices(work.state, layout.output_bus[output])
+    return abs(price * work.state[4 * layout.n_bus + output])
+
+
 def _add_limit(
-    residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, mu_tolerance: Any = 0
+    residuals: KKTResiduals, h: Lanes, mu: Lanes, penalty: Any, is_power: bool, mu_tolerance: Any = 0
 ) -> KKTResiduals:
     """Count in a limit h <= 0, whose multiplier is mu to within `mu_tolerance`. A hard one has no penalty."""
     excess = maximum(0.0, h)
@@ -94,22 +126,25 @@ def _add_limit(
     if penalty is not None:
         gap = gap + maximum(0.0, abs(penalty - mu) - mu_tolerance) * excess
         cost = cost + penalty * excess
-    return residuals._replace(violation=max_abs(residuals.violation, excess), gap=gap, cost=cost)
+    residuals = residuals._replace(gap=gap, cost=cost)
+    if is_power:
+        return residuals._replace(power_violation=max_abs(residuals.power_violation, excess))
+    return residuals._replace(violation=max_abs(residuals.violation, excess))
 
 
 def _add_bounds(
-    residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any
+    residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any, is_power: bool
 ) -> KKTResiduals:
     """Count in a variable's two bounds, whose multipliers are what the gradient has beyond its tolerance."""
     lower = (bounds[0] - value, gradient, penalties[0])
     upper = (value - bounds[1], -gradient, penalties[1])
     for h, mu, penalty in (lower, upper):
-        residuals = _add_limit(residuals, h, maximum(0.0, mu - tolerance), penalty, 2 * tolerance)
+        residuals = _add_limit(residuals, h, maximum(0.0, mu - tolerance), penalty, is_power, 2 * tolerance)
     return residuals
 
 
-def _gradient_tolerance(work: Any, bus: int) -> Lanes:
-    return GRADIENT_TOL * maximum(sum(abs(bus_prices(work.state, bus))), 1.0)
+def _gradient_tolerance(tables: Any, work: Any, bus: int) -> Lanes:
+    return GRADIENT_TOL * maximum(sum(abs(bus_prices(work.state, bus))), tables.clearing_price[0])
 
 
 @formula
@@ -131,7 +166,8 @@ def _add_output(
     work.predictor.add(2 * bus + 1, -y * direction)  # the rows of the bus's two balances
     bounds = (tables.low[output], tables.high[output])
     gradient = marginal_cost - direction @ bus_prices(work.state, bus)
-    residuals = _add_bounds(residuals, y, bounds, gradient, _gradient_tolerance(work, bus), (None, None))
+    tolerance = _gradient_tolerance(tables, work, bus)
+    residuals = _add_bounds(residuals, y, bounds, gradient, tolerance, (None, None), is_power=True)
     return residuals._replace(cost=residuals.cost + value)
 
 
@@ -163,13 +199,13 @@ def _add_branch(
 
     def limit_terms() -> list[Any]:
         zero = 0.0 * branch.closed
-        own = KKTResiduals(zero, zero, zero, zero, zero)
+        own = KKTResiduals(zero, zero, zero, zero, zero, zero)
         flow_mu = vector(limit[MULTIPLIER] for limit in branch_limits(layout, work, elastic, flow_pair))
         angle_mu = vector(limit[MULTIPLIER] for limit in branch_limits(layout, work, elastic, angle_pair))
         for square, mu in zip(squares, flow_mu, strict=True):
-            own = _add_limit(own, sqrt(square) - rating, mu, flow_penalty)
+            own = _add_limit(own, sqrt(square) - rating, mu, flow_penalty, is_power=True)
         for h, mu in zip(angle_h, angle_mu, strict=True):
-            own = _add_limit(own, where(branch.closed > 0.0, h, -1.0), mu, angle_penalty)
+            own = _add_limit(own, where(branch.closed > 0.0, h, -1.0), mu, angle_penalty, is_power=False)
         lowest_mu = minimum(minimum(*flow_mu), minimum(*angle_mu))
 
         # The limits' part of the Lagrangian's gradient: through the flows, and by the variables directly.
@@ -178,20 +214,20 @@ def _add_branch(
         by_angle = angle_mu[1] - angle_mu[0]
         by_magnitudes = -branch.by_current * mu_over_rating * squares
         gap = where(lowest_mu < 0.0, float("inf"), own.gap)  # a negative multiplier proves nothing
-        return [*by_flows, by_angle, *by_magnitudes, own.violation, gap, own.cost]
+        return [*by_flows, by_angle, *by_magnitudes, own.violation, own.power_violation, gap, own.cost]
 
     is_violated = (maximum(*squares) > rating * rating) | (maximum(*angle_h) > 0.0)
     needed = work.is_monitored[flow_pair] | work.is_monitored[angle_pair] | any_lane(is_violated)
     terms = only_if(needed, limit_terms)
     by_flows = terms[:4]
     by_variables = terms[4:7]
-    violation, gap, cost = terms[7:]
+    violation, power_violation, gap, cost = terms[7:]
 
     gradient = (branch.prices + by_flows) @ branch.jacobian + by_variables
     work.predictor.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
     work.predictor.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
     return residuals._replace(
-        violation=max_abs(residuals.violation, violation), gap=residuals.gap + gap, cost=residuals.cost + cost
+        violation=max_abs(residuals.violation, violation), power_violation=max_abs(residuals.power_violation, power_violation), gap=residuals.gap + gap, cost=residuals.cost + cost
     )
 
 
@@ -201,10 +237,11 @@ def _finish_bus(
 ) -> KKTResiduals:
     """Count in the gradient and the mismatch that have been gathered at the bus, and its voltage limits."""
     by_angle, by_magnitude, p_mismatch, q_mismatch = work.predictor.read(bus, 4)
-    tolerance = _gradient_tolerance(work, bus) * layout.bus_admittance[bus]
+    tolerance = _gradient_tolerance(tables, work, bus) * layout.bus_admittance[bus]
     log_vm = work.state[4 * bus + LOG_VM]
     bounds = tables.log_vmin[bus], tables.log_vmax[bus]
-    residuals = _add_bounds(residuals, log_vm, bounds, by_magnitude, tolerance, voltage_penalties(elastic))
+    penalties = voltage_penalties(elastic)
+    residuals = _add_bounds(residuals, log_vm, bounds, by_magnitude, tolerance, penalties, is_power=False)
     gradient = max_abs(residuals.gradient, (1.0 - tables.angle_fixed[bus]) * by_angle / tolerance)
     mismatch = max_abs(max_abs(residuals.mismatch, p_mismatch), q_mismatch)
     return residuals._replace(mismatch=mismatch, gradient=gradient)

@@ -6,7 +6,7 @@ changes. Costs are in typical prices times p.u., as `settings.py` explains.
 
 GRADIENT_TOL = 1e-6
 """The tolerance on the Lagrangian's gradient, as a share of the bus's prices or, if that is more, of the
-typical price. For a voltage it is multiplied by the bus's admittance."""
+clearing price. For a voltage it is multiplied by the bus's admittance."""
 
 LIMIT_REGULARISATION = 1e-6
 """The dual regularisation of each inequality. Its inverse bounds the limit's weight in the KKT matrix,

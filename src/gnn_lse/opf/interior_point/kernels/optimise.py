@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, measure_residuals
+from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, gap_tolerance, measure_residuals
 from gnn_lse.opf.interior_point.kernels.exchange import load_scenario, store_answer
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
@@ -24,7 +24,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.interior_point.kernels.step import iterate
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.jit import inlined, kernel
-from gnn_lse.simd.lanes import Lanes, absolute, any_lane, where
+from gnn_lse.simd.lanes import Lanes, any_lane, max_abs, where
 
 # The rows of the array in which the loop keeps track of each lane.
 _LANE_ROWS = 7
@@ -34,9 +34,11 @@ _NO_OUTCOME = -1.0  # of a lane that goes on, or is idle
 
 
 @inlined
-def _within_tolerances(settings: InteriorPointSettings, residuals: KKTResiduals) -> Lanes:
-    feasible = (residuals.mismatch <= settings.mismatch_tol) & (residuals.violation <= settings.violation_tol)
-    complementary = residuals.gap <= settings.gap_abs_tol + settings.gap_rel_tol * absolute(residuals.cost)
+def _within_tolerances(layout: KKTLayout, settings: InteriorPointSettings, residuals: KKTResiduals, gap_tol: Lanes) -> Lanes:
+    strictness = max(layout.power_base, 1.0)  # a tolerance on power holds on the case's base too
+    violation = max_abs(residuals.violation, strictness * residuals.power_violation)
+    feasible = (strictness * residuals.mismatch <= settings.mismatch_tol) & (violation <= settings.violation_tol)
+    complementary = residuals.gap <= gap_tol
     stationary = residuals.gradient <= settings.gradient_tol_factor
     return feasible & stationary & complementary
 
@@ -92,9 +94,12 @@ def optimise(
 
         if any_lane(worth_checking):
             residuals = measure_residuals(layout, tables, work, elastic)
-            outcome = where(worth_checking & _within_tolerances(settings, residuals), CONVERGED, outcome)
-            store(lanes, _MISMATCH, residuals.mismatch)
-            store(lanes, _VIOLATION, residuals.violation)
+            gap_tol = gap_tolerance(layout, tables, settings, work, residuals.cost)
+            passes = _within_tolerances(layout, settings, residuals, gap_tol)
+            outcome = where(worth_checking & passes, CONVERGED, outcome)
+            power_violation = layout.power_base * residuals.power_violation
+            store(lanes, _MISMATCH, layout.power_base * residuals.mismatch)
+            store(lanes, _VIOLATION, max_abs(residuals.violation, power_violation))
         store(lanes, _OUTCOME, where(busy, outcome, _NO_OUTCOME))
 
         # Each lane that has ended hands in its answer, and takes the next scenario.

@@ -5,7 +5,8 @@
 An *output* y is a variable that injects power at a bus: a unit's P or Q, one segment of a piecewise-linear
 cost curve, shed load, a controllable load, or a fictitious source of elastic mode. Its *direction* is the P
 and Q that it injects for each p.u. The output of a DC line injects P at a second bus too. The multipliers of
-a bus's two power balances are its *prices*. Costs are in typical prices (see `settings.py`), all else in p.u.
+a bus's two power balances are its *prices*. Costs are in typical prices, and all else is in p.u. on the
+optimiser's own base (see `scaling.py`).
 
 Buses are numbered by their position in the elimination order. A branch runs from its earlier bus, the *near*
 one, to its later bus, the *far* one.
@@ -65,7 +66,8 @@ class KKTLayout(NamedTuple):
 
     n_bus: int
     n_output: int
-    base_mva: float
+    base_mva: float  # the optimiser's own
+    power_base: float  # the same in the case's p.u.
     near: Array  # (branches,) the earlier bus
     far: Array  # (branches,) the later bus
     slot: Array  # (branches,) of the block between both
@@ -105,6 +107,9 @@ class InteriorPointTables(NamedTuple):
     # For each bus
     log_vmin: Array
     log_vmax: Array
+    # One number each, on which the tolerances rest
+    clearing_price: Array  # an estimate, above zero
+    total_load: Array  # above zero
 
 
 class InteriorPointStart(NamedTuple):
@@ -164,8 +169,8 @@ class OPFKernelOutput(NamedTuple):
 
     outcome: Array  # (scenarios,) CONVERGED, GAVE_UP or DIVERGED
     iterations: Array  # (scenarios,) each pass adds its own
-    mismatch: Array  # (scenarios,) the largest, in p.u.
-    violation: Array  # (scenarios,) the largest excess over a limit, in p.u. or radians
+    mismatch: Array  # (scenarios,) the largest, in the case's p.u.
+    violation: Array  # (scenarios,) the largest excess over a limit, in the case's p.u. or radians
     vm: Array  # (scenarios, buses) p.u.
     va: Array  # (scenarios, buses) degrees, from -180 to 180
     price: Array  # (scenarios, buses) per MWh

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
+from gnn_lse.opf.interior_point.kernels.check import gap_tolerance
 from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, bus_prices, output_direction
 from gnn_lse.opf.interior_point.kernels.factors import factorise, substitute_backward, substitute_forward
 from gnn_lse.opf.interior_point.kernels.limits import (
@@ -39,7 +40,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd import formulas
 from gnn_lse.simd.jit import inlined, inner
-from gnn_lse.simd.lanes import Lanes, absolute, maximum, minimum, negate, where
+from gnn_lse.simd.lanes import Lanes, maximum, minimum, negate, where
 
 
 class InteriorPointProgress(NamedTuple):
@@ -73,7 +74,7 @@ def iterate(
         store(work.predictor, row, load(work.rhs, row))
     convex = factorise(pattern, work, work.predictor) <= 0.0
     substitute_backward(pattern, work, work.predictor)
-    gap_tol = settings.gap_abs_tol + settings.gap_rel_tol * absolute(cost)
+    gap_tol = gap_tolerance(layout, tables, settings, work, cost)
     effects = _recover_steps(layout, tables, work, elastic, n_monitored, work.predictor, None)
     predicted = _step_lengths(effects, gap.total, settings.fraction_to_boundary)
     target = _corrector_target(settings, gap, gap_tol, predicted)
