@@ -84,7 +84,6 @@ class TableBlock(NamedTuple):
         for quantity, wrong, problem in (
             ("vg", np.less_equal, "a voltage set-point must be positive."),
             ("rating", np.less, "a rating cannot be negative; 0 is unrated."),
-            ("cost_scale", np.less, "a factor on a cost cannot be negative."),
         ):
             columns = np.flatnonzero(header.quantity == quantity)
             for row, index in np.argwhere(wrong(self.numbers[:, columns], 0))[:1]:

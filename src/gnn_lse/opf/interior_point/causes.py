@@ -66,3 +66,12 @@ def causes_at(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> Infe
         amount = size * bases[name] * units.get(name, network.base_mva)
         parts.append(InfeasibilityCauses(row, kind, element, amount, size))
     return InfeasibilityCauses.concatenate(parts)
+
+
+def surplus_causes(problem: OPFProblem, surplus: Array) -> InfeasibilityCauses:
+    """Return a cause for each entry of `surplus` above zero. It is (scenarios, buses) of `problem`, in p.u."""
+    row, bus = np.nonzero(surplus > 0)
+    power = surplus[row, bus]
+    kind = np.full(len(row), KINDS.tolist().index("surplus_p"))
+    network = problem.network
+    return InfeasibilityCauses(row, kind, network.bus_ids[bus], power * network.base_mva, power / problem.power_base)

@@ -1,107 +1,55 @@
-"""The order of the attempts on a scenario: the interior-point method, then slower passes of it, then IPOPT.
+"""The order of the attempts on a scenario: the interior-point method, other starts for it, then IPOPT.
 
 Whichever finds an answer, it is called optimal only after it has passed the kernels' `check`.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gnn_lse.arrays import Array, row_sums
 from gnn_lse.grid.columns import BusType
-from gnn_lse.grid.network import Network
-from gnn_lse.opf.interior_point.causes import InfeasibilityCauses, causes_at
+from gnn_lse.opf.interior_point import shedding
+from gnn_lse.opf.interior_point.answers import (
+    ANSWER_FIELDS,
+    INFEASIBLE,
+    INVALID_INPUT,
+    OPTIMAL,
+    UNSOLVED,
+    OptimiserAnswers,
+    new_answers,
+)
+from gnn_lse.opf.interior_point.dear_outputs import run_without_dear_outputs
+from gnn_lse.opf.interior_point.diagnosis import is_clear, least_violation
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
     DIVERGED,
-    GAVE_UP,
     WIDTH,
     InteriorPointBatch,
     InteriorPointStart,
-    OPFKernelOutput,
 )
 from gnn_lse.opf.interior_point.layout import KKTOrdering
 from gnn_lse.opf.interior_point.program import InteriorPointProgram
+from gnn_lse.opf.interior_point.restarts import loaded_optimum, start_at_answers
 from gnn_lse.opf.interior_point.settings import (
     CHECK_ONLY_PASS,
     COLD_START_PASS,
-    ELASTIC_PASSES,
-    ELASTIC_PENALTIES,
     PATIENT_PASSES,
+    RESTART_PASS,
     WARM_START_PASS,
     InteriorPointSettings,
 )
 from gnn_lse.opf.ipopt.optima import ipopt_optima
-from gnn_lse.opf.problem.constraints import OperatingPoint
 from gnn_lse.opf.problem.data import OPFData
-from gnn_lse.opf.problem.optimum import Optimum
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.chunks import run_in_threads, thread_count
 
-STATUSES = np.array(["optimal", "infeasible", "unsolved", "invalid_input"])
-OPTIMAL, INFEASIBLE, UNSOLVED, INVALID_INPUT = range(len(STATUSES))
-
 _CHUNK_BUSES = 2**19  # scenarios times buses; the lanes run empty at the end of each chunk
 _IPOPT_ROWS = 256
-_ANSWER_FIELDS = (
-    "mismatch",
-    "violation",
-    "vm",
-    "va",
-    "price",
-    "price_q",
-    "congestion_price",
-    "supply",
-    "flexible",
-)
 
 DataAt = Callable[[slice | Array], OPFData]
-
-
-@dataclass
-class OptimiserAnswers:
-    """What the optimiser found, with a row for each scenario. A row is NaN unless it is optimal."""
-
-    kernel_output: OPFKernelOutput
-    codes: Array  # of `STATUSES`
-    used_ipopt: Array
-    unserved: Array  # MW that outages cut off
-    causes: list[InfeasibilityCauses]
-    n_gen: int
-    flexible: Array | None = None  # the outputs of `OPFProblem.flexible`, if it has any
-
-    pg = property(lambda self: self.kernel_output.supply[:, : self.n_gen])
-    qg = property(lambda self: self.kernel_output.supply[:, self.n_gen : 2 * self.n_gen])
-    shed = property(
-        lambda self: self.kernel_output.supply[:, 2 * self.n_gen + 1 :]
-    )  # no columns without shedding
-
-    @property
-    def optimum(self) -> Optimum:
-        return Optimum(
-            self.pg, np.nan_to_num(self.kernel_output.vm, nan=1.0), np.nan_to_num(self.kernel_output.va)
-        )
-
-
-def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) -> OptimiserAnswers:
-    """Allocate the answers to `count` scenarios. `flexible` counts the controllable loads' cost segments."""
-    kernel_output = OPFKernelOutput(
-        outcome=np.full(count, GAVE_UP, np.int8),
-        iterations=np.zeros(count, np.int64),
-        mismatch=np.empty(count),
-        violation=np.empty(count),
-        vm=np.empty((count, network.n_bus)),
-        va=np.empty((count, network.n_bus)),
-        price=np.empty((count, network.n_bus)),
-        price_q=np.empty((count, network.n_bus)),
-        congestion_price=np.empty((count, network.n_branch)),
-        supply=np.empty((count, 2 * network.n_gen + 1 + sheds * network.n_bus)),
-        state=np.empty((0, 0)),
-        flexible=np.empty((count, flexible)),
-    )
-    codes = np.full(count, UNSOLVED, np.int8)
-    return OptimiserAnswers(kernel_output, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
+Start = Callable[[InteriorPointBatch], InteriorPointStart]
 
 
 class Optimiser:
@@ -112,7 +60,7 @@ class Optimiser:
 
     def __init__(self, problem: OPFProblem, threads: int | None) -> None:
         # A model's warm start for `program()`, if there is a model.
-        self.predict: Callable[[InteriorPointBatch], InteriorPointStart] | None = None
+        self.predict: Start | None = None
         self.problem = problem
         self.threads = thread_count(threads)
         self._ordering = KKTOrdering(problem)
@@ -132,10 +80,31 @@ class Optimiser:
         pieces = min(self.threads * -(-pieces // self.threads), -(-count // WIDTH))
         return [slice(count * k // pieces, count * (k + 1) // pieces) for k in range(pieces)]
 
-    def optimise(self, count: int, data_at: DataAt, sheds: bool = False) -> OptimiserAnswers:
-        """`data_at` gives some scenarios' data, so that only a chunk's is in memory at a time."""
-        segments = self.program(sheds).outputs.flexible
-        answers = new_answers(self.problem.network, count, sheds, len(segments.curve))
+    def optimise(
+        self, count: int, data_at: DataAt, sheds: bool = False, ipopt: bool = True
+    ) -> OptimiserAnswers:
+        """Solve `count` scenarios.
+
+        Args:
+            count: The number of scenarios.
+            data_at: Gives some scenarios' data, so that only a chunk's is in memory at a time.
+            sheds: Whether that data has a shed price.
+            ipopt: Whether IPOPT is asked for what is left. If not, that stays unsolved.
+        """
+        if sheds:
+            answers = self._solve_with_shedding(count, data_at, ipopt)
+        else:
+            answers = self._solve(count, data_at, False, ipopt)
+        segments = self.program().outputs.flexible
+        answers.flexible = segments.summed(answers.kernel_output.flexible) if len(segments.curve) else None
+        return answers
+
+    @cached_property
+    def _loaded_optimum(self) -> Array | None:
+        return loaded_optimum(self.program())
+
+    def _solve(self, count: int, data_at: DataAt, sheds: bool, ipopt: bool) -> OptimiserAnswers:
+        answers = self._new_answers(count, sheds)
 
         def work(chunk: slice) -> None:
             data = data_at(chunk)
@@ -145,89 +114,143 @@ class Optimiser:
                 self._finish(data, rows, answers)
 
         run_in_threads(self.chunks(count), self.threads, work)
-        left = np.flatnonzero(answers.codes == UNSOLVED)
+        left = np.flatnonzero((answers.codes == UNSOLVED) & ipopt)
         for rows in np.split(left, range(_IPOPT_ROWS, len(left), _IPOPT_ROWS)) if len(left) else ():
             data = data_at(rows)
             with np.errstate(all="ignore"):
                 self._ask_ipopt(data, rows, answers)
                 self._finish(data, rows, answers)
-        answers.flexible = segments.summed(answers.kernel_output.flexible) if len(segments.curve) else None
         return answers
+
+    def _solve_with_shedding(self, count: int, data_at: DataAt, ipopt: bool) -> OptimiserAnswers:
+        """Solve without shedding first, so that allowing it never makes the total dearer.
+
+        A search that may shed is drawn to poor local optima. So only the scenarios get one that have no
+        optimum without shedding, or in which some load costs more than the shed price.
+        """
+        network = self.problem.network
+        plain = self._solve(count, lambda rows: shedding.without_shedding(data_at(rows)), False, ipopt)
+        answers = self._new_answers(count, True)
+        answers.kernel_output.iterations[:] = plain.kernel_output.iterations
+        answers.used_ipopt = plain.used_ipopt
+        is_open = plain.codes != OPTIMAL
+
+        def take_over(chunk: slice) -> None:
+            data = data_at(chunk)
+            rows = np.arange(chunk.start, chunk.stop)
+            answers.adopt(rows, plain, rows)
+            with np.errstate(all="ignore"):
+                is_open[rows] |= shedding.shedding_pays(data, rows, plain)
+                shedding.apply_shedding(network, data, data.shed_price or 0, rows, answers)
+                answers.unserved[rows] = self._cut_off_mw(data)
+
+        run_in_threads(self.chunks(count), self.threads, take_over)
+        rest = np.flatnonzero(is_open)
+        shed = self._solve(len(rest), lambda rows: data_at(rest[rows]), True, ipopt)
+        answers.used_ipopt[rest] |= shed.used_ipopt
+        answers.kernel_output.iterations[rest] += shed.kernel_output.iterations
+
+        def choose(chunk: slice) -> None:
+            rows = rest[chunk]
+            data = data_at(rows)
+            with np.errstate(all="ignore"):
+                dearer = self._adopt_unless_dearer(data, rows, answers, shed, np.arange(len(rest))[chunk])
+                if dearer.any():
+                    self._shed_from_optimum(data[dearer], rows[dearer], answers)
+
+        run_in_threads(self.chunks(len(rest)), self.threads, choose)
+        for causes in shed.causes:
+            renumbered = causes._replace(row=rest[causes.row])
+            answers.causes.append(renumbered.picked(answers.codes[renumbered.row] == INFEASIBLE))
+        return answers
+
+    def _shed_from_optimum(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
+        """Search with shedding again, from the optima without it that these `rows` of `answers` hold."""
+        program = self.program(sheds=True)
+        again = self._new_answers(len(rows), True)
+        own = np.arange(len(rows))
+        batch = start_at_answers(program, program.build_batch(data, own), answers, rows)
+        program.run(batch, RESTART_PASS, again.kernel_output)
+        self._finish(data, own, again)
+        answers.kernel_output.iterations[rows] += again.kernel_output.iterations
+        self._adopt_unless_dearer(data, rows, answers, again, own)
+
+    def _adopt_unless_dearer(
+        self, data: OPFData, rows: Array, answers: OptimiserAnswers, other: OptimiserAnswers, chosen: Array
+    ) -> Array:
+        """Give `rows` the `chosen` answers of `other`. Returns where a cheaper optimum stays instead."""
+        is_cheaper = self._total_cost(data, chosen, other) <= self._total_cost(data, rows, answers)
+        stays = (answers.codes[rows] == OPTIMAL) & ~is_cheaper
+        answers.adopt(rows[~stays], other, chosen[~stays])
+        return stays
+
+    def _total_cost(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> Array:
+        """As the user is told it, with that of the shed load. It is NaN without an optimum."""
+        flexible = self.program().outputs.flexible.summed(answers.kernel_output.flexible[rows])
+        cost = self.problem.cost(answers.pg[rows], answers.qg[rows], data.running * data.cost_scale)
+        cost += self.problem.flexible.cost(flexible, data.live)
+        return cost + shedding.cost_of_shedding(data, rows, answers)
+
+    def _new_answers(self, count: int, sheds: bool) -> OptimiserAnswers:
+        return new_answers(self.problem.network, count, sheds, len(self.program().outputs.flexible.curve))
 
     def _attempt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """Run the passes on `data`, and write the outcomes to these `rows` of `answers`.
 
-        A scenario gets a warm start if there is a model, and then a cold one. If it is still unsolved, its
-        least violation is sought. Unless that shows it clearly infeasible, it gets the patient passes.
+        A scenario gets a warm start if there is a model, then a cold one, and then one from the optimum of
+        another load level. If it is still unsolved, its least violation is sought. Unless that shows it
+        clearly infeasible, it gets the patient passes.
         """
-        program = self.program(data.shed_price is not None)
+        sheds = data.shed_price is not None
+        program = self.program(sheds)
         kernel_output = answers.kernel_output
         stranded = data.strands_load()
+        has_dear = np.zeros(len(rows), bool)
 
         def run(
-            chosen: Array,
-            settings: InteriorPointSettings,
-            predict: Callable[[InteriorPointBatch], InteriorPointStart] | None = None,
+            chosen: Array, settings: InteriorPointSettings, start: Start | None = None, dear: bool = True
         ) -> Array:
-            """Returns those that are left."""
+            """Returns those that are left. Without `dear`, outputs far above the clearing price stay idle."""
             if chosen.any():
-                batch = program.build_batch(data if chosen.all() else data[chosen], rows[chosen], predict)
-                program.run(batch, settings, kernel_output)
+                batch = program.build_batch(data if chosen.all() else data[chosen], rows[chosen], start)
+                if dear:
+                    program.run(batch, settings, kernel_output)
+                else:
+                    has_dear[chosen] = run_without_dear_outputs(program, batch, settings, kernel_output)
             return chosen & (kernel_output.outcome[rows] != CONVERGED)
 
         answers.codes[rows[~data.valid]] = INVALID_INPUT
         left = data.valid & ~stranded
-        if self.predict is not None and data.shed_price is None:
+        if self.predict is not None and not sheds:
             left = run(left, WARM_START_PASS, self.predict)
-        left = run(left, COLD_START_PASS)
+        left = run(left, COLD_START_PASS, dear=sheds)
+        has_diverged = kernel_output.outcome[rows] == DIVERGED
+        hopeful = left & ~self._lacks_capacity(data)
+        if not sheds and hopeful.any() and (state := self._loaded_optimum) is not None:
+            run(hopeful, RESTART_PASS, lambda batch: batch.start._replace(state=state), dear=False)
+            left &= kernel_output.outcome[rows] != CONVERGED
+        if (with_dear := left & has_dear).any():
+            left = run(with_dear, COLD_START_PASS) | (left & ~with_dear)
+            has_diverged[with_dear] = kernel_output.outcome[rows[with_dear]] == DIVERGED
+
         if (suspect := left | (data.valid & stranded)).any():
-            causes = self._least_violation(data[suspect], rows[suspect], kernel_output.iterations)
+            elastic = self.program(sheds, elastic=True)
+            causes = least_violation(elastic, data[suspect], rows[suspect], kernel_output.iterations)
             violation = np.bincount(causes.row - rows[0], causes.size, len(rows))
-            # Under this, the violation could have been bought by saving losses of a tenth of the load.
-            clear = violation > ELASTIC_PENALTIES.loss_share * ELASTIC_PENALTIES.generation * np.maximum(
-                row_sums(np.abs(data.pd)) / self.problem.power_base, ELASTIC_PENALTIES.min_load
-            )
-            left &= ~(clear & (kernel_output.outcome[rows] == DIVERGED))
+            left &= ~(has_diverged & is_clear(self.problem, data, violation))
             for settings in PATIENT_PASSES:
                 left = run(left, settings) & (violation == 0)
             infeasible = (violation > 0) & (kernel_output.outcome[rows] != CONVERGED)
             answers.codes[rows[infeasible]] = INFEASIBLE
             answers.causes.append(causes.picked(infeasible[causes.row - rows[0]]))
 
-    def _least_violation(self, data: OPFData, rows: Array, iterations: Array) -> InfeasibilityCauses:
-        """A scenario has no causes if it is feasible, or if the search fails and no load is cut off."""
-        network = self.problem.network
-        sheds = data.shed_price is not None
-        program = self.program(sheds, elastic=True)
-        least = new_answers(network, len(rows), sheds, len(program.outputs.flexible.curve))
-        left = np.arange(len(rows))
-        for settings in ELASTIC_PASSES:
-            if len(left):
-                program.run(program.build_batch(data[left], left), settings, least.kernel_output)
-                left = left[least.kernel_output.outcome[left] != CONVERGED]
-        iterations[rows] += least.kernel_output.iterations
-        for table in (
-            least.kernel_output.vm,
-            least.kernel_output.va,
-            least.kernel_output.supply,
-            least.kernel_output.flexible,
-        ):
-            table[left] = np.nan
+    def _lacks_capacity(self, data: OPFData) -> Array:
+        """Whether the load exceeds all that can supply it, so that no start will help."""
+        flexible = data.flexible_high[:, : len(self.problem.flexible)]
+        return row_sums(data.pd) > row_sums(data.pmax) + row_sums(flexible)
 
-        # Angles come wrapped, and their limits are on plain differences.
-        va = np.deg2rad(least.kernel_output.va)
-        va -= 2 * np.pi * np.round((va - program.no_load_angles) / (2 * np.pi))
-        shed = (
-            np.where(data.live, least.shed / network.base_mva / np.where(data.pd > 0, data.pd, 1), 1)
-            if sheds
-            else 0.0
-        )
-        point = OperatingPoint(
-            least.kernel_output.vm, va, least.pg / network.base_mva, least.qg / network.base_mva, shed
-        )
-        point = point._replace(flexible=program.outputs.flexible.summed(least.kernel_output.flexible))
-        causes = causes_at(self.problem, data, point)
-        return causes._replace(row=rows[causes.row])
+    def _cut_off_mw(self, data: OPFData) -> Array:
+        return np.where(data.live, 0, data.pd).sum(axis=1) * self.problem.network.base_mva
 
     def _ask_ipopt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         point = ipopt_optima(self.problem, data, self.threads, mode="tight")[0]
@@ -249,12 +272,12 @@ class Optimiser:
             kernel_output.congestion_price[rows] *= self.problem.max_loading
         if not (whole := data.live.all()):
             cut_off = np.broadcast_to(~data.live, (len(rows), network.n_bus))
-            answers.unserved[rows] = np.where(cut_off, data.pd, 0).sum(axis=1) * network.base_mva
+            answers.unserved[rows] = self._cut_off_mw(data)
             row, bus = np.nonzero(cut_off)
             for table in (kernel_output.vm, kernel_output.va, kernel_output.price, kernel_output.price_q):
                 table[rows[row], bus] = np.nan
         if data.shed_price is not None:
-            _apply_shedding(network, data, data.shed_price, rows, answers)
+            shedding.apply_shedding(network, data, data.shed_price, rows, answers)
         if not whole:
             stand_ins = np.broadcast_to(data.reference & (network.kind != BusType.SLACK), cut_off.shape)
             for row, bus in np.argwhere(stand_ins):  # each holds its own stored angle, as in a case edited so
@@ -263,19 +286,5 @@ class Optimiser:
                 turn = np.nan_to_num(np.rad2deg(network.stored_va[bus])) - va[bus]
                 va[inside] = 180 - (180 - va[inside] - turn) % 360
         if not optimal.all():
-            for name in _ANSWER_FIELDS:
+            for name in ANSWER_FIELDS:
                 getattr(kernel_output, name)[rows[~optimal]] = np.nan
-
-
-def _apply_shedding(
-    network: Network, data: OPFData, shed_price: float, rows: Array, answers: OptimiserAnswers
-) -> None:
-    """Load that is cut off is shed. Of one more MW, the same share is shed as of the rest."""
-    kernel_output = answers.kernel_output
-    load = np.maximum(data.pd, 0) * network.base_mva
-    answers.shed[rows] = shed = np.where(data.live, answers.shed[rows], load)
-    share = np.where(load > 0, shed / load, 0)
-    price = kernel_output.price[rows]
-    price = np.where(load > 0, (1 - share) * price + share * shed_price, np.minimum(price, shed_price))
-    kernel_output.price[rows] = np.where(data.live | ~network.supplied, price, shed_price)
-    kernel_output.price_q[rows] *= 1 - share

@@ -10,6 +10,7 @@ from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.problem.structure import OPFProblem
 
 _DIRECTIONS = np.array([[1.0, 0], [0, 1], [-1, 0], [0, -1]])
+_ABSORBS_P = 2  # among those
 
 
 class OutputTables(NamedTuple):
@@ -131,6 +132,12 @@ class OutputVariables:
         p_share, q_share = np.resize(_DIRECTIONS, (len(self._sources), 2)).T[:, None]
         zeros = np.zeros((1, len(self._sources)))
         return OutputTables(zeros, zeros + np.inf, p_share, q_share, linear_cost(zeros + price, powers))
+
+    def sinks(self) -> tuple[Array, Array]:
+        """The numbers of the fictitious sources that absorb P, and their buses."""
+        first = len(self._units.curve) + len(self._sheds)
+        own = np.arange(_ABSORBS_P, len(self._sources), len(_DIRECTIONS))
+        return first + own, self._sources[own]
 
     def split(self, pg: Array, qg: Array) -> Array:
         """(rows, segments) from the units' own output."""

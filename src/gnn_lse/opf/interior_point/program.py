@@ -45,9 +45,9 @@ class InteriorPointProgram:
     """
 
     def __init__(self, problem: OPFProblem, ordering: KKTOrdering, sheds: bool, elastic: bool) -> None:
-        self._problem = problem
+        self.problem = problem
         self.ordering = ordering
-        self._sheds = sheds
+        self.sheds = sheds
         self._elastic = elastic
         self.outputs = OutputVariables(problem, sheds, elastic)
         self.layout = layout = ordering.layout(self.outputs)
@@ -66,10 +66,9 @@ class InteriorPointProgram:
             ordering.buses
         ]
         self._no_load_state[:, PRICE_P] = ELASTIC_PENALTIES.generation if elastic else 1.0
-        # It stands in for an endless range.
         twice_the_load = 2 * np.abs(problem.grid.pd).sum() / problem.network.base_mva
-        self._max_output = max(twice_the_load, problem.power_base)
-        self.max_output = max(twice_the_load, 1.0)  # as stored models know it
+        self.endless_output = max(twice_the_load, problem.power_base)  # it stands in for an endless range
+        self.max_output = max(twice_the_load, 1.0)  # the same, as stored models know it
         self._idle: list[ThreadMemory] = []
 
     def build_batch(
@@ -81,11 +80,11 @@ class InteriorPointProgram:
         """Lay out `data` for the kernel. `rows` says where the answers go. With no `start`, it is cold."""
         parts = [self.outputs.of_units(data)]
         sources = None
-        if self._sheds:
+        if self.sheds:
             parts.append(self.outputs.of_shedding(data, self._powers))
         if self._elastic:
             parts.append(sources := self.outputs.of_sources(ELASTIC_PENALTIES.imbalance, self._powers))
-        if len(self._problem.flexible):
+        if len(self.problem.flexible):
             parts.append(self.outputs.of_flexible_loads(data))
         typical = np.ones((1, 1)) if self._elastic else typical_price(parts[0], self.max_output)
         if self._elastic:
@@ -114,27 +113,27 @@ class InteriorPointProgram:
         """The clearing price and the total load. Elastic mode has no market, only its penalties."""
         if self._elastic:
             return np.ones((1, 1)), np.full((1, 1), np.inf)
-        price = clearing_price(outputs, row_sums(pd)[:, None], self._max_output)
-        return price, np.maximum(row_sums(np.abs(pd)), _LEAST_LOAD * self._problem.power_base)[:, None]
+        price = clearing_price(outputs, row_sums(pd)[:, None], self.endless_output)
+        return price, np.maximum(row_sums(np.abs(pd)), _LEAST_LOAD * self.problem.power_base)[:, None]
 
     def _cold_start(self, batch: InteriorPointBatch) -> InteriorPointStart:
         """The voltages of no load, with nothing shed, no source, and all else in the middle of its range."""
         low, high = (
-            bound.clip(-self._max_output, self._max_output) for bound in (batch.tables.low, batch.tables.high)
+            bound.clip(-self.endless_output, self.endless_output) for bound in (batch.tables.low, batch.tables.high)
         )
         middle = (low + high) * self.outputs.is_ordinary / 2
         return _NO_START._replace(state=read_only(side_by_side([self._no_load_state.reshape(1, -1), middle])))
 
     def with_start_at(self, batch: InteriorPointBatch, point: KKTPoint) -> InteriorPointBatch:
         """The batch with another solver's answers in place of its start."""
-        base = self._problem.network.base_mva
+        base = self.problem.network.base_mva
         ordering = self.ordering
         typical = batch.typical_price
         buses = np.deg2rad(point.va), np.log(point.vm), point.price / typical, point.price_q / typical
         state = [np.stack(buses, axis=-1)[:, ordering.buses].reshape(len(point.pg), -1)]
         state.append(self.outputs.split(point.pg / base, point.qg / base))
-        if self._sheds:
-            state.append(point.shed[:, self._problem.network.supplied] / base)
+        if self.sheds:
+            state.append(point.shed[:, self.problem.network.supplied] / base)
         state.append(self.outputs.flexible.split(point.flexible))
         pairs = point.limit_price.reshape(len(point.pg), -1, 2, 2)[:, ordering.branches]
         multiplier = np.where(ordering.is_reversed[:, None, None], pairs[..., ::-1], pairs).reshape(
@@ -153,13 +152,24 @@ class InteriorPointProgram:
         self._idle.append(space)
         rows = batch.rows[found.outcome[batch.rows] == CONVERGED]
         self._scaling.restore(found, rows)
-        if len((linked := self._problem.linked).leader):
+        if len((linked := self.problem.linked).leader):
             rows = rows[:, None]
             found.supply[rows, linked.follower] += linked.share * found.supply[rows, linked.leader]
 
+    def output_tables(self, batch: InteriorPointBatch) -> OutputTables:
+        """Return the ranges, directions and costs of the outputs in `batch`."""
+        tables = batch.tables
+        cost = tables.cost.reshape(len(tables.cost), self.layout.n_output, self._powers)
+        return OutputTables(tables.low, tables.high, tables.p_share, tables.q_share, cost)
+
+    def unwrapped(self, va: Array) -> Array:
+        """Return angles in degrees, which answers hold wrapped, as the radians nearest those of no load."""
+        radians = np.deg2rad(va)
+        return radians - 2 * np.pi * np.round((radians - self.no_load_angles) / (2 * np.pi))
+
     def _shunts(self, data: OPFData) -> Array:
         """A branch that hangs from one end is a shunt there."""
-        network = self._problem.network
+        network = self.problem.network
         shunt = network.shunt[None]
         if len(hanging := np.flatnonzero(network.hanging)):
             shunt = np.tile(shunt, (len(data.closed), 1))

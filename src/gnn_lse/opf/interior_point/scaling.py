@@ -19,7 +19,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.interior_point.outputs import OutputTables
 
 _POWER_TABLES = ("pd", "qd", "shunt_g", "shunt_b", "rating", "low", "high", "total_load")
-_LEAST_PRICE = 1e-8  # of the typical one; a tolerance that rests on less drowns in rounding
+_LEAST_PRICE = 1e-5  # of the typical one; a tolerance that rests on less drowns in rounding
 
 
 class PowerScaling:
@@ -38,7 +38,9 @@ class PowerScaling:
         self._multiplier = np.where(is_power, 1.0, factor)
 
     def convert(self, batch: InteriorPointBatch) -> InteriorPointBatch:
-        """Return `batch` in the kernel's units."""
+        """Return `batch` in the kernel's units, with a clearing price on which tolerances can rest."""
+        price = read_only(batch.tables.clearing_price.clip(_LEAST_PRICE, 1.0))
+        batch = batch._replace(tables=batch.tables._replace(clearing_price=price))
         if self._factor == 1:
             return batch
         tables = {name: getattr(batch.tables, name) * self._factor for name in _POWER_TABLES}
@@ -84,7 +86,7 @@ def clearing_price(outputs: OutputTables, demand: Array, max_output: float) -> A
         max_output: It stands in for an endless range.
 
     Returns:
-        A column of prices, none above the typical one.
+        A column of prices above zero, in the same unit.
     """
     active = np.flatnonzero(outputs.p_share[0])
     low, high = (bound.take(active, axis=1).clip(-max_output, max_output) for bound in outputs[:2])
@@ -96,7 +98,7 @@ def clearing_price(outputs: OutputTables, demand: Array, max_output: float) -> A
     marginal = np.minimum(too_little.sum(axis=1, keepdims=True), len(active) - 1)
     clearing = np.take_along_axis(price, np.take_along_axis(order, marginal, axis=1), axis=1)
     least = np.abs(price).min(axis=1, keepdims=True, initial=1.0, where=(price != 0) & (room > 0))
-    return np.fmax(np.abs(clearing), least).clip(_LEAST_PRICE, 1.0)
+    return np.fmax(np.abs(clearing), least)
 
 
 def _average_cost(cost: Array, output: Array) -> Array:

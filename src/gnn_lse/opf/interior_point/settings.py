@@ -6,6 +6,7 @@ pass. The numbers that are compiled into the kernels' inner loops are in `kernel
 Every inequality h <= 0 has a slack z and a multiplier mu. The sum of z mu over all of them is the
 complementarity gap, and its mean is the barrier parameter. Costs are divided by the scenario's *typical
 price*, the mean marginal cost of its units, so the unit of cost below is one typical price times 1 p.u.
+Powers are in p.u. on the optimiser's own base. `scaling.py` explains both units, and the clearing price.
 """
 
 from math import inf
@@ -33,9 +34,11 @@ class InteriorPointSettings(NamedTuple):
     gradient_tol_factor: float = 1.0
     """The largest derivative of the Lagrangian by an angle, in multiples of `constants.GRADIENT_TOL`."""
     gap_abs_tol: float = 1e-6
-    """The absolute part of the tolerance on the complementarity gap, in units of cost."""
+    """The absolute part of the tolerance on the complementarity gap, as a share of what 1 p.u. costs at the
+    clearing price. A smaller load counts in place of 1 p.u."""
     gap_rel_tol: float = 1e-6
-    """The relative part of that tolerance, as a share of the cost. The two parts are added."""
+    """The relative part of that tolerance, as a share of the cost or, if that is less, of what the power is
+    worth at its prices. The two parts are added."""
     check_below_step: float = 1e-3
     """Convergence is checked only after a step that moves no angle (radians) or log |V| by this much. A
     longer one leaves too large a mismatch."""
@@ -77,14 +80,20 @@ WARM_START_PASS = InteriorPointSettings(max_iterations=16, initial_barrier=1e-5)
 COLD_START_PASS = InteriorPointSettings()
 """The first pass without a model, and the restart after a failed warm start."""
 
+RESTART_PASS = InteriorPointSettings(max_iterations=60)
+"""From the optimum of a neighbouring problem: another load level, or the same scenario without shedding."""
+
 _FIRST_ELASTIC_PASS = InteriorPointSettings(
     max_iterations=80, mismatch_tol=1e-6, violation_tol=inf, gradient_tol_factor=100.0, gap_rel_tol=1e-3
 )
 ELASTIC_PASSES = (
-    _FIRST_ELASTIC_PASS,
+    _FIRST_ELASTIC_PASS._replace(hessian_shift_growth=4.0, hessian_shift_decay=0.5),
     _FIRST_ELASTIC_PASS._replace(max_iterations=150, initial_barrier=0.02, monitor_from_loading=0.3),
 )
 """The search for the least violation, and a second try. A diagnosis needs less accuracy than an optimum."""
+
+SURPLUS_PASS = _FIRST_ELASTIC_PASS._replace(max_iterations=50)
+"""The search for how far the units would have to go below their PMIN."""
 
 PATIENT_PASSES = (
     InteriorPointSettings(
@@ -116,6 +125,10 @@ class ElasticPenalties(NamedTuple):
     """For each radian beyond a limit on an angle difference."""
     generation: float = 1e-4
     """For each p.u. that is generated. It only breaks ties."""
+    surplus_generation: float = 1e-2
+    """It replaces `generation` in the search for a surplus, where it has to keep the prices above zero."""
+    surplus_refund: float = 0.9
+    """The share of that which a unit gets back below its PMIN. It is under 1, so that is the last resort."""
     loss_share: float = 0.1
     """A violation is clear if it exceeds the `generation` penalty on this share of the load. A smaller one
     might only be the price of lower losses."""

@@ -8,6 +8,7 @@ from gnn_lse.arrays import Array, row_sums
 from gnn_lse.errors import InputError
 from gnn_lse.grid.offers import PIECEWISE, POLYNOMIAL, ZERO_COST_ROW, cost_table
 
+_ENDLESS_MW = 1e6
 _FIRST_VALUE = 4  # a row of `gencost` is model, start-up, shut-down, count, values
 
 
@@ -48,6 +49,25 @@ class CostFunction(NamedTuple):
                 slope.T, unit, ((output[:, unit] > self.breakpoint_mw[hinges]) * self.slope_change[hinges]).T
             )
         return slope
+
+    def is_linear(self) -> Array:
+        """(outputs,): whether each one's cost is a straight line, to within rounding."""
+        linear = ~self.polynomial[:-2].any(axis=0)
+        linear[self.unit[np.abs(self.slope_change) > 1e-9 * np.abs(self.polynomial[-2, self.unit])]] = False
+        return linear
+
+    def not_convex(self) -> Array:
+        """The outputs whose piecewise-linear curve bends the wrong way, by more than rounded points do."""
+        slope = np.abs(self.polynomial[-2, self.unit])
+        return np.unique(self.unit[self.slope_change < -1e-3 * slope])
+
+    def concave(self, low: Array, high: Array) -> Array:
+        """The outputs whose polynomial curves downwards somewhere between `low` and `high`, in MW."""
+        count = self.polynomial.shape[1]
+        output = np.linspace(low[:count].clip(-_ENDLESS_MW, _ENDLESS_MW), high[:count].clip(-_ENDLESS_MW, _ENDLESS_MW))
+        second_derivative = np.polynomial.polynomial.polyder(self.polynomial[::-1], 2)
+        curvature = np.polynomial.polynomial.polyval(output, second_derivative, tensor=False)
+        return np.flatnonzero((curvature < 0).any(axis=0) & (low < high)[:count])
 
 
 def costs_from(gencost: Array, on: Array, source: str, convex: bool = False) -> CostFunction:

@@ -37,6 +37,7 @@ class OPFData:
     vmax: Array
     flexible_low: Array  # (rows, outputs) of `OPFProblem.flexible`; zero without supply
     flexible_high: Array
+    cost_scale: Array  # (rows, generators) or (1, 1); `polynomial` and `slope_change` include it
     shed_price: float | None = None  # per MWh
 
     def __len__(self) -> int:
@@ -76,7 +77,7 @@ def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None 
     pmin = problem.pmin[None]
     pmax = problem.pmax[None]
     rating = problem.rating[None]
-    scale = np.ones((1, 1))
+    scale = cost_scale = np.ones((1, 1))
     if scenarios.pmin is not None:
         pmin = scenarios.pmin / base
     if scenarios.pmax is not None:
@@ -98,10 +99,14 @@ def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None 
         given = np.where(network.branch_on & (given > 0), given, np.inf)
         rating = np.where(scenarios.rating == problem.grid.rating, rating, given)
     if scenarios.cost_scale is not None:
-        usable = (scenarios.cost_scale >= 0) & (scenarios.cost_scale < np.inf)
+        concave = (scenarios.cost_scale < 0) & ~problem.has_linear_cost
+        _warn_of_concave_costs(problem, concave & running)
+        usable = np.isfinite(scenarios.cost_scale) & ~concave
         valid = valid & (usable | ~running).all(axis=1)
-        scale = np.tile(np.where(usable, scenarios.cost_scale, 0), costs.polynomial.shape[1] // network.n_gen)
-    slope_change = costs.slope_change * (scale[:, costs.unit] if scale.size > 1 else scale)
+        cost_scale = np.where(usable, scenarios.cost_scale, 0)
+        scale = np.tile(cost_scale, costs.polynomial.shape[1] // network.n_gen)
+    # Rounding may leave a straight line a trace of a bend, which has to stay convex.
+    slope_change = costs.slope_change * np.abs(scale[:, costs.unit] if scale.size > 1 else scale)
     limits = pmin, pmax, qmin, qmax, rating
     valid = np.broadcast_to(valid, len(scenarios))
     return OPFData(
@@ -118,8 +123,19 @@ def data_of(problem: OPFProblem, scenarios: Scenarios, shed_price: float | None 
         *bands,
         np.where(supplied, problem.flexible.low, 0),
         np.where(supplied, problem.flexible.high, 0),
+        cost_scale,
         shed_price,
     )
+
+
+def _warn_of_concave_costs(problem: OPFProblem, concave: Array) -> None:
+    if len(units := np.flatnonzero(concave.any(axis=0))):
+        warnings.warn(
+            f"{problem.grid.name}: generator {format_list((units + 1).tolist(), 8)}: a negative cost_scale "
+            "needs a linear cost, since it would make a curved one concave. Those scenarios are invalid.",
+            GridWarning,
+            stacklevel=2,
+        )
 
 
 def _warn_of_couplers(problem: OPFProblem, outages: Array) -> None:

@@ -27,6 +27,8 @@ from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
 from gnn_lse.opf.problem.voltage_limits import BusVoltageLimits
 
+_BENT = "is not convex, so its lower hull is minimised"
+_CONCAVE = "is not convex, so a cheaper dispatch than the one found may exist"
 _USUAL_BASE_MVA = 100.0  # the optimiser's settings were chosen for transmission grids on this base
 _LEAST_FLOW_SHARE = 1e-3  # of a bus's admittance: a grid that is built for less is rare
 _LEAST_LOAD_SHARE = 0.1  # of a bus's mean load
@@ -54,6 +56,7 @@ class OPFProblem:
         self.flexible = FlexibleLoads(case)
         self.costs: CostFunction = costs_from(gencost, on, case.name)
         self.convex_costs = self.linked.on_leaders(costs_from(gencost, on, case.name, convex=True))
+        self.has_linear_cost = self.costs.is_linear().reshape(-1, len(on)).all(axis=0)  # of each unit
         self.bands = BusVoltageLimits(case)
         self.vmin, self.vmax = (limit[0] for limit in self.bands.given(on[None]))
         self.rating = np.where(closed & (extra_data.rating != 0), extra_data.rating / case.base_mva, np.inf)
@@ -149,13 +152,19 @@ class OPFProblem:
                 )
 
     def _warn(self, case: Grid, notes: list[str]) -> None:
-        # Rounded points bend a curve the wrong way by a trace.
-        slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
-        if len(bent := np.unique(self.costs.unit[self.costs.slope_change < -1e-3 * slope])):
-            notes.append(
-                f"gencost row {format_list((bent + 1).tolist(), 8)} is not convex, "
-                "so its lower hull is minimised"
-            )
+        if len(bent := self.costs.not_convex()):
+            notes.append(f"gencost row {format_list((bent + 1).tolist(), 8)} {_BENT}")
+        low = np.append(self.pmin, self.qmin) * case.base_mva
+        high = np.append(self.pmax, self.qmax) * case.base_mva
+        if len(concave := self.costs.concave(low, high)):
+            notes.append(f"gencost row {format_list((concave + 1).tolist(), 8)} {_CONCAVE}")
+        loads = self.flexible
+        for outputs, fault in (
+            (loads.costs.not_convex(), _BENT),
+            (loads.costs.concave(loads.low * case.base_mva, loads.high * case.base_mva), _CONCAVE),
+        ):
+            if labels := list(dict.fromkeys(loads.labels[output % len(loads)] for output in outputs)):
+                notes.append(f"the cost of {format_list(labels, 8)} {fault}")
         if notes:
             warnings.warn(f"{case.name}: in dispatch, {format_list(notes, 12)}.", GridWarning, stacklevel=2)
 

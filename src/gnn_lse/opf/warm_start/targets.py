@@ -13,7 +13,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
     PRICE_Q,
     InteriorPointBatch,
 )
-from gnn_lse.opf.interior_point.optimiser import new_answers
+from gnn_lse.opf.interior_point.answers import new_answers
 from gnn_lse.opf.interior_point.settings import COLD_START_PASS
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.warm_start.kernels.features import FLOW, TURN, FeatureConstants

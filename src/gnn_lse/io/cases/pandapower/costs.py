@@ -32,6 +32,7 @@ def add_costs_and_limits(
             source.dispatch_limits = _limits(unit)
     priced = {label: source.costs for label, (_, source) in units.items()}
     priced |= _add_loads(case, tables.get("load", [])) | _add_dc_lines(case, tables.get("dcline", []))
+    given: dict[str, set[str]] = {}  # the powers of each element that have a cost so far
     for cost in (*tables.get("poly_cost", []), *tables.get("pwl_cost", [])):
         table = str(cost.fields.get("et"))
         label = f"{table} {str(cost.fields.get('element')).removesuffix('.0')}"
@@ -39,9 +40,16 @@ def add_costs_and_limits(
             case.dispatch_notes.append(f"the cost of {label} is left out")
             continue
         try:
-            priced[label] |= _costs(case, cost, _DRAWN.get(table, ""))
+            rows = _costs(case, cost, _DRAWN.get(table, ""))
         except (ValueError, TypeError, IndexError):
-            priced[label]["p"] = [math.nan]
+            rows = {"p": [math.nan]}
+        # A row of zeros replaces nothing, but it is a second cost all the same.
+        powers = set(rows) or {"p"}
+        if powers & given.setdefault(label, set()):
+            used = f"that of {cost.label} is" if rows else f"the zero cost of {cost.label} is not"
+            case.dispatch_notes.append(f"{label} has more than one cost row, and {used} used")
+        given[label] |= powers
+        priced[label] |= rows
 
 
 def _limits(unit: Element) -> tuple[float, ...]:
