@@ -30,6 +30,7 @@ from gnn_lse.opf.problem.start import no_load_voltages
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.chunks import try_pop
 
+_MOST_SHED_PRICE = 3.0  # typical prices; the iteration comes down to lower prices more easily than it climbs
 _LEAST_LOAD = 0.01  # of the power base: it stands in where a scenario has none
 _NO_VALUES = read_only(np.empty((1, 0), np.float32))
 _NO_START = InteriorPointStart(np.empty((1, 0)), unsigned_indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
@@ -87,6 +88,8 @@ class InteriorPointProgram:
         if len(self.problem.flexible):
             parts.append(self.outputs.of_flexible_loads(data))
         typical = np.ones((1, 1)) if self._elastic else typical_price(parts[0], self.max_output)
+        if self.sheds and not self._elastic:
+            typical = np.maximum(typical, (data.shed_price or 0) / _MOST_SHED_PRICE)
         if self._elastic:
             parts = [
                 p

@@ -127,7 +127,7 @@ class ElasticPenalties(NamedTuple):
     """For each p.u. that is generated. It only breaks ties."""
     surplus_generation: float = 1e-2
     """It replaces `generation` in the search for a surplus, where it has to keep the prices above zero."""
-    surplus_refund: float = 0.9
+    surplus_refund: float = 0.5
     """The share of that which a unit gets back below its PMIN. It is under 1, so that is the last resort."""
     loss_share: float = 0.1
     """A violation is clear if it exceeds the `generation` penalty on this share of the load. A smaller one
