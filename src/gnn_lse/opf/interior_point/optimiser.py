@@ -154,9 +154,9 @@ class Optimiser:
             rows = rest[chunk]
             data = data_at(rows)
             with np.errstate(all="ignore"):
-                dearer = self._adopt_unless_dearer(data, rows, answers, shed, np.arange(len(rest))[chunk])
-                if dearer.any():
-                    self._shed_from_optimum(data[dearer], rows[dearer], answers)
+                if (solved := answers.codes[rows] == OPTIMAL).any():
+                    self._shed_from_optimum(data[solved], rows[solved], answers)
+                self._adopt_unless_dearer(data, rows, answers, shed, np.arange(chunk.start, chunk.stop))
 
         run_in_threads(self.chunks(len(rest)), self.threads, choose)
         for causes in shed.causes:
@@ -177,12 +177,11 @@ class Optimiser:
 
     def _adopt_unless_dearer(
         self, data: OPFData, rows: Array, answers: OptimiserAnswers, other: OptimiserAnswers, chosen: Array
-    ) -> Array:
-        """Give `rows` the `chosen` answers of `other`. Returns where a cheaper optimum stays instead."""
+    ) -> None:
+        """Give `rows` the `chosen` answers of `other`, unless they hold a cheaper optimum already."""
         is_cheaper = self._total_cost(data, chosen, other) <= self._total_cost(data, rows, answers)
         stays = (answers.codes[rows] == OPTIMAL) & ~is_cheaper
         answers.adopt(rows[~stays], other, chosen[~stays])
-        return stays
 
     def _total_cost(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> Array:
         """As the user is told it, with that of the shed load. It is NaN without an optimum."""

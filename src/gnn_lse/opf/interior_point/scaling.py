@@ -19,6 +19,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.interior_point.outputs import OutputTables
 
 _POWER_TABLES = ("pd", "qd", "shunt_g", "shunt_b", "rating", "low", "high", "total_load")
+_PRICE_MARGIN = 4.0  # on the clearing price, since losses and congestion raise prices above the merit order's
 _LEAST_PRICE = 1e-5  # of the typical one; a tolerance that rests on less drowns in rounding
 
 
@@ -39,7 +40,7 @@ class PowerScaling:
 
     def convert(self, batch: InteriorPointBatch) -> InteriorPointBatch:
         """Return `batch` in the kernel's units, with a clearing price on which tolerances can rest."""
-        price = read_only(batch.tables.clearing_price.clip(_LEAST_PRICE, 1.0))
+        price = read_only((_PRICE_MARGIN * batch.tables.clearing_price).clip(_LEAST_PRICE, 1.0))
         batch = batch._replace(tables=batch.tables._replace(clearing_price=price))
         if self._factor == 1:
             return batch
