@@ -18,6 +18,7 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
+from gnn_lse.opf.solver import OPFEngine
 
 _HOLD_OUT_STREAM = 3  # streams 0 to 2 seed the three parts of the split
 
@@ -86,7 +87,7 @@ class ScenarioSampler:
             among: Whether the "seen" or the "unseen" branches open.
 
         Returns:
-            The scenarios that IPOPT solves, with its `pg`, `vg` and voltages.
+            The scenarios that both `OPF` and IPOPT solve, with IPOPT's `pg`, `vg` and voltages.
         """
         settings = self.settings
         problem = problem_of(self.grid)
@@ -94,6 +95,10 @@ class ScenarioSampler:
         def generate() -> LabelledScenarios:
             scenarios = self.draw(count, stream, [0] * depth + [1], among)
             workers = settings.workers or available_cores()
+            # IPOPT takes seconds to give up, so it gets only the scenarios that are known to have an optimum.
+            scenarios = scenarios[OPFEngine(self.grid, None, workers).solve(scenarios, ipopt=False).feasible]
+            if not len(scenarios):
+                return LabelledScenarios(scenarios, np.empty((0, len(self.grid.pd)), complex), count)
             found, _ = ipopt_optima(problem, data_of(problem, scenarios), workers, f"IPOPT on {name}")
             optimum = found.optimum
             solved = optimum.solved

@@ -93,8 +93,7 @@ class OPF:
     Args:
         grid: A grid with generator costs.
         model: The file or the run folder of a `gnn_opf` or `mlp_opf` model that was trained for this grid. It
-            gives the optimiser its start, so it changes the time and never the guarantee. It is not used with
-            a `shed_price`.
+            gives the optimiser its start, so it changes the time and never the guarantee.
         threads: The most threads that one call uses. None means one for each core.
 
     Examples:
@@ -174,12 +173,13 @@ class OPFEngine:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return OPFEngine, self._arguments
 
-    def solve(self, scenarios: Scenarios, shed_price: float | None = None) -> OPFRecord:
-        """Optimise every scenario. A `shed_price` per MWh lets load be shed."""
+    def solve(self, scenarios: Scenarios, shed_price: float | None = None, ipopt: bool = True) -> OPFRecord:
+        """Optimise every scenario. A `shed_price` per MWh lets load be shed, and `ipopt` is the last resort."""
         answers = self._optimiser.optimise(
             len(scenarios),
             lambda rows: data_of(self.problem, scenarios[rows], shed_price),
             shed_price is not None,
+            ipopt,
         )
         return build_opf_record(self.grid, self.problem, scenarios, answers, self.threads)
 

@@ -1,6 +1,7 @@
 """The test suites of the two tasks that seek an optimal dispatch."""
 
-from collections.abc import Callable, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ from gnn_lse.evaluation.timing import Timing, timed
 from gnn_lse.grid.grid import network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.opf.record import DispatchRecord
+
+_log = logging.getLogger(__name__)
 
 # The suites that each of `evaluation.suites` stands for: the outages in a scenario, and among which branches.
 _SUITES = {
@@ -56,6 +59,13 @@ def suite_recipes(
                 stream = [settings.seed, SUITES.index(asked), 1, int(among == "unseen")]
                 recipes[name] = SuiteRecipe(settings.scenarios, stream, depth, among)
     return recipes, notes
+
+
+def with_progress(recipes: dict[str, SuiteRecipe]) -> Iterator[tuple[str, SuiteRecipe]]:
+    """Yield the `recipes` with their names, and say which suite is being scored."""
+    for number, (name, recipe) in enumerate(recipes.items(), 1):
+        _log.info("Scoring suite %d of %d: %s", number, len(recipes), name)
+        yield name, recipe
 
 
 def time_per_scenario(methods: Sequence[Callable[[Scenarios], Any]], scenarios: Scenarios) -> list[Timing]:

@@ -18,7 +18,7 @@ _WHY_INFEASIBLE = _INVALID | {
     "infeasible": "IPOPT found no dispatch within the limits, or an outage cuts off load"
 }
 _WHY_NOT_OPTIMAL = _INVALID | {
-    "infeasible": "no dispatch keeps every limit",
+    "infeasible": "no dispatch was found that keeps every limit",
     "unsolved": "the optimiser and IPOPT both gave up, which proves nothing",
 }
 _AT_BUSES = {
@@ -198,7 +198,7 @@ def remedies(study: OPFStudy) -> list[str]:
     """Return the options that might make the infeasible scenarios feasible."""
     kinds = {kind for kind, _ in study.findings.cause_counts}
     found = []
-    if "surplus_p" in kinds and not study.no_pmin:
+    if ("surplus_p" in kinds or "PMIN" in study.findings.imbalances) and not study.no_pmin:
         found.append("--no-pmin, which lets every unit go down to 0 MW")
     if kinds - {"surplus_p", "surplus_q", "high_voltage"} and study.shed_price is None:
         found.append("--shed-price X, which sheds load at that price per MWh")

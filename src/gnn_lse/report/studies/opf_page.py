@@ -13,7 +13,7 @@ from gnn_lse.studies.violations import branch_name, counted, gen_name
 
 _MOST_ROWS = 30
 _FAILED = {
-    "infeasible": "no dispatch keeps every limit",
+    "infeasible": "no dispatch was found that keeps every limit",
     "unsolved": "the optimiser gave up, which does not prove that there is no dispatch",
     "invalid_input": "a value is out of range",
 }
@@ -45,7 +45,10 @@ def _findings(study: OPFStudy) -> Iterator[str]:
     good = found.total - len(found.failed)
     several = found.total > 1
     which = f"{share_of(good, found.total)} scenarios have" if several else "The scenario has"
-    yield f"{which} {'a' if good or several else 'no'} least-cost dispatch within every limit."
+    if good:
+        yield f"{which} a least-cost dispatch within every limit."
+    else:
+        yield f"No dispatch was found for {'any' if several else 'the'} scenario."
     for status, labels in found.failed.labels.items():
         count = counted(found.failed.counts[status], "scenario")
         yield f"In {count}, such as {labels[0]}, {_FAILED[status]}."

@@ -28,6 +28,7 @@ from gnn_lse.tasks.optimum_suites import (
     over_finite,
     suite_recipes,
     time_per_scenario,
+    with_progress,
 )
 
 
@@ -38,7 +39,7 @@ def dispatch_scores(
     sampler = ScenarioSampler(grid, data)
     suites = {}
     asked, notes = suite_recipes(settings, sampler)
-    for name, (count, stream, depth, among) in asked.items():
+    for name, (count, stream, depth, among) in with_progress(asked):
         suite = sampler.references(name, count, stream, depth, among)
         notes[name] = _note(suite, data, outage_phrase(sampler, depth, among))
         if len(suite):
@@ -97,6 +98,6 @@ def _row(answer: DispatchRecord, seconds: float, optimum: Array) -> Row:
 def _note(suite: LabelledScenarios, data: DispatchDataSettings, outages: str) -> str:
     what = load_phrase(data) + outages
     if not len(suite):
-        return f"IPOPT solves none of {suite.unsolved:,} scenarios {what}."
-    unsolved = f" IPOPT found no dispatch for {suite.unsolved:,} more." if suite.unsolved else ""
+        return f"No dispatch was found for any of {suite.unsolved:,} scenarios {what}."
+    unsolved = f" No dispatch was found for {suite.unsolved:,} more." if suite.unsolved else ""
     return f"{len(suite):,} scenarios {what}.{unsolved}"

@@ -1,8 +1,10 @@
 """Scoring a learned start beside the same optimiser with no learning, and beside IPOPT."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 from gnn_lse.arrays import Array
 from gnn_lse.data.opf_sampler import OPFDataSettings, OPFSampler
@@ -24,9 +26,11 @@ from gnn_lse.tasks.optimum_suites import (
     over_finite,
     suite_recipes,
     time_per_scenario,
+    with_progress,
 )
 
 _OTHER_COST = 1e-5  # relative
+_MOST_IPOPT_FAILURES = 2  # in a suite, among the scenarios for which the optimiser found no dispatch
 
 
 def opf_scores(settings: EvaluationSettings, model_file: Path, grid: Grid, data: OPFDataSettings) -> Scores:
@@ -35,7 +39,7 @@ def opf_scores(settings: EvaluationSettings, model_file: Path, grid: Grid, data:
     suites = {}
     learned, plain = (OPFEngine(grid, model, settings.threads) for model in (model_file, None))
     asked, notes = suite_recipes(settings, sampler)
-    for name, (count, stream, depth, among) in asked.items():
+    for name, (count, stream, depth, among) in with_progress(asked):
         if depth and data.path is not None:
             notes[name] = "not drawn for a table."
             continue
@@ -52,9 +56,13 @@ def opf_scores(settings: EvaluationSettings, model_file: Path, grid: Grid, data:
 def compare_methods(
     learned: OPFEngine, plain: OPFEngine, scenarios: Scenarios, by_ipopt: int
 ) -> dict[str, Row]:
-    """A row for each method. Gaps are to IPOPT, which solves only the first `by_ipopt` scenarios."""
-    (warm, warm_seconds), (cold, cold_seconds) = time_per_scenario([learned.solve, plain.solve], scenarios)
-    ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt])
+    """A row for each method. Gaps are to IPOPT, which solves only the first `by_ipopt` scenarios.
+
+    The optimiser does not fall back on IPOPT here, which would take seconds for a scenario with no solution.
+    """
+    methods = [partial(engine.solve, ipopt=False) for engine in (learned, plain)]
+    (warm, warm_seconds), (cold, cold_seconds) = time_per_scenario(methods, scenarios)
+    ipopt, reference = _ipopt_row(plain, scenarios[:by_ipopt], cold.feasible[:by_ipopt])
 
     def row(answer: OPFRecord, seconds: float) -> Row:
         return {
@@ -71,22 +79,31 @@ def compare_methods(
     return {"model": _raw_errors(learned, scenarios, cold)} | rows
 
 
-def _ipopt_row(plain: OPFEngine, scenarios: Scenarios) -> tuple[Row, Array]:
+def _ipopt_row(plain: OPFEngine, scenarios: Scenarios, has_optimum: Array) -> tuple[Row, Array]:
     """And its costs. The time is that of the scenarios that it solves, cold or warm, whichever is faster."""
-    data = data_of(plain.problem, scenarios)
-    scale = 1 if scenarios.cost_scale is None else scenarios.cost_scale
+    problem = plain.problem
+    data = data_of(problem, scenarios)
+    wanted = np.broadcast_to(~data.strands_load(), len(scenarios))
     tried = []
     for mode in ("cold", "warm"):
-        found, effort = ipopt_optima(plain.problem, data, mode=mode)
-        cost = np.where(
-            data.strands_load(), np.nan, plain.problem.cost(found.pg, found.qg, data.running * scale)
-        )
+        cost, seconds, iterations = np.full((3, len(scenarios)), np.nan)
+        failures = 0
+        for index in tqdm(np.flatnonzero(wanted), f"IPOPT, {mode}", leave=False, disable=None):
+            if not has_optimum[index] and failures == _MOST_IPOPT_FAILURES:
+                continue
+            own = data[index : index + 1]
+            found, effort = ipopt_optima(problem, own, mode=mode)
+            cost[index] = problem.cost(found.pg, found.qg, own.running * own.cost_scale)[0]
+            seconds[index] = effort.seconds[0]
+            iterations[index] = effort.iterations[0]
+            failures += not has_optimum[index] and np.isnan(cost[index])
         solved = np.isfinite(cost)
+        wanted = solved | has_optimum
         row: Row = {
             "optimal": float(solved.mean()),
-            "iterations": over_finite(np.mean, effort.iterations[solved]),
+            "iterations": over_finite(np.mean, iterations[solved]),
             "gap_percent": 0.0 if solved.any() else None,
-            "us_per_scenario": over_finite(np.mean, 1e6 * effort.seconds[solved]),
+            "us_per_scenario": over_finite(np.mean, 1e6 * seconds[solved]),
             "scenarios": len(cost),
         }
         tried.append((row, cost))
