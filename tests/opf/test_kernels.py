@@ -47,6 +47,7 @@ class Equations:
         )  # an output with no curvature magnifies the differences' noise
         grid = quietly(with_terms(ppc, seed) if terms else ppc)
         self.problem = problem_of(grid)
+        self.problem.power_base = 1.0  # the statement of record is in the case's p.u.
         self.data, self.program = (
             data_of(self.problem, Scenarios.of(grid)),
             Optimiser(self.problem, 1).program(),

@@ -79,5 +79,3 @@ def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) ->
     )
     codes = np.full(count, UNSOLVED, np.int8)
     return OptimiserAnswers(kernel_output, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)
-
-

@@ -74,4 +74,6 @@ def surplus_causes(problem: OPFProblem, surplus: Array) -> InfeasibilityCauses:
     power = surplus[row, bus]
     kind = np.full(len(row), KINDS.tolist().index("surplus_p"))
     network = problem.network
-    return InfeasibilityCauses(row, kind, network.bus_ids[bus], power * network.base_mva, power / problem.power_base)
+    return InfeasibilityCauses(
+        row, kind, network.bus_ids[bus], power * network.base_mva, power / problem.power_base
+    )

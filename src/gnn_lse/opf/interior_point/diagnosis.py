@@ -18,6 +18,7 @@ from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.problem.structure import OPFProblem
 
 _CLEAR_SURPLUS = 0.02  # of the load: ordinary losses might take up a smaller one
+_HOPELESS_SURPLUS = 0.2  # of the load: not even wasteful flows lose so much
 
 
 def least_violation(
@@ -58,9 +59,15 @@ def least_violation(
         table[failed] = np.nan
 
     base = problem.network.base_mva
-    shed = np.where(data.live, least.shed / base / np.where(data.pd > 0, data.pd, 1), 1) if program.sheds else 0.0
+    shed = (
+        np.where(data.live, least.shed / base / np.where(data.pd > 0, data.pd, 1), 1)
+        if program.sheds
+        else 0.0
+    )
     flexible = program.outputs.flexible.summed(found.flexible)
-    point = OperatingPoint(found.vm, program.unwrapped(found.va), least.pg / base, least.qg / base, shed, flexible)
+    point = OperatingPoint(
+        found.vm, program.unwrapped(found.va), least.pg / base, least.qg / base, shed, flexible
+    )
     # Where no search ends, the totals still show a surplus.
     shares = forced / np.maximum(row_sums(forced), 1e-300)[:, None]
     by_totals = surplus_causes(problem, np.where(failed & is_plain, surplus, 0)[:, None] * shares)
@@ -72,6 +79,13 @@ def is_clear(problem: OPFProblem, data: OPFData, violation: Array) -> Array:
     """Return whether each least `violation` of `problem` and `data` is more than the price of lower losses."""
     load = np.maximum(row_sums(np.abs(data.pd)) / problem.power_base, ELASTIC_PENALTIES.min_load)
     return violation > ELASTIC_PENALTIES.loss_share * ELASTIC_PENALTIES.generation * load
+
+
+def is_hopeless(problem: OPFProblem, data: OPFData) -> Array:
+    """Return whether the load in `data` is so far out of the range of `problem` that no start will help."""
+    capacity = row_sums(data.pmax) + row_sums(data.flexible_high[:, : len(problem.flexible)])
+    is_short = row_sums(data.pd) > capacity
+    return is_short | (_surplus(problem, data) > _HOPELESS_SURPLUS * row_sums(np.abs(data.pd)))
 
 
 def _forced_supply(problem: OPFProblem, data: OPFData) -> Array:
@@ -86,7 +100,9 @@ def _surplus(problem: OPFProblem, data: OPFData) -> Array:
     return row_sums(data.pmin) + row_sums(flexible) - row_sums(demand)
 
 
-def _with_refund(program: InteriorPointProgram, batch: InteriorPointBatch, forced: Array) -> InteriorPointBatch:
+def _with_refund(
+    program: InteriorPointProgram, batch: InteriorPointBatch, forced: Array
+) -> InteriorPointBatch:
     """The elastic `batch`, in which each bus may absorb its `forced` supply for a refund."""
     penalties = ELASTIC_PENALTIES
     outputs = program.output_tables(batch)

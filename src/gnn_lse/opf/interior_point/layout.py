@@ -69,7 +69,12 @@ class KKTOrdering:
         )
         return KKTLayout._make(
             [
-                *(len(self.buses), len(outputs.bus), float(network.base_mva * problem.power_base), problem.power_base),
+                *(
+                    len(self.buses),
+                    len(outputs.bus),
+                    float(network.base_mva * problem.power_base),
+                    problem.power_base,
+                ),
                 *map(unsigned_indices, (*self._ends, self._slot, self._source)),
                 *(read_only(each.ravel()) for each in constants),
                 *map(unsigned_indices, (self.position[outputs.bus], outputs.column)),

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnn_lse.arrays import Array, row_sums
+from gnn_lse.arrays import Array
 from gnn_lse.grid.columns import BusType
 from gnn_lse.opf.interior_point import shedding
 from gnn_lse.opf.interior_point.answers import (
@@ -21,7 +21,7 @@ from gnn_lse.opf.interior_point.answers import (
     new_answers,
 )
 from gnn_lse.opf.interior_point.dear_outputs import run_without_dear_outputs
-from gnn_lse.opf.interior_point.diagnosis import is_clear, least_violation
+from gnn_lse.opf.interior_point.diagnosis import is_clear, is_hopeless, least_violation
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
     DIVERGED,
@@ -224,7 +224,7 @@ class Optimiser:
             left = run(left, WARM_START_PASS, self.predict)
         left = run(left, COLD_START_PASS, dear=sheds)
         has_diverged = kernel_output.outcome[rows] == DIVERGED
-        hopeful = left & ~self._lacks_capacity(data)
+        hopeful = left & ~is_hopeless(self.problem, data)
         if not sheds and hopeful.any() and (state := self._loaded_optimum) is not None:
             run(hopeful, RESTART_PASS, lambda batch: batch.start._replace(state=state), dear=False)
             left &= kernel_output.outcome[rows] != CONVERGED
@@ -242,11 +242,6 @@ class Optimiser:
             infeasible = (violation > 0) & (kernel_output.outcome[rows] != CONVERGED)
             answers.codes[rows[infeasible]] = INFEASIBLE
             answers.causes.append(causes.picked(infeasible[causes.row - rows[0]]))
-
-    def _lacks_capacity(self, data: OPFData) -> Array:
-        """Whether the load exceeds all that can supply it, so that no start will help."""
-        flexible = data.flexible_high[:, : len(self.problem.flexible)]
-        return row_sums(data.pd) > row_sums(data.pmax) + row_sums(flexible)
 
     def _cut_off_mw(self, data: OPFData) -> Array:
         return np.where(data.live, 0, data.pd).sum(axis=1) * self.problem.network.base_mva

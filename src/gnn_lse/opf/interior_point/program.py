@@ -122,7 +122,8 @@ class InteriorPointProgram:
     def _cold_start(self, batch: InteriorPointBatch) -> InteriorPointStart:
         """The voltages of no load, with nothing shed, no source, and all else in the middle of its range."""
         low, high = (
-            bound.clip(-self.endless_output, self.endless_output) for bound in (batch.tables.low, batch.tables.high)
+            bound.clip(-self.endless_output, self.endless_output)
+            for bound in (batch.tables.low, batch.tables.high)
         )
         middle = (low + high) * self.outputs.is_ordinary / 2
         return _NO_START._replace(state=read_only(side_by_side([self._no_load_state.reshape(1, -1), middle])))

@@ -8,8 +8,8 @@ import numpy as np
 from gnn_lse.arrays import NO_TABLE, Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.scenarios import Scenarios
-from gnn_lse.opf.interior_point.causes import InfeasibilityCauses
 from gnn_lse.opf.interior_point.answers import INVALID_INPUT, OPTIMAL, STATUSES, OptimiserAnswers
+from gnn_lse.opf.interior_point.causes import InfeasibilityCauses
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.opf.record import DispatchRecord, RatedSolution, with_flexible_loads
 from gnn_lse.powerflow.kernels.layout import KernelOutput

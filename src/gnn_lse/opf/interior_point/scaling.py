@@ -32,7 +32,10 @@ class PowerScaling:
         self._state = np.repeat([1.0, factor], [4 * layout.n_bus, layout.n_output])
         of_branch = np.repeat(np.arange(2) == FLOWS, 2)
         is_power = np.concatenate(
-            [np.repeat([False, True], [2 * layout.n_bus, 2 * layout.n_output]), np.tile(of_branch, len(layout.near))]
+            [
+                np.repeat([False, True], [2 * layout.n_bus, 2 * layout.n_output]),
+                np.tile(of_branch, len(layout.near)),
+            ]
         )
         # Costs change with the power, so prices stay, and so does the multiplier of a limit on power.
         self._slack = np.where(is_power, factor, 1.0)

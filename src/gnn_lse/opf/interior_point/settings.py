@@ -83,16 +83,26 @@ COLD_START_PASS = InteriorPointSettings()
 RESTART_PASS = InteriorPointSettings(max_iterations=60)
 """From the optimum of a neighbouring problem: another load level, or the same scenario without shedding."""
 
-_FIRST_ELASTIC_PASS = InteriorPointSettings(
-    max_iterations=80, mismatch_tol=1e-6, violation_tol=inf, gradient_tol_factor=100.0, gap_rel_tol=1e-3
+_DIAGNOSIS = InteriorPointSettings(
+    mismatch_tol=1e-6, violation_tol=inf, gradient_tol_factor=100.0, gap_rel_tol=1e-3
+)
+_FIRST_ELASTIC_PASS = _DIAGNOSIS._replace(
+    max_iterations=80, hessian_shift_growth=4.0, hessian_shift_decay=0.5
 )
 ELASTIC_PASSES = (
-    _FIRST_ELASTIC_PASS._replace(hessian_shift_growth=4.0, hessian_shift_decay=0.5),
-    _FIRST_ELASTIC_PASS._replace(max_iterations=150, initial_barrier=0.02, monitor_from_loading=0.3),
+    _FIRST_ELASTIC_PASS,
+    _FIRST_ELASTIC_PASS._replace(
+        max_iterations=150,
+        initial_barrier=0.02,
+        monitor_from_loading=0.3,
+        second_order_gain=0.0,
+        min_hessian_shift=0.3,
+    ),
 )
-"""The search for the least violation, and a second try. A diagnosis needs less accuracy than an optimum."""
+"""The search for the least violation, and a second try. A diagnosis needs less accuracy than an optimum.
+Negative curvature is common here, and the corrector's second-order term then misleads."""
 
-SURPLUS_PASS = _FIRST_ELASTIC_PASS._replace(max_iterations=50)
+SURPLUS_PASS = _DIAGNOSIS._replace(max_iterations=50, second_order_gain=0.0)
 """The search for how far the units would have to go below their PMIN."""
 
 PATIENT_PASSES = (

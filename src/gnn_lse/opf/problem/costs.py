@@ -64,7 +64,9 @@ class CostFunction(NamedTuple):
     def concave(self, low: Array, high: Array) -> Array:
         """The outputs whose polynomial curves downwards somewhere between `low` and `high`, in MW."""
         count = self.polynomial.shape[1]
-        output = np.linspace(low[:count].clip(-_ENDLESS_MW, _ENDLESS_MW), high[:count].clip(-_ENDLESS_MW, _ENDLESS_MW))
+        output = np.linspace(
+            low[:count].clip(-_ENDLESS_MW, _ENDLESS_MW), high[:count].clip(-_ENDLESS_MW, _ENDLESS_MW)
+        )
         second_derivative = np.polynomial.polynomial.polyder(self.polynomial[::-1], 2)
         curvature = np.polynomial.polynomial.polyval(output, second_derivative, tensor=False)
         return np.flatnonzero((curvature < 0).any(axis=0) & (low < high)[:count])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.opf.interior_point.answers import new_answers
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
     CONVERGED,
@@ -13,7 +14,6 @@ from gnn_lse.opf.interior_point.kernels.records import (
     PRICE_Q,
     InteriorPointBatch,
 )
-from gnn_lse.opf.interior_point.answers import new_answers
 from gnn_lse.opf.interior_point.settings import COLD_START_PASS
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.warm_start.kernels.features import FLOW, TURN, FeatureConstants

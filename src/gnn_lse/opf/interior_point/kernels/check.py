@@ -133,7 +133,13 @@ def _add_limit(
 
 
 def _add_bounds(
-    residuals: KKTResiduals, value: Lanes, bounds: Any, gradient: Lanes, tolerance: Lanes, penalties: Any, is_power: bool
+    residuals: KKTResiduals,
+    value: Lanes,
+    bounds: Any,
+    gradient: Lanes,
+    tolerance: Lanes,
+    penalties: Any,
+    is_power: bool,
 ) -> KKTResiduals:
     """Count in a variable's two bounds, whose multipliers are what the gradient has beyond its tolerance."""
     lower = (bounds[0] - value, gradient, penalties[0])
@@ -227,7 +233,10 @@ def _add_branch(
     work.predictor.add(branch.near, [*(gradient @ NEAR), *branch.flow[:2]])
     work.predictor.add(branch.far, [*(gradient @ FAR), *branch.flow[2:]])
     return residuals._replace(
-        violation=max_abs(residuals.violation, violation), power_violation=max_abs(residuals.power_violation, power_violation), gap=residuals.gap + gap, cost=residuals.cost + cost
+        violation=max_abs(residuals.violation, violation),
+        power_violation=max_abs(residuals.power_violation, power_violation),
+        gap=residuals.gap + gap,
+        cost=residuals.cost + cost,
     )
 
 

@@ -34,10 +34,14 @@ _NO_OUTCOME = -1.0  # of a lane that goes on, or is idle
 
 
 @inlined
-def _within_tolerances(layout: KKTLayout, settings: InteriorPointSettings, residuals: KKTResiduals, gap_tol: Lanes) -> Lanes:
+def _within_tolerances(
+    layout: KKTLayout, settings: InteriorPointSettings, residuals: KKTResiduals, gap_tol: Lanes
+) -> Lanes:
     strictness = max(layout.power_base, 1.0)  # a tolerance on power holds on the case's base too
     violation = max_abs(residuals.violation, strictness * residuals.power_violation)
-    feasible = (strictness * residuals.mismatch <= settings.mismatch_tol) & (violation <= settings.violation_tol)
+    feasible = (strictness * residuals.mismatch <= settings.mismatch_tol) & (
+        violation <= settings.violation_tol
+    )
     complementary = residuals.gap <= gap_tol
     stationary = residuals.gradient <= settings.gradient_tol_factor
     return feasible & stationary & complementary
