@@ -174,7 +174,7 @@ class OPFEngine:
         return OPFEngine, self._arguments
 
     def solve(self, scenarios: Scenarios, shed_price: float | None = None, ipopt: bool = True) -> OPFRecord:
-        """Optimise every scenario. A `shed_price` per MWh lets load be shed, and `ipopt` is the last resort."""
+        """Optimise every scenario. A `shed_price` per MWh allows shedding, and `ipopt` the last resort."""
         answers = self._optimiser.optimise(
             len(scenarios),
             lambda rows: data_of(self.problem, scenarios[rows], shed_price),

@@ -69,7 +69,7 @@ def causes_at(problem: OPFProblem, data: OPFData, point: OperatingPoint) -> Infe
 
 
 def surplus_causes(problem: OPFProblem, surplus: Array) -> InfeasibilityCauses:
-    """Return a cause for each entry of `surplus` above zero. It is (scenarios, buses) of `problem`, in p.u."""
+    """Return a cause for each entry of `surplus` above zero: (scenarios, buses) of `problem`, in p.u."""
     row, bus = np.nonzero(surplus > 0)
     power = surplus[row, bus]
     kind = np.full(len(row), KINDS.tolist().index("surplus_p"))

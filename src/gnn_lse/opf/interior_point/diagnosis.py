@@ -18,7 +18,7 @@ from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.problem.structure import OPFProblem
 
 _CLEAR_SURPLUS = 0.02  # of the load: ordinary losses might take up a smaller one
-_HOPELESS_SURPLUS = 0.2  # of the load: not even wasteful flows lose so much
+_HOPELESS_SURPLUS = 0.1  # of the load: not even wasteful flows lose so much
 
 
 def least_violation(
@@ -76,7 +76,7 @@ def least_violation(
 
 
 def is_clear(problem: OPFProblem, data: OPFData, violation: Array) -> Array:
-    """Return whether each least `violation` of `problem` and `data` is more than the price of lower losses."""
+    """Return whether each least `violation` of `problem` and `data` exceeds what lower losses could buy."""
     load = np.maximum(row_sums(np.abs(data.pd)) / problem.power_base, ELASTIC_PENALTIES.min_load)
     return violation > ELASTIC_PENALTIES.loss_share * ELASTIC_PENALTIES.generation * load
 
@@ -84,7 +84,7 @@ def is_clear(problem: OPFProblem, data: OPFData, violation: Array) -> Array:
 def is_hopeless(problem: OPFProblem, data: OPFData) -> Array:
     """Return whether the load in `data` is so far out of the range of `problem` that no start will help."""
     capacity = row_sums(data.pmax) + row_sums(data.flexible_high[:, : len(problem.flexible)])
-    is_short = row_sums(data.pd) > capacity
+    is_short = (row_sums(data.pd) > capacity) & (data.shed_price is None)
     return is_short | (_surplus(problem, data) > _HOPELESS_SURPLUS * row_sums(np.abs(data.pd)))
 
 

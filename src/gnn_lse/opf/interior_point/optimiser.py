@@ -33,8 +33,10 @@ from gnn_lse.opf.interior_point.layout import KKTOrdering
 from gnn_lse.opf.interior_point.program import InteriorPointProgram
 from gnn_lse.opf.interior_point.restarts import loaded_optimum, start_at_answers
 from gnn_lse.opf.interior_point.settings import (
+    CENTRED_PASS,
     CHECK_ONLY_PASS,
     COLD_START_PASS,
+    NEIGHBOUR_PASS,
     PATIENT_PASSES,
     RESTART_PASS,
     WARM_START_PASS,
@@ -170,7 +172,7 @@ class Optimiser:
         again = self._new_answers(len(rows), True)
         own = np.arange(len(rows))
         batch = start_at_answers(program, program.build_batch(data, own), answers, rows)
-        program.run(batch, RESTART_PASS, again.kernel_output)
+        program.run(batch, NEIGHBOUR_PASS, again.kernel_output)
         self._finish(data, own, again)
         answers.kernel_output.iterations[rows] += again.kernel_output.iterations
         self._adopt_unless_dearer(data, rows, answers, again, own)
@@ -196,9 +198,9 @@ class Optimiser:
     def _attempt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """Run the passes on `data`, and write the outcomes to these `rows` of `answers`.
 
-        A scenario gets a warm start if there is a model, then a cold one, and then one from the optimum of
-        another load level. If it is still unsolved, its least violation is sought. Unless that shows it
-        clearly infeasible, it gets the patient passes.
+        A scenario gets a warm start if there is a model, then two cold ones, and then one from the optimum
+        of a heavier load. These leave dear outputs idle, and a further pass frees them. If it is still
+        unsolved, its least violation is sought. Unless that is clear, it gets the patient passes.
         """
         sheds = data.shed_price is not None
         program = self.program(sheds)
@@ -224,9 +226,10 @@ class Optimiser:
             left = run(left, WARM_START_PASS, self.predict)
         left = run(left, COLD_START_PASS, dear=sheds)
         has_diverged = kernel_output.outcome[rows] == DIVERGED
-        hopeful = left & ~is_hopeless(self.problem, data)
-        if not sheds and hopeful.any() and (state := self._loaded_optimum) is not None:
-            run(hopeful, RESTART_PASS, lambda batch: batch.start._replace(state=state), dear=False)
+        if left.any():
+            hopeful = run(left & ~is_hopeless(self.problem, data), CENTRED_PASS, dear=sheds)
+            if not sheds and hopeful.any() and (state := self._loaded_optimum) is not None:
+                run(hopeful, RESTART_PASS, lambda batch: batch.start._replace(state=state), dear=False)
             left &= kernel_output.outcome[rows] != CONVERGED
         if (with_dear := left & has_dear).any():
             left = run(with_dear, COLD_START_PASS) | (left & ~with_dear)

@@ -10,7 +10,7 @@ from gnn_lse.opf.interior_point.answers import OptimiserAnswers, new_answers
 from gnn_lse.opf.interior_point.dear_outputs import run_without_dear_outputs
 from gnn_lse.opf.interior_point.kernels.records import CONVERGED, InteriorPointBatch
 from gnn_lse.opf.interior_point.program import InteriorPointProgram
-from gnn_lse.opf.interior_point.settings import RESTART_PASS
+from gnn_lse.opf.interior_point.settings import NEIGHBOUR_PASS
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.optimum import KKTPoint
 
@@ -29,7 +29,7 @@ def loaded_optimum(program: InteriorPointProgram) -> Array | None:
     data = replace(case, pd=case.pd * _LEVELS[:, None], qd=case.qd * _LEVELS[:, None])
     found = new_answers(problem.network, len(data), False, len(program.outputs.flexible.curve)).kernel_output
     found = found._replace(state=np.empty((len(data), program.n_state)))
-    run_without_dear_outputs(program, program.build_batch(data, np.arange(len(data))), RESTART_PASS, found)
+    run_without_dear_outputs(program, program.build_batch(data, np.arange(len(data))), NEIGHBOUR_PASS, found)
     solved = found.state[found.outcome == CONVERGED]
     return read_only(solved[-1:].copy()) if len(solved) else None
 

@@ -80,14 +80,21 @@ WARM_START_PASS = InteriorPointSettings(max_iterations=16, initial_barrier=1e-5)
 COLD_START_PASS = InteriorPointSettings()
 """The first pass without a model, and the restart after a failed warm start."""
 
-RESTART_PASS = InteriorPointSettings(max_iterations=60)
-"""From the optimum of a neighbouring problem: another load level, or the same scenario without shedding."""
+CENTRED_PASS = InteriorPointSettings(max_iterations=60, initial_barrier=10.0, second_order_gain=0.0)
+"""A second cold start, which stays far from all limits for longer. At light load, where the problem is far
+from convex, the first one runs into limits that it cannot leave again."""
+
+RESTART_PASS = InteriorPointSettings(max_iterations=60, initial_barrier=1.0)
+"""From the case's optimum at a heavier load."""
+
+NEIGHBOUR_PASS = InteriorPointSettings(max_iterations=60)
+"""The search for that optimum, and the search with shedding from a scenario's own optimum without it."""
 
 _DIAGNOSIS = InteriorPointSettings(
     mismatch_tol=1e-6, violation_tol=inf, gradient_tol_factor=100.0, gap_rel_tol=1e-3
 )
 _FIRST_ELASTIC_PASS = _DIAGNOSIS._replace(
-    max_iterations=80, hessian_shift_growth=4.0, hessian_shift_decay=0.5
+    max_iterations=50, hessian_shift_growth=4.0, hessian_shift_decay=0.5
 )
 ELASTIC_PASSES = (
     _FIRST_ELASTIC_PASS,
@@ -102,7 +109,7 @@ ELASTIC_PASSES = (
 """The search for the least violation, and a second try. A diagnosis needs less accuracy than an optimum.
 Negative curvature is common here, and the corrector's second-order term then misleads."""
 
-SURPLUS_PASS = _DIAGNOSIS._replace(max_iterations=50, second_order_gain=0.0)
+SURPLUS_PASS = _DIAGNOSIS._replace(max_iterations=40, second_order_gain=0.0)
 """The search for how far the units would have to go below their PMIN."""
 
 PATIENT_PASSES = (

@@ -30,7 +30,8 @@ from gnn_lse.opf.problem.voltage_limits import BusVoltageLimits
 _BENT = "is not convex, so its lower hull is minimised"
 _CONCAVE = "is not convex, so a cheaper dispatch than the one found may exist"
 _USUAL_BASE_MVA = 100.0  # the optimiser's settings were chosen for transmission grids on this base
-_LEAST_FLOW_SHARE = 1e-3  # of a bus's admittance: a grid that is built for less is rare
+_USUAL_FLOW_SHARE = 1e-2  # of the branches' median admittance
+_LEAST_FLOW_SHARE = 1e-3  # of the same: a grid that is built for less is rare
 _LEAST_LOAD_SHARE = 0.1  # of a bus's mean load
 
 
@@ -101,9 +102,9 @@ class OPFProblem:
         """
         network = self.network
         load = np.hypot(self.grid.pd, self.grid.qd)[network.supplied] / network.base_mva
-        admittance = np.abs(network.stamps[network.branch_on, 1])
-        least_flow = _LEAST_FLOW_SHARE * np.median(admittance) if len(admittance) else 0.0
-        size = max(load.sum(), least_flow) or np.inf
+        admittance = np.median(np.abs(network.stamps[network.branch_on, 1])) if network.branch_on.any() else 0
+        least_flow = _LEAST_FLOW_SHARE * admittance
+        size = max(load.sum(), least_flow) if load.any() else _USUAL_FLOW_SHARE * admittance or np.inf
         return float(max(min(size, _USUAL_BASE_MVA / network.base_mva), _LEAST_LOAD_SHARE * load.mean()))
 
     @cached_property
