@@ -96,7 +96,8 @@ def test_failures_are_explained_and_shedding_is_counted(run):
 
 
 @pytest.mark.parametrize(
-    ("scale", "status", "text"), [(1, 0, "has a least-cost"), (9, 1, "has no least-cost")]
+    ("scale", "status", "text"),
+    [(1, 0, "has a least-cost"), (9, 1, "No dispatch was found for the scenario")],
 )
 def test_the_page_of_one_scenario(run, scale, status, text):
     run("opf valley.m --out out --report", status, f"load_scale\n{scale}")
