@@ -104,11 +104,7 @@ def _parser(command: str, description: str, success: str, columns: str) -> argpa
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add(
-        "case",
-        metavar="CASE",
-        help="a bundled grid such as ieee118, a .m, .mat, .raw or .json file, or a data set",
-    )
+    add("case", metavar="CASE", help="a bundled grid such as ieee118, a .m, .mat, .raw or .json file, or a data set")
     table = f"a CSV, xlsx or Parquet table with one row per scenario and any of the columns {columns}; or a data set"
     add("--scenarios", metavar="FILE", type=Path, help=table)
     add(
