@@ -85,7 +85,6 @@ class TableBlock(NamedTuple):
             ("vg", np.less_equal, "a voltage set-point must be positive."),
             ("vm_start", np.less, "a voltage cannot be negative; 0 is a bus with no supply."),
             ("rating", np.less, "a rating cannot be negative; 0 is unrated."),
-            ("cost_scale", np.less, "a factor on a cost cannot be negative."),
         ):
             columns = np.flatnonzero(header.quantity == quantity)
             for row, index in np.argwhere(wrong(self.numbers[:, columns], 0))[:1]:

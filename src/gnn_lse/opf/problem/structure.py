@@ -27,6 +27,13 @@ from gnn_lse.opf.problem.flexible import FlexibleLoads
 from gnn_lse.opf.problem.linked_outputs import find_linked_outputs
 from gnn_lse.opf.problem.voltage_limits import BusVoltageLimits
 
+_BENT = "is not convex, so its lower hull is minimised"
+_CONCAVE = "is not convex, so a cheaper dispatch than the one found may exist"
+_USUAL_BASE_MVA = 100.0  # the optimiser's settings were chosen for transmission grids on this base
+_USUAL_FLOW_SHARE = 1e-2  # of the branches' median admittance
+_LEAST_FLOW_SHARE = 1e-3  # of the same: a grid that is built for less is rare
+_LEAST_LOAD_SHARE = 0.1  # of a bus's mean load
+
 
 class OPFProblem:
     """Get one from `problem_of`. Limits are in p.u. and radians, and infinite where there is none.
@@ -50,6 +57,7 @@ class OPFProblem:
         self.flexible = FlexibleLoads(case)
         self.costs: CostFunction = costs_from(gencost, on, case.name)
         self.convex_costs = self.linked.on_leaders(costs_from(gencost, on, case.name, convex=True))
+        self.has_linear_cost = self.costs.is_linear().reshape(-1, len(on)).all(axis=0)  # of each unit
         self.bands = BusVoltageLimits(case)
         self.vmin, self.vmax = (limit[0] for limit in self.bands.given(on[None]))
         self.rating = np.where(closed & (extra_data.rating != 0), extra_data.rating / case.base_mva, np.inf)
@@ -84,6 +92,20 @@ class OPFProblem:
             with suppress(InputError):  # then it had no costs, and so no model
                 costs = costs_from(matpower_data.gencost, on, case.name)
         self._first_read = (*first, vmin, vmax, rating, self.angmin, self.angmax, *costs)
+
+    @cached_property
+    def power_base(self) -> float:
+        """The power that the optimiser counts as 1, in p.u. In MVA, it does not depend on the case's base.
+
+        It is 100 MVA, unless the whole load is less, or the buses' loads are far more. The admittances tell
+        the size of a case that has hardly any load of its own.
+        """
+        network = self.network
+        load = np.hypot(self.grid.pd, self.grid.qd)[network.supplied] / network.base_mva
+        admittance = np.median(np.abs(network.stamps[network.branch_on, 1])) if network.branch_on.any() else 0
+        least_flow = _LEAST_FLOW_SHARE * admittance
+        size = max(load.sum(), least_flow) if load.any() else _USUAL_FLOW_SHARE * admittance or np.inf
+        return float(max(min(size, _USUAL_BASE_MVA / network.base_mva), _LEAST_LOAD_SHARE * load.mean()))
 
     @cached_property
     def digest(self) -> str:
@@ -131,13 +153,19 @@ class OPFProblem:
                 )
 
     def _warn(self, case: Grid, notes: list[str]) -> None:
-        # Rounded points bend a curve the wrong way by a trace.
-        slope = np.abs(self.costs.polynomial[-2, self.costs.unit])
-        if len(bent := np.unique(self.costs.unit[self.costs.slope_change < -1e-3 * slope])):
-            notes.append(
-                f"gencost row {format_list((bent + 1).tolist(), 8)} is not convex, "
-                "so its lower hull is minimised"
-            )
+        if len(bent := self.costs.not_convex()):
+            notes.append(f"gencost row {format_list((bent + 1).tolist(), 8)} {_BENT}")
+        low = np.append(self.pmin, self.qmin) * case.base_mva
+        high = np.append(self.pmax, self.qmax) * case.base_mva
+        if len(concave := self.costs.concave(low, high)):
+            notes.append(f"gencost row {format_list((concave + 1).tolist(), 8)} {_CONCAVE}")
+        loads = self.flexible
+        for outputs, fault in (
+            (loads.costs.not_convex(), _BENT),
+            (loads.costs.concave(loads.low * case.base_mva, loads.high * case.base_mva), _CONCAVE),
+        ):
+            if labels := list(dict.fromkeys(loads.labels[output % len(loads)] for output in outputs)):
+                notes.append(f"the cost of {format_list(labels, 8)} {fault}")
         if notes:
             warnings.warn(f"{case.name}: in dispatch, {format_list(notes, 12)}.", GridWarning, stacklevel=2)
 
