@@ -12,6 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gnn_lse import OPF, GridWarning, Solver, contingency, load_case
+from gnn_lse.io.tables.times.lengths import RowLengths
 from gnn_lse.report.studies import diagram
 from gnn_lse.studies import period
 from gnn_lse.studies.envelope import Envelope
@@ -78,6 +79,57 @@ def test_a_rows_duration_is_said_and_used(run, first, second, hours, said):
     printed = run("opf valley.m", table=f"time,load_scale\n{first},1\n{second},1")
     assert f"each row lasts {said}" in printed and "no unit commitment" in printed
     assert number(printed, "Cost") == pytest.approx(hours * OPF(GRID).solve().cost[0], abs=0.01)
+
+
+def test_every_total_weighs_each_row_by_its_own_length(run, monkeypatch):
+    """Two hours and four quarters, newest first and two to a chunk, after a gap."""
+    monkeypatch.setattr("gnn_lse.studies.study._MOST_ROWS_PER_CHUNK", 2)
+    clocks = ["12:45 PM", "12:30 PM", "12:15 PM", "12:00 PM", "11:00 AM", "10:00 AM", "9:00 AM", "4:00 AM"]
+    hours = np.array([0.25] * 4 + [1] * 4)
+    scale, sun = np.linspace(0.8, 1.9, 8), np.linspace(125, 20, 8)
+    rows = [f"6/18/2025 {clock},{a},{b}" for clock, a, b in zip(clocks, scale, sun, strict=True)]
+    table = "\n".join(["time,load_scale,pmax_Solar", *rows])
+    printed = run("opf valley.m --out out --report --shed-price 500", table=table)
+    summary, gen, branch = (pandas.read_csv(f"out/{name}.csv") for name in ("summary", "gen", "branch"))
+    solar = gen.pg_mw[gen.gen_name == "Solar"].to_numpy()
+    worth = branch.congestion_price[branch.branch == 6].to_numpy()
+    assert number(printed, "Cost") == pytest.approx(hours @ summary.cost, abs=0.01)
+    assert number(printed, "Load") == pytest.approx(hours @ scale * GRID.pd.sum(), abs=0.06)
+    assert number(printed, "MWh, and") == pytest.approx(hours @ summary.losses_mw, abs=0.06)
+    assert number(printed, "Shed") == pytest.approx(hours @ summary.shed_mw, abs=0.06)
+    assert number(printed, "Curtailed") == pytest.approx(hours @ (sun - solar), abs=0.06)
+    weak = re.search(r"branch 6 .*", printed)[0]
+    assert number(weak, "would save") == pytest.approx(hours @ worth, abs=0.01)
+    assert "over 5 hours" in printed and "the step changes" in printed
+    assert "15 minutes to one hour; the gap after 6/18/2025 4:00 AM is not counted" in printed
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert f"<td>{hours @ (worth > 0.01):g}</td><td>{hours @ worth:,.2f}</td>" in page
+    assert f"<td>{hours @ solar:.1f}</td>" in page
+
+
+def test_the_course_of_a_study_is_kept_in_order_of_time(monkeypatch):
+    monkeypatch.setattr(period, "_MOST_POINTS", 2)
+    course = period.DispatchTimeSeries()
+    for label, place, hours, load in (
+        ("d", 3, 0.25, 8),
+        ("c", 2, 0.75, 4),
+        ("b", 1, 1, np.nan),
+        ("a", 0, 1, 2),
+    ):
+        lengths = RowLengths(np.array([hours]), np.array([place]), np.array([False]), False)
+        course.add([label], lengths, np.full((1, 5), load), np.zeros((1, 3)))
+    assert course.means(1)["load"].tolist() == [2, 5] and course.edges(1).tolist() == [0, 2, 3]
+    assert (course.label(0), course.label(1), course.solved_hours) == ("a", "c", 2)
+
+
+@pytest.mark.parametrize("name", ["solve", "contingency", "opf"])
+def test_reports_show_dates_and_tables_keep_the_labels(run, monkeypatch, name):
+    monkeypatch.setattr("gnn_lse.studies.study._MOST_ROWS_PER_CHUNK", 2)
+    table = "Year,Month,Day,Period,load_scale\n2020,4,10,1,1\n2020,4,10,2,0.9\n2020,4,10,3,30"
+    printed = run(f"{name} valley.m --out out --report", 1, table)
+    for text in (printed, Path("out/report.html").read_text(encoding="utf-8")):
+        assert "2020-04-10 period 3" in text and "2020 4 10" not in text
+    assert set(pandas.read_csv("out/summary.csv").scenario) == {f"2020 4 10 {k}" for k in (1, 2, 3)}
 
 
 def test_failures_are_explained_and_shedding_is_counted(run):

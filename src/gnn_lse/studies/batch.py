@@ -57,12 +57,12 @@ class BatchStudy(PowerFlowStudy):
         labels = job.labels
         solution = self._solve(job.scenarios)
         summary = summary_columns(solution)
-        findings.envelope.add(solution, labels.__getitem__)
+        findings.envelope.add(solution, job.names.__getitem__)
         findings.total = len(solution)
         findings.counts.update(
             {key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS}
         )
         for row in np.flatnonzero(~solution.converged).tolist():
-            findings.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), [labels[row]])
+            findings.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), job.names, row)
         rows = list(element_rows(labels, solution)) if self._elements else []
         return findings, [*rows, TableRows("summary", labels, np.arange(len(solution)), summary)]

@@ -1,6 +1,6 @@
 """Every outage of every scenario, judged against that scenario's base case and ranked."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -124,7 +124,7 @@ class ContingencyStudy(PowerFlowStudy):
         before = self._solve(job.scenarios, self._normal)
         state = LimitViolations(before)
         if part.first:
-            self._note_bases(findings, job.labels, before, state)
+            self._note_bases(findings, job.names, before, state)
             every = np.arange(len(state.row))
             ids = self.list.columns(np.empty(0, int))
             keys = {"outage": np.zeros(len(every), np.int64), "change": _CHANGES.take(np.full(len(every), 2))}
@@ -136,7 +136,7 @@ class ContingencyStudy(PowerFlowStudy):
             state = LimitViolations(before := self._solve(after))
         base = self._base(after, before, state)
         for batch in self.list.batches(self.grid, part.which, self._step):
-            rows += self._take_out(findings, job.labels, after, part.at[batch], part.which[batch], base)
+            rows += self._take_out(findings, job, after, part.at[batch], part.which[batch], base)
         return findings, rows
 
     def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
@@ -169,7 +169,7 @@ class ContingencyStudy(PowerFlowStudy):
         return _BaseCases(value, excess, dead, beyond, solution.converged, np.broadcast_to(lost, len(value)))
 
     def _note_bases(
-        self, findings: ContingencyFindings, labels: list[str], solution: Solution, state: LimitViolations
+        self, findings: ContingencyFindings, labels: Sequence[str], solution: Solution, state: LimitViolations
     ) -> None:
         solved = solution.converged
         count = len(labels)
@@ -198,7 +198,7 @@ class ContingencyStudy(PowerFlowStudy):
     def _take_out(
         self,
         findings: ContingencyFindings,
-        labels: list[str],
+        job: StudyJob,
         bases: Scenarios,
         at: Array,
         which: Array,
@@ -206,6 +206,7 @@ class ContingencyStudy(PowerFlowStudy):
     ) -> Iterator[TableRows]:
         """Solve each of these outages in its scenario."""
         grid = self.grid
+        labels = job.labels
         count = len(which)
         own = bases if len(labels) == 1 else bases[at]
         gens = _combine_outages(own.gen_outages, self.list.gens[which])
@@ -253,14 +254,14 @@ class ContingencyStudy(PowerFlowStudy):
         def rank(
             ranking: Ranking, marked: Array, weights: Array, text: Callable[[int], tuple[str, ...]]
         ) -> None:
-            ranking.add(which, marked, weights, lambda row: (labels[at[row]], *text(row)))
+            ranking.add(which, marked, weights, lambda row: (job.names[at[row]], *text(row)))
 
         rank(findings.unsolved, unsolved, np.zeros(count), failure)
         rank(findings.islanding, cut_off > 0, unserved, islanding)
         rank(findings.violating, severity > 0, severity, violation)
         rank(findings.losing, lost > base.lost[at] + _LEAST_LOST, lost, lambda k: (f"{lost[k]:.5g} MW",))
         rank(findings.straining, strained > 0, strained, straining)
-        findings.envelope.add(solution, lambda row: (labels[at[row]], int(which[row])))
+        findings.envelope.add(solution, lambda row: (job.names[at[row]], int(which[row])))
         findings.outages += count
 
         branch = self.list.first_branch(which)

@@ -1,5 +1,7 @@
 """What a report needs of the summary table, in memory that does not grow with it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -18,6 +20,9 @@ class SummaryDigest:
         self.worst: pa.Table | None = None
         self.count = 0
         self.stride = 1
+        self.dates: list[
+            Sequence[str]
+        ] = []  # for each `stride` rows, the first one's alone, if they have any
         # For each `stride` rows: minus the lowest voltage, the highest, and the highest loading.
         self._series = np.full((_MOST_POINTS, 3), np.nan)
 
@@ -31,8 +36,12 @@ class SummaryDigest:
         while self.count + len(table) > self.stride * _MOST_POINTS:
             merged = np.fmax(self._series[::2], self._series[1::2])
             self._series, self.stride = np.vstack([merged, np.full_like(merged, np.nan)]), 2 * self.stride
+            self.dates = self.dates[::2]
         values = np.column_stack([table[key] for key in ("vm_min_pu", "vm_max_pu", "loading_max_percent")])
         np.fmax.at(self._series, (self.count + np.arange(len(table))) // self.stride, values * [-1, 1, 1])
+        if rows.dates:
+            firsts = rows.which[-self.count % self.stride :: self.stride].tolist()
+            self.dates += [rows.dates[row : row + 1] for row in firsts]
         self.count += len(table)
 
         counts = (table[key].fill_null(0).to_numpy() for key in ("voltage_violations", "overloads"))
@@ -44,4 +53,11 @@ class SummaryDigest:
             # An outage appears once, in its worst scenario.
             outage = pc.binary_join_element_wise(*names, "|").combine_chunks().dictionary_encode().indices
             order = order[np.sort(np.unique(outage.to_numpy()[order], return_index=True)[1])]
-        self.worst = both.take(order[:_MOST_ROWS])
+        order = order[:_MOST_ROWS]
+        self.worst = both.take(order)
+        if rows.dates:
+            labels = self.worst["scenario"].to_pylist()
+            for rank, row in enumerate((order.astype(int) - (len(both) - len(table))).tolist()):
+                if row >= 0:  # the others have their dates from an earlier call
+                    labels[rank] = rows.dates[rows.which[row]]
+            self.worst = self.worst.set_column(0, "scenario", pa.array(labels, pa.string()))

@@ -13,6 +13,7 @@ from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import ScenarioChunk
+from gnn_lse.io.tables.times.lengths import RowLengths
 from gnn_lse.opf.approximate.dispatcher import DispatchEngine
 from gnn_lse.opf.approximate.pipeline import DEFAULT_TOL
 from gnn_lse.opf.problem.optimum import cost_gap
@@ -39,6 +40,7 @@ class CostJobDetail(NamedTuple):
 
     audit_keys: Array  # a random number for each scenario; those with the least are audited
     stated_columns: Mapping[str, Array]  # the elements that the user's tables set, by quantity
+    lengths: RowLengths | None = None  # as in `ScenarioChunk`
 
 
 class CostFindings:
@@ -97,7 +99,10 @@ class CostStudy(ParallelStudy):
             labels = chunk.labels[first : first + step]
             part = chunk.scenarios[first : first + step]
             detail = CostJobDetail(self._rng.random(len(labels)), chunk.stated)
-            yield StudyJob(labels, part, (first + len(labels)) / count, detail)
+            if chunk.lengths:
+                detail = detail._replace(lengths=chunk.lengths.part(slice(first, first + step)))
+            dates = chunk.dates and chunk.dates[first : first + step]
+            yield StudyJob(labels, part, (first + len(labels)) / count, detail, dates)
 
     def audit(self) -> Array:
         """Each sampled scenario's cost above IPOPT's in percent; NaN where IPOPT finds no dispatch."""
@@ -120,7 +125,7 @@ class CostStudy(ParallelStudy):
     def _add_findings(
         self, findings: CostFindings, job: StudyJob, record: DispatchRecord, audited_cost: Array
     ) -> None:
-        labels = job.labels
+        labels = job.names
         scenarios = job.scenarios
         keys = job.detail.audit_keys
         findings.total = len(record)
@@ -128,8 +133,8 @@ class CostStudy(ParallelStudy):
         findings.cost.add(record.cost[:, None], labels.__getitem__)
         findings.worst_violation = record.violation[record.feasible].max(initial=0)
         findings.worst_mismatch = record.solution.mismatch[record.feasible].max(initial=0)
-        for row in np.flatnonzero(~record.feasible):
-            findings.failed.add(str(record.status[row]), [labels[row]])
+        for row in np.flatnonzero(~record.feasible).tolist():
+            findings.failed.add(str(record.status[row]), labels, row)
         if (infeasible := record.status == "infeasible").any():
             self._note_imbalances(findings, job, infeasible)
         rows = np.flatnonzero(record.feasible)
@@ -147,7 +152,7 @@ class CostStudy(ParallelStudy):
             if (gap := np.where(infeasible, np.fmax(side * (loads - limit), 0), 0)).any():
                 row = int(gap.argmax())
                 findings.imbalance_counts[name] = int(np.count_nonzero(gap))
-                findings.imbalances[name] = Imbalance(job.labels[row], loads[row], limit[row])
+                findings.imbalances[name] = Imbalance(job.names[row], loads[row], limit[row])
 
 
 class DispatchStudy(CostStudy):

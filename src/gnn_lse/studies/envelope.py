@@ -38,7 +38,8 @@ class Extremes:
     def mean(self) -> Array:
         return self.sum / np.where(self._count > 0, self._count, np.nan)
 
-    def add(self, values: Array, label: RowLabeller) -> None:
+    def add(self, values: Array, label: RowLabeller, weights: Array | None = None) -> None:
+        """`weights` are those of the rows in the sum and the mean."""
         if not values.size:
             return
         for better, record, named in self._ends():
@@ -48,8 +49,12 @@ class Extremes:
             record[beaten] = best[beaten]
             named[beaten] = np.fromiter(map(label, rows.tolist()), object, len(rows))[which]
         known = ~np.isnan(values)
-        self.sum += values.sum(axis=0, where=known)
-        self._count += np.count_nonzero(known, axis=0)
+        if weights is None:
+            self.sum += values.sum(axis=0, where=known)
+            self._count += np.count_nonzero(known, axis=0)
+        else:
+            self.sum += weights @ np.where(known, values, 0)
+            self._count += weights @ known
 
     def merge(self, later: "Extremes") -> None:
         for (better, record, named), (_, values, labels) in zip(self._ends(), later._ends(), strict=True):

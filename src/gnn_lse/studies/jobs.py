@@ -4,7 +4,7 @@ import pickle
 import threading
 import warnings
 from collections import deque
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ class TableRows(NamedTuple):
     labels: list[str]  # of scenarios
     which: Array  # (rows,) the position of each row's label
     columns: Mapping[str, Any]
+    dates: Sequence[str] | None = None  # as in `ScenarioChunk`
 
     def labelled(self) -> pa.Table:
         """With the `scenario` column first."""
@@ -47,6 +48,12 @@ class StudyJob(NamedTuple):
     scenarios: Scenarios
     done: float = 1.0  # the share of its chunk that is finished with it
     detail: Any = None  # the study's own
+    dates: Sequence[str] | None = None  # as in `ScenarioChunk`
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The scenarios as a report names them. The tables have the `labels`."""
+        return self.dates or self.labels
 
 
 class ParallelStudy:
@@ -91,7 +98,8 @@ def run_study(
         _run_locally(study, jobs()) if scheduler is None else _run_on_cluster(study, jobs(), scheduler)
     ) as results:
         for job, (findings, rows) in results:
-            yield study.take(job, findings, rows), progress.popleft()
+            ready = study.take(job, findings, rows)
+            yield [each._replace(dates=job.dates) for each in ready], progress.popleft()
 
 
 def _run_locally(

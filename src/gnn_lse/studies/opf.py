@@ -28,6 +28,12 @@ _BINDS_FROM_PERCENT = 99.9
 _BINDS_FROM_PRICE = 1e-3
 _NEARLY_FREE = 0.1  # of the median cost per MWh
 _UNITS_AT_ONCE = 256
+_SUMS = ("total_cost", "losses", "output", "unused", "binding", "binding_hours", "congestion")
+
+
+def _hours_of(job: StudyJob) -> Array:
+    """A row lasts one hour unless its label says otherwise."""
+    return job.detail.lengths.hours if job.detail.lengths else np.ones(len(job.labels))
 
 
 class OPFFindings(CostFindings):
@@ -39,9 +45,11 @@ class OPFFindings(CostFindings):
         self.price = Extremes(len(grid.pd))
         self.shed = Extremes(1)
         self.used_ipopt = 0
-        # Sums over the optimal scenarios, for each unit and each branch.
+        # Sums over the optimal scenarios, each times its hours: in all, for each unit and for each branch.
+        self.total_cost = self.losses = 0.0
         self.output, self.unused = np.zeros((2, len(grid.pg)))
-        self.binding, self.congestion = np.zeros((2, len(grid.rating)))
+        self.binding_hours, self.congestion = np.zeros((2, len(grid.rating)))
+        self.binding = np.zeros(len(grid.rating))  # scenarios
         # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
         self.cause_counts: Counter[tuple[str, int]] = Counter()
         self.cause_amounts: dict[tuple[str, int], float] = {}
@@ -52,7 +60,7 @@ class OPFFindings(CostFindings):
         self.envelope.merge(later.envelope)
         self.price.merge(later.price)
         self.shed.merge(later.shed)
-        for name in ("used_ipopt", "output", "unused", "binding", "congestion"):
+        for name in ("used_ipopt", *_SUMS):
             setattr(self, name, getattr(self, name) + getattr(later, name))
         self.cause_counts.update(later.cause_counts)
         for cause, amount in later.cause_amounts.items():
@@ -110,13 +118,14 @@ class OPFStudy(CostStudy):
 
     def work(self, job: StudyJob) -> tuple[OPFFindings, list[TableRows]]:
         findings = OPFFindings(self.grid, self._audited)
-        label = job.labels.__getitem__
+        label = job.names.__getitem__
+        hours = _hours_of(job)
         record = self._engine.solve(job.scenarios, self.shed_price)
         rows = self._rows(job.labels, record, job.detail.stated_columns)
         shed = record.shed_mw.sum(axis=1)
         self._add_findings(findings, job, record, record.cost + (self.shed_price or 0) * shed)
         findings.envelope.add(record.solution, label)
-        findings.price.add(record.answers.kernel_output.price, label)
+        findings.price.add(record.answers.kernel_output.price, label, hours)
         findings.shed.add(shed[:, None], label)
         findings.unfamiliar = self._engine.unfamiliar(job.scenarios)
         findings.used_ipopt = int(record.answers.used_ipopt.sum())
@@ -126,7 +135,10 @@ class OPFStudy(CostStudy):
             worth > _BINDS_FROM_PRICE
         )
         findings.binding = binds.sum(axis=0)
-        findings.congestion = worth.sum(axis=0, where=binds)
+        findings.binding_hours = hours @ binds
+        findings.congestion = hours @ np.where(binds, worth, 0)
+        findings.total_cost = np.sum(hours * record.cost, where=record.feasible)
+        findings.losses = np.sum(hours * record.solution.losses, where=record.feasible)
         largest = record.causes.picked(np.unique(record.causes.row, return_index=True)[1])
         for kind, element, amount in zip(
             KINDS[largest.kind].tolist(), largest.element.tolist(), largest.amount, strict=True
@@ -138,7 +150,7 @@ class OPFStudy(CostStudy):
         return findings, rows
 
     def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
-        self.period.add(job.labels, *findings.time_series)
+        self.period.add(job.names, job.detail.lengths, *findings.time_series)
         return super().take(job, findings, rows)
 
     def _note_energies(self, findings: OPFFindings, job: StudyJob, record: OPFRecord) -> None:
@@ -150,8 +162,8 @@ class OPFStudy(CostStudy):
         if job.scenarios.pmax is not None:
             unused = np.where(record.solution.running & profiled, np.maximum(job.scenarios.pmax - pg, 0), 0)
             unused[np.isinf(unused)] = 0
-        findings.output = pg.sum(axis=0, where=optimal)
-        findings.unused = unused.sum(axis=0, where=optimal)
+        findings.output = _hours_of(job) @ np.where(optimal, pg, 0)
+        findings.unused = _hours_of(job) @ np.where(optimal, unused, 0)
         free = profiled & self._cheap
         load = np.broadcast_to(job.scenarios.pd * network_of(self.grid).supplied, price.shape)
         parts = load, pg, pg[:, free], unused[:, free], record.shed_mw

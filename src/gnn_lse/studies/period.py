@@ -1,82 +1,101 @@
 """A study's course over its rows, in memory that does not grow with them."""
 
-import re
-from collections import Counter
-from contextlib import suppress
-from datetime import datetime
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 
 from gnn_lse.arrays import Array
+from gnn_lse.io.tables.times.lengths import RowLengths
 
 POWERS = ("load", "generation", "free", "curtailed", "shed")  # MW; `free` is from units that can be curtailed
 PRICES = ("lowest", "mean", "highest")  # among a row's buses
 _MOST_POINTS = 20_000
-_TIMED_ROWS = 200
-_TIME_FORMS = (
-    "%H:%M",
-    "%H:%M:%S",
-    *(f"{day} %H:%M{end}" for day in ("%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y") for end in ("", ":%S")),
-)
-
-
-def _parse_time(label: str) -> datetime | None:
-    if re.search(r"[0-9]:[0-9]{2}", label):
-        with suppress(ValueError):
-            return datetime.fromisoformat(label.replace(" 00:00:00 ", " "))
-        for form in _TIME_FORMS:
-            with suppress(ValueError):
-                return datetime.strptime(label, form)
-    return None
+_SOLVED_HOURS = -2
+_HOURS = -1
 
 
 class DispatchTimeSeries:
-    """Powers and prices over a study's rows. As the rows grow in number, neighbours are merged."""
+    """Powers and prices over a study's rows, in order of time. As the rows grow in number, neighbours merge.
+
+    Attributes:
+        stride: How many rows make one point.
+        energy: Each of `POWERS` in MWh, over the solved rows.
+        solved_hours: How long those rows last together.
+        shortest: The hours of the shortest row.
+        longest: The hours of the longest row.
+        source: What gives the rows' lengths: "labels", the "steps" between them, or "" for one hour each.
+        gaps: How many stretches of time have no row.
+        first_gap: The label of the first row that has a gap after it.
+        prices: The `PRICES` and the hours of all solved rows, or of a random sample.
+    """
 
     def __init__(self) -> None:
         self.count = 0
         self.stride = 1
-        self.labels: list[str] = []  # the first of each `stride` rows
-        self.energy = dict.fromkeys(POWERS, 0.0)  # sums over the solved rows
-        self.prices = np.empty((0, len(PRICES)))  # of all solved rows, or of a random sample
-        self._sums = np.zeros((_MOST_POINTS, len(POWERS) + 1))  # the last counts the solved rows
-        self._first: list[str] = []
+        self.energy = dict.fromkeys(POWERS, 0.0)
+        self.solved_hours = 0.0
+        self.shortest = np.inf
+        self.longest = 0.0
+        self.source = ""
+        self.gaps = 0
+        self.first_gap = ""
+        self.prices = np.empty((0, len(PRICES) + 1))
+        self._sums = np.zeros((_MOST_POINTS, len(POWERS) + 2))  # energies, solved hours and all hours
+        self._labels: dict[int, Sequence[str]] = {}  # of the first row of each point, by that row's place
         self._keys = np.empty(0)
         self._rng = np.random.default_rng(0)
 
-    def add(self, labels: list[str], powers: Array, prices: Array) -> None:
+    def __len__(self) -> int:
+        """The number of points."""
+        return -(-self.count // self.stride)
+
+    def add(self, labels: Sequence[str], lengths: RowLengths | None, powers: Array, prices: Array) -> None:
         """A row for each label, of NaN where it is not solved."""
-        self._first += labels[: _TIMED_ROWS - len(self._first)]
-        while self.count + len(labels) > self.stride * _MOST_POINTS:
-            merged = self._sums[::2] + self._sums[1::2]
-            self._sums, self.labels = np.vstack([merged, np.zeros_like(merged)]), self.labels[::2]
-            self.stride *= 2
-        rows = np.flatnonzero(np.isfinite(powers).all(axis=1))
-        np.add.at(
-            self._sums,
-            (self.count + rows) // self.stride,
-            np.column_stack([powers[rows], np.ones(len(rows))]),
-        )
-        self.energy = dict(zip(POWERS, self._sums[:, :-1].sum(axis=0).tolist(), strict=True))
-        self.labels += labels[-self.count % self.stride :: self.stride]
+        hours = lengths.hours if lengths else np.ones(len(labels))
+        place = lengths.place if lengths else self.count + np.arange(len(labels))
         self.count += len(labels)
-        keys = np.concatenate([self._keys, self._rng.random(len(rows))])
+        self._note_lengths(labels, lengths, hours)
+        while place.max() >= self.stride * _MOST_POINTS:
+            merged = self._sums[::2] + self._sums[1::2]
+            self._sums = np.vstack([merged, np.zeros_like(merged)])
+            self.stride *= 2
+            self._labels = {at: label for at, label in self._labels.items() if at % self.stride == 0}
+        for row in np.flatnonzero(place % self.stride == 0).tolist():
+            self._labels[int(place[row])] = labels[row : row + 1]  # spelt only if a figure shows it
+
+        solved: Array = np.all(np.isfinite(powers), axis=1)
+        rates = np.column_stack([np.where(solved[:, None], powers, 0), solved, np.ones(len(labels))])
+        np.add.at(self._sums, place // self.stride, rates * hours[:, None])
+        *energies, self.solved_hours, _ = self._sums.sum(axis=0).tolist()
+        self.energy = dict(zip(POWERS, energies, strict=True))
+
+        keys = np.concatenate([self._keys, self._rng.random(np.count_nonzero(solved))])
         kept = np.argsort(keys)[:_MOST_POINTS]
-        self._keys, self.prices = keys[kept], np.vstack([self.prices, prices[rows]])[kept]
+        self._keys = keys[kept]
+        self.prices = np.vstack([self.prices, np.column_stack([prices, hours])[solved]])[kept]
+
+    def _note_lengths(self, labels: Sequence[str], lengths: RowLengths | None, hours: Array) -> None:
+        self.shortest = min(self.shortest, hours.min())
+        self.longest = max(self.longest, hours.max())
+        if lengths:
+            self.source = "labels" if lengths.is_stated else "steps"
+            if lengths.before_gap.any() and not self.gaps:
+                self.first_gap = labels[int(lengths.before_gap.argmax())]
+            self.gaps += int(np.count_nonzero(lengths.before_gap))
+
+    def label(self, point: int) -> str:
+        """Of the point's first row."""
+        return self._labels[point * self.stride][0]
 
     def means(self, points: int) -> dict[str, Array]:
-        """Of `POWERS`, over each so many of the `labels`."""
-        sums = np.add.reduceat(self._sums[: len(self.labels)], np.arange(0, len(self.labels), points))
-        return dict(
-            zip(POWERS, (sums[:, :-1] / np.where(sums[:, -1:] > 0, sums[:, -1:], np.nan)).T, strict=True)
-        )
+        """Of `POWERS`, over each so many points."""
+        sums = self._merged(points)
+        solved_hours = np.where(sums[:, _SOLVED_HOURS] > 0, sums[:, _SOLVED_HOURS], np.nan)
+        return {name: sums[:, column] / solved_hours for column, name in enumerate(POWERS)}
 
-    def step_hours(self) -> float | None:
-        """How far apart the labels are, if they are times of day that mostly follow at one step."""
-        times = [time for time in map(_parse_time, self._first) if time]
-        if len(times) < max(len(self._first), 2) or len({time.tzinfo is None for time in times}) > 1:
-            return None
-        steps = Counter((late - early).total_seconds() / 3600 for early, late in pairwise(times))
-        ((step, count),) = steps.most_common(1)
-        return step if 0 < step <= 24 and count >= 0.8 * steps.total() else None
+    def edges(self, points: int) -> Array:
+        """The hours at which each so many points begin, and at which the last ends. Gaps take no time."""
+        return np.append(0, np.cumsum(self._merged(points)[:, _HOURS]))
+
+    def _merged(self, points: int) -> Array:
+        return np.add.reduceat(self._sums[: len(self)], np.arange(0, len(self), points))

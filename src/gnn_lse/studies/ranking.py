@@ -1,7 +1,7 @@
 """Findings that are counted, with the worst or the first few kept by name."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,10 +64,12 @@ class Failures:
     def __len__(self) -> int:
         return self.counts.total()
 
-    def add(self, reason: Hashable, labels: list[str], count: int = 1) -> None:
-        self.counts[reason] += count
-        self.labels[reason] = (self.labels.get(reason, []) + labels)[:_NAMED]
+    def add(self, reason: Hashable, labels: Sequence[str], row: int) -> None:
+        self.counts[reason] += 1
+        if len(named := self.labels.setdefault(reason, [])) < _NAMED:
+            named.append(labels[row])
 
     def merge(self, later: "Failures") -> None:
+        self.counts.update(later.counts)
         for reason, labels in later.labels.items():
-            self.add(reason, labels, later.counts[reason])
+            self.labels[reason] = (self.labels.get(reason, []) + labels)[:_NAMED]

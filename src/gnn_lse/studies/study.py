@@ -111,7 +111,8 @@ class PowerFlowStudy(ParallelStudy):
         size = 1 if self._shares_by_own_pmax(chunk.scenarios) else max(size, 1)
         for first in range(0, count, size):
             rows = slice(first, first + size)
-            yield StudyJob(chunk.labels[rows], scenarios[rows], min(first + size, count) / count)
+            done = min(first + size, count) / count
+            yield StudyJob(chunk.labels[rows], scenarios[rows], done, dates=chunk.dates and chunk.dates[rows])
 
     def _shares_by_own_pmax(self, scenarios: Scenarios) -> bool:
         """A solve has one set of weights, so such scenarios go one by one."""

@@ -1,14 +1,17 @@
 """A file's rows as they are read, and as what they give each scenario."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.names import UnknownName
 from gnn_lse.io.tables.outages import listed_rows
+from gnn_lse.io.tables.times.table import TableTimes
 
 Texts = dict[int, list[str]]  # by column
 _TOTALS = {form for word in ("total", "grand total", "sum") for form in (word, word.title(), word.upper())}
@@ -32,6 +35,7 @@ class TableSource(NamedTuple):
     quantity: Array
     element: Array
     parts: Iterator[GivenValues]
+    times: TableTimes
 
 
 def joined_label(cells: Sequence[str]) -> str:
@@ -92,15 +96,22 @@ class TableBlock(NamedTuple):
         return self.numbers
 
 
-def wide_source(header: TableHeader, blocks: Iterable[TableBlock]) -> TableSource:
-    """Scenarios without a label are numbered from 1."""
+def wide_source(
+    first: TableBlock, rest: Iterable[TableBlock], all_labels: Callable[[], list[pa.Array]]
+) -> TableSource:
+    """Scenarios without a label are numbered from 1. `all_labels` reads the label columns to their end."""
+    header = first.header
 
     def parts() -> Iterator[GivenValues]:
         count = 0
-        for block in blocks:
+        for block in chain([first], rest):
             labels = block.labels() or [(str(count + offset + 1),) for offset in range(len(block.rows))]
             count += len(labels)
             yield GivenValues(labels, block.checked(), block.lists(), block.share_read)
 
-    names = [header.names[column] for column in header.numeric]
-    return TableSource(header, header.labels, names, header.quantity, header.element, parts())
+    top = [first.texts[column][:2] for column in header.labels]
+    times = TableTimes(
+        header.source, header.names_of(header.labels), list(zip(*top, strict=True)), all_labels
+    )
+    names = header.names_of(header.numeric)
+    return TableSource(header, header.labels, names, header.quantity, header.element, parts(), times)

@@ -11,6 +11,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, InputError, suggestion
 from gnn_lse.grid.columns import Bus
 from gnn_lse.grid.grid import tables_of
+from gnn_lse.io import size_limits
 from gnn_lse.io.tables import names
 from gnn_lse.io.tables.names import (
     ELEMENT_OF,
@@ -23,6 +24,7 @@ from gnn_lse.io.tables.names import (
     split_unit,
     unit_alone,
 )
+from gnn_lse.io.tables.times.columns import is_time_name
 
 _LABELS = "labels (scenario, date, time, year, month, day, hour, period and the like)"
 _COLUMNS = (
@@ -31,6 +33,14 @@ _COLUMNS = (
 )
 _KEYS = ("bus", "gen", "branch", "area", "zone")
 _OTHER_UNIT = re.compile(r"(?<![0-9.\w])(?<![0-9] )(?:[kg]w|[kg]var)\b|\bin[ _](?:w|var|kv|p\.?u)\b", re.I)
+
+
+def require_few_columns(count: int, source: str) -> None:
+    """Refuse the table at `source` if it has more columns than any grid needs."""
+    if count > size_limits.TABLE_COLUMNS:
+        raise InputError(
+            f"{source}: a row has {count:,} columns, more than the limit of {size_limits.TABLE_COLUMNS:,}."
+        )
 
 
 class TableHeader:
@@ -49,6 +59,8 @@ class TableHeader:
         indexes: Collection[int] = (),
         profile: str | None = None,
     ) -> None:
+        require_few_columns(len(cells), source)
+        indexes = set(indexes)
         self.names = ["" if cell is None else str(cell).strip() for cell in cells]
         self.unnamed = [k for k, name in enumerate(self.names) if not name and k not in indexes]
         self.elements = elements
@@ -57,7 +69,8 @@ class TableHeader:
         self.profile = profile
         found: dict[tuple[str, int], int] = {}
         self._units: dict[int, str] = {}
-        for column in (column for column in range(len(cells)) if column not in self.unnamed):
+        self._has_mtu = any(name[:3].lower() == "mtu" for name in self.names)
+        for column in (k for k, name in enumerate(self.names) if name or k in indexes):
             try:
                 meaning = self._meaning(column, column in indexes)
             except UnknownName as error:
@@ -86,6 +99,9 @@ class TableHeader:
         self.element = np.array([element for _, element in found], dtype=np.int64)
         self._check_layout()
 
+    def names_of(self, columns: Sequence[int]) -> list[str]:
+        return [self.names[column] for column in columns]
+
     def error(self, row: int | None, column: int, problem: str) -> InputError:
         name = f" ({self.names[column][:40]})" if column < len(self.names) and self.names[column] else ""
         where = "" if row is None else f", row {row}"
@@ -106,6 +122,11 @@ class TableHeader:
         name, unit = (key, "") if whole else split_unit(key)
         if is_index and (not key or re.match(r"pmin|pmax|cost_scale|rating|area|zone|branch|unit", name)):
             return "label" if key else "index", column
+        # ENTSO-E names the bidding zone in every row.
+        if not whole and (
+            names.SOURCE.fullmatch(name) or (self.profile and self._has_mtu and name == "area")
+        ):
+            return "remark", column
         if self.profile and not whole and names.ELEMENT.fullmatch(name):
             raise UnknownName("a profile has a column for each element; a long table goes in --scenarios.")
         if not self.profile and (name in SINGLE[1:] or name in QUANTITIES):
@@ -120,7 +141,7 @@ class TableHeader:
                     f"it holds {quantity}, but the file is given as a profile of {self.profile}."
                 )
             return quantity, elements.row(ELEMENT_OF[quantity], which)
-        if self.profile and (whole or not names.is_label(name)):
+        if self.profile and (whole or not (names.is_label(name) or is_time_name(name))):
             self._units[column] = unit
             try:
                 return self.profile, elements.row(ELEMENT_OF[self.profile], name)
@@ -133,6 +154,8 @@ class TableHeader:
         for kind, pattern in (("label", names.LABEL), ("index", names.INDEX), ("remark", names.REMARK)):
             if pattern.fullmatch(name):
                 return kind, column
+        if is_time_name(name):
+            return "label", column
         if is_index:
             return "label" if key else "index", column
         digits = "".join(re.findall(r"[0-9]+", name)[:1])

@@ -4,14 +4,14 @@ import re
 import unicodedata
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from datetime import datetime
 
 import numpy as np
 
+from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.io.tables.blocks import GivenValues, TableSource, joined_label
 from gnn_lse.io.tables.names import key_of
+from gnn_lse.io.tables.times.matching import paired_rows
 
 _COARSEST_FIRST = {"year": 0, "jahr": 0, "month": 1, "monat": 1, "day": 2, "tag": 2, "date": 2, "datum": 2}
 
@@ -35,19 +35,20 @@ def _label_names(source: TableSource) -> list[str]:
     return [key_of(source.header.names[column]) for column in source.labels] or [""]
 
 
-def _key(cells: Sequence[str], order: list[int]) -> str:
-    """The same for 01 and 1, and for each way of writing an ISO time."""
-    text = unicodedata.normalize("NFKC", joined_label([cells[k] for k in order]))
-    if re.match(r"[0-9]{4}-[0-9]{2}-[0-9]{2}", text):
-        with suppress(ValueError):
-            time = datetime.fromisoformat(re.sub(r"(?<=[0-9]) 00:00:00 (?=[0-9]+:)", " ", text))
-            return str(time.timestamp() if time.tzinfo else time)
+def _text_key(label: str) -> str:
+    """The same for 01 and 1, in any letter case, and with or without the T and the seconds of a time."""
+    text = " ".join(unicodedata.normalize("NFKC", label).casefold().split())
+    text = re.sub(r"(?<=[0-9])(t| 00:00:00 )(?=[0-9]+:)", " ", text)
     padding = r"(?<=[0-9]:[0-9]{2}):00$|(?<![0-9.])0+(?=[0-9])|(?<=[0-9])\.0+(?= |$)"
-    return re.sub(padding, "", " ".join(text.casefold().split()))
+    return re.sub(padding, "", text)
 
 
 class _Follower:
-    """Hands out a file's rows in the order of the first file's. A label that repeats is matched in turn."""
+    """Hands out a file's rows in the order of the first file's.
+
+    While both files have the same labels, nothing needs to be read in them. From the first difference on,
+    rows are paired by their times, or else by their text. A label that repeats is matched in turn.
+    """
 
     def __init__(self, source: TableSource, first: TableSource) -> None:
         self._source = source
@@ -59,15 +60,30 @@ class _Follower:
             sorted(range(len(names)), key=lambda k: (_COARSEST_FIRST.get(names[k], 3), names[k] * alike))
             for names in (own, theirs)
         )
-        self._in_step = self._order == self._first_order
-        self._waiting: dict[str, deque[tuple[GivenValues, int]]] = defaultdict(deque)
+        self._is_identical = self._order == self._first_order and source.times.is_like(first.times)
+        self._handed_out = 0
+        self._kept = 0
+        self._paired: Array | None = None  # for each row of the first file, this one's
+        self._waiting: dict[str | int, deque[tuple[GivenValues, int]]] = defaultdict(deque)
+        if not self._is_identical:
+            self._pair_by_time()
 
     def matching(self, labels: Sequence[tuple[str, ...]]) -> GivenValues:
+        start = self._handed_out
         if not self._waiting and (part := next(self._source.parts, None)):
-            if self._in_step and part.labels == labels:
+            if self._is_identical and part.labels != labels:
+                self._is_identical = False
+                self._pair_by_time()
+            if self._is_identical or self._is_in_step(part, labels):
+                self._kept = self._handed_out = start + len(labels)
                 return part
             self._keep(part)
-        rows = [self._take(cells) for cells in labels]
+        self._handed_out += len(labels)
+        if self._paired is None:
+            keys = [_text_key(joined_label([cells[k] for k in self._first_order])) for cells in labels]
+        else:
+            keys = self._paired[start : self._handed_out].tolist()
+        rows = list(map(self._take, keys, labels))
         lists = {kind: [part.lists[kind][row] for part, row in rows] for kind in rows[0][0].lists}
         return GivenValues(labels, np.array([part.numbers[row] for part, row in rows]), lists, 0.0)
 
@@ -78,12 +94,26 @@ class _Follower:
             part, row = rows[0]
             raise _unmatched(self._first, self._source, part.labels[row], "")
 
+    def _pair_by_time(self) -> None:
+        done = self._handed_out
+        if (rows := paired_rows(self._first.times, self._source.times, done, _text_key)) is not None:
+            self._paired = np.concatenate([np.arange(done), done + rows])
+
+    def _is_in_step(self, part: GivenValues, labels: Sequence[tuple[str, ...]]) -> bool:
+        if self._paired is None:
+            return self._order == self._first_order and part.labels == labels
+        wanted = self._paired[self._handed_out : self._handed_out + len(labels)]
+        return np.array_equal(wanted, self._kept + np.arange(len(part.labels)))
+
     def _keep(self, part: GivenValues) -> None:
         for row, cells in enumerate(part.labels):
-            self._waiting[_key(cells, self._order)].append((part, row))
+            if self._paired is None:
+                self._waiting[_text_key(joined_label([cells[k] for k in self._order]))].append((part, row))
+            else:
+                self._waiting[self._kept + row].append((part, row))
+        self._kept += len(part.labels)
 
-    def _take(self, cells: tuple[str, ...]) -> tuple[GivenValues, int]:
-        key = _key(cells, self._first_order)
+    def _take(self, key: str | int, cells: tuple[str, ...]) -> tuple[GivenValues, int]:
         while key not in self._waiting:
             if (part := next(self._source.parts, None)) is None:
                 spare = [joined_label(part.labels[row]) for (part, row), *_ in self._waiting.values()][:1]

@@ -71,7 +71,7 @@ def profile_finder(elements: ElementLookup, quantity: str) -> Finder:
 def is_legend(rows: Sequence[Cells]) -> bool:
     """Of a sheet from its likeliest header on: it only explains the columns, and gives them no numbers."""
     header, *below = rows
-    lists = [k for k, cell in enumerate(header) if _bare(cell) in names.SINGLE[2:]]
+    lists = {k for k, cell in enumerate(header) if _bare(cell) in names.SINGLE[2:]}
     values = [
         k for k, cell in enumerate(header) if column_score(key_of(cell)[:200]) >= 0.9 and k not in lists
     ]
@@ -97,7 +97,7 @@ def stacked(header: Cells, above: Cells, below: Cells) -> tuple[list[str], bool]
             if lower[k] and not upper[k] and _bare(own[k - 1]) in names.QUANTITIES:
                 upper[k] = upper[k - 1] if is_below or _bare(own[k]) in names.QUANTITIES else ""
         values = [k for k, cell in enumerate(own) if _bare(cell) in names.QUANTITIES]
-        rest = [k for k in range(width) if k not in values]
+        rest = sorted(set(range(width)).difference(values))
         if not values or not all(second[k] and not names.unit_alone(second[k]) for k in values):
             continue
         # Under the header, numbers are values unless the labels' cells show that the header goes on.

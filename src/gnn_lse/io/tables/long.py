@@ -3,17 +3,18 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from datetime import date
 
 import numpy as np
+import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.io.tables.blocks import GivenValues, TableBlock, TableSource, joined_label
 from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.names import ELEMENT_OF, QUANTITIES, UnknownName, key_of
+from gnn_lse.io.tables.times.reading import may_be_repeated_hour
+from gnn_lse.io.tables.times.table import TableTimes
 
-_MONTHS = {"mar": 3, "apr": 4, "sep": 9, "oct": 10, "okt": 10, "nov": 11}  # of autumn, north or south
+_MOST_REPEATED = 2000
 
 
 def long_source(header: TableHeader, blocks: Iterable[TableBlock], size: int) -> TableSource:
@@ -39,7 +40,9 @@ def long_source(header: TableHeader, blocks: Iterable[TableBlock], size: int) ->
         if not _describes(header, k, list(cells), codes[:, 0], element[:, own[0]])
     ]
     labels, scenario = _scenarios([tuple(row[k] for k in kept) or ("1",) for row in cells], codes[:, 0])
-    labels, scenario = _with_repeated_hour(labels, scenario, element[:, own])
+    label_columns = [header.labels[k] for k in kept]
+    label_names = header.names_of(label_columns)
+    labels, scenario = _with_repeated_hour(label_names, labels, scenario, element[:, own])
     if header.indexed and len(labels) == len(rows) > 1 and len(np.unique(element[:, own[0]])) > 1:
         header.warn(
             "each row has an index of its own, so each is a scenario. Label them in a scenario column."
@@ -83,7 +86,10 @@ def long_source(header: TableHeader, blocks: Iterable[TableBlock], size: int) ->
 
     quantity = header.quantity[index]
     names = [header.elements.column_name(*column) for column in zip(quantity, elements, strict=True)]
-    return TableSource(header, [header.labels[k] for k in kept], names, quantity, elements, given())
+    times = TableTimes(
+        header.source, label_names, labels[:2], lambda: list(map(pa.array, zip(*labels, strict=True)))
+    )
+    return TableSource(header, label_columns, names, quantity, elements, given(), times)
 
 
 def _elements_of(block: TableBlock) -> Array:
@@ -145,13 +151,14 @@ def _scenarios(cells: list[tuple[str, ...]], label: Array) -> tuple[list[tuple[s
 
 
 def _with_repeated_hour(
-    labels: list[tuple[str, ...]], scenario: Array, element: Array
+    names: list[str], labels: list[tuple[str, ...]], scenario: Array, element: Array
 ) -> tuple[list[tuple[str, ...]], Array]:
     """When the clocks go back, an element's second row of the hour is in a second scenario."""
     order = np.lexsort((*element.T, scenario))
     again = order[1:][(np.diff(scenario[order]) == 0) & (np.diff(element[order], axis=0) == 0).all(axis=1)]
     twice = np.flatnonzero(2 * np.bincount(scenario[again], minlength=len(labels)) == np.bincount(scenario))
-    repeated = [k for k in twice.tolist() if _clocks_go_back(joined_label(labels[k]))]
+    # A table that has many labels twice is refused in any case, so they are not all read.
+    repeated = [k for k in twice[:_MOST_REPEATED].tolist() if may_be_repeated_hour(names, labels[k])]
     if not repeated:
         return labels, scenario
     again = again[np.isin(scenario[again], repeated)]
@@ -160,20 +167,6 @@ def _with_repeated_hour(
     labels = labels + [labels[k] for k in repeated]
     by_first_row = np.argsort(np.unique(scenario, return_index=True)[1])
     return [labels[k] for k in by_first_row], np.argsort(by_first_row)[scenario]
-
-
-def _clocks_go_back(label: str) -> bool:
-    """It can be read as a night hour of a weekend in autumn."""
-    words = re.findall(rf"[0-9]{{1,4}}|{'|'.join(_MONTHS)}", label.lower())
-    numbers = [_MONTHS.get(word) or int(word) for word in words]
-    if len(numbers) < 4 or 3 < numbers[3] < 23:
-        return False
-    a, b, c = numbers[:3]
-    for year, month, day in ((a, b, c), (c, b, a), (c, a, b)):
-        with suppress(ValueError):
-            if month in _MONTHS.values() and date(year + 2000 * (year < 100), month, day).weekday() >= 5:
-                return True
-    return False
 
 
 def _refuse_repeats(header: TableHeader, scenario: Array, numbers: Array, element: Array) -> None:

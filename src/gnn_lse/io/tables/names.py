@@ -12,6 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, format_list, suggestion
 from gnn_lse.grid.grid import Grid, names_of, network_of
+from gnn_lse.io.tables.times.columns import is_time_name, time_column
 
 # What each quantity belongs to.
 ELEMENT_OF = {
@@ -39,6 +40,11 @@ LABEL = re.compile(
 )
 INDEX = re.compile(r"index|unnamed:_[0-9]+|_?index_level_[0-9]+_?|level_[0-9]+")
 REMARK = re.compile(r"(comment|remark|note)s?|description|info")
+# What the downloads of ENTSO-E, EIA and NYISO say of where their values come from.
+SOURCE = re.compile(
+    r"ptid|balancing_authority|(ba|region|resolution|area(_?type|_?map)?|map)_?code|respondent(_name)?"
+    r"|area_?display_?name|update_?time"
+)
 ELEMENT = re.compile(r"(bus|gen|unit|branch|area|zone)(?:erator)?(?:_(?:id|i|name|number|no))?")
 _PER_BASE = {quantity: "w" for quantity in QUANTITIES if quantity not in FACTORS} | {
     "qd": "var",
@@ -107,12 +113,18 @@ def column_score(key: str) -> float:
         return 1
     if name in QUANTITIES or PREFIXED.fullmatch(name):
         return 0.9
-    return 0.5 if key == "scenario" else 0.1 * bool(LABEL.fullmatch(name) or ELEMENT.fullmatch(name))
+    is_known = LABEL.fullmatch(name) or ELEMENT.fullmatch(name) or _names_times(name)
+    return 0.5 if key == "scenario" else 0.1 * bool(is_known)
+
+
+def _names_times(name: str) -> bool:
+    """`Time zone` alone shows no header, since a title may begin so."""
+    return is_time_name(name) and time_column(name).role != "zone"
 
 
 def is_label(name: str) -> bool:
     """Or any other column that holds no values."""
-    return any(pattern.fullmatch(name) for pattern in (LABEL, INDEX, REMARK))
+    return any(pattern.fullmatch(name) for pattern in (LABEL, INDEX, REMARK)) or _names_times(name)
 
 
 def header_score(cells: Sequence[object]) -> float:

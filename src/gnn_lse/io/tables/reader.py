@@ -1,6 +1,7 @@
 """A CSV, xlsx or Parquet file as a stream of checked blocks."""
 
 import re
+import warnings
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, suppress
 from itertools import chain, islice
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as pa_csv
 import pyarrow.parquet as pq
 
@@ -20,12 +22,15 @@ from gnn_lse.io.tables.header import TableHeader
 from gnn_lse.io.tables.layout import header_among, is_blank, profile_finder, stacked
 from gnn_lse.io.tables.names import ElementLookup, header_score, is_label, key_of
 from gnn_lse.io.tables.rows import Row, SheetRows, csv_sheet
+from gnn_lse.io.tables.times.reading import is_skipped_hour
 from gnn_lse.io.tables.workbook import Unsaved, workbook_sheet
 from gnn_lse.io.text import require_file
 
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _WORKBOOK = b"PK\x03\x04"
 _CAREFUL_ROWS = 1000
+_CELLS_AT_ONCE = 200_000
+_NO_VALUE = "|-|n/[ae]"
 _SECOND_HEADER = "this is a second header. Give each table a file of its own, or join them under one header."
 
 _Cells = tuple[list[int], Array, Texts]  # row numbers, numeric columns and text columns
@@ -55,9 +60,56 @@ def read_blocks(
         raise InputError(f"{path}: an .xls or password-protected workbook. Save it as plain .xlsx or CSV.")
     if magic == b"PAR1":
         return _parquet_blocks(path, elements, size, profile)
+    return _sheet_blocks(
+        _opened(path, elements, encoding, sheet, profile), str(path), elements, size, profile
+    )
+
+
+def read_labels(path: Path, header: TableHeader, encoding: str | None, sheet: str | None) -> list[pa.Array]:
+    """Go through the file once more, for the whole of each label column of its `header`."""
+    elements = header.elements
+    size = max(_CELLS_AT_ONCE // len(header.names), 1)
+    with warnings.catch_warnings(action="ignore"):  # they are given when the values are read
+        if _magic(path) == b"PAR1":
+            blocks = _parquet_blocks(path, elements, size, header.profile)
+            parts = [_label_arrays(block.texts, header) for block in blocks]
+        else:
+            with _opened(path, elements, encoding, sheet, header.profile) as rows:
+                _, rest = _header(rows, next(rows.rows), header.source, elements, header.profile)
+                parts = [
+                    _labels_in(block, rows, header) for block in iter(lambda: list(islice(rest, size)), [])
+                ]
+    return [pa.concat_arrays(column) for column in zip(*parts, strict=True)]
+
+
+def _opened(
+    path: Path, elements: ElementLookup, encoding: str | None, sheet: str | None, profile: str | None
+) -> AbstractContextManager[SheetRows]:
     find = profile_finder(elements, profile) if profile else header_among
-    opened = workbook_sheet(path, sheet, find) if magic == _WORKBOOK else csv_sheet(path, encoding, find)
-    return _sheet_blocks(opened, str(path), elements, size, profile)
+    return workbook_sheet(path, sheet, find) if is_workbook(path) else csv_sheet(path, encoding, find)
+
+
+def _label_arrays(texts: Texts, header: TableHeader) -> list[pa.Array]:
+    return [pa.array(texts[column], pa.large_string()) for column in header.labels]
+
+
+def _labels_in(block: list[Row], sheet: SheetRows, header: TableHeader) -> list[pa.Array]:
+    """A number is looked at too, since a row with none may be left out."""
+    wanted = [*header.labels, *header.numeric[:1]]
+    if sheet.delimiter:
+        names = list(map(str, wanted))
+        options = pa_csv.ConvertOptions(
+            column_types=dict.fromkeys(names, pa.large_string()), include_columns=names
+        )
+        table = _arrow_table("".join(line for _, line in block).encode(), sheet.delimiter, header, options)
+        if table is not None and len(table) == len(block):
+            cells = [pc.utf8_trim_whitespace(column.combine_chunks()) for column in table.columns]
+            if not any(
+                pc.any(pc.match_substring_regex(each, f'(?i)"|^({_NO_VALUE})$')).as_py() for each in cells
+            ):
+                return cells[: len(header.labels)]
+    records = [record for _, record in _filled(block, sheet, header)]
+    return _label_arrays({k: [cell_text(record[k]) for record in records] for k in header.labels}, header)
 
 
 def _sheet_blocks(
@@ -143,14 +195,8 @@ def _read_quickly(
     names = [str(column) for column in range(len(header.names))]
     types = dict.fromkeys(names, pa.string()) | {names[column]: pa.float64() for column in header.numeric}
     text = "".join(line for _, line in block).encode()
-    try:
-        table = pa_csv.read_csv(
-            pa.BufferReader(text),
-            pa_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            pa_csv.ParseOptions(delimiter=sheet.delimiter),
-            pa_csv.ConvertOptions(column_types=types, decimal_point=min(reader.trusted)),
-        )
-    except pa.ArrowInvalid:
+    options = pa_csv.ConvertOptions(column_types=types, decimal_point=min(reader.trusted))
+    if (table := _arrow_table(text, sheet.delimiter, header, options)) is None:
         return None
     numbers = np.column_stack([table[column].to_numpy() for column in header.numeric])
     texts: Texts = {column: list(map(cell_text, table[column].to_pylist())) for column in header.textual}
@@ -163,6 +209,20 @@ def _read_quickly(
     ):
         return None
     return [number for number, _ in block], converted(numbers, header.factors), texts
+
+
+def _arrow_table(text: bytes, delimiter: str, header: TableHeader, options: Any) -> pa.Table | None:
+    """Its columns are named by their numbers. None if a row does not fit the header."""
+    names = [str(column) for column in range(len(header.names))]
+    try:
+        return pa_csv.read_csv(
+            pa.BufferReader(text),
+            pa_csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+            pa_csv.ParseOptions(delimiter=delimiter),
+            options,
+        )
+    except pa.ArrowInvalid:
+        return None
 
 
 def _has_mark(text: bytes, texts: Texts, mark: str) -> bool:
@@ -194,6 +254,8 @@ def _filled(block: list[Row], sheet: SheetRows, header: TableHeader) -> Iterator
             continue
         if len(cells) < width:
             cells = [*cells, *[""] * (width - len(cells))]
+        if _stands_for_skipped_hour(cells, header):
+            continue
         if any(cell_text(cells[column])[:1].isalpha() for column in probed) and header_score(cells) >= 1:
             raise InputError(f"{header.source}, row {number}: {_SECOND_HEADER}")
         for column in used if not sheet.delimiter else ():
@@ -210,6 +272,14 @@ def _filled(block: list[Row], sheet: SheetRows, header: TableHeader) -> Iterator
                     number, column, f"{cell_text(cells[column])[:40]!r} is in a column with no name. {hint}"
                 )
         yield number, cells
+
+
+def _stands_for_skipped_hour(cells: Sequence[Any], header: TableHeader) -> bool:
+    """ENTSO-E's downloads have rows with no values for the hour that the clocks jump over in spring."""
+    values = (cell_text(cells[column]).lower() for column in header.numeric)
+    if not header.numeric or not all(value in _NO_VALUE.split("|") for value in values):
+        return False
+    return is_skipped_hour(header.names_of(header.labels), [cell_text(cells[k]) for k in header.labels])
 
 
 def _parquet_blocks(

@@ -13,6 +13,7 @@ from typing import Any, TextIO
 
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.io import size_limits
+from gnn_lse.io.tables.header import require_few_columns
 from gnn_lse.io.tables.layout import Finder
 from gnn_lse.io.text import WINDOWS_CODE_PAGE, checked_encoding, encoding_of
 
@@ -74,6 +75,8 @@ def _lines(file: TextIO, path: Path) -> Iterator[str]:
                 f"{path}: a line is longer than the limit of "
                 f"{size_limits.TABLE_LINE_CHARACTERS:,} characters."
             )
+        if len(line) >= size_limits.TABLE_COLUMNS:
+            require_few_columns(max(map(line.count, _DELIMITERS)) + 1, str(path))
         if "\0" in line:
             raise InputError(f"{path}: not a CSV, xlsx or Parquet table: it holds binary data.")
         yield line.rstrip("\x1a")  # the end-of-file mark of old Windows tools

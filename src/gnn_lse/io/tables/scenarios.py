@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -19,7 +20,8 @@ from gnn_lse.io.tables.idle import UNUSED, warn_of_idle_columns, warn_of_shares
 from gnn_lse.io.tables.joining import joined
 from gnn_lse.io.tables.long import long_source
 from gnn_lse.io.tables.names import ELEMENT_OF, QUANTITIES, ElementLookup
-from gnn_lse.io.tables.reader import is_workbook, read_blocks
+from gnn_lse.io.tables.reader import is_workbook, read_blocks, read_labels
+from gnn_lse.io.tables.times.lengths import RowLengths
 
 _REGIONS = ("area_pd", "zone_pd")
 
@@ -32,6 +34,8 @@ class ScenarioChunk:
     scenarios: Scenarios
     share_read: float  # of the first file, for a progress bar
     stated: Mapping[str, Array] = field(default_factory=dict)  # the elements that the files set, by quantity
+    dates: Sequence[str] | None = None  # labels that are times, as a report shows them
+    lengths: RowLengths | None = None  # if the labels give them, and they were asked for
 
 
 def open_scenarios(
@@ -47,7 +51,8 @@ def open_scenarios(
     """The grid with each unit that has a `pmax` column in service, and the scenarios on it, in order.
 
     `profiles` pairs a quantity with its file. With no file at all, the case is the one scenario. A `use` of
-    "flow" or "dispatch" leaves out, with a warning, the columns that it has no place for.
+    "flow" or "dispatch" leaves out, with a warning, the columns that it has no place for. A `use` of
+    "opf" also finds the rows' lengths.
     """
     files: list[tuple[str | None, Path]] = [(None, table), *profiles] if table else [*profiles]
     for quantity in (quantity for quantity, _ in profiles if quantity not in QUANTITIES):
@@ -62,7 +67,8 @@ def open_scenarios(
         sources = [_source(stack, path, elements, chunk_rows, encoding, sheet, kind) for kind, path in files]
         columns = _Columns(sources, elements, UNUSED[use][0] if use in UNUSED else ())
         warn_of_idle_columns(sources, columns.grid, use)
-        return columns.grid, _chunks(stack.pop_all(), sources, columns)
+        lengths = sources[0].times.lengths() if use == "opf" else None
+        return columns.grid, _chunks(stack.pop_all(), sources, columns, lengths)
 
 
 def read_scenarios(
@@ -97,19 +103,26 @@ def _source(
     if (first := next(blocks, None)) is None:
         raise InputError(f"{path}: the table has no scenarios.")
     header = first.header
-    every = chain([first], blocks)
-    return long_source(header, every, size) if header.keys else wide_source(header, every)
+    if header.keys:
+        return long_source(header, chain([first], blocks), size)
+    return wide_source(first, blocks, partial(read_labels, path, header, encoding, sheet))
 
 
 def _chunks(
-    files: ExitStack, sources: list[TableSource], columns: "_Columns"
+    files: ExitStack, sources: list[TableSource], columns: "_Columns", lengths: RowLengths | None = None
 ) -> Generator[ScenarioChunk, None, None]:
     highest = np.full(len(columns.quantity), -np.inf)
+    done = 0
     with files:
         for part in joined(*sources):
             highest = np.fmax(highest, np.fmax.reduce(part.numbers, axis=0))
             labels = list(map(joined_label, part.labels))
-            yield ScenarioChunk(labels, columns.scenarios(part), part.share_read, columns.stated)
+            dates = sources[0].times.shown(part.labels)
+            own_lengths = lengths and lengths.part(slice(done, done + len(labels)))
+            done += len(labels)
+            yield ScenarioChunk(
+                labels, columns.scenarios(part), part.share_read, columns.stated, dates, own_lengths
+            )
     ends = np.cumsum([len(source.quantity) for source in sources])
     for source, own in zip(sources, np.split(highest, ends), strict=False):
         warn_of_shares(source, columns.grid, own)

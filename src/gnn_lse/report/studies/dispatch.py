@@ -77,17 +77,28 @@ def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
     return lines + _audit(gaps, ".5f") + titled("Assumed", [duration(study), INDEPENDENT] * (found.total > 1))
 
 
-def row_hours(study: OPFStudy) -> float:
-    """Return the hours that a row lasts: the step between the labels, or else 1."""
-    return study.period.step_hours() or 1.0
-
-
 def duration(study: OPFStudy) -> str:
-    """Return the words for how long a row lasts."""
-    if (step := study.period.step_hours()) is None:
+    """Return the words for how long the rows last."""
+    period = study.period
+    if not period.source:
         return "each row lasts one hour"
-    length = "one hour" if step == 1 else f"{step:g} hours" if step > 1 else f"{60 * step:g} minutes"
-    return f"each row lasts {length}, the step between its labels"
+    if period.shortest == period.longest:
+        source = "the step between its labels" if period.source == "steps" else "as its label says"
+        text = f"each row lasts {length_text(period.longest)}, {source}"
+    else:
+        ends = f"{length_text(period.shortest)} to {length_text(period.longest)}"
+        text = f"the step changes, so each row has its own length, from {ends}"
+    if period.gaps == 1:
+        return f"{text}; the gap after {period.first_gap} is not counted"
+    gaps = f"; {period.gaps:,} gaps, such as that after {period.first_gap}, are not counted"
+    return text + gaps * bool(period.gaps)
+
+
+def length_text(hours: float) -> str:
+    """Return words such as "one hour" or "15 minutes"."""
+    units = ((hours, "hour"), (60 * hours, "minute"), (3600 * hours, "second"))
+    count, unit = next((each for each in units if round(each[0], 6) >= 1), units[-1])
+    return f"one {unit}" if round(count, 6) == 1 else f"{count:g} {unit}s"
 
 
 def amount(value: float) -> str:
@@ -97,12 +108,11 @@ def amount(value: float) -> str:
 
 def _cost(study: OPFStudy) -> str:
     cost = study.findings.cost
-    good = study.findings.total - len(study.findings.failed)
     if study.findings.total == 1:
         return f"{cost.mean[0]:,.2f} per hour"
-    hours = row_hours(study)
+    hours = f"{study.period.solved_hours:,.10g}"
     which = " optimal" * bool(study.findings.failed)
-    total = f"{cost.sum[0] * hours:,.2f} over {good * hours:,.10g}{which} hour{'s' * (good * hours != 1)}"
+    total = f"{study.findings.total_cost:,.2f} over {hours}{which} hour{'s' * (hours != '1')}"
     return f"{total}; {cost.low[0]:,.2f} to {cost.high[0]:,.2f} per hour"
 
 
@@ -113,16 +123,13 @@ def energy_unit(study: OPFStudy) -> str:
 
 def _energies(study: OPFStudy) -> list[str]:
     found = study.findings
-    hours = row_hours(study)
     unit = energy_unit(study)
-    load = study.period.energy["load"] * hours
-    losses = found.envelope.losses.sum[0] * hours
+    load = study.period.energy["load"]
+    losses = found.losses
     unused = [curtailment(study)] if study.curtailable.any() else []
     if (costly := study.profiled & ~study.curtailable).any():
         units = counted(int(costly.sum()), "costly unit")
-        unused.append(
-            f"{amount(found.unused[costly].sum() * hours)} {unit} not needed from {units} with a pmax"
-        )
+        unused.append(f"{amount(found.unused[costly].sum())} {unit} not needed from {units} with a pmax")
     return [
         *titled("Load", [f"{amount(load)} {unit}, and {amount(losses)} of losses"]),
         *titled("Curtailed", unused or ["nothing: no unit has a pmax column"]),
@@ -132,7 +139,7 @@ def _energies(study: OPFStudy) -> list[str]:
 
 def curtailment(study: OPFStudy) -> str:
     """Return the words for the energy that was available and not used."""
-    used, lost = (study.period.energy[key] * row_hours(study) for key in ("free", "curtailed"))
+    used, lost = (study.period.energy[key] for key in ("free", "curtailed"))
     share = lost / max(used + lost, lost, 1e-9)
     units = counted(int(study.curtailable.sum()), "unit")
     available = f"{amount(used + lost)} available from {units}"
@@ -142,7 +149,7 @@ def curtailment(study: OPFStudy) -> str:
 def shedding(study: OPFStudy) -> str:
     """Empty if there is none."""
     found = study.findings
-    shed = study.period.energy["shed"] * row_hours(study)
+    shed = study.period.energy["shed"]
     if not found.shed.high[0] > SHED_FROM:
         return ""
     most = f"; at most {amount(found.shed.high[0])} MW, in {found.shed.high_label[0]}" * (found.total > 1)
@@ -161,14 +168,16 @@ def price_range(study: OPFStudy) -> str:
 def binding(study: OPFStudy) -> list[int]:
     """The branches that bind, the most often first."""
     found = study.findings
-    return np.lexsort((-found.congestion, -found.binding))[: np.count_nonzero(found.binding)].tolist()
+    return np.lexsort((-found.congestion, -found.binding_hours.round(6)))[
+        : np.count_nonzero(found.binding)
+    ].tolist()
 
 
 def binding_text(study: OPFStudy, row: int) -> str:
     """Return the words for how often the branch in `row` binds, and what that costs."""
     found = study.findings
     often = f" in {counted(int(found.binding[row]), 'scenario')}" * (found.total > 1)
-    worth = f"{found.congestion[row] * row_hours(study):,.2f}" + " per hour" * (found.total == 1)
+    worth = f"{found.congestion[row]:,.2f}" + " per hour" * (found.total == 1)
     return f"{branch_name(study.grid, row)}{often}; one more MVA would save {worth}"
 
 

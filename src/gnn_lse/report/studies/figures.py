@@ -1,8 +1,9 @@
 """The figures of `--plot`."""
 
+import math
 import warnings
 from pathlib import Path
-from textwrap import shorten
+from textwrap import fill, shorten
 from typing import BinaryIO
 
 import numpy as np
@@ -20,6 +21,7 @@ from gnn_lse.studies.violations import branch_name
 
 _RED, _BLUE = PALETTE[:2]
 _BRANCHES_SHOWN = 25
+_DATES_SHOWN = 6
 _RATING_FROM = 30  # percent; under it the line would squeeze the bars
 _LIMITS_WITHIN = 0.1  # p.u.; limits further from every voltage would flatten the profile
 
@@ -59,8 +61,12 @@ def save_series(digest: SummaryDigest, along: str, path: BinaryIO) -> None:
         panels[1].set_ylabel("highest loading (%)")
         if np.nanmax(loading) > _RATING_FROM:
             panels[1].axhline(100, color=_RED, linestyle="--", linewidth=1)
-    panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
-    panels[-1].xaxis.set_major_formatter("{x:,.0f}")
+    if digest.dates:
+        points = range(0, len(x), math.ceil(len(x) / _DATES_SHOWN))
+        panels[-1].set_xticks(x[points], [fill(digest.dates[point][0][:36], 12) for point in points])
+    else:
+        panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True))
+        panels[-1].xaxis.set_major_formatter("{x:,.0f}")
     panels[-1].set_xlabel(along + (f"; the worst of each {digest.stride:,}" if digest.stride > 1 else ""))
     figure.savefig(path, dpi=140, format="png")
 

@@ -11,10 +11,11 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, StrMethodFormatter
+from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
+from gnn_lse.arrays import Array
 from gnn_lse.report.drawing import GREY, PALETTE, STYLE
-from gnn_lse.report.studies.dispatch import SHED_FROM, binding, row_hours
+from gnn_lse.report.studies.dispatch import SHED_FROM, binding, length_text
 from gnn_lse.studies.opf import OPFStudy
 from gnn_lse.studies.violations import branch_name
 
@@ -39,14 +40,12 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
     """Long periods are averaged over whole days, which would otherwise show as noise."""
     period = study.period
     png = BytesIO()
-    hours = row_hours(study)
-    points = math.ceil(len(period.labels) / _MOST_POINTS)
-    day = max(round(24 / hours), 1)
+    points = math.ceil(len(period) / _MOST_POINTS)
+    day = max(round(24 / period.shortest), 1)
     whole_days = day // math.gcd(day, period.stride)
     points = points if points == 1 else whole_days * math.ceil(points / whole_days)
     load, output, free, curtailed, shed = period.means(points).values()
-    labels = period.labels[::points]
-    edges = np.arange(len(load) + 1)
+    edges = period.edges(points)
     lost = [(curtailed, _ORANGE, "curtailed")] * bool(study.curtailable.any())
     lost += [(shed, _RED, "load shed")] * bool(study.findings.shed.high[0] > SHED_FROM)
     with _drawn(png, 3.4 + 1.5 * bool(lost), 1 + bool(lost)) as panels:
@@ -64,40 +63,46 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
             panels[1].stairs(bottom + values, edges, baseline=bottom, fill=True, color=colour, label=name)
             bottom = bottom + values
         for axes in panels:
-            axes.set(ylabel="MW", xlim=(0, len(load)))
+            axes.set(ylabel="MW", xlim=(0, edges[-1]))
             axes.yaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
-        panels[-1].xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 3, 4, 6, 10]))
-        panels[-1].xaxis.set_major_formatter(
-            FuncFormatter(lambda x, _: fill(labels[int(x)][:36], 12) if 0 <= x < len(labels) else "")
-        )
-    each = points * period.stride * hours
-    caption = "Generation and curtailment over time" + f"; each step is the mean of {each:g} hours" * (
-        each > hours
-    )
+        ticks = _tick_steps(edges)
+        panels[-1].set_xticks(edges[ticks], [fill(period.label(step * points)[:36], 12) for step in ticks])
+    caption = "Generation and curtailment over time"
+    if (rows := points * period.stride) > 1:
+        each = length_text(rows * period.longest) if period.shortest == period.longest else f"{rows:,} rows"
+        caption += f"; each step is the mean of {each}"
     return caption + "." + " A gap has no optimum." * bool(np.isnan(load).any()), png.getvalue()
+
+
+def _tick_steps(edges: Array) -> list[int]:
+    """The steps that begin at round numbers of hours, or next after them."""
+    locator = MaxNLocator(6, steps=[1, 1.2, 2, 2.4, 3, 4, 4.8, 6, 7.2, 10], integer=True)
+    hours = locator.tick_values(0, edges[-1]) if edges[-1] >= 3 else np.linspace(0, edges[-1], 5)
+    steps = np.unique(np.searchsorted(edges, np.asarray(hours) - 1e-6))
+    return steps[steps < len(edges) - 1].tolist()
 
 
 def price_duration(study: OPFStudy) -> tuple[str, bytes]:
     """Return the caption and the PNG of the price duration curves."""
-    prices = -np.sort(-study.period.prices, axis=0)
+    prices = study.period.prices
+    hours = prices[:, -1] * study.period.solved_hours / prices[:, -1].sum()  # the rows may be a sample
     png = BytesIO()
-    found = study.findings
-    edges = np.linspace(0, (found.total - len(found.failed)) * row_hours(study), len(prices) + 1)
     with _drawn(png, 3.4) as (axes,):
         for column, colour, name in (
             (2, _RED, "dearest bus"),
             (0, _GREEN, "cheapest bus"),
             (1, _BLUE, "mean, weighted by load"),
         ):
+            order = np.argsort(-prices[:, column])
             axes.plot(
-                edges,
-                np.append(prices[:, column], prices[-1, column]),
+                np.append(0, np.cumsum(hours[order])),
+                np.append(prices[order, column], prices[order[-1], column]),
                 drawstyle="steps-post",
                 color=colour,
                 label=name,
             )
         axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.set(xlabel="hours at or above this price", ylabel="price per MWh", xlim=(0, edges[-1]))
+        axes.set(xlabel="hours at or above this price", ylabel="price per MWh", xlim=(0, hours.sum()))
         axes.xaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
     return (
         "Price duration. Each curve is sorted by itself; where they part, prices differ by place.",
@@ -111,7 +116,7 @@ def congestion(study: OPFStudy) -> tuple[str, bytes]:
     png = BytesIO()
     names = [shorten(branch_name(study.grid, row), 48, placeholder="...") for row in rows]
     with _drawn(png, 0.8 + 0.24 * len(rows)) as (axes,):
-        axes.barh(names, study.findings.binding[rows] * row_hours(study), color=_RED)
+        axes.barh(names, study.findings.binding_hours[rows], color=_RED)
         axes.invert_yaxis()
         axes.grid(False, axis="y")
         axes.set_xlabel("hours at its rating")

@@ -41,7 +41,6 @@ def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> st
 
 def _findings(study: OPFStudy) -> Iterator[str]:
     found = study.findings
-    hours = told.row_hours(study)
     good = found.total - len(found.failed)
     several = found.total > 1
     which = f"{share_of(good, found.total)} scenarios have" if several else "The scenario has"
@@ -52,13 +51,13 @@ def _findings(study: OPFStudy) -> Iterator[str]:
     yield from map(sentence, told.imbalances(study))
     yield from (f"Try {remedy}." for remedy in told.remedies(study))
     if good:
-        energy = {key: value * hours for key, value in study.period.energy.items()}
+        energy = study.period.energy
         unit = told.energy_unit(study)
-        over = f"over {good * hours:,.10g} hours" if several else "per hour"
+        over = f"over {study.period.solved_hours:,.10g} hours" if several else "per hour"
         left_out = " The scenarios with no dispatch are left out." if found.failed else ""
         yield (
             f"Serving {told.amount(energy['load'] - energy['shed'])} {unit} costs "
-            f"{found.cost.sum[0] * hours:,.0f} {over}, in the case's currency.{left_out}"
+            f"{found.total_cost:,.0f} {over}, in the case's currency.{left_out}"
         )
         if study.curtailable.any():
             yield f"Curtailed: {told.curtailment(study)}."
@@ -79,13 +78,12 @@ def _findings(study: OPFStudy) -> Iterator[str]:
 def _units(study: OPFStudy) -> StudyTable:
     """Those that are curtailed most, and then those that give most."""
     found = study.findings
-    hours = told.row_hours(study)
     unit = told.energy_unit(study)
-    curtailed = found.unused * study.curtailable * hours
+    curtailed = found.unused * study.curtailable
     any_ = bool(study.curtailable.any())
     order = np.lexsort((-found.output, -curtailed.round(1)))
     rows = [
-        [gen_name(study.grid, row), told.amount(found.output[row] * hours)]
+        [gen_name(study.grid, row), told.amount(found.output[row])]
         + [told.amount(curtailed[row]) if study.curtailable[row] else ""] * any_
         for row in order[: _MOST_ROWS // 2].tolist()
     ]
@@ -114,15 +112,14 @@ def _prices(study: OPFStudy) -> StudySection:
 
 def _congestion(study: OPFStudy) -> StudySection:
     found = study.findings
-    hours = told.row_hours(study)
     rows = told.binding(study)
     if not rows:
         return StudySection("Congestion", "No branch is at its rating.")
     cells = [
         [
             branch_name(study.grid, row),
-            f"{found.binding[row] * hours:,.10g}",
-            f"{found.congestion[row] * hours:,.2f}",
+            f"{found.binding_hours[row]:,.10g}",
+            f"{found.congestion[row]:,.2f}",
         ]
         for row in rows[:_MOST_ROWS]
     ]
