@@ -91,6 +91,11 @@ def test_a_bus_called_like_an_area_is_still_that_bus(read):
     assert read("pd_area_1\n3", grid=grid).pd[0].tolist() == [0, 3, *GRID.pd[2:]]
 
 
+def test_a_bus_called_like_a_column_of_times_is_still_that_bus(read):
+    grid = load_case(GRID.to_ppc() | {"bus_name": ["", "HR", "Ende", *[""] * 5]})
+    assert read(None, ("pd", "hour,HR (MW),Ende\n1,3,4"), grid=grid).pd[0, 1:3].tolist() == [3, 4]
+
+
 LOADS = "Year,Month,Day,Period,1,2\n2020,1,2,1,41,25\n2020,2,1,1,82,100\n"
 HYDRO = pandas.DataFrame({"year": 2020, "month": [1, 2], "day": [2, 1], "period": 1, "Hydro-A": [10.0, 20]})
 
@@ -193,6 +198,7 @@ SAME = {
     ),
     "merged header": workbook(TWO_ROWS, merged=["A1:A2", "B1:C1"]),
     "merged header as CSV": "hour,Bus 5,\n,pd (kW),qd\n1,20000,7",
+    "dashes for units": "hour,pd_5,qd_5\n,-,[-]\n1,20,7",
     "quantities above": "hour,pd,,qd\n,5,6,5\n1,20,17,7",
     "pandas columns": pandas.DataFrame(
         {("pd", 5): 20, ("qd", 5): 7}, pandas.Index([1], name="hour")
@@ -222,6 +228,12 @@ def test_the_repeated_autumn_hour_is_two_scenarios(read, hour):
 def test_a_long_table_sets_limits(read):
     assert read("hour,gen,pmax\n1,Hydro-A,20\n2,1,90").pmax[:, :2].tolist() == [[250, 20], [90, 55]]
     assert read("branch,rating\n1-6,20").rating[0, 5] == 20
+
+
+def test_an_elements_number_may_have_an_exponent_if_no_digit_is_lost(read):
+    assert read(None, ("pd", "hour,5E+00,3.10E+01\n1,2,3")).pd[0, [4, 6]].tolist() == [2, 3]
+    with pytest.raises(InputError, match="no one bus"):
+        read(None, ("pd", "hour,3E+01\n1,2"))
 
 
 def test_a_sheet_is_chosen_by_name(read):

@@ -163,6 +163,7 @@ def clocks(text):
         ("time", clocks("06:00-07:00 07:00-07:15 07:15-07:30"), [60, 15, 15]),
         ("time", ["06/18 08:00", "06/18 08:10"], [10, 10]),
         ("time", ["1750233600", "1750233900"], [5, 5]),
+        ("Date,Time", [f"2025-06-18 00:00:00,{t}" for t in ("23:45:00", '"1 day, 0:00:00"')], [15, 15]),
         ("hour", [0, 0.5, 1], [30] * 3),
         ("date", ["2025-06-18", "2025-06-19"], [1440] * 2),
         ("scenario,time", ["low,08:00", "low,08:15", "high,08:00", "high,08:15"], [15] * 4),
@@ -248,11 +249,11 @@ def test_a_change_of_the_clocks_needs_no_zone(minutes, day, form):
 
 def test_only_the_hour_that_does_not_exist_may_have_no_values(minutes):
     rows = [
-        f"30.03.2025 0{hour}:00 - 30.03.2025 0{hour + 1}:00,{'' if hour == 2 else 9}" for hour in range(5)
+        f"30.03.2025 0{hour}:00 - 30.03.2025 0{hour + 1}:00,{'n/e' if hour == 2 else 9}" for hour in range(5)
     ]
     content = "\n".join(["MTU (CET/CEST),5", *rows])
-    assert minutes(content) == [60] * 4
-    with pytest.raises(InputError, match=r"row 4, .*empty"):
+    assert minutes(content) == minutes(content.replace("n/e", "")) == [60] * 4
+    with pytest.raises(InputError, match=r"row 4, .*not a finite number"):
         minutes(content.replace("30.03", "23.03"))
 
 
@@ -267,6 +268,7 @@ def test_only_the_hour_that_does_not_exist_may_have_no_values(minutes):
         ("time", "{0:%Y-%m-%dT%H:%M}-0700", -7),
         ("time,UTC offset", "{0},2", 2),
         ("time,tz", "{0},Asia/Tokyo", 9),
+        ("time", "{0:%a %b %d %Y %H:%M:%S} GMT+0200 (CEST)", 2),
         ("HourUTC", "{0}", 0),
     ],
 )
@@ -299,6 +301,12 @@ def test_equal_labels_that_are_other_times_are_refused(paired, first, second, ca
 def test_what_a_join_assumes_is_said(paired, first, second, said):
     with pytest.warns(GridWarning, match=said):
         assert paired(table(first, QUARTERS), table(second, QUARTERS)) == list(range(56))
+
+
+@pytest.mark.parametrize(("labels", "said"), [([1, 2], "zones CET and UTC"), (["08:00", "x"], "'x' cannot")])
+def test_a_join_that_cannot_heed_the_zones_says_so(paired, labels, said):
+    with pytest.warns(GridWarning, match=f"{said}.*as text"):
+        assert paired(table("Hour (CET)", labels), table("Hour (UTC)", labels)) == [0, 1]
 
 
 def test_a_join_finds_a_late_difference_and_keeps_scenarios_apart(paired):
@@ -340,6 +348,8 @@ def test_a_label_that_is_no_time_is_named(minutes, labels, named):
 def test_periods_of_an_incomplete_day_are_a_guess_that_is_said(minutes):
     with pytest.warns(GridWarning, match="taken to have 48 periods"):
         assert minutes(table("Date,Period", [f"2025-06-18,{k + 1}" for k in range(30)])) == [30] * 30
+    with pytest.warns(GridWarning, match="taken to have 24 periods"):
+        assert minutes(table("Date,Period", ["2025-06-18,1", "2025-06-18,2", "2025-06-19,1"])) == [60] * 3
 
 
 def test_a_long_table_has_lengths_too(tmp_path):
@@ -360,6 +370,7 @@ def test_a_long_table_has_lengths_too(tmp_path):
         ("time", "1586506500", "2020-04-10 08:15 UTC"),
         ("Start,End", "2020-04-10 08:00,2020-04-10 08:15", "2020-04-10 08:00"),
         ("Time Stamp,Time Zone", "04/10/2020 08:15,EDT", "04/10/2020 08:15 EDT"),
+        ("Date,Time", "2020-04-10 00:00:00,08:15:00", "2020-04-10 08:15:00"),
         ("hour", "7", None),
     ],
 )
@@ -401,5 +412,6 @@ def test_odd_labels_never_end_in_a_traceback(chunks, recwarn):
 def test_a_header_of_300_000_commas_is_read_and_a_wider_one_refused(chunks):
     """With a search through the unnamed columns for each column, the first would take minutes."""
     assert chunks("hour,5" + "," * 300_000 + "\n1,9", use=None)[0].scenarios.pd[0, 4] == 9
+    assert chunks(table("time," * 3000 + "hour", ["08:00," * 3000 + "1"]))[0].dates is None
     with pytest.raises(InputError, match="1,000,002 columns, more than the limit of 1,000,000"):
         chunks("hour,5" + "," * size_limits.TABLE_COLUMNS + "\n1,9")

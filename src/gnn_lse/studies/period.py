@@ -78,7 +78,7 @@ class DispatchTimeSeries:
         self.shortest = min(self.shortest, hours.min())
         self.longest = max(self.longest, hours.max())
         if lengths:
-            self.source = "labels" if lengths.is_stated else "steps"
+            self.source = lengths.source
             if lengths.before_gap.any() and not self.gaps:
                 self.first_gap = labels[int(lengths.before_gap.argmax())]
             self.gaps += int(np.count_nonzero(lengths.before_gap))

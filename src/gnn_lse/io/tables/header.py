@@ -123,9 +123,9 @@ class TableHeader:
         if is_index and (not key or re.match(r"pmin|pmax|cost_scale|rating|area|zone|branch|unit", name)):
             return "label" if key else "index", column
         # ENTSO-E names the bidding zone in every row.
-        if not whole and (
-            names.SOURCE.fullmatch(name) or (self.profile and self._has_mtu and name == "area")
-        ):
+        is_source = names.SOURCE.fullmatch(name) or (self.profile and self._has_mtu and name == "area")
+        is_element = whole or self._is_profiled_element(name)
+        if is_source and not is_element:
             return "remark", column
         if self.profile and not whole and names.ELEMENT.fullmatch(name):
             raise UnknownName("a profile has a column for each element; a long table goes in --scenarios.")
@@ -141,7 +141,7 @@ class TableHeader:
                     f"it holds {quantity}, but the file is given as a profile of {self.profile}."
                 )
             return quantity, elements.row(ELEMENT_OF[quantity], which)
-        if self.profile and (whole or not (names.is_label(name) or is_time_name(name))):
+        if self.profile and (is_element or not (names.is_label(name) or is_time_name(name))):
             self._units[column] = unit
             try:
                 return self.profile, elements.row(ELEMENT_OF[self.profile], name)
@@ -165,6 +165,14 @@ class TableHeader:
         extra = re.sub(r"^[a-z_]*[0-9]+", "", name) if digits else ""  # perhaps a unit, which a hint drops
         hint = "" if extra else suggestion(name[:40], near).replace("'?", f" ({unit})'?" if unit else "'?")
         raise UnknownName(f"unknown column; the columns are {_COLUMNS}.{hint}")
+
+    def _is_profiled_element(self, name: str) -> bool:
+        """An area such as HR is no column of hours. The plain words, such as `hour`, always name labels."""
+        if not self.profile or names.LABEL.fullmatch(name):
+            return False
+        if (kind := ELEMENT_OF[self.profile]) in ("area", "zone"):
+            return name in self.elements.regions[kind]
+        return self.elements.is_name(name) or self.elements.is_unit(name)
 
     def _check_layout(self) -> None:
         by_element = np.isin(self.quantity, QUANTITIES)
@@ -205,6 +213,12 @@ class TableHeader:
             if k < len(cells) and key_of(cells[k]) not in ("", "_", "[_]", "(_)")
         }
         units = {column: unit_alone(cell) for column, cell in given.items()}
+        if not units and self.numeric and self.labels:
+            # A row with no label and a dash for each value says that no column has a unit.
+            texts = [
+                key_of(cells[k]).strip("[]()") if k < len(cells) else "" for k in self.labels + self.numeric
+            ]
+            return set(texts[: len(self.labels)]) <= {"", "_"} and set(texts[len(self.labels) :]) == {"_"}
         if not units or not all(units.values()):
             return False
         for column, unit in units.items():

@@ -83,7 +83,8 @@ def is_legend(rows: Sequence[Cells]) -> bool:
 
 def stacked(header: Cells, above: Cells, below: Cells) -> tuple[list[str], bool] | None:
     """One header from two rows, such as `Bus 5` over `pd` and `qd`, and whether the other one is `below`."""
-    if any(names.ELEMENT.fullmatch(_bare(cell)) for cell in header):
+    bare = set(map(_bare, set(map(str, header))))
+    if bare.isdisjoint(names.QUANTITIES) or any(map(names.ELEMENT.fullmatch, bare)):
         return None
     for other, is_below in ((above, False), (below, True)):
         width = max(len(header), len(other))

@@ -279,5 +279,10 @@ def _rows_by_name(names: Array) -> dict[str, list[int]]:
 
 def number_in(key: str, prefix: str) -> int | None:
     """Return the whole number that `key` is, with or without `prefix` before it, or else None."""
+    # A spreadsheet may give a header's number an exponent. It is exact only if it still shows every digit.
+    if (power := re.fullmatch(r"([1-9])[.,]?([0-9]*)e\+([0-9]{1,2})", key)) and len(power[2]) >= int(
+        power[3]
+    ):
+        key = f"{power[1]}{power[2][: int(power[3])]}.0{power[2][int(power[3]) :]}"
     found = re.fullmatch(rf"(?:{prefix}_?)?0*([0-9]{{1,16}})(?:\.0+)?", key)
     return int(found[1]) if found else None

@@ -30,7 +30,7 @@ _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _WORKBOOK = b"PK\x03\x04"
 _CAREFUL_ROWS = 1000
 _CELLS_AT_ONCE = 200_000
-_NO_VALUE = "|-|n/[ae]"
+_NO_VALUE = "|-|n/a|n/e"  # the ways in which a download leaves a value out
 _SECOND_HEADER = "this is a second header. Give each table a file of its own, or join them under one header."
 
 _Cells = tuple[list[int], Array, Texts]  # row numbers, numeric columns and text columns

@@ -18,10 +18,10 @@ class RowLengths(NamedTuple):
     hours: Array
     place: Array  # of each row, when the whole table is put in order of time
     before_gap: Array  # marks the rows after which some time has no row
-    is_stated: bool  # the labels give the lengths, and not only the steps between them
+    source: str  # "labels", the "steps" between them, or "" for numbered rows that count as hours
 
     def part(self, rows: slice) -> "RowLengths":
-        return RowLengths(self.hours[rows], self.place[rows], self.before_gap[rows], self.is_stated)
+        return RowLengths(self.hours[rows], self.place[rows], self.before_gap[rows], self.source)
 
 
 def row_lengths(times: RowTimes) -> RowLengths | None:
@@ -36,7 +36,8 @@ def row_lengths(times: RowTimes) -> RowLengths | None:
     is_one_series = len(distinct) > 0.75 * len(instants)
     place = np.argsort(np.argsort(instants, kind="stable")) if is_one_series else np.arange(len(instants))
     if times.lengths is not None:
-        return RowLengths(times.lengths / HOUR, place, np.zeros(len(place), bool), True)
+        source = "" if times.kind == "numbered" and (times.lengths == HOUR).all() else "labels"
+        return RowLengths(times.lengths / HOUR, place, np.zeros(len(place), bool), source)
     steps = np.diff(distinct)
     if not len(steps) or (times.kind == "date" and len(distinct) < len(instants)):
         return None
@@ -50,7 +51,7 @@ def row_lengths(times: RowTimes) -> RowLengths | None:
     is_known = np.append(~is_gap[::direction], False)
     latest_known = np.maximum.accumulate(np.where(is_known, np.arange(len(distinct)), is_known.argmax()))
     lengths = steps[::direction][latest_known][::direction]
-    return RowLengths(lengths[which] / HOUR, place, np.append(is_gap, False)[which], False)
+    return RowLengths(lengths[which] / HOUR, place, np.append(is_gap, False)[which], "steps")
 
 
 def _gaps(steps: Array) -> Array:

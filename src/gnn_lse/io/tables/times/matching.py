@@ -31,7 +31,8 @@ def paired_rows(first: TableTimes, second: TableTimes, done: int, key: Callable[
     Raises:
         InputError: If one file has a time that the other lacks.
     """
-    if not (first.readings and second.readings):
+    if not all([first.readings, second.readings]):
+        _warn_of_text_join(first, second)
         return None
     ours = first.readings[0]
     theirs = second.readings[0]
@@ -56,6 +57,21 @@ def paired_rows(first: TableTimes, second: TableTimes, done: int, key: Callable[
     if in_utc or edges_differ or not ("clock" in kinds or kinds == {"numbered"}):
         _refuse((first, second), [_moments(times, in_utc, ways[0]) for times in pairs[0]], in_utc, ways[0])
     return None
+
+
+def _warn_of_text_join(first: TableTimes, second: TableTimes) -> None:
+    causes = [
+        f"{file.name}: {file.unreadable[:60]!r} cannot be read as a time"
+        for file in (first, second)
+        if file.unreadable
+    ]
+    if first.zones and second.zones and first.zones != second.zones:
+        zones = " and ".join(min(file.zones).upper() for file in (first, second))
+        causes.append(
+            f"{first.name} and {second.name} name the zones {zones}, but not both have dates and times"
+        )
+    for cause in causes[:1]:
+        warnings.warn(f"{cause}, so the files are joined on their labels as text.", GridWarning, stacklevel=3)
 
 
 def _other_labels(ours: RowTimes, theirs: RowTimes, key: Callable[[str], str]) -> list[Array]:

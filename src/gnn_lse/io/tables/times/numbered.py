@@ -139,7 +139,7 @@ def _periods(period: Array, midnight: Array) -> NumberedClock | None:
     rate = np.where(latest_sure >= 0, np.maximum(least_rate[latest_sure], least_rate), least_rate.max())
     lengths = HOUR / rate[day_of_row]
     doubt = ""
-    if not is_whole[last.argmax()] and rate.max() > 1:
+    if not is_whole[last.argmax()] and (rate.max() > 1 or len(last) > 1):
         doubt = f"no day is complete, so a day is taken to have {24 * rate.max()} periods"
     return NumberedClock(period * lengths, True, lengths, doubt)
 

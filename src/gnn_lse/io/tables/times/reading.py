@@ -21,7 +21,8 @@ from gnn_lse.io.tables.times.numbered import (
 from gnn_lse.io.tables.times.stamps import Stamps, UnreadableTime, read_stamps
 from gnn_lse.io.tables.times.zones import DAY, HOUR, clocks_may_change, is_skipped, utc_offsets, zone_named
 
-ORDERS = ("day", "month")  # which of the two comes first
+MOST_COLUMNS = 30  # of labels that are read as times; each costs some milliseconds
+_ORDERS = ("day", "month")  # which of the two comes first
 # Spreadsheets add up steps with an error, and save 00:59:59.995 as 00:59. Times this near to a multiple of
 # the step are rounded to it: (step, distance) in seconds.
 _ROUNDINGS = ((900, 60), (60, 5))
@@ -39,7 +40,7 @@ class RowTimes(NamedTuple):
     kind: str  # "stamp", "numbered", "date" with no clock, or "clock" with no date
     others: pa.Array | None  # the labels that are not times
     has_names: bool  # those, or words before the times
-    order: str = ""  # of `ORDERS`, if the other fits too
+    order: str = ""  # of `_ORDERS`, if the other fits too
     doubt: str = ""  # why the lengths may be wrong
 
     @property
@@ -124,14 +125,16 @@ def read_times(names: Sequence[str], cells: Sequence[pa.Array]) -> list[RowTimes
         raise labels.unreadable
     if len(found) < 2 or np.array_equal(found[0].clock, found[1].clock):
         return found[:1]
-    found = [times._replace(order=order) for times, order in zip(found, ORDERS[::-1], strict=True)]
+    found = [times._replace(order=order) for times, order in zip(found, _ORDERS[::-1], strict=True)]
     return sorted(found, key=lambda times: np.ptp(times.clock))
 
 
 def _times_of_row(names: Sequence[str], cells: Sequence[str]) -> list[RowTimes]:
     """Return `read_times` of one row, or nothing if it cannot be read."""
     with suppress(UnreadableTime):
-        return read_times(names, [pa.array([cell]) for cell in cells]) if cells else []
+        return (
+            read_times(names, [pa.array([cell]) for cell in cells]) if 0 < len(cells) <= MOST_COLUMNS else []
+        )
     return []
 
 

@@ -52,7 +52,8 @@ def _shown(names: Sequence[str], cells: Sequence[str]) -> list[str]:
         spelt |= {"year": "{year}-{month:02}-{day:02}".format(**numbers), "month": "", "day": ""}
     if {"hour", "minute"} <= numbers.keys():
         spelt |= {"hour": "{hour:02}:{minute:02}".format(**numbers), "minute": ""}
-    return [spelt.get(role, cell) for role, cell in by_role]
+    # A workbook's dates all come with the clock 00:00.
+    return [spelt.get(role, cell).removesuffix(" 00:00:00" * (role == "date")) for role, cell in by_role]
 
 
 def _serial_as_date(role: str, cell: str) -> str:

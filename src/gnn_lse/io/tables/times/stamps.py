@@ -108,7 +108,7 @@ def read_stamps(cells: pa.Array, role: str) -> Stamps | None:
     starts = range(0, len(cells), _ROWS_AT_ONCE)
     pieces = pa.concat_arrays([_cut(cells[start : start + _ROWS_AT_ONCE], pattern) for start in starts])
     stamps = _parsed(pieces, "", cells)
-    if "end_clock" in pieces.type.names:
+    if "<end_clock>" in pattern:
         return stamps._replace(end=_parsed(pieces, "end_", cells))
     return stamps
 
@@ -154,8 +154,8 @@ def _cut(cells: pa.Array, pattern: str) -> pa.StructArray:
     pieces = pc.extract_regex(tidied, pattern)
     if pieces.null_count and pattern == _ISO:
         general = pc.extract_regex(tidied, _STAMP)
-        names = pieces.type.names
-        pieces = pa.StructArray.from_arrays(map(general.field, names), names, mask=general.is_null())
+        names = [field.name for field in pieces.type]
+        pieces = pa.StructArray.from_arrays(list(map(general.field, names)), names, mask=general.is_null())
     if pieces.null_count:
         raise UnreadableTime(cells.filter(pieces.is_null())[0].as_py())
     return pieces
@@ -178,7 +178,7 @@ def _parsed(pieces: pa.StructArray, end: str, cells: pa.Array) -> Stamps:
         midnight[1] = midnight[0]
     elif not fits[0]:
         midnight[0] = midnight[1]
-    has_names = "name" in pieces.type.names and pieces.field("name")[0].as_py() != ""
+    has_names = pieces.type.get_field_index("name") >= 0 and pieces.field("name")[0].as_py() != ""
     return Stamps(midnight, clock, pieces.field(f"{end}zone"), has_names)
 
 
@@ -273,5 +273,6 @@ def _respelt(cell: str) -> str:
     with suppress(ValueError, OverflowError):
         # Without a month's name, dateutil would guess the order of day and month.
         if len(cell) < 100 and re.search(_MONTH, cell.lower()):
-            return _parser().parse(cell, default=datetime(LEAP_YEAR, 1, 1), tzinfos=zone).isoformat()
+            text = re.sub(r"(?i)(gmt|utc)(?=[-+])|\(.*\)$", "", cell)  # it takes GMT+2 to be behind UTC
+            return _parser().parse(text, default=datetime(LEAP_YEAR, 1, 1), tzinfos=zone).isoformat()
     raise UnreadableTime(cell)

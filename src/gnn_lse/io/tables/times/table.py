@@ -12,7 +12,7 @@ import pyarrow as pa
 from gnn_lse.errors import GridWarning
 from gnn_lse.io.tables.times.columns import time_column
 from gnn_lse.io.tables.times.lengths import RowLengths, row_lengths
-from gnn_lse.io.tables.times.reading import RowTimes, read_times
+from gnn_lse.io.tables.times.reading import MOST_COLUMNS, RowTimes, read_times
 from gnn_lse.io.tables.times.shown import DatedLabels
 from gnn_lse.io.tables.times.stamps import UnreadableTime
 
@@ -38,10 +38,11 @@ class TableTimes:
         read_labels: Callable[[], list[pa.Array]],
     ) -> None:
         self.name = name
-        self._columns = columns
+        self._columns = columns if len(columns) <= MOST_COLUMNS else ()
         self._top = top
         self._read_labels = read_labels
-        self._unreadable: str | None = None
+        self.unreadable: str | None = None  # the label for which there are no `readings`
+        self.zones = {time_column(name).zone for name in self._columns} - {""}
 
     @cached_property
     def readings(self) -> list[RowTimes]:
@@ -52,7 +53,7 @@ class TableTimes:
             try:
                 return read_times(self._columns, [cells.cast(pa.string()) for cells in self._read_labels()])
             except UnreadableTime as error:
-                self._unreadable = error.args[0]
+                self.unreadable = error.args[0]
         return []
 
     @cached_property
@@ -73,9 +74,9 @@ class TableTimes:
     def lengths(self) -> RowLengths | None:
         """Return the rows' lengths, or None if the labels give none. What is in doubt gets a warning."""
         if not self.readings or len(self.readings[0].clock) < 2:
-            if self._unreadable is not None:
+            if self.unreadable is not None:
                 self._warn(
-                    f"{self._unreadable[:60]!r} cannot be read as a time of this table, so each row is taken "
+                    f"{self.unreadable[:60]!r} cannot be read as a time of this table, so each row is taken "
                     "to last one hour. Write all times in one way, as in 2025-01-31 08:15."
                 )
             return None
