@@ -12,6 +12,7 @@ import numpy as np
 from gnn_lse.arrays import Array
 from gnn_lse.errors import GridWarning, format_list, suggestion
 from gnn_lse.grid.grid import Grid, file_ids_of, names_of, network_of
+from gnn_lse.io.tables.times.columns import is_time_name, time_column
 
 # What each quantity belongs to.
 ELEMENT_OF = {
@@ -40,6 +41,11 @@ LABEL = re.compile(
 )
 INDEX = re.compile(r"index|unnamed:_[0-9]+|_?index_level_[0-9]+_?|level_[0-9]+")
 REMARK = re.compile(r"(comment|remark|note)s?|description|info")
+# What the downloads of ENTSO-E, EIA and NYISO say of where their values come from.
+SOURCE = re.compile(
+    r"ptid|balancing_authority|(ba|region|resolution|area(_?type|_?map)?|map)_?code|respondent(_name)?"
+    r"|area_?display_?name|update_?time"
+)
 ELEMENT = re.compile(r"(bus|gen|unit|branch|area|zone)(?:erator)?(?:_(?:id|i|name|number|no))?")
 _PER_BASE = {quantity: "w" for quantity in QUANTITIES if quantity not in FACTORS} | {
     "qd": "var",
@@ -114,12 +120,18 @@ def column_score(key: str) -> float:
         return 1
     if name in QUANTITIES or PREFIXED.fullmatch(name):
         return 0.9
-    return 0.5 if key == "scenario" else 0.1 * bool(LABEL.fullmatch(name) or ELEMENT.fullmatch(name))
+    is_known = LABEL.fullmatch(name) or ELEMENT.fullmatch(name) or _names_times(name)
+    return 0.5 if key == "scenario" else 0.1 * bool(is_known)
+
+
+def _names_times(name: str) -> bool:
+    """`Time zone` alone shows no header, since a title may begin so."""
+    return is_time_name(name) and time_column(name).role != "zone"
 
 
 def is_label(name: str) -> bool:
     """Or any other column that holds no values."""
-    return any(pattern.fullmatch(name) for pattern in (LABEL, INDEX, REMARK))
+    return any(pattern.fullmatch(name) for pattern in (LABEL, INDEX, REMARK)) or _names_times(name)
 
 
 def header_score(cells: Sequence[object]) -> float:
@@ -302,5 +314,10 @@ def _rows_by_name(names: Array) -> dict[str, list[int]]:
 
 def number_in(key: str, prefix: str) -> int | None:
     """Return the whole number that `key` is, with or without `prefix` before it, or else None."""
+    # A spreadsheet may give a header's number an exponent. It is exact only if it still shows every digit.
+    if (power := re.fullmatch(r"([1-9])[.,]?([0-9]*)e\+([0-9]{1,2})", key)) and len(power[2]) >= int(
+        power[3]
+    ):
+        key = f"{power[1]}{power[2][: int(power[3])]}.0{power[2][int(power[3]) :]}"
     found = re.fullmatch(rf"(?:{prefix}_?)?0*([0-9]{{1,16}})(?:\.0+)?", key)
     return int(found[1]) if found else None
