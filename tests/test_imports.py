@@ -54,9 +54,19 @@ ROOMS = {
     ],
     "powerflow": [
         *("status", "chunks", "kernels", "one_lane", "setup"),
-        *("fallback", "results", "conditions", "single", "engine", "refine", "solver"),
+        *("fallback", "results", "conditions", "single", "engine", "refine", "solver", "outage_list"),
     ],
-    "opf": ["problem", "ipopt", "record", "approximate", "interior_point", "warm_start", "tables", "solver"],
+    "opf": [
+        "problem",
+        "ipopt",
+        "record",
+        "approximate",
+        "interior_point",
+        "warm_start",
+        "secure",
+        "tables",
+        "solver",
+    ],
     "tasks": ["base", "optimum_suites", "power_flow", "opf", "dispatch", "registry"],
     "report": ["drawing", "templates", "runs", "studies"],
 }

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from gnn_lse.grid.grid import Grid
     from gnn_lse.io.cases.load import load_case
     from gnn_lse.opf.approximate.dispatcher import Dispatcher
+    from gnn_lse.opf.secure.settings import Security
     from gnn_lse.opf.solver import OPF
     from gnn_lse.powerflow.results.result import Result
     from gnn_lse.powerflow.solver import Solver
@@ -23,6 +24,7 @@ __all__ = [
     "GridWarning",
     "InputError",
     "Result",
+    "Security",
     "Solver",
     "Status",
     "contingency",
@@ -35,6 +37,7 @@ _MODULE_OF = {
     "Grid": "grid.grid",
     "OPF": "opf.solver",
     "Result": "powerflow.results.result",
+    "Security": "opf.secure.settings",
     "Solver": "powerflow.solver",
     "Status": "powerflow.status",
     "contingency": "studies.api",

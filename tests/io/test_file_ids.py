@@ -11,7 +11,7 @@ from opf.nets import grid_of, ring
 from gnn_lse import GridWarning, InputError, load_case
 from gnn_lse.grid.scenarios import strip_padding
 from gnn_lse.io.tables.scenarios import open_scenarios
-from gnn_lse.studies.outages import read_outages
+from gnn_lse.powerflow.outage_list import read_outages
 
 FORMATS = Path(__file__).parents[1] / "data/formats"
 LINE = "OPEN BRANCH FROM BUS 4 TO BUS 5 CIRCUIT 1"

@@ -8,9 +8,9 @@ def main(argv: list[str]) -> int:
     about = "Try each outage, in the case or in each row of a scenario table, and rank them."
     options = solver_options("contingency", about, argv)
     from gnn_lse.cli.session import list_sheet, open_session, print_summary
+    from gnn_lse.powerflow.outage_list import every_outage, read_outages
     from gnn_lse.report.studies.summaries import contingency_summary
     from gnn_lse.studies.api import build_contingency_study
-    from gnn_lse.studies.outages import every_outage, read_outages
 
     with open_session(options, more_tables=["violations"]) as session:
         if options.list:

@@ -10,6 +10,7 @@ from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.datasets.base import COST_COLUMNS, Table, case_columns
+from gnn_lse.opf.interior_point.multipliers import LimitMultipliers
 from gnn_lse.opf.interior_point.result import OPFRecord
 from gnn_lse.powerflow.results.solution import Solution
 
@@ -31,6 +32,11 @@ COLUMN_ORDER = {
         *("tap", "shift", "ang_min", "ang_max", "rate_a", "br_status"),
     ),
     "y_bus": ("index1", "index2", "G", "B"),
+}
+_LIMITS = {
+    "bus": ("vmin", "vmax"),
+    "gen": ("pmin", "pmax", "qmin", "qmax"),
+    "branch": ("sf", "st", "angmin", "angmax"),
 }
 
 
@@ -124,8 +130,8 @@ class ColumnLayout:
             columns[table] |= values
         return _with_a_row_each(columns, len(solution))
 
-    def of_optima(self, record: OPFRecord) -> ShardColumns:
-        """Return those columns of each scenario in `record`, with its costs, prices and multipliers."""
+    def of_optima(self, record: OPFRecord, multipliers: LimitMultipliers) -> ShardColumns:
+        """Return those columns of each scenario in `record`, with its costs, prices and `multipliers`."""
         columns = self.of_power_flows(record.solution)
         scenarios = record.solution.scenarios
         answers = record.answers.kernel_output
@@ -136,6 +142,8 @@ class ColumnLayout:
         if scenarios.cost_scale is not None:
             gen |= {name: self.shared["gen"][name] * scenarios.cost_scale for name in COST_COLUMNS}
         gen["cost"] = _unit_costs(record)
+        for table, limits in _LIMITS.items():
+            columns[table] |= {f"mu_{limit}": getattr(multipliers, limit) for limit in limits}
         return _with_a_row_each(columns, len(record))
 
     def _unit_statuses(self, scenarios: Scenarios) -> ShardColumns:

@@ -16,7 +16,11 @@ from gnn_lse.data.settings import DataSettings
 from gnn_lse.datasets.columns import ColumnLayout, ShardColumns
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid
-from gnn_lse.opf.solver import OPFEngine
+from gnn_lse.opf.interior_point.multipliers import limit_multipliers
+from gnn_lse.opf.interior_point.optimiser import Optimiser
+from gnn_lse.opf.interior_point.result import build_opf_record
+from gnn_lse.opf.problem.data import data_of
+from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.powerflow.engine import DEFAULT_TOL, PowerFlowEngine
 
 _SHARD_STREAM, _PROBE_STREAM = 6, 7  # after those of training
@@ -37,7 +41,8 @@ class ShardSolver:
         self.layout = ColumnLayout(grid, settings)
         if isinstance(settings, OPFDataSettings):
             self._sampler = OPFSampler(grid, settings)
-            self._optimiser = OPFEngine(grid, None, threads=1)
+            self._optimiser = Optimiser(problem_of(grid), threads=1)
+            self._optimiser.keeps_multipliers = True
             self._solve = self._solve_optima
         else:
             self._engine = PowerFlowEngine(grid, threads=1)
@@ -76,8 +81,13 @@ class ShardSolver:
         return self.layout.of_power_flows(solution), solution.converged
 
     def _solve_optima(self, count: int, stream: Sequence[int]) -> tuple[ShardColumns, Array]:
-        record = self._optimiser.solve(self._sampler.draw(count, stream, self._settings.outage_shares))
-        return self.layout.of_optima(record), record.feasible
+        optimiser = self._optimiser
+        scenarios = self._sampler.draw(count, stream, self._settings.outage_shares)
+        data = data_of(optimiser.problem, scenarios)
+        answers = optimiser.optimise(count, data.__getitem__)
+        record = build_opf_record(self._grid, optimiser.problem, scenarios, answers, threads=1)
+        multipliers = limit_multipliers(optimiser.problem, optimiser.ordering, data, answers)
+        return self.layout.of_optima(record, multipliers), record.feasible
 
     def _unsolvable(self, tried: int, solved: int) -> InputError:
         is_opf = isinstance(self._settings, OPFDataSettings)

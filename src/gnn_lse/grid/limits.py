@@ -27,9 +27,9 @@ def voltage_band(grid: Grid) -> tuple[Array, Array]:
     return grid.vmin, np.where(grid.vmax > 0, grid.vmax, np.inf)
 
 
-def outside_band(grid: Grid, vm: Array) -> Array:
-    """Mark the voltage magnitudes `vm`, (..., buses) in p.u., that are outside their limits."""
-    low, high = voltage_band(grid)
+def outside_band(grid: Grid, vm: Array, buses: Array | slice = slice(None)) -> Array:
+    """Mark the magnitudes `vm` of the `buses`, (..., buses) in p.u., that are outside their limits."""
+    low, high = (limit[buses] for limit in voltage_band(grid))
     return (vm < low - _ROUNDING_MARGIN) | (vm > high + _ROUNDING_MARGIN)
 
 
@@ -90,6 +90,12 @@ def with_emergency_limits(grid: Grid, rating: Any, band: Any) -> Grid:
         bus[has_limits, Bus.VMAX] = high
     with warnings.catch_warnings(action="ignore"):  # given when the case was loaded
         return Grid(ppc, grid.name)
+
+
+def has_emergency_rating(grid: Grid, rating: str) -> Array:
+    """Mark the branches that have the `rating` "B" or "C". After an outage it replaces a scenario's own."""
+    letter = rating.upper()
+    return (tables_of(grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
 
 
 def _check_band(band: Any) -> tuple[float, float]:

@@ -6,7 +6,7 @@ from functools import cached_property
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -21,6 +21,9 @@ from gnn_lse.opf.interior_point.result import OPFRecord, build_opf_record
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.problem.structure import problem_of
 from gnn_lse.opf.record import DispatchFields, copied_field
+
+if TYPE_CHECKING:  # a plain solve imports none of it
+    from gnn_lse.opf.secure.settings import Security, SecurityRules
 
 _FEW = 0.05  # so few unfamiliar scenarios cost little time
 
@@ -43,6 +46,9 @@ class OptimalDispatch(DispatchFields):
         iterations: (scenarios,) the interior-point steps of all passes.
         used_ipopt: (scenarios,) whether IPOPT was asked.
         flow: The power flows of the answers, as a `Result`.
+        secure: (scenarios,) whether no outage breaks a limit, as checked by exact power flows. This field and
+            the next are None unless `secure` was asked for.
+        security_cost: (scenarios,) the cost per hour above the plain optimum's.
     """
 
     optimal = copied_field("feasible")
@@ -65,17 +71,33 @@ class OptimalDispatch(DispatchFields):
 
         return pa.table(self._columns("causes"))
 
+    @cached_property
+    def secure(self) -> Any:
+        return self._record.security and self._record.security.secure.copy()
+
+    @cached_property
+    def security_cost(self) -> Any:
+        return self._record.security and self._record.security.security_cost.copy()
+
+    @cached_property
+    def outage_limits(self) -> Any:
+        """A pyarrow table of the limits that bind or stay broken after an outage; None without `secure`."""
+        import pyarrow as pa
+
+        return self._record.security and pa.table(self._columns("outage_limits"))
+
     def to_pandas(self, table: str = "summary") -> Any:
         """A table of `gnn-lse opf`: "summary", "bus", "branch", "gen", "causes" or "scenarios".
 
+        A secure dispatch has "outage_limits" and "outage_splits" too.
+
         Scenarios have the row labels of the DataFrames that were solved, or else count from 1.
         """
-        from gnn_lse.opf.tables import OPTIMUM_TABLES, dispatch_columns
+        from gnn_lse.opf.tables import OPTIMUM_TABLES, SECURITY_TABLES, dispatch_columns
         from gnn_lse.powerflow.results.tables import as_frame
 
-        return as_frame(
-            table, lambda: dispatch_columns(self._record, table), self._labels, len(self), OPTIMUM_TABLES
-        )
+        more = OPTIMUM_TABLES + (SECURITY_TABLES if self._record.security else ())
+        return as_frame(table, lambda: dispatch_columns(self._record, table), self._labels, len(self), more)
 
     def _columns(self, table: str) -> dict[str, Any]:
         from gnn_lse.opf.tables import dispatch_columns
@@ -125,6 +147,7 @@ class OPF:
         cost_scale: ArrayLike | None = None,
         rating: ArrayLike | None = None,
         shed_price: float | None = None,
+        secure: "bool | Security | None" = None,
     ) -> OptimalDispatch:
         """Find each scenario's local optimum, or say why it has none.
 
@@ -140,11 +163,18 @@ class OPF:
             cost_scale: (scenarios, generators) a factor on each unit's cost curve.
             rating: (scenarios, branches) limits in MVA, where 0 means none.
             shed_price: The price per MWh at which load may be shed. None allows no shedding.
+            secure: A `Security` asks for the cheapest dispatch that also keeps the limits after each of its
+                outages. True means `Security()`.
         """
         limits = {"pmin": pmin, "pmax": pmax, "cost_scale": cost_scale, "rating": rating}
         scenarios = Scenarios.of(self.grid, pd, qd, None, None, outages, gen_outages, **limits)
         self._engine.warn_of_unfamiliar(self._engine.unfamiliar(scenarios), len(scenarios))
-        record = self._engine.solve(scenarios, checked_shed_price(shed_price))
+        rules = None
+        if secure is not None and secure is not False:
+            from gnn_lse.opf.secure.settings import security_rules
+
+            rules = security_rules(self.grid, secure)
+        record = self._engine.solve(scenarios, checked_shed_price(shed_price), security=rules)
         return OptimalDispatch(record, row_labels(pd, qd, *limits.values()))
 
 
@@ -173,15 +203,37 @@ class OPFEngine:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return OPFEngine, self._arguments
 
-    def solve(self, scenarios: Scenarios, shed_price: float | None = None, ipopt: bool = True) -> OPFRecord:
-        """Optimise every scenario. A `shed_price` per MWh allows shedding, and `ipopt` the last resort."""
+    def solve(
+        self,
+        scenarios: Scenarios,
+        shed_price: float | None = None,
+        ipopt: bool = True,
+        security: "SecurityRules | None" = None,
+    ) -> OPFRecord:
+        """Optimise every scenario.
+
+        Args:
+            scenarios: What to solve.
+            shed_price: The price per MWh at which load may be shed, or None.
+            ipopt: Whether IPOPT is the last resort.
+            security: The outages that each dispatch must survive, or None.
+        """
         answers = self._optimiser.optimise(
             len(scenarios),
             lambda rows: data_of(self.problem, scenarios[rows], shed_price),
             shed_price is not None,
             ipopt,
         )
-        return build_opf_record(self.grid, self.problem, scenarios, answers, self.threads)
+        findings = None
+        if security is not None:
+            from gnn_lse.opf.secure.dispatcher import SecureDispatcher
+
+            findings = SecureDispatcher(self.grid, self._optimiser, security).secure(
+                scenarios, shed_price, answers
+            )
+        record = build_opf_record(self.grid, self.problem, scenarios, answers, self.threads)
+        record.security = findings
+        return record
 
     def unfamiliar(self, scenarios: Scenarios) -> int:
         """Count the `scenarios` whose loads lie outside the model's training range."""

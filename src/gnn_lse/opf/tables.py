@@ -16,6 +16,7 @@ from gnn_lse.opf.record import DispatchRecord
 from gnn_lse.powerflow.results.tables import element_columns, highest
 
 OPTIMUM_TABLES = ("causes", "scenarios")
+SECURITY_TABLES = ("outage_limits", "outage_splits")
 _ENDLESS = 1e12  # a table holds no infinity
 
 
@@ -32,6 +33,10 @@ def dispatch_columns(
     if table == "causes":
         causes = record.causes
         return causes.row, {"kind": KINDS[causes.kind], "element": causes.element, "amount": causes.amount}
+    if table in SECURITY_TABLES:
+        return (
+            record.security.limit_columns() if table == "outage_limits" else record.security.split_columns()
+        )
     if table == "scenarios":
         return _as_scenarios(record, stated)
     which, columns = element_columns(record.solution, table, *record.solution.loads())
@@ -75,6 +80,7 @@ def _summary(record: DispatchRecord) -> dict[str, Any]:
         "price_max": highest(price, 1)[0],
         "iterations": solution.iterations,
         "used_ipopt": record.answers.used_ipopt,
+        **(record.security.summary_columns() if record.security else {}),
     }
 
 

@@ -13,17 +13,16 @@ from numpy.typing import ArrayLike
 
 from gnn_lse.errors import GridWarning, InputError
 from gnn_lse.grid.arguments import Outages
-from gnn_lse.grid.columns import Branch
 from gnn_lse.grid.frames import row_labels
-from gnn_lse.grid.grid import Grid, tables_of
-from gnn_lse.grid.limits import rating_notes, with_emergency_limits
+from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.limits import has_emergency_rating, rating_notes, with_emergency_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import ScenarioChunk, open_scenarios
 from gnn_lse.powerflow.chunks import thread_count
+from gnn_lse.powerflow.outage_list import OutageList, chosen_outages
 from gnn_lse.powerflow.solver import Solver, solver_for_grid
 from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.jobs import run_study, solver_threads
-from gnn_lse.studies.outages import OutageList, every_outage, listed_outages
 from gnn_lse.studies.study import chunk_rows
 
 _MOST_JOBS = 4
@@ -58,8 +57,7 @@ def build_contingency_study(
         **options: Keywords of `Solver.solve`.
     """
     after = solver_for_grid(solver, with_emergency_limits(solver.grid, rating, band))
-    letter = rating.upper()
-    emergency = (tables_of(solver.grid).branch[:, Branch[f"RATE_{letter}"]] > 0) & (letter != "A")
+    emergency = has_emergency_rating(solver.grid, rating)
     study = ContingencyStudy(after, elements, solver, outages, emergency, **options)
     # Half the time is spent outside the solver's threads, on one core for each job.
     study.at_once = min(thread_count(threads), _MOST_JOBS)
@@ -120,12 +118,7 @@ def contingency(
     """
     grid, chunks = _scenario_chunks(grid, scenarios, (pd, qd, pg, vg))
     solver = Solver(grid, model, solver_threads(threads, scheduler))
-    if outages is None and gen_outages is None:
-        tried = every_outage(grid, elements, depth)
-    elif depth != 1 or elements != ("branch",):
-        raise InputError("A list of outages replaces `elements` and `depth`; give one or the other.")
-    else:
-        tried = listed_outages(grid, outages, gen_outages)
+    tried = chosen_outages(grid, elements, depth, outages, gen_outages)
     study = build_contingency_study(
         solver, False, tried, rating, voltage_band, threads, slack=slack, q_limits=q_limits, tol=tol
     )

@@ -9,18 +9,19 @@ import pyarrow as pa
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.names import counted, gen_name
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.conditions.stated_start import has_start, without_needless_starts
+from gnn_lse.powerflow.outage_list import OutageList
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import name_columns, summary_columns
 from gnn_lse.powerflow.solver import Solver
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.jobs import StudyJob, TableRows
-from gnn_lse.studies.outages import OutageList
 from gnn_lse.studies.ranking import Finding, Ranking
 from gnn_lse.studies.study import FAILURE_MESSAGES, PowerFlowStudy, chunk_rows, element_rows, failure_reason
-from gnn_lse.studies.violations import LimitViolations, counted, gen_name
+from gnn_lse.studies.violations import LimitViolations
 
 _WORSE_BY = 0.1  # percent; a base-case violation that grows by less is unchanged
 _WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
@@ -101,14 +102,7 @@ class ContingencyStudy(PowerFlowStudy):
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
         for group in self._split_into_jobs(chunk, self._step // _IN_CACHE // len(self.list)):
-            scenarios = group.scenarios
-            count = len(group.labels)
-            if scenarios.outages.size or scenarios.gen_outages is not None:
-                possible = [self.list.possible_in(scenarios[k : k + 1]) for k in range(count)]
-            else:
-                possible = [self.list.possible_in(scenarios[:1])] * count
-            at = np.repeat(np.arange(count), list(map(len, possible)))
-            which = np.concatenate(possible)
+            at, which = np.nonzero(self.list.possible(group.scenarios, len(group.labels)))
             for first in range(0, max(len(at), 1), size):
                 left = max(len(at) - first - size, 0)
                 rows = slice(first, first + size)
@@ -212,9 +206,7 @@ class ContingencyStudy(PowerFlowStudy):
         labels = job.labels
         count = len(which)
         own = bases if len(labels) == 1 else bases[at]
-        gens = _combine_outages(own.gen_outages, self.list.gens[which])
-        outages = _combine_outages(own.outages, self.list.opened(which))
-        solution = self._solve(replace(own, outages=outages, gen_outages=gens if (gens >= 0).any() else None))
+        solution = self._solve(self.list.applied(own, which))
         state = LimitViolations(solution)
         unsolved = ~solution.converged
         unserved = solution.unserved_mw
@@ -322,11 +314,3 @@ def _to_arrow(rows: TableRows) -> pa.Table:
 def _from_arrow(name: str, labels: list[str], table: pa.Table) -> TableRows:
     columns = dict(zip(table.column_names, table.columns, strict=True))
     return TableRows(name, labels, columns.pop("at").to_numpy(), columns)
-
-
-def _combine_outages(own: Array | None, more: Array) -> Array:
-    """Each row's own outages with further ones; one that is in both counts once."""
-    if own is None or not own.size:
-        return more
-    twice = (more[:, :, None] == own[:, None]).any(axis=2)
-    return np.hstack([np.broadcast_to(own, (len(more), own.shape[1])), np.where(twice, -1, more)])

@@ -8,11 +8,11 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import generator_limits, rating_notes
+from gnn_lse.grid.limits import rating_notes
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import ScenarioChunk
-from gnn_lse.powerflow.conditions.slack import SINGLE, is_shared, participation_weights
+from gnn_lse.powerflow.conditions.slack import SINGLE, is_shared
 from gnn_lse.powerflow.conditions.stated_start import starts_without_slack
 from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.results.solution import Solution
@@ -71,10 +71,7 @@ def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
     """Judged by the scenarios' ratings and P limits, which change no flow."""
     solution.compute_together()
     solution.scenarios = replace(solution.scenarios, pmin=given.pmin, pmax=given.pmax, rating=given.rating)
-    if given.rating is not None:
-        pf, qf, pt, qt = solution.flows[:4]
-        larger = np.maximum(np.hypot(pf, qf), np.hypot(pt, qt))
-        solution.loading = 100 * larger / np.where(given.rating > 0, given.rating, np.nan)
+    solution.loading = solution.stated_loading
     if given.pmin is not None or given.pmax is not None:
         limits = power_limits(solution.grid, given, in_dispatch=False)
         outside = solution.running & outside_limits(solution.pg, *limits)
@@ -106,17 +103,11 @@ class PowerFlowStudy(ParallelStudy):
     def _split_into_jobs(self, chunk: ScenarioChunk, size: int) -> Iterator[StudyJob]:
         self._check_units(scenarios := chunk.scenarios)
         count = len(chunk.labels)
-        goes_one_by_one = self._shares_by_own_pmax(scenarios) or self._lacks_its_slack(scenarios)
-        size = 1 if goes_one_by_one else max(size, 1)
+        size = 1 if self._lacks_its_slack(scenarios) else max(size, 1)
         for first in range(0, count, size):
             rows = slice(first, first + size)
             done = min(first + size, count) / count
             yield StudyJob(chunk.labels[rows], scenarios[rows], done, dates=chunk.dates and chunk.dates[rows])
-
-    def _shares_by_own_pmax(self, scenarios: Scenarios) -> bool:
-        """A solve has one set of weights, so such scenarios go one by one."""
-        slack = self._options.get("slack")
-        return isinstance(slack, str) and slack == "pmax" and scenarios.pmax is not None
 
     def _lacks_its_slack(self, scenarios: Scenarios) -> bool:
         """An optimum keeps the part of a split grid with the most load, and so does only a shared slack."""
@@ -128,13 +119,6 @@ class PowerFlowStudy(ParallelStudy):
         options = self._options
         if self._lacks_its_slack(scenarios):
             options = options | {"slack": "pg"}
-        if scenarios.pmax is not None and self._shares_by_own_pmax(scenarios):
-            # A unit that the table leaves out has the same weight as without a table.
-            is_left_out = scenarios.pmax[:1] == generator_limits(self.grid)[1]
-            pmax = np.where(is_left_out, self.grid.pmax, scenarios.pmax[:1])
-            pmax = np.where(network_of(self.grid).gen_on, pmax, 0)
-            weights = participation_weights(self.grid, "pg", pmax)[0]
-            options = options | ({"slack": weights} if 0 < weights.sum() < np.inf else {})
         tables = scenarios.pd, scenarios.qd, scenarios.pg, scenarios.vg
         gens = (
             None
@@ -143,7 +127,7 @@ class PowerFlowStudy(ParallelStudy):
         )
         outages = _outage_argument(scenarios.outages, len(self.grid.rating))
         others = {name: getattr(scenarios, name) for name in ("r", "x", "qg", "vm_start", "va_start")}
-        flows = Scenarios.of(self.grid, *tables, outages, gens, **others)
+        flows = replace(Scenarios.of(self.grid, *tables, outages, gens, **others), pmax=scenarios.pmax)
         return _with_own_limits(solve_scenarios(solver, flows, **options), scenarios)
 
     def _check_units(self, scenarios: Scenarios) -> None:

@@ -50,6 +50,13 @@ class OptimiserAnswers:
             self.pg, np.nan_to_num(self.kernel_output.vm, nan=1.0), np.nan_to_num(self.kernel_output.va)
         )
 
+    def take(self, rows: Array) -> "OptimiserAnswers":
+        """Return a copy of the answers in `rows`, without their causes."""
+        found = OPFKernelOutput._make(table[rows] if len(table) else table for table in self.kernel_output)
+        return OptimiserAnswers(
+            found, self.codes[rows], self.used_ipopt[rows], self.unserved[rows], [], self.n_gen
+        )
+
     def adopt(self, rows: Array, other: "OptimiserAnswers", chosen: Array) -> None:
         """Replace the answers in `rows` by the `chosen` ones of `other`, which may lack the shed load."""
         self.codes[rows] = other.codes[chosen]
@@ -76,6 +83,7 @@ def new_answers(network: Network, count: int, sheds: bool, flexible: int = 0) ->
         supply=np.empty((count, 2 * network.n_gen + 1 + sheds * network.n_bus)),
         state=np.empty((0, 0)),
         flexible=np.empty((count, flexible)),
+        limit_multipliers=np.empty((0, 0)),
     )
     codes = np.full(count, UNSOLVED, np.int8)
     return OptimiserAnswers(kernel_output, codes, np.zeros(count, bool), np.zeros(count), [], network.n_gen)

@@ -63,17 +63,16 @@ class Optimiser:
     def __init__(self, problem: OPFProblem, threads: int | None) -> None:
         # A model's warm start for `program()`, if there is a model.
         self.predict: Start | None = None
+        self.keeps_multipliers = False  # for `limit_multipliers`
         self.problem = problem
         self.threads = thread_count(threads)
-        self._ordering = KKTOrdering(problem)
+        self.ordering = KKTOrdering(problem)
         self._programs: dict[tuple[bool, bool], InteriorPointProgram] = {}
 
     def program(self, sheds: bool = False, elastic: bool = False) -> InteriorPointProgram:
         """Return the program with or without load shedding, for the optimum or the least violation."""
         if (sheds, elastic) not in self._programs:
-            self._programs[sheds, elastic] = InteriorPointProgram(
-                self.problem, self._ordering, sheds, elastic
-            )
+            self._programs[sheds, elastic] = InteriorPointProgram(self.problem, self.ordering, sheds, elastic)
         return self._programs[sheds, elastic]
 
     def chunks(self, count: int) -> list[slice]:
@@ -97,23 +96,27 @@ class Optimiser:
             answers = self._solve_with_shedding(count, data_at, ipopt)
         else:
             answers = self._solve(count, data_at, False, ipopt)
+        self.sum_flexible_loads(answers)
+        return answers
+
+    def sum_flexible_loads(self, answers: OptimiserAnswers) -> None:
+        """Set the controllable loads' outputs in `answers`, from those of their cost segments."""
         segments = self.program().outputs.flexible
         answers.flexible = segments.summed(answers.kernel_output.flexible) if len(segments.curve) else None
-        return answers
 
     @cached_property
     def _loaded_optimum(self) -> Array | None:
         return loaded_optimum(self.program())
 
     def _solve(self, count: int, data_at: DataAt, sheds: bool, ipopt: bool) -> OptimiserAnswers:
-        answers = self._new_answers(count, sheds)
+        answers = self.new_answers(count, sheds)
 
         def work(chunk: slice) -> None:
             data = data_at(chunk)
             rows = np.arange(chunk.start, chunk.stop)
             with np.errstate(all="ignore"):  # absurd numbers end as scenarios without an optimum
                 self._attempt(data, rows, answers)
-                self._finish(data, rows, answers)
+                self.finish(data, rows, answers)
 
         run_in_threads(self.chunks(count), self.threads, work)
         left = np.flatnonzero((answers.codes == UNSOLVED) & ipopt)
@@ -121,7 +124,7 @@ class Optimiser:
             data = data_at(rows)
             with np.errstate(all="ignore"):
                 self._ask_ipopt(data, rows, answers)
-                self._finish(data, rows, answers)
+                self.finish(data, rows, answers)
         return answers
 
     def _solve_with_shedding(self, count: int, data_at: DataAt, ipopt: bool) -> OptimiserAnswers:
@@ -132,7 +135,7 @@ class Optimiser:
         """
         network = self.problem.network
         plain = self._solve(count, lambda rows: shedding.without_shedding(data_at(rows)), False, ipopt)
-        answers = self._new_answers(count, True)
+        answers = self.new_answers(count, True)
         answers.kernel_output.iterations[:] = plain.kernel_output.iterations
         answers.used_ipopt = plain.used_ipopt
         is_open = plain.codes != OPTIMAL
@@ -169,11 +172,11 @@ class Optimiser:
     def _shed_from_optimum(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """Search with shedding again, from the optima without it that these `rows` of `answers` hold."""
         program = self.program(sheds=True)
-        again = self._new_answers(len(rows), True)
+        again = self.new_answers(len(rows), True)
         own = np.arange(len(rows))
         batch = start_at_answers(program, program.build_batch(data, own), answers, rows)
         program.run(batch, NEIGHBOUR_PASS, again.kernel_output)
-        self._finish(data, own, again)
+        self.finish(data, own, again)
         answers.kernel_output.iterations[rows] += again.kernel_output.iterations
         self._adopt_unless_dearer(data, rows, answers, again, own)
 
@@ -192,8 +195,13 @@ class Optimiser:
         cost += self.problem.flexible.cost(flexible, data.live)
         return cost + shedding.cost_of_shedding(data, rows, answers)
 
-    def _new_answers(self, count: int, sheds: bool) -> OptimiserAnswers:
-        return new_answers(self.problem.network, count, sheds, len(self.program().outputs.flexible.curve))
+    def new_answers(self, count: int, sheds: bool) -> OptimiserAnswers:
+        """Allocate the answers to `count` scenarios, with the shed load if it `sheds`."""
+        answers = new_answers(self.problem.network, count, sheds, len(self.program().outputs.flexible.curve))
+        if self.keeps_multipliers:
+            table = np.zeros((count, len(self.ordering.buses) + 4 * len(self.ordering.branches)))
+            answers.kernel_output = answers.kernel_output._replace(limit_multipliers=table)
+        return answers
 
     def _attempt(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """Run the passes on `data`, and write the outcomes to these `rows` of `answers`.
@@ -259,7 +267,7 @@ class Optimiser:
         )
         answers.used_ipopt[rows] = True
 
-    def _finish(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
+    def finish(self, data: OPFData, rows: Array, answers: OptimiserAnswers) -> None:
         """Set the statuses, blank unsolved rows, and correct prices and angles for shedding and islands."""
         network = self.problem.network
         kernel_output = answers.kernel_output

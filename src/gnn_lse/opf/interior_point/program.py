@@ -13,6 +13,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
     LOG_VM,
     PRICE_P,
     WIDTH,
+    DenseLimits,
     ElasticLimits,
     InteriorPointBatch,
     InteriorPointStart,
@@ -149,10 +150,18 @@ class InteriorPointProgram:
             start=InteriorPointStart(read_only(side_by_side(state)), unsigned_indices(limit), scaled, scaled)
         )
 
-    def run(self, batch: InteriorPointBatch, settings: InteriorPointSettings, found: OPFKernelOutput) -> None:
-        """Run one pass of the kernel on `batch`, and write the answers to `found`."""
+    def run(
+        self,
+        batch: InteriorPointBatch,
+        settings: InteriorPointSettings,
+        found: OPFKernelOutput,
+        dense: DenseLimits | None = None,
+    ) -> None:
+        """Run one pass of the kernel on `batch` and any `dense` limits, and write the answers to `found`."""
         space = try_pop(self._idle) or self.new_workspace()
-        optimise(self.layout, self.ordering.pattern, self._scaling.convert(batch), settings, *space, found)
+        optimise(
+            self.layout, self.ordering.pattern, self._scaling.convert(batch), settings, *space, dense, found
+        )
         self._idle.append(space)
         rows = batch.rows[found.outcome[batch.rows] == CONVERGED]
         self._scaling.restore(found, rows)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -46,6 +47,21 @@ class OPFRecord(DispatchRecord):
 
     case: Grid
     answers: OptimiserAnswers
+    security: Any = None  # the `SecurityFindings` of a secure dispatch
+
+    def as_power_flows(self) -> Scenarios:
+        """Return the scenarios whose power flows on the case are these optima, as `scenarios.csv` has them."""
+        solution = self.solution
+        return replace(
+            solution.scenarios,
+            pg=solution.pg,
+            vg=self.vg,
+            qg=solution.qg,
+            vm_start=np.nan_to_num(solution.vm),
+            va_start=np.nan_to_num(solution.va),
+            pmin=None,
+            cost_scale=None,
+        )
 
     @cached_property
     def shed_mw(self) -> Array:

@@ -122,6 +122,12 @@ PATIENT_PASSES = (
 )
 """Slower cold starts, for scenarios that failed without being clearly infeasible."""
 
+SOFT_LIMIT_RESTART = InteriorPointSettings(max_iterations=40, initial_barrier=1e-2)
+"""A round of secure dispatch, from the optimum of the round before."""
+
+SOFT_LIMIT_PASSES = (InteriorPointSettings(max_iterations=80, initial_barrier=1.0), *PATIENT_PASSES[:1])
+"""The cold starts of a round in which that has failed."""
+
 CHECK_ONLY_PASS = InteriorPointSettings(max_iterations=0)
 """No step at all: it holds IPOPT's answer to the same tolerances as any other."""
 

@@ -84,7 +84,7 @@ class PreparedScenarios:
         if scenarios.gen_outages is not None:
             roles = self._switch_off_generators()
         if slack.is_shared(options.slack):
-            weights = slack.participation_weights(grid, options.slack, self.inputs.pg)
+            weights = slack.participation_weights(grid, options.slack, self.inputs.pg, scenarios.pmax)
             tables |= self._share_slack(weights, roles)
         elif scenarios.gen_outages is not None:
             kind = self._make_bus_types_writable(max(len(roles), len(self.inputs.kind)), roles)

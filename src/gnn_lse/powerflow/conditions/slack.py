@@ -10,6 +10,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError, format_list
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.grid import Grid, network_of
+from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.network import Network
 
 SlackRule = str | Array  # "single", "pg", "pmax", or checked (generators,) weights
@@ -50,15 +51,27 @@ def is_shared(slack: object) -> bool:
     return not isinstance(slack, str) or slack != SINGLE
 
 
-def participation_weights(grid: Grid, slack: SlackRule, pg: Array) -> Array:
+def participation_weights(grid: Grid, slack: SlackRule, pg: Array, pmax: Array | None = None) -> Array:
     """Return the (rows, generators) weights of a shared `slack`, given the schedule `pg` in MW.
 
-    Under "pg" and "pmax", negative values and the converters of DC lines have no weight.
+    Under "pg" and "pmax", negative values and the converters of DC lines have no weight. The scenarios' own
+    `pmax` takes the place of the case's, in each row where it gives usable weights.
     """
     if not isinstance(slack, str):
         return slack[None]
-    sizes = np.maximum(pg if slack == "pg" else grid.pmax[None], 0)
-    return np.where(network_of(grid).devices.converter, 0.0, sizes)
+    network = network_of(grid)
+
+    def weights_of(sizes: Array) -> Array:
+        return np.where(network.devices.converter, 0.0, np.maximum(sizes, 0))
+
+    if slack == "pg" or pmax is None:
+        return weights_of(pg if slack == "pg" else grid.pmax[None])
+    # A unit that a table leaves out has the same weight as without a table.
+    own = weights_of(
+        np.where(network.gen_on, np.where(pmax == generator_limits(grid)[1], grid.pmax, pmax), 0)
+    )
+    total = own.sum(axis=1, keepdims=True)
+    return np.where((total > 0) & (total < np.inf), own, weights_of(grid.pmax))
 
 
 def replace_lost_slacks(network: Network, kind: Array, outages: Array) -> Array:

@@ -102,6 +102,15 @@ class Solution:
         return self._computed("loading").loading
 
     @cached_property
+    def stated_loading(self) -> Array:
+        """As `loading`, but of the scenarios' own ratings if they have any."""
+        rating = self.scenarios.rating
+        if rating is None:
+            return self.loading
+        pf, qf, pt, qt = self.flows[:4]
+        return 100 * np.maximum(np.hypot(pf, qf), np.hypot(pt, qt)) / np.where(rating > 0, rating, np.nan)
+
+    @cached_property
     def losses(self) -> Array:
         return self._computed("losses").losses[:, 0]
 

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import shortest_path
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid, network_of
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
+from gnn_lse.grid.names import branch_name, bus_name
 from gnn_lse.studies.envelope import Envelope, Extremes
-from gnn_lse.studies.violations import branch_name, bus_name
 
 MOST_BUSES = 500
 VIOLATION, UNKNOWN = "#d7191c", "#b8b8b8"

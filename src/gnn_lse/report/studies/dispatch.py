@@ -4,11 +4,11 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.names import branch_name, bus_name, counted
 from gnn_lse.opf.approximate.answer import STATUSES
 from gnn_lse.report.studies.summaries import named, titled
 from gnn_lse.studies.dispatch import CostStudy, DispatchStudy
 from gnn_lse.studies.opf import OPFStudy
-from gnn_lse.studies.violations import branch_name, bus_name, counted
 
 INDEPENDENT = "hours are independent: there is no unit commitment, and there are no ramps or storage"
 SHED_FROM = 1e-3  # MW

@@ -14,11 +14,11 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band
+from gnn_lse.grid.names import branch_name
 from gnn_lse.io.own_files import FIGURE_SOURCE
 from gnn_lse.report.drawing import PALETTE, STYLE
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.envelope import Envelope
-from gnn_lse.studies.violations import branch_name
 
 _RED, _BLUE = PALETTE[:2]
 _BRANCHES_SHOWN = 25

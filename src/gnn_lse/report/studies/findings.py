@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gnn_lse.grid.names import branch_name, bus_name, counted
 from gnn_lse.report.studies.sections import sentence, share_of
 from gnn_lse.studies.batch import VIOLATION_DESCRIPTIONS, BatchStudy
 from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.ranking import Ranking
 from gnn_lse.studies.study import FAILURE_MESSAGES, PowerFlowStudy
-from gnn_lse.studies.violations import branch_name, bus_name, counted
 
 SEVERITY = (
     "Severity adds up how far an outage pushes voltages and branches beyond their limits, in per cent of "

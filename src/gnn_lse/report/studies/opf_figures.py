@@ -14,10 +14,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from gnn_lse.arrays import Array
+from gnn_lse.grid.names import branch_name
 from gnn_lse.report.drawing import GREY, PALETTE, STYLE
 from gnn_lse.report.studies.dispatch import SHED_FROM, binding, length_text
 from gnn_lse.studies.opf import OPFStudy
-from gnn_lse.studies.violations import branch_name
 
 _RED, _BLUE, _GREEN, _, _ORANGE, _SKY, _ = PALETTE
 _MOST_POINTS = 800

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from gnn_lse.grid.names import branch_name, counted, gen_name
 from gnn_lse.report.studies import diagram, opf_figures
 from gnn_lse.report.studies import dispatch as told
 from gnn_lse.report.studies.sections import NO_DIAGRAM, StudySection, StudyTable, page, sentence, share_of
 from gnn_lse.studies.opf import OPFStudy
-from gnn_lse.studies.violations import branch_name, counted, gen_name
 
 _MOST_ROWS = 30
 _FAILED = {

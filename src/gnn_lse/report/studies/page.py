@@ -7,6 +7,7 @@ import numpy as np
 
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band, voltage_band
+from gnn_lse.grid.names import branch_name, bus_name, gen_name
 from gnn_lse.report.studies import diagram
 from gnn_lse.report.studies.figures import save_figures, save_series
 from gnn_lse.report.studies.findings import SEVERITY, batch_findings, contingency_findings, when
@@ -14,7 +15,6 @@ from gnn_lse.report.studies.sections import NO_DIAGRAM, StudySection, StudyTable
 from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.digest import SummaryDigest
 from gnn_lse.studies.study import PowerFlowStudy
-from gnn_lse.studies.violations import branch_name, bus_name, gen_name
 
 _MOST_ELEMENTS = 100
 _RESULTS = {"precision_limit": "not precise enough", "invalid_input": "a value is out of range"}

@@ -3,12 +3,12 @@
 import numpy as np
 
 from gnn_lse.grid.grid import Grid
+from gnn_lse.grid.names import branch_name, bus_name
 from gnn_lse.studies.batch import VIOLATION_DESCRIPTIONS, BatchStudy
 from gnn_lse.studies.contingency import ContingencyStudy
 from gnn_lse.studies.envelope import Envelope
 from gnn_lse.studies.ranking import Finding
 from gnn_lse.studies.study import FAILURE_MESSAGES
-from gnn_lse.studies.violations import branch_name, bus_name
 
 _BRANCHES_SHOWN = 3
 

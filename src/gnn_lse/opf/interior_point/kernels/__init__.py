@@ -7,6 +7,7 @@ the next scenario as soon as its own has ended. Read the files in this order:
 - `optimise.py` is the entry point: the loop over a batch. `exchange.py` copies scenarios in and answers out.
 - `step.py` is one iteration. It builds the KKT system with `assemble.py` and solves it with `factors.py`.
 - `check.py` decides whether a point is optimal.
+- `dense.py` has the soft dense limits of secure dispatch. It is compiled only when they are used.
 - `equations.py` (the network), `limits.py` (the inequalities) and `constants.py` serve the others.
 
 A function marked `@formula` is plain Python that runs once, at compilation, on symbols (see

@@ -24,6 +24,7 @@ from gnn_lse.opf.interior_point.kernels.constants import (
     MONITOR_WITHIN_ANGLE,
     OUTPUT_REGULARISATION,
 )
+from gnn_lse.opf.interior_point.kernels.dense import linearise_dense_limits
 from gnn_lse.opf.interior_point.kernels.equations import (
     FAR,
     MAGNITUDES,
@@ -50,12 +51,14 @@ from gnn_lse.opf.interior_point.kernels.records import (
     FLOWS,
     LOG_VM,
     PRICE_P,
+    DenseLimits,
     ElasticLimits,
     InteriorPointTables,
     InteriorPointWorkspace,
     KKTLayout,
     double,
     formula,
+    load,
 )
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
@@ -79,6 +82,7 @@ def assemble(
     settings: InteriorPointSettings,
     work: InteriorPointWorkspace,
     elastic: ElasticLimits | None,
+    dense: DenseLimits | None,
     barrier: Lanes,
     hessian_shift: Lanes,
 ) -> KKTSummary:
@@ -109,6 +113,9 @@ def assemble(
         )
     for line in range(len(layout.dc_lines.output)):
         _add_dc_line(layout, work, line)
+    if dense is not None:
+        gap = linearise_dense_limits(layout, tables, work, dense, initial, gap)
+        max_marginal_cost = max_abs(max_marginal_cost, load(dense.tables.penalty, 0))
     return KKTSummary(n_monitored, gap, total_cost + gap.penalty, max_marginal_cost)
 
 

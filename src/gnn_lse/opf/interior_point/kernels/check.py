@@ -12,6 +12,7 @@ gradient there. A gradient that no active bound explains therefore shows in the 
 from typing import Any, NamedTuple
 
 from gnn_lse.opf.interior_point.kernels.constants import GRADIENT_TOL
+from gnn_lse.opf.interior_point.kernels.dense import dense_residuals
 from gnn_lse.opf.interior_point.kernels.equations import (
     FAR,
     NEAR,
@@ -28,6 +29,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
     FLOWS,
     LOG_VM,
     PRICE_P,
+    DenseLimits,
     ElasticLimits,
     InteriorPointTables,
     InteriorPointWorkspace,
@@ -60,6 +62,7 @@ def measure_residuals(
     tables: InteriorPointTables,
     work: InteriorPointWorkspace,
     elastic: ElasticLimits | None,
+    dense: DenseLimits | None,
 ) -> KKTResiduals:
     """Return the residuals at the present state.
 
@@ -71,6 +74,9 @@ def measure_residuals(
     for bus in range(layout.n_bus):
         update_phasor(work, bus)
         _begin_bus(tables, work, bus)
+    if dense is not None:
+        gap, penalties = dense_residuals(work, dense)
+        residuals = KKTResiduals(zero, zero, zero, zero, gap, penalties)
 
     line = 0
     line_outputs = layout.dc_lines.output
@@ -79,6 +85,8 @@ def measure_residuals(
         if line < len(line_outputs) and line_outputs[line] == output:
             cost = _add_dc_line(layout, work, line, cost)
             line += 1
+        if dense is not None:
+            cost = (cost[0], cost[1] + load(dense.controls, dense.control_of_output[output]), cost[2])
         residuals = _add_output(layout, tables, work, output, cost, residuals)
 
     for branch in range(len(layout.near)):

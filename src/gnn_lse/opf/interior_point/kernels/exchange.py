@@ -9,6 +9,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, ROWS, SLACK
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
+    LOG_VM,
     PRICE_P,
     PRICE_Q,
     ElasticLimits,
@@ -140,6 +141,16 @@ def store_answer(
         flexible = out.flexible[row]
         for k in range(len(flexible)):
             flexible[k] = state[len(state) - len(flexible) + k, lane]
+
+    if len(out.limit_multipliers):
+        multipliers = out.limit_multipliers[row]
+        unit = typical_price * layout.base_mva
+        for position in range(layout.n_bus):  # the check has left the Lagrangian's gradient there
+            multipliers[position] = work.predictor[4 * position + LOG_VM, lane] * unit
+        first_limit = 2 * (layout.n_bus + layout.n_output)
+        for k in range(4 * len(file_branches)):
+            multiplier = work.limits[ROWS * (first_limit + k) + MULTIPLIER, lane]
+            multipliers[layout.n_bus + k] = multiplier * (unit if k & 2 else unit / layout.power_base)
 
     if len(out.state):
         raw = out.state[row]

@@ -4,12 +4,14 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, gap_tolerance, measure_residuals
+from gnn_lse.opf.interior_point.kernels.dense import load_dense_limits, store_dense_answer
 from gnn_lse.opf.interior_point.kernels.exchange import load_scenario, store_answer
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
     DIVERGED,
     GAVE_UP,
     WIDTH,
+    DenseLimits,
     ElasticLimits,
     InteriorPointBatch,
     InteriorPointTables,
@@ -64,6 +66,7 @@ def optimise(
     tables: InteriorPointTables,
     work: InteriorPointWorkspace,
     elastic: ElasticLimits | None,
+    dense: DenseLimits | None,
     out: OPFKernelOutput,
 ) -> None:
     """Run one pass over a batch, which must not be empty, and write each scenario's answer to `out`.
@@ -78,6 +81,8 @@ def optimise(
     for lane in range(WIDTH):  # a spare lane holds a copy of the last scenario, and stands still
         # A plain True would be a literal type, for which Numba would compile the function again.
         load_scenario(layout, batch, min(lane, count - 1), tables, work, elastic, lane, np.bool_(True))
+        if dense is not None:
+            load_dense_limits(dense, min(lane, count - 1), lane)
         _reset_lane(lanes, lane, lane if lane < count else _IDLE, settings)
 
     while any_lane(load(lanes, _SCENARIO) > float(_IDLE)):
@@ -88,7 +93,9 @@ def optimise(
             barrier = load(lanes, _BARRIER)
             hessian_shift = load(lanes, _HESSIAN_SHIFT)
             steps = load(lanes, _STEPS) + 1.0
-            progress = iterate(layout, pattern, tables, settings, work, elastic, barrier, hessian_shift, busy)
+            progress = iterate(
+                layout, pattern, tables, settings, work, elastic, dense, barrier, hessian_shift, busy
+            )
             store(lanes, _BARRIER, progress.barrier)
             store(lanes, _HESSIAN_SHIFT, progress.hessian_shift)
             store(lanes, _STEPS, steps)
@@ -97,7 +104,7 @@ def optimise(
             outcome = where(progress.diverged, DIVERGED, outcome)
 
         if any_lane(worth_checking):
-            residuals = measure_residuals(layout, tables, work, elastic)
+            residuals = measure_residuals(layout, tables, work, elastic, dense)
             gap_tol = gap_tolerance(layout, tables, settings, work, residuals.cost)
             passes = _within_tolerances(layout, settings, residuals, gap_tol)
             outcome = where(worth_checking & passes, CONVERGED, outcome)
@@ -118,7 +125,11 @@ def optimise(
                 out.mismatch[row] = lanes[_MISMATCH, lane]
                 out.violation[row] = lanes[_VIOLATION, lane]
                 store_answer(layout, batch, scenario, work, lane, out)
+                if dense is not None:
+                    store_dense_answer(dense, scenario, lane)
             if next_scenario < count:
                 load_scenario(layout, batch, next_scenario, tables, work, elastic, lane, np.bool_(False))
+                if dense is not None:
+                    load_dense_limits(dense, next_scenario, lane)
             _reset_lane(lanes, lane, next_scenario if next_scenario < count else _IDLE, settings)
             next_scenario += 1

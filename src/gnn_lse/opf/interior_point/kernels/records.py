@@ -145,6 +145,44 @@ class ElasticLimits(NamedTuple):
     excess: Array  # a row array (2 limits): how far each limit is passed, and the step of that
 
 
+class DenseLimitTables(NamedTuple):
+    """The data of the soft dense limits, which `dense.py` explains.
+
+    The circular limits come first, and then the straight ones. Limit k has form k, and a circular one has a
+    second, which is form k after those of all limits.
+    """
+
+    gradient: Array  # (forms x controls) each form's row, laid end to end
+    constant: Array  # (forms)
+    bound: Array  # (limits) infinite for one that only pads a scenario
+    penalty: Array  # (1) for each p.u. by which a limit is passed
+
+
+class DenseLimits(NamedTuple):
+    """The soft dense limits of one call, with their memory. From `tables` on, all fields are row arrays.
+
+    Kernels take this record or None, and are compiled separately for each.
+    """
+
+    n_voltage: int  # how many of the controls are voltages; they come first
+    state_row: Array  # the rows of the state that are part of a control
+    control: Array  # as `state_row`: that control
+    control_of_output: Array  # (outputs,) the same, or a spare control whose gradient is 0
+    batch: DenseLimitTables  # with a row for each scenario
+    found: Array  # (scenarios, forms) output: each form's multiplier
+    tables: DenseLimitTables  # of the scenarios in the lanes
+    limits: Array  # (ROWS limits) as in the workspace
+    excess: Array  # (2 limits) as in `ElasticLimits`
+    value: Array  # (limits) u, or |S|
+    direction: Array  # (forms) the derivative of that value by the form
+    normals: Array  # (forms x controls) n in each limit's own row, and t in its second
+    root_weight: Array  # (forms) the square root of each one's weight
+    schur: Array  # (forms x forms) the factors of S
+    small: Array  # (forms) spare
+    controls: Array  # (controls) spare
+    solution: Array  # as the state; spare
+
+
 class InteriorPointWorkspace(NamedTuple):
     """The memory in which one thread iterates. All fields but the last two are row arrays."""
 
@@ -181,3 +219,6 @@ class OPFKernelOutput(NamedTuple):
     )
     state: Array  # the raw state, then each limit's slack and multiplier; it has no rows unless it is wanted
     flexible: Array  # (scenarios, segments) the last outputs, which are the controllable loads', in p.u.
+    # Per p.u. or radian, in the kernels' order: each bus's lower less its upper multiplier of log |V|, and
+    # then each branch's four. It has no rows unless it is wanted.
+    limit_multipliers: Array

@@ -14,6 +14,12 @@ from typing import Any, NamedTuple
 from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
 from gnn_lse.opf.interior_point.kernels.check import gap_tolerance
+from gnn_lse.opf.interior_point.kernels.dense import (
+    advance_dense_limit,
+    correct_dense_limits,
+    factorise_dense_limits,
+    finish_dense_step,
+)
 from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, bus_prices, output_direction
 from gnn_lse.opf.interior_point.kernels.factors import factorise, substitute_backward, substitute_forward
 from gnn_lse.opf.interior_point.kernels.limits import (
@@ -27,6 +33,7 @@ from gnn_lse.opf.interior_point.kernels.limits import (
 from gnn_lse.opf.interior_point.kernels.records import (
     LOG_VM,
     PRICE_P,
+    DenseLimits,
     ElasticLimits,
     InteriorPointTables,
     InteriorPointWorkspace,
@@ -60,22 +67,28 @@ def iterate(
     settings: InteriorPointSettings,
     work: InteriorPointWorkspace,
     elastic: ElasticLimits | None,
+    dense: DenseLimits | None,
     barrier: Lanes,
     hessian_shift: Lanes,
     busy: Lanes,
 ) -> InteriorPointProgress:
     """Take one step in the lanes that are `busy`, from the last iteration's `barrier` and `hessian_shift`."""
     n_monitored, gap, cost, max_marginal_cost = assemble(
-        layout, tables, settings, work, elastic, barrier, hessian_shift
+        layout, tables, settings, work, elastic, dense, barrier, hessian_shift
     )
 
     # The predictor.
     for row in range(len(work.rhs)):
         store(work.predictor, row, load(work.rhs, row))
-    convex = factorise(pattern, work, work.predictor) <= 0.0
+    negative_eigenvalues = factorise(pattern, work, work.predictor)
     substitute_backward(pattern, work, work.predictor)
+    if dense is not None:
+        negative_eigenvalues = negative_eigenvalues - factorise_dense_limits(
+            layout, pattern, tables, work, dense
+        )
+    convex = negative_eigenvalues <= 0.0
     gap_tol = gap_tolerance(layout, tables, settings, work, cost)
-    effects = _recover_steps(layout, tables, work, elastic, n_monitored, work.predictor, None)
+    effects = _recover_steps(layout, pattern, tables, work, elastic, dense, n_monitored, work.predictor, None)
     predicted = _step_lengths(effects, gap.total, settings.fraction_to_boundary)
     target = _corrector_target(settings, gap, gap_tol, predicted)
 
@@ -89,9 +102,11 @@ def iterate(
     for entry in range(n_monitored):
         branch = work.monitored[entry] >> 1  # a branch has two pairs
         _correct_branch(layout, work, elastic, entry, branch, target)
+    if dense is not None:
+        correct_dense_limits(layout, tables, work, dense, target)
     substitute_forward(pattern, work, work.rhs)
     substitute_backward(pattern, work, work.rhs)
-    effects = _recover_steps(layout, tables, work, elastic, n_monitored, work.rhs, target)
+    effects = _recover_steps(layout, pattern, tables, work, elastic, dense, n_monitored, work.rhs, target)
     primal, dual, new_gap = _step_lengths(effects, gap.total, settings.fraction_to_boundary)
 
     # The step.
@@ -106,6 +121,9 @@ def iterate(
         _advance_output(layout, work, output, primal, dual)
     for entry in range(n_monitored):
         _advance_branch(layout, work, elastic, entry, primal, dual)
+    if dense is not None:
+        for limit in range(len(dense.value)):
+            advance_dense_limit(dense, limit, primal, dual)
 
     larger_shift = maximum(settings.hessian_shift_growth * hessian_shift, settings.min_hessian_shift)
     return InteriorPointProgress(
@@ -150,9 +168,11 @@ def _corrector_target(
 @inner
 def _recover_steps(
     layout: KKTLayout,
+    pattern: KKTPattern,
     tables: InteriorPointTables,
     work: InteriorPointWorkspace,
     elastic: ElasticLimits | None,
+    dense: DenseLimits | None,
     n_monitored: int,
     step: Array,
     target: CorrectorTarget | None,
@@ -160,6 +180,8 @@ def _recover_steps(
     """From the buses' rows of `step`, fill in the outputs' rows, and store the steps of the limits."""
     zero = double(0.0)
     effects = StepEffects(zero, zero, zero, zero, zero)
+    if dense is not None:
+        effects = finish_dense_step(layout, pattern, tables, work, dense, step, target, effects)
     for bus in range(layout.n_bus):
         effects = _recover_bus(work, elastic, step, bus, target, effects)
     for line in range(len(layout.dc_lines.output)):

@@ -1,7 +1,7 @@
-"""The outages that a contingency study tries."""
+"""The outages that a contingency study tries, or that a secure dispatch must survive."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +12,11 @@ import pyarrow.compute as pc
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
 from gnn_lse.grid.grid import Grid, network_of, switching_of
+from gnn_lse.grid.names import branch_name, gen_name
 from gnn_lse.grid.scenarios import Scenarios, strip_padding
 from gnn_lse.io.con_file import is_con_file, read_con_file
 from gnn_lse.io.tables.scenarios import read_scenarios
 from gnn_lse.powerflow.conditions.couplers import opens_a_coupler
-from gnn_lse.studies.violations import branch_name, gen_name
 
 _MOST_PAIRS = 10_000_000  # their summary rows are ranked in memory
 _MOST_BUS_SOLVES = 10**11  # pairs x buses: hours
@@ -38,13 +38,23 @@ class OutageList:
     def single_branches(self) -> bool:
         return self.branches.shape[1] == 1 and not self.gens.size and self.labels is None
 
-    def possible_in(self, scenario: Scenarios) -> Array:
-        """Those that take out nothing that is out already; of a user's list, all."""
-        done = np.zeros(len(self), bool)
-        for table, out in ((self.branches, scenario.outages), (self.gens, scenario.gen_outages)):
-            if out is not None and self.labels is None:
-                done |= np.isin(table, out[out >= 0]).any(axis=1)
-        return np.flatnonzero(~done)
+    def possible(self, scenarios: Scenarios, count: int) -> Array:
+        """Mark, for each of `count` scenarios, the outages that take out nothing that is out already.
+
+        Of a user's list, that is all of them. The mask is (count, outages).
+        """
+        is_done = np.zeros((count, len(self)), bool)
+        for table, own in ((self.branches, scenarios.outages), (self.gens, scenarios.gen_outages)):
+            if own is not None and self.labels is None:
+                for out in own.T[:, :, None, None]:
+                    is_done |= ((table == out) & (out >= 0)).any(axis=2)
+        return ~is_done
+
+    def applied(self, scenarios: Scenarios, which: Array) -> Scenarios:
+        """Return the `scenarios` with the outages `which` added, one to each."""
+        gens = _combine_outages(scenarios.gen_outages, self.gens[which])
+        outages = _combine_outages(scenarios.outages, self.opened(which))
+        return replace(scenarios, outages=outages, gen_outages=gens if (gens >= 0).any() else None)
 
     def opened(self, which: Array) -> Array:
         """Their branches, without the columns that only other outages need."""
@@ -88,6 +98,14 @@ class OutageList:
         parts = [branch_name(grid, row) for row in self.branches[k] if row >= 0]
         parts += [gen_name(grid, row) for row in self.gens[k] if row >= 0]
         return self.labels[k] if self.labels is not None else " and ".join(parts)
+
+
+def _combine_outages(own: Array | None, more: Array) -> Array:
+    """Each row's own outages with further ones; one that is in both counts once."""
+    if own is None or not own.size:
+        return more
+    twice = (more[:, :, None] == own[:, None]).any(axis=2)
+    return np.hstack([np.broadcast_to(own, (len(more), own.shape[1])), np.where(twice, -1, more)])
 
 
 def _as_numbered_text(rows: Array) -> pa.Array:
@@ -176,6 +194,15 @@ def listed_outages(
     for table in (given.outages, given.outages[:, :0] if given.gen_outages is None else given.gen_outages):
         tables.append(np.broadcast_to(_sort_padding_last(table), (len(given), table.shape[1])))
     return OutageList(tables[0], tables[1], list(labels or map(str, range(1, len(given) + 1))))
+
+
+def chosen_outages(grid: Grid, elements: Any, depth: Any, outages: Any, gen_outages: Any) -> OutageList:
+    """Return the outages that the arguments of `contingency` ask for: those listed, or else every one."""
+    if outages is None and gen_outages is None:
+        return every_outage(grid, elements, depth)
+    if depth != 1 or elements != ("branch",):
+        raise InputError("A list of outages replaces `elements` and `depth`; give one or the other.")
+    return listed_outages(grid, outages, gen_outages)
 
 
 def read_outages(path: Path, grid: Grid, encoding: str | None, sheet: str | None = None) -> OutageList:
