@@ -4,9 +4,11 @@ import argparse
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 _LOADS = "scenario, load_scale, pd_<bus>, qd_<bus>, pd_area_<n>, pd_zone_<n>"
 _LIMITS = "pmin_<gen>, pmax_<gen>, rating_<branch>"
+SECURITY_OPTIONS = ("elements", "rating", "voltage_band", "slack", "penalty")  # as in `Security`
 
 
 def solver_options(command: str, description: str, argv: list[str]) -> argparse.Namespace:
@@ -23,12 +25,7 @@ def solver_options(command: str, description: str, argv: list[str]) -> argparse.
         choices=("one-way", "two-way"),
         help="implies --q-limits: MATPOWER's rule (default), or one that releases too",
     )
-    add(
-        "--slack",
-        choices=("single", "pg", "pmax"),
-        default="single",
-        help="share the imbalance by scheduled output or by PMAX",
-    )
+    _add_slack_option(parser, "single")
     add(
         "--tol",
         metavar="X",
@@ -39,7 +36,8 @@ def solver_options(command: str, description: str, argv: list[str]) -> argparse.
     add("--plot", action="store_true", help="save voltage and loading figures in DIR, or else here")
     _add_study_options(parser)
     if command == "contingency":
-        _add_outage_options(parser)
+        _add_outage_options(parser, "A")
+        add("--depth", type=int, choices=(1, 2), help="2 takes out every pair (default 1)")
     options = _parsed(parser, argv)
     if command == "contingency" and options.list and (options.elements or options.depth):
         parser.error("--list replaces --elements and --depth")
@@ -52,12 +50,18 @@ def _add_study_options(parser: argparse.ArgumentParser) -> None:
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster, which must be one that you trust")
 
 
-def _add_outage_options(parser: argparse.ArgumentParser) -> None:
+def _add_slack_option(parser: Any, default: str | None) -> None:
+    about = "share the imbalance by scheduled output or by PMAX"
+    parser.add_argument("--slack", choices=("single", "pg", "pmax"), default=default, help=about)
+
+
+def _add_outage_options(parser: Any, rating: str | None) -> None:
     add = parser.add_argument
     add("--elements", metavar="branch,gen", type=str.lower, help="what to take out (default branch)")
-    add("--depth", type=int, choices=(1, 2), help="2 takes out every pair (default 1)")
     add("--list", metavar="FILE", type=Path, help="a PSS/E .con file, or a table of outages and gen_outages")
-    add("--rating", choices=("A", "B", "C"), type=str.upper, default="A", help="that holds after an outage")
+    add(
+        "--rating", choices=("A", "B", "C"), type=str.upper, default=rating, help="that holds after an outage"
+    )
     add("--voltage-band", metavar="LOW,HIGH", type=_band, help="the p.u. limits that hold after an outage")
 
 
@@ -86,7 +90,22 @@ def opf_options(argv: list[str]) -> argparse.Namespace:
     add("--shed-price", metavar="X", type=_price, help="let load be shed at this price per MWh")
     add("--no-pmin", action="store_true", help="let every unit go down to 0 MW")
     _add_study_options(parser)
-    return _audited(parser, argv)
+
+    group = parser.add_argument_group(
+        "secure dispatch", "The exit status is 1 if any scenario is not secure."
+    )
+    group.add_argument("--secure", action="store_true", help="keep every limit after any one outage too")
+    _add_outage_options(group, None)
+    _add_slack_option(group, None)
+    penalty = "the cost per hour of each MVA of overload after an outage (default 1000)"
+    group.add_argument("--penalty", metavar="X", type=_tolerance, help=penalty)
+    options = _audited(parser, argv)
+    for name in ("list", *SECURITY_OPTIONS):
+        if getattr(options, name) is not None and not options.secure:
+            parser.error(f"--{name.replace('_', '-')} needs --secure")
+    if options.list and options.elements:
+        parser.error("--list replaces --elements")
+    return options
 
 
 def _audited(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:

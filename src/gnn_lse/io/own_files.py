@@ -26,6 +26,8 @@ _HEADERS = {
     "gen": rb"scenario,(outage,)?gen,bus,pg_mw,qg_mvar,(q_violation|vg_pu)",
     "causes": rb"scenario,kind,element,amount\n",
     "scenarios": rb"scenario(,pd_\d+)+(,qd_\d+)+(,pg_\d+)+(,vg_\d+)+[,\r\n]",
+    "outage_limits": rb"scenario,outages,gen_outages,kind,element,value,limit,price",
+    "outage_splits": rb"scenario,outages,gen_outages,buses_cut_off,unserved_mw",
     "results": rb"case,model,budget,variant,suite,method,seeds,runs,",
 }
 _REPORT_MARK = b"<title>gnn-lse report</title>"

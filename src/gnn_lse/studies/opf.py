@@ -16,25 +16,33 @@ from gnn_lse.opf.interior_point.result import OPFRecord
 from gnn_lse.opf.ipopt.optima import ipopt_optima
 from gnn_lse.opf.problem.data import data_of
 from gnn_lse.opf.record import with_flexible_loads
+from gnn_lse.opf.secure.settings import SecurityRules
 from gnn_lse.opf.solver import OPFEngine
-from gnn_lse.opf.tables import OPTIMUM_TABLES
+from gnn_lse.opf.tables import OPTIMUM_TABLES, SECURITY_TABLES
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, highest
 from gnn_lse.studies.dispatch import CostFindings, CostStudy
 from gnn_lse.studies.envelope import Envelope, Extremes
 from gnn_lse.studies.jobs import StudyJob, TableRows
 from gnn_lse.studies.period import DispatchTimeSeries
+from gnn_lse.studies.security import SecurityTotals
 
 # An interior point leaves every limit a trace of a price.
 _BINDS_FROM_PERCENT = 99.9
 _BINDS_FROM_PRICE = 1e-3
 _NEARLY_FREE = 0.1  # of the median cost per MWh
 _UNITS_AT_ONCE = 256
+_SECURE_BUSES = 2**15  # scenarios times buses, for each thread of a job
 _SUMS = ("total_cost", "losses", "output", "unused", "binding", "binding_hours", "congestion")
 
 
 def _hours_of(job: StudyJob) -> Array:
     """A row lasts one hour unless its label says otherwise."""
     return job.detail.lengths.hours if job.detail.lengths else np.ones(len(job.labels))
+
+
+def _secure_rows(engine: OPFEngine) -> int:
+    """A secure dispatch takes far longer than a plain one, so its jobs are small enough to show progress."""
+    return engine.threads * max(_SECURE_BUSES // len(engine.grid.pd), 8)
 
 
 class OPFFindings(CostFindings):
@@ -54,6 +62,7 @@ class OPFFindings(CostFindings):
         # By (kind, element): the scenarios whose largest cause it is, and its largest amount.
         self.cause_counts: Counter[tuple[str, int]] = Counter()
         self.cause_amounts: dict[tuple[str, int], float] = {}
+        self.security: SecurityTotals | None = None
         self.time_series: tuple[Array, Array] | None = None  # of one job, for `DispatchTimeSeries.add`
 
     def merge(self, later: "OPFFindings") -> None:
@@ -63,6 +72,9 @@ class OPFFindings(CostFindings):
         self.shed.merge(later.shed)
         for name in ("used_ipopt", *_SUMS):
             setattr(self, name, getattr(self, name) + getattr(later, name))
+        if later.security is not None:
+            self.security = self.security or SecurityTotals()
+            self.security.merge(later.security)
         self.cause_counts.update(later.cause_counts)
         for cause, amount in later.cause_amounts.items():
             self.cause_amounts[cause] = max(amount, self.cause_amounts.get(cause, 0))
@@ -92,6 +104,7 @@ class OPFStudy(CostStudy):
         audited: How many scenarios IPOPT solves again.
         shed_price: The price per MWh at which load may be shed, or None.
         no_pmin: Whether every unit may go down to 0 MW.
+        security: The outages that each dispatch must survive, or None.
     """
 
     findings: OPFFindings
@@ -104,8 +117,15 @@ class OPFStudy(CostStudy):
         audited: int,
         shed_price: float | None,
         no_pmin: bool,
+        security: SecurityRules | None = None,
     ) -> None:
-        super().__init__(engine.grid, ELEMENT_TABLES * elements + OPTIMUM_TABLES * optimum_tables, audited)
+        own_tables = OPTIMUM_TABLES + (SECURITY_TABLES if security else ())
+        tables = ELEMENT_TABLES * elements + own_tables * optimum_tables
+        super().__init__(engine.grid, tables, audited, _secure_rows(engine) if security else None)
+        self.security = security
+        self.security_period = (
+            DispatchTimeSeries(["cost"], ["plain loading", "loading"]) if security else None
+        )
         self._engine = engine
         self.shed_price = shed_price
         self.no_pmin = no_pmin
@@ -135,10 +155,14 @@ class OPFStudy(CostStudy):
         findings = OPFFindings(self.grid, self._audited)
         label = job.names.__getitem__
         hours = _hours_of(job)
-        record = self._engine.solve(job.scenarios, self.shed_price)
+        record = self._engine.solve(job.scenarios, self.shed_price, security=self.security)
         rows = self._rows(job.labels, record, job.detail.stated_columns)
         shed = record.shed_mw.sum(axis=1)
-        self._add_findings(findings, job, record, record.cost + (self.shed_price or 0) * shed)
+        audited_cost = record.cost + (self.shed_price or 0) * shed
+        if self.security:
+            findings.security = SecurityTotals.of(record, job.names, hours)
+            audited_cost = record.security.plain_cost  # IPOPT knows no outages
+        self._add_findings(findings, job, record, audited_cost)
         findings.envelope.add(record.solution, label)
         findings.price.add(record.answers.kernel_output.price, label, hours)
         findings.shed.add(shed[:, None], label)
@@ -166,6 +190,8 @@ class OPFStudy(CostStudy):
 
     def take(self, job: StudyJob, findings: Any, rows: list[TableRows]) -> list[TableRows]:
         self.period.add(job.names, job.detail.lengths, *findings.time_series)
+        if self.security_period is not None:
+            self.security_period.add(job.names, job.detail.lengths, *findings.security.time_series)
         return super().take(job, findings, rows)
 
     def _note_energies(self, findings: OPFFindings, job: StudyJob, record: OPFRecord) -> None:

@@ -17,6 +17,10 @@ _HOURS = -1
 class DispatchTimeSeries:
     """Powers and prices over a study's rows, in order of time. As the rows grow in number, neighbours merge.
 
+    Args:
+        rates: The names of the quantities that are averaged over time, which `add` calls powers.
+        sampled: The names of those that are kept as a sample, which it calls prices.
+
     Attributes:
         stride: How many rows make one point.
         energy: Each of `POWERS` in MWh, over the solved rows.
@@ -29,18 +33,19 @@ class DispatchTimeSeries:
         prices: The `PRICES` and the hours of all solved rows, or of a random sample.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rates: Sequence[str] = POWERS, sampled: Sequence[str] = PRICES) -> None:
+        self._rates = rates
         self.count = 0
         self.stride = 1
-        self.energy = dict.fromkeys(POWERS, 0.0)
+        self.energy = dict.fromkeys(rates, 0.0)
         self.solved_hours = 0.0
         self.shortest = np.inf
         self.longest = 0.0
         self.source = ""
         self.gaps = 0
         self.first_gap = ""
-        self.prices = np.empty((0, len(PRICES) + 1))
-        self._sums = np.zeros((_MOST_POINTS, len(POWERS) + 2))  # energies, solved hours and all hours
+        self.prices = np.empty((0, len(sampled) + 1))
+        self._sums = np.zeros((_MOST_POINTS, len(rates) + 2))  # energies, solved hours and all hours
         self._labels: dict[int, Sequence[str]] = {}  # of the first row of each point, by that row's place
         self._keys = np.empty(0)
         self._rng = np.random.default_rng(0)
@@ -67,7 +72,7 @@ class DispatchTimeSeries:
         rates = np.column_stack([np.where(solved[:, None], powers, 0), solved, np.ones(len(labels))])
         np.add.at(self._sums, place // self.stride, rates * hours[:, None])
         *energies, self.solved_hours, _ = self._sums.sum(axis=0).tolist()
-        self.energy = dict(zip(POWERS, energies, strict=True))
+        self.energy = dict(zip(self._rates, energies, strict=True))
 
         keys = np.concatenate([self._keys, self._rng.random(np.count_nonzero(solved))])
         kept = np.argsort(keys)[:_MOST_POINTS]
@@ -88,10 +93,10 @@ class DispatchTimeSeries:
         return self._labels[point * self.stride][0]
 
     def means(self, points: int) -> dict[str, Array]:
-        """Of `POWERS`, over each so many points."""
+        """Of the rates, over each so many points."""
         sums = self._merged(points)
         solved_hours = np.where(sums[:, _SOLVED_HOURS] > 0, sums[:, _SOLVED_HOURS], np.nan)
-        return {name: sums[:, column] / solved_hours for column, name in enumerate(POWERS)}
+        return {name: sums[:, column] / solved_hours for column, name in enumerate(self._rates)}
 
     def edges(self, points: int) -> Array:
         """The hours at which each so many points begin, and at which the last ends. Gaps take no time."""

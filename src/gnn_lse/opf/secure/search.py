@@ -166,7 +166,7 @@ class SecureSearch:
             is_settled = (np.abs(merit.cost + merit.penalties - predicted) < merit.tolerance) & (
                 np.abs(new_merit.penalties - self._penalty * excess) < merit.tolerance
             )
-            is_settled &= (new_merit.penalties == 0) | (self._penalty * excess > merit.tolerance)
+            is_settled &= (new_merit.penalties == 0) | (self._penalty * excess > new_merit.penalties / 2)
             is_settled[failed] = False
             if TRACE:
                 print(

@@ -15,9 +15,13 @@ from gnn_lse.opf.interior_point.settings import SOFT_LIMIT_PASSES, SOFT_LIMIT_RE
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.secure.controls import Controls
 from gnn_lse.opf.secure.outage_flows import picked
+from gnn_lse.opf.secure.settings import MVA_PER_VOLTAGE
 from gnn_lse.opf.secure.working_set import FLOW_P, FLOW_Q, STRAIGHT, LinearForms
 
 _SCENARIOS_AT_ONCE = 48  # of about one size: a call's time goes by its largest
+# The optimiser aims this far inside a limit, so that the exact power flow keeps it too.
+_FLOW_MARGIN = 2e-5  # of the limit
+_VOLTAGE_MARGIN = 5e-6 * MVA_PER_VOLTAGE
 
 
 class SubproblemAnswers(NamedTuple):
@@ -56,6 +60,8 @@ def solve_subproblem(
     answers = optimiser.new_answers(count, sheds)
     found = answers.kernel_output
     constant = forms.value - row_sums(forms.gradient * start[forms.scenario])
+    margin = np.where(forms.kind == STRAIGHT, _VOLTAGE_MARGIN, _FLOW_MARGIN * forms.bound)
+    aims = forms._replace(value=constant, bound=forms.bound - margin)
     multiplier = np.zeros(len(constant))
 
     sizes = np.bincount(forms.scenario, minlength=count)
@@ -68,7 +74,7 @@ def solve_subproblem(
             if settings is SOFT_LIMIT_RESTART:
                 batch = start_at_answers(program, batch, present, rows)
             own = np.flatnonzero(np.isin(forms.scenario, rows))
-            tables, places = _as_tables(picked(forms._replace(value=constant), own), rows, penalty)
+            tables, places = _as_tables(picked(aims, own), rows, penalty)
             dense = new_dense_limits(program, batch, controls.held, controls.of_output, tables)
             program.run(batch, settings, found, dense)
             multiplier[own] = (dense.found * batch.typical_price)[places]

@@ -18,12 +18,10 @@ from gnn_lse.opf.secure.sensitivities import SolvedOutages, Terms
 from gnn_lse.opf.secure.settings import MVA_PER_VOLTAGE
 
 _MOST_LIMITS = 60  # in a scenario's working set
-# The optimiser aims this far inside a limit, so that the exact power flow keeps it too.
-_FLOW_MARGIN = 2e-5  # of the limit
-_VOLTAGE_MARGIN = 5e-6 * MVA_PER_VOLTAGE
 _ONE_END_BEYOND = 1.02  # of the limit; a branch loaded more than this is limited at its worse end alone
-_NEW_FROM_SHARE = 0.03
-_NEW_FROM_VOLTAGE = 2.0
+# A limit that is not yet broken joins the working set when it is this near.
+_JOINS_FROM_PERCENT = 97.0
+_JOINS_WITHIN_VOLTAGE = 0.002 * MVA_PER_VOLTAGE
 
 
 class WorkingSet(NamedTuple):
@@ -94,7 +92,7 @@ def renewed(known: WorkingSet, found: OutageLimits, flows: OutageFlows, penalty:
     worst = worst_first[np.unique(element[worst_first], return_index=True)[1]]
     is_bus = found.column[worst] < len(flows.grid.pd)
     is_close = np.where(
-        is_bus, found.excess[worst] > -_NEW_FROM_VOLTAGE, found.value[worst] > 100 * (1 - _NEW_FROM_SHARE)
+        is_bus, found.excess[worst] > -_JOINS_WITHIN_VOLTAGE, found.value[worst] > _JOINS_FROM_PERCENT
     )
     broken = worst_first[(is_new & found.is_broken)[worst_first]]
     worst_broken = broken[np.unique(element[broken], return_index=True)[1]]
@@ -156,20 +154,19 @@ class _FormBuilder:
 
     def add_voltages(self, pair: Array, bus: Array, member: Array) -> None:
         weight, value, bound = self._solved.voltage_limits(pair, bus)
-        self._add(pair, member, STRAIGHT, bus, 0, weight, value, bound - _VOLTAGE_MARGIN)
+        self._add(pair, member, STRAIGHT, bus, 0, weight, value, bound)
 
     def add_flows(self, pair: Array, branch: Array, member: Array, allowed: Array, ends: Array) -> None:
         """A flow is limited at both ends once each has been the worse, or the optimum would swing between them."""
         power = np.column_stack([self._solved.powers(pair, branch, end) for end in (0, 1)])
         worse = np.nan_to_num(np.abs(power)).argmax(axis=1)
-        bound = allowed * (1 - _FLOW_MARGIN)
         column = self._n_bus + branch
 
         summed = np.flatnonzero(member < 0)
         worst = power[summed, worse[summed]]
         direction = worst / np.abs(worst)
         self._add(
-            pair[summed], -1, STRAIGHT, column[summed], worse[summed], direction, np.abs(worst), bound[summed]
+            pair[summed], -1, STRAIGHT, column[summed], worse[summed], direction, np.abs(worst), allowed[summed]
         )
 
         own = np.flatnonzero(member >= 0)
@@ -178,7 +175,7 @@ class _FormBuilder:
         entry, end = np.nonzero(ends[member[own]])
         own = own[entry]
         for kind, weight, value in ((FLOW_P, 1, power[own, end].real), (FLOW_Q, 1j, power[own, end].imag)):
-            self._add(pair[own], member[own], kind, column[own], end, weight, value, bound[own])
+            self._add(pair[own], member[own], kind, column[own], end, weight, value, allowed[own])
 
     def _add(self, *fields: Array | complex) -> None:
         self._terms.append(tuple(np.broadcast_arrays(*fields)))

@@ -6,6 +6,7 @@ from gnn_lse.arrays import Array
 from gnn_lse.grid.grid import Grid
 from gnn_lse.grid.names import branch_name, bus_name, counted
 from gnn_lse.opf.approximate.answer import STATUSES
+from gnn_lse.report.studies.security import SecurityTexts
 from gnn_lse.report.studies.summaries import named, titled
 from gnn_lse.studies.dispatch import CostStudy, DispatchStudy
 from gnn_lse.studies.opf import OPFStudy
@@ -70,6 +71,7 @@ def opf_summary(study: OPFStudy, gaps: Array) -> list[str]:
         lines += titled(
             "Binding", [binding_text(study, row) for row in binding(study)[:_BRANCHES_SHOWN]] or ["no branch"]
         )
+        lines += SecurityTexts(study).lines() if study.security else []
     lines += _failures(study, "optimal", _WHY_NOT_OPTIMAL) + titled("Cause", imbalances(study))
     lines += titled("Largest cause", causes(study, _CAUSES_SHOWN)) + titled("Try", remedies(study))
     if found.used_ipopt:

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
 from textwrap import fill, shorten
@@ -18,6 +18,7 @@ from gnn_lse.grid.names import branch_name
 from gnn_lse.report.drawing import GREY, PALETTE, STYLE
 from gnn_lse.report.studies.dispatch import SHED_FROM, binding, length_text
 from gnn_lse.studies.opf import OPFStudy
+from gnn_lse.studies.period import DispatchTimeSeries
 
 _RED, _BLUE, _GREEN, _, _ORANGE, _SKY, _ = PALETTE
 _MOST_POINTS = 800
@@ -37,13 +38,10 @@ def _drawn(png: BytesIO, height: float, panels: int = 1) -> Iterator[list[Axes]]
 
 
 def generation(study: OPFStudy) -> tuple[str, bytes]:
-    """Long periods are averaged over whole days, which would otherwise show as noise."""
+    """Return the caption and the PNG of the generation, load and curtailment over time."""
     period = study.period
     png = BytesIO()
-    points = math.ceil(len(period) / _MOST_POINTS)
-    day = max(round(24 / period.shortest), 1)
-    whole_days = day // math.gcd(day, period.stride)
-    points = points if points == 1 else whole_days * math.ceil(points / whole_days)
+    points = _points_in_a_step(period)
     load, output, free, curtailed, shed = period.means(points).values()
     edges = period.edges(points)
     lost = [(curtailed, _ORANGE, "curtailed")] * bool(study.curtailable.any())
@@ -65,13 +63,75 @@ def generation(study: OPFStudy) -> tuple[str, bytes]:
         for axes in panels:
             axes.set(ylabel="MW", xlim=(0, edges[-1]))
             axes.yaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
-        ticks = _tick_steps(edges)
-        panels[-1].set_xticks(edges[ticks], [fill(period.label(step * points)[:36], 12) for step in ticks])
-    caption = "Generation and curtailment over time"
+        _label_times(panels[-1], period, points)
+    return _over_time("Generation and curtailment", period, points, load), png.getvalue()
+
+
+def security_cost(study: OPFStudy) -> tuple[str, bytes]:
+    """Return the caption and the PNG of what security costs over time."""
+    period = study.security_period
+    assert period is not None
+    png = BytesIO()
+    points = _points_in_a_step(period)
+    cost = period.means(points)["cost"]
+    with _drawn(png, 2.8) as (axes,):
+        edges = period.edges(points)
+        axes.stairs(cost, edges, fill=True, color=_ORANGE)
+        axes.set(ylabel="cost per hour", xlim=(0, edges[-1]))
+        axes.yaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
+        _label_times(axes, period, points)
+    return _over_time("The cost of security", period, points, cost), png.getvalue()
+
+
+def outage_loading(study: OPFStudy) -> tuple[str, bytes]:
+    """Return the caption and the PNG of the worst loading after an outage, with and without security."""
+    assert study.security_period is not None
+    png = BytesIO()
+    with _drawn(png, 3.2) as (axes,):
+        curves = (0, _RED, "plain optimum"), (1, _BLUE, "secure dispatch")
+        _draw_durations(axes, study.security_period, curves)
+        axes.axhline(100, color=GREY, linewidth=0.8, zorder=1)
+        axes.set(xlabel="hours at or above this loading", ylabel="percent of the rating")
+    return "The worst loading of any branch after any outage. Each curve is sorted by itself.", png.getvalue()
+
+
+def _points_in_a_step(period: DispatchTimeSeries) -> int:
+    """Long periods are averaged over whole days, which would otherwise show as noise."""
+    points = math.ceil(len(period) / _MOST_POINTS)
+    day = max(round(24 / period.shortest), 1)
+    whole_days = day // math.gcd(day, period.stride)
+    return points if points == 1 else whole_days * math.ceil(points / whole_days)
+
+
+def _label_times(axes: Axes, period: DispatchTimeSeries, points: int) -> None:
+    edges = period.edges(points)
+    ticks = _tick_steps(edges)
+    axes.set_xticks(edges[ticks], [fill(period.label(step * points)[:36], 12) for step in ticks])
+
+
+def _over_time(subject: str, period: DispatchTimeSeries, points: int, values: Array) -> str:
+    caption = f"{subject} over time"
     if (rows := points * period.stride) > 1:
         each = length_text(rows * period.longest) if period.shortest == period.longest else f"{rows:,} rows"
         caption += f"; each step is the mean of {each}"
-    return caption + "." + " A gap has no optimum." * bool(np.isnan(load).any()), png.getvalue()
+    return caption + "." + " A gap has no optimum." * bool(np.isnan(values).any())
+
+
+def _draw_durations(axes: Axes, period: DispatchTimeSeries, curves: Sequence[tuple[int, str, str]]) -> None:
+    """Each curve is a column of the period's sample, with its colour and its name."""
+    sample = period.prices
+    hours = sample[:, -1] * period.solved_hours / sample[:, -1].sum()
+    for column, colour, name in curves:
+        order = np.argsort(-sample[:, column])
+        axes.plot(
+            np.append(0, np.cumsum(hours[order])),
+            np.append(sample[order, column], sample[order[-1], column]),
+            drawstyle="steps-post",
+            color=colour,
+            label=name,
+        )
+    axes.set_xlim(0, hours.sum())
+    axes.xaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
 
 
 def _tick_steps(edges: Array) -> list[int]:
@@ -84,26 +144,12 @@ def _tick_steps(edges: Array) -> list[int]:
 
 def price_duration(study: OPFStudy) -> tuple[str, bytes]:
     """Return the caption and the PNG of the price duration curves."""
-    prices = study.period.prices
-    hours = prices[:, -1] * study.period.solved_hours / prices[:, -1].sum()  # the rows may be a sample
     png = BytesIO()
     with _drawn(png, 3.4) as (axes,):
-        for column, colour, name in (
-            (2, _RED, "dearest bus"),
-            (0, _GREEN, "cheapest bus"),
-            (1, _BLUE, "mean, weighted by load"),
-        ):
-            order = np.argsort(-prices[:, column])
-            axes.plot(
-                np.append(0, np.cumsum(hours[order])),
-                np.append(prices[order, column], prices[order[-1], column]),
-                drawstyle="steps-post",
-                color=colour,
-                label=name,
-            )
+        curves = (2, _RED, "dearest bus"), (0, _GREEN, "cheapest bus"), (1, _BLUE, "mean, weighted by load")
+        _draw_durations(axes, study.period, curves)
         axes.axhline(0, color=GREY, linewidth=0.8)
-        axes.set(xlabel="hours at or above this price", ylabel="price per MWh", xlim=(0, hours.sum()))
-        axes.xaxis.set_major_formatter(StrMethodFormatter(_THOUSANDS))
+        axes.set(xlabel="hours at or above this price", ylabel="price per MWh")
     return (
         "Price duration. Each curve is sorted by itself; where they part, prices differ by place.",
         png.getvalue(),

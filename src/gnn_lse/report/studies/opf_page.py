@@ -9,6 +9,7 @@ from gnn_lse.grid.names import branch_name, counted, gen_name
 from gnn_lse.report.studies import diagram, opf_figures
 from gnn_lse.report.studies import dispatch as told
 from gnn_lse.report.studies.sections import NO_DIAGRAM, StudySection, StudyTable, page, sentence, share_of
+from gnn_lse.report.studies.security import SecurityTexts
 from gnn_lse.studies.opf import OPFStudy
 
 _MOST_ROWS = 30
@@ -31,12 +32,14 @@ def opf_page(study: OPFStudy, summary: list[str], options: dict[str, Any]) -> st
     if len(found.failed) < found.total:
         several = found.total > 1
         pictures = [opf_figures.generation(study)] if several else []
+        sections += [_security(study)] if study.security else []
         sections += [
             StudySection("Generation", "", [_units(study)], pictures),
             _prices(study),
             _congestion(study),
         ]
-    return page(study.grid, "least-cost dispatch", list(_findings(study)), sections, summary, options)
+    kind = "least-cost secure dispatch" if study.security else "least-cost dispatch"
+    return page(study.grid, kind, list(_findings(study)), sections, summary, options)
 
 
 def _findings(study: OPFStudy) -> Iterator[str]:
@@ -62,6 +65,8 @@ def _findings(study: OPFStudy) -> Iterator[str]:
             f"Serving {told.amount(energy['load'] - energy['shed'])} {unit} costs "
             f"{found.total_cost:,.0f} {over}, in the case's currency.{left_out}"
         )
+        if study.security:
+            yield from SecurityTexts(study).findings()
         if study.curtailable.any():
             yield f"Curtailed: {told.curtailment(study)}."
         yield f"Load shed: {told.shedding(study)}." if told.shedding(study) else "No load is shed."
@@ -76,6 +81,63 @@ def _findings(study: OPFStudy) -> Iterator[str]:
             yield "No branch limits the dispatch."
     if several:
         yield f"{sentence(told.duration(study))} {sentence(told.INDEPENDENT)}"
+
+
+def _security(study: OPFStudy) -> StudySection:
+    texts = SecurityTexts(study)
+    totals = texts.totals
+    binding = [
+        [
+            texts.element(column),
+            texts.outage(outage),
+            f"{tally.hours:,.10g}",
+            "{1:,.2f} for {0}".format(*texts.saving(limit)),
+        ]
+        for limit in texts.binding()[:_MOST_ROWS]
+        for (outage, column), tally in [limit]
+    ]
+    broken = [
+        [texts.element(column), texts.outage(outage), f"{tally.hours:,.10g}", texts.value(limit)]
+        for limit in texts.broken()[:_MOST_ROWS]
+        for (outage, column), tally in [limit]
+    ]
+    unsolved = [
+        [texts.outage(outage), f"{count:,}"] for outage, count in totals.unsolved.most_common(_MOST_ROWS)
+    ]
+    worst_first = sorted(totals.splitting.items(), key=lambda split: (-split[1], split[0]))[:_MOST_ROWS]
+    splitting = [[texts.outage(outage), f"{unserved:,.5g}"] for outage, unserved in worst_first]
+    limit = ["limit", "after the loss of", "hours"]
+    tables = [
+        StudyTable(
+            header,
+            rows,
+            names,
+            title=title,
+            note=f"These are {len(rows)} of {total:,}." * (total > len(rows)),
+        )
+        for title, header, names, rows, total in (
+            ("Limits that bind", [*limit, "saving"], (0, 1), binding, len(totals.binding)),
+            ("Limits that stay broken", [*limit, "at worst"], (0, 1), broken, len(totals.broken)),
+            ("Outages with no power flow", ["outage", "scenarios"], (0,), unsolved, len(totals.unsolved)),
+            (
+                "Outages that split the grid",
+                ["outage", "most MW cut off"],
+                (0,),
+                splitting,
+                len(totals.splitting),
+            ),
+        )
+        if rows
+    ]
+    note = (
+        "A dispatch is secure if no outage breaks a limit, with no action taken after it. An outage that splits "
+        "the grid is judged on the part that keeps its supply."
+    )
+    pictures = []
+    if study.findings.total > 1:
+        pictures = [opf_figures.security_cost(study)]
+        pictures += [opf_figures.outage_loading(study)] if np.isfinite(totals.loading) else []
+    return StudySection("Security", note, tables, pictures)
 
 
 def _units(study: OPFStudy) -> StudyTable:
