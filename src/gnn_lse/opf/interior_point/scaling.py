@@ -69,6 +69,16 @@ class PowerScaling:
             found.state[rows] /= np.concatenate([self._state, limits])[: found.state.shape[1]]
 
 
+def with_least_typical_price(batch: InteriorPointBatch, price: Array) -> InteriorPointBatch:
+    """Return the cold `batch` with its typical price raised to the column `price`, where that is higher."""
+    factor = np.maximum(price / batch.typical_price, 1.0)
+    tables = batch.tables._replace(
+        cost=read_only(batch.tables.cost / factor),
+        clearing_price=read_only(batch.tables.clearing_price / factor),
+    )
+    return batch._replace(tables=tables, typical_price=read_only(batch.typical_price * factor))
+
+
 def typical_price(units: OutputTables, max_output: float) -> Array:
     """Return the `units`' mean price at full output, weighted by size, as a column."""
     active = np.flatnonzero(units.p_share[0])

@@ -122,11 +122,25 @@ PATIENT_PASSES = (
 )
 """Slower cold starts, for scenarios that failed without being clearly infeasible."""
 
-SOFT_LIMIT_RESTART = InteriorPointSettings(max_iterations=40, initial_barrier=1e-2)
-"""A round of secure dispatch, from the optimum of the round before."""
 
-SOFT_LIMIT_PASSES = (InteriorPointSettings(max_iterations=80, initial_barrier=1.0), *PATIENT_PASSES[:1])
-"""The cold starts of a round in which that has failed."""
+class SoftLimitPass(NamedTuple):
+    """One try at a round of secure dispatch."""
+
+    settings: InteriorPointSettings
+    is_warm: bool
+    """It starts from the optimum of the round before."""
+    penalty_share: float
+    """The typical price is at least this share of the penalties of all broken limits. Their multipliers can
+    be far above any marginal cost, and the dual regularisation then slows the iteration to a halt."""
+
+
+_SOFT_LIMITS = InteriorPointSettings(max_iterations=40, max_price_ratio=1e8, gap_rel_tol=1e-5)
+SOFT_LIMIT_PASSES = (
+    SoftLimitPass(_SOFT_LIMITS._replace(initial_barrier=0.01), True, 0.1),
+    SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=60), True, 1.0),
+    SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=80, initial_barrier=1.0), False, 0.01),
+    SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=80, monitor_from_loading=0.5), False, 10.0),
+)
 
 CHECK_ONLY_PASS = InteriorPointSettings(max_iterations=0)
 """No step at all: it holds IPOPT's answer to the same tolerances as any other."""

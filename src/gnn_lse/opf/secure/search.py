@@ -21,6 +21,7 @@ from gnn_lse.opf.secure.subproblem import solve_subproblem
 from gnn_lse.opf.secure.working_set import WorkingSet, keys_of, linear_forms, renewed
 
 _MOST_ROUNDS = 40
+_MOST_FAILURES = 4  # of the optimiser
 # The search has settled when a round gains less than these shares of the cost and of the penalties.
 _COST_TOL = 2e-5
 _PENALTY_TOL = 5e-4
@@ -97,7 +98,9 @@ class SecureSearch:
         self._least_step = np.where(
             self._controls.is_power, _LEAST_POWER_STEP * program.layout.base_mva, _LEAST_VOLTAGE_STEP
         )
+        self._step_after_failure = np.where(self._controls.is_power, 0.5 * program.layout.base_mva, 0.02)
         count = len(best.codes)
+        self._failures = np.zeros(count, np.int64)
         self._possible = flows.outages.possible(scenarios, count)
         # Between two assessments of all outages, only those are solved that have come near a limit.
         self._watched = np.zeros_like(self._possible)
@@ -148,7 +151,8 @@ class SecureSearch:
             answers.adopt(failed, present, failed)
             step = self._controls.values(answers) - self._controls.values(present)
             reach = self._next_reach(reach, step, last_step)
-            reach[failed] = np.minimum(reach[failed] / 4, 1000 * self._least_step).clip(min=self._least_step)
+            reach[failed] = np.minimum(reach[failed] / 4, self._step_after_failure).clip(min=self._least_step)
+            self._failures[rows[failed]] += 1
 
             tried = self._possible[rows] if is_first else self._watched[rows]
             bases, found, new_merit = self._assess(rows, answers, tried, details=False)
@@ -174,7 +178,8 @@ class SecureSearch:
                     len(rows),
                     f"cost {new_merit.cost[0]:.2f} pen {new_merit.penalties[0]:.2f} pred {self._penalty * excess[0]:.2f} uns {new_merit.unsolved[0]} forms {(forms.scenario == 0).sum()} it {answers.kernel_output.iterations[0]} watched {tried[0].sum()} failed {len(failed)} step {abs(step[0][self._controls.is_power]).max():.2g} {abs(step[0][~self._controls.is_power]).max():.2g}",
                 )
-            left = np.flatnonzero(~is_settled & (self.rounds[rows] < _MOST_ROUNDS))
+            gives_up = (self.rounds[rows] >= _MOST_ROUNDS) | (self._failures[rows] >= _MOST_FAILURES)
+            left = np.flatnonzero(~is_settled & ~gives_up)
 
             rows, reach, last_step = rows[left], reach[left], step[left]
             present, bases = answers.take(left), bases[left]

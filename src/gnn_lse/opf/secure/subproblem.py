@@ -11,7 +11,8 @@ from gnn_lse.opf.interior_point.dense_limits import new_dense_limits
 from gnn_lse.opf.interior_point.kernels.records import CONVERGED, DenseLimitTables
 from gnn_lse.opf.interior_point.optimiser import Optimiser
 from gnn_lse.opf.interior_point.restarts import start_at_answers
-from gnn_lse.opf.interior_point.settings import SOFT_LIMIT_PASSES, SOFT_LIMIT_RESTART
+from gnn_lse.opf.interior_point.scaling import with_least_typical_price
+from gnn_lse.opf.interior_point.settings import SOFT_LIMIT_PASSES
 from gnn_lse.opf.problem.data import OPFData
 from gnn_lse.opf.secure.controls import Controls
 from gnn_lse.opf.secure.outage_flows import picked
@@ -64,14 +65,16 @@ def solve_subproblem(
     aims = forms._replace(value=constant, bound=forms.bound - margin)
     multiplier = np.zeros(len(constant))
 
+    penalties = penalty * np.bincount(forms.scenario, _excess(forms, forms.value) > 0, count)
     sizes = np.bincount(forms.scenario, minlength=count)
-    for settings in (SOFT_LIMIT_RESTART, *SOFT_LIMIT_PASSES):
+    for settings, is_warm, penalty_share in SOFT_LIMIT_PASSES:
         left = np.flatnonzero(found.outcome != CONVERGED)
         left = left[np.argsort(sizes[left], kind="stable")]
         for first in range(0, len(left), _SCENARIOS_AT_ONCE):
             rows = np.sort(left[first : first + _SCENARIOS_AT_ONCE])
             batch = program.build_batch(boxed[rows], rows)
-            if settings is SOFT_LIMIT_RESTART:
+            batch = with_least_typical_price(batch, penalty_share * penalties[rows, None])
+            if is_warm:
                 batch = start_at_answers(program, batch, present, rows)
             own = np.flatnonzero(np.isin(forms.scenario, rows))
             tables, places = _as_tables(picked(aims, own), rows, penalty)
@@ -90,9 +93,14 @@ def solve_subproblem(
     optimiser.finish(data, np.arange(count), answers)
 
     value = constant + row_sums(forms.gradient * controls.values(answers)[forms.scenario])
-    value[forms.kind == FLOW_P] = np.hypot(value[forms.kind == FLOW_P], value[forms.kind == FLOW_Q])
-    excess = np.where(forms.kind == FLOW_Q, 0, np.maximum(value - forms.bound, 0))
-    return SubproblemAnswers(answers, multiplier, np.bincount(forms.scenario, excess, count))
+    return SubproblemAnswers(answers, multiplier, np.bincount(forms.scenario, _excess(forms, value), count))
+
+
+def _excess(forms: LinearForms, value: Array) -> Array:
+    """The MVA by which each form passes its bound at this `value`. That of a flow stands with its P."""
+    size = value.copy()
+    size[forms.kind == FLOW_P] = np.hypot(value[forms.kind == FLOW_P], value[forms.kind == FLOW_Q])
+    return np.where(forms.kind == FLOW_Q, 0, np.maximum(size - forms.bound, 0))
 
 
 def _with_box(data: OPFData, controls: Controls, start: Array, reach: Array, base_mva: float) -> OPFData:
