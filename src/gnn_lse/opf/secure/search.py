@@ -29,7 +29,6 @@ _PENALTY_TOL = 5e-4
 _LEAST_VOLTAGE_STEP = 1e-5
 _LEAST_POWER_STEP = 1e-5  # of the optimiser's power base
 _BINDS_FROM_PRICE = 1e-6  # of the penalty
-TRACE = False
 
 
 class Merit(NamedTuple):
@@ -132,6 +131,7 @@ class SecureSearch:
         reach = np.full((len(rows), len(self._controls)), np.inf)
         last_step = np.zeros(reach.shape)
         limits = found.limits
+        had_stalled = np.zeros(len(rows), bool)
         is_first = True
 
         while len(rows):
@@ -150,7 +150,8 @@ class SecureSearch:
             failed = np.flatnonzero(answers.codes != OPTIMAL)
             answers.adopt(failed, present, failed)
             step = self._controls.values(answers) - self._controls.values(present)
-            reach = self._next_reach(reach, step, last_step)
+            last_reach, reach = reach, self._next_reach(reach, step, last_step)
+            is_held_back = (reach > last_reach).any(axis=1)
             reach[failed] = np.minimum(reach[failed] / 4, self._step_after_failure).clip(min=self._least_step)
             self._failures[rows[failed]] += 1
 
@@ -166,22 +167,14 @@ class SecureSearch:
                 np.where(is_better, *both) for both in zip(new_merit, best_merit, strict=True)
             )
 
-            predicted = new_merit.cost + self._penalty * excess
-            is_settled = (np.abs(merit.cost + merit.penalties - predicted) < merit.tolerance) & (
-                np.abs(new_merit.penalties - self._penalty * excess) < merit.tolerance
-            )
-            is_settled &= (new_merit.penalties == 0) | (self._penalty * excess > new_merit.penalties / 2)
-            is_settled[failed] = False
-            if TRACE:
-                print(
-                    self.rounds[rows[0]],
-                    len(rows),
-                    f"cost {new_merit.cost[0]:.2f} pen {new_merit.penalties[0]:.2f} pred {self._penalty * excess[0]:.2f} uns {new_merit.unsolved[0]} forms {(forms.scenario == 0).sum()} it {answers.kernel_output.iterations[0]} watched {tried[0].sum()} failed {len(failed)} step {abs(step[0][self._controls.is_power]).max():.2g} {abs(step[0][~self._controls.is_power]).max():.2g}",
-                )
+            has_stalled = _has_stalled(merit, new_merit, self._penalty * excess)
+            has_stalled[failed] = False
+            # A round may gain little only because its reach was short. The next one has a longer reach.
+            is_settled = has_stalled & (had_stalled | ~is_held_back)
             gives_up = (self.rounds[rows] >= _MOST_ROUNDS) | (self._failures[rows] >= _MOST_FAILURES)
             left = np.flatnonzero(~is_settled & ~gives_up)
 
-            rows, reach, last_step = rows[left], reach[left], step[left]
+            rows, reach, last_step, had_stalled = rows[left], reach[left], step[left], has_stalled[left]
             present, bases = answers.take(left), bases[left]
             merit, best_merit = picked(new_merit, left), picked(best_merit, left)
             working, limits = renumbered(working, left), renumbered(found.limits, left)
@@ -242,3 +235,12 @@ class SecureSearch:
             turns_back, np.minimum(reach, np.maximum(size, last_size)) / 2, reach * (1 + goes_on)
         )
         return np.maximum(reach, self._least_step)
+
+
+def _has_stalled(before: Merit, after: Merit, predicted_penalties: Array) -> Array:
+    """Tell where the linear forms promised next to no gain, and the exact power flows agree with them."""
+    promised_gain = before.cost + before.penalties - after.cost - predicted_penalties
+    error = after.penalties - predicted_penalties
+    # However small, an excess that the optimiser meant to remove is worth another round.
+    is_as_meant = (after.penalties == 0) | (predicted_penalties > after.penalties / 2)
+    return (np.abs(promised_gain) < before.tolerance) & (np.abs(error) < before.tolerance) & is_as_meant
