@@ -244,6 +244,8 @@ class Scenarios:
         if self.qg is None:
             return self
         added = np.where(self.running(network), fixed_reactive(network, self.qg) - network.qg, 0)
+        if not added.any() and len(without_qg := replace(self, qg=None)) == len(self):
+            return without_qg
         return replace(self, qd=self.qd - added @ network.gen_to_bus * network.base_mva, qg=None)
 
     def without_start(self) -> "Scenarios":
@@ -262,10 +264,9 @@ def fixed_reactive(network: Network, qg: Array | None) -> Array:
 
     `qg` is the scenarios' table in MVAr. Where it gives no value, the case's holds.
     """
-    if qg is None:
+    if qg is None or not (is_fixed := network.gen_on & ~network.gen_holds).any():
         return network.qg[None]
-    is_set = network.gen_on & ~network.gen_holds & ~np.isnan(qg)
-    return np.where(is_set, qg / network.base_mva, network.qg)
+    return np.where(is_fixed & ~np.isnan(qg), qg / network.base_mva, network.qg)
 
 
 def share_of_load(load: Array, whole: Array, part: Array) -> Array:

@@ -122,6 +122,11 @@ class OutageFlows:
         """Solve each `outage` in its `scenario` of `bases`."""
         return self._engine.solve(self.outages.applied(bases[scenario], outage), DEFAULT_TOL, self.options)
 
+    def lightened(self, bases: Scenarios) -> Scenarios:
+        """Return `bases` with the same voltages and flows after each outage, but fewer tables to copy."""
+        keeps_units = not (self.outages.gens >= 0).any()
+        return bases.with_qg_as_load(network_of(self.grid)) if keeps_units else bases
+
     def flow_limits(self, bases: Scenarios, scenario: Array, branch: Array) -> tuple[Array, Array]:
         """Return the rating of each `branch` in its `scenario`, and the MVA that it may carry."""
         rating = self.grid.rating[branch]
@@ -139,9 +144,10 @@ class OutageFlows:
         """Solve the outages that the (scenarios, outages) mask `tried` marks, at the `dispatches`.
 
         Returns:
-            The dispatches as `prepared` gives them, and what was found.
+            The dispatches as `prepared` and `lightened` give them, and what was found.
         """
         bases, before = self.prepared(dispatches)
+        light = self.lightened(bases)
         count = len(tried)
         limits = [OutageLimits.empty()]
         unsolved = [UnsolvedOutages.empty()]
@@ -154,7 +160,7 @@ class OutageFlows:
         )
 
         for scenario, outage in self.batches(*np.nonzero(tried)):
-            solution = self.solve(bases, scenario, outage)
+            solution = self.solve(bases if details else light, scenario, outage)
             limits.append(self._near_limits(bases, values_before, scenario, outage, solution))
             failed = ~solution.converged
             unsolved.append(UnsolvedOutages(scenario[failed], outage[failed]))
@@ -171,7 +177,7 @@ class OutageFlows:
 
         found = joined(limits)
         found = picked(found, np.lexsort((found.column, found.outage, found.scenario)))
-        return bases, Assessment(found, joined(unsolved), joined(splits), worst_loading, beyond_q_limits)
+        return light, Assessment(found, joined(unsolved), joined(splits), worst_loading, beyond_q_limits)
 
     def batches(self, scenario: Array, outage: Array) -> Iterator[tuple[Array, Array]]:
         """Divide pairs of a `scenario` and an `outage` into those that are solved at once."""

@@ -8,6 +8,7 @@ optimiser sees the true slope of the penalty, however many limits are broken.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gnn_lse.arrays import Array
 from gnn_lse.grid.scenarios import Scenarios
@@ -207,12 +208,10 @@ class _FormBuilder:
 
 def _with_sums_merged(forms: LinearForms) -> LinearForms:
     """One sum for each scenario, and the forms in the order of scenario, kind and member."""
-    forms = picked(forms, np.lexsort((forms.member, forms.kind, forms.scenario)))
-    is_first = np.ones(len(forms.member), bool)
-    is_first[1:] = (forms.member[1:] >= 0) | (forms.member[:-1] >= 0) | (np.diff(forms.scenario) > 0)
+    order = np.lexsort((forms.member, forms.kind, forms.scenario))
+    scenario, member = forms.scenario[order], forms.member[order]
+    is_first = np.ones(len(order), bool)
+    is_first[1:] = (member[1:] >= 0) | (member[:-1] >= 0) | (np.diff(scenario) > 0)
     starts = np.flatnonzero(is_first)
-    if is_first.all():
-        return forms
-    return LinearForms(
-        *(field[starts] for field in forms[:3]), *(np.add.reduceat(field, starts) for field in forms[3:])
-    )
+    adding = csr_array((np.ones(len(order)), order, np.append(starts, len(order))), (len(starts), len(order)))
+    return LinearForms(*(field[order[starts]] for field in forms[:3]), *(adding @ field for field in forms[3:]))
