@@ -136,7 +136,7 @@ class SoftLimitPass(NamedTuple):
 
 _SOFT_LIMITS = InteriorPointSettings(max_iterations=40, max_price_ratio=1e8, gap_rel_tol=1e-5)
 SOFT_LIMIT_PASSES = (
-    SoftLimitPass(_SOFT_LIMITS._replace(initial_barrier=0.01), True, 0.1),
+    SoftLimitPass(_SOFT_LIMITS._replace(initial_barrier=0.03, max_slack_floor=0.01), True, 0.1),
     SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=60), True, 1.0),
     SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=80, initial_barrier=1.0), False, 0.01),
     SoftLimitPass(_SOFT_LIMITS._replace(max_iterations=80, monitor_from_loading=0.5), False, 10.0),
