@@ -165,3 +165,12 @@ def solvable_outages(grid, pd, qd):
         flows = solver.solve(*own, rows[:, None], slack="pmax")
         usable &= np.isfinite(flows.vm).all(axis=1)
     return rows[usable].tolist()
+
+
+def with_emergency_ratings(grid, factor):
+    """The case with RATE_B at `factor` times RATE_A, in which every bus with a unit holds its voltage."""
+    case = grid.to_ppc()
+    bus, gen, branch = case["bus"], case["gen"], case["branch"]
+    branch[:, 6] = factor * branch[:, 5]
+    bus[(bus[:, 1] == 1) & np.isin(bus[:, 0], gen[gen[:, 7] > 0, 0]), 1] = 2
+    return gnn_lse.load_case(case)

@@ -134,11 +134,11 @@ class OutageFlows:
             rating = bases.rating[scenario % len(bases.rating), branch]
         return rating, rating * max_loading(self.grid)[branch] / 100
 
-    def is_at_limit(self, limits: OutageLimits) -> Array:
-        """Mark the `limits` that are reached, to within 0.1% of a rating or 1e-4 p.u."""
+    def is_within(self, limits: OutageLimits, share: float) -> Array:
+        """Mark the `limits` that are reached, to within that `share` of a rating or of 0.1 p.u."""
         allowed = np.append(max_loading(self.grid), 0)[np.maximum(limits.column - len(self.grid.pd), -1)]
         is_bus = limits.column < len(self.grid.pd)
-        return np.where(is_bus, limits.excess > -1e-4 * MVA_PER_VOLTAGE, limits.value > 0.999 * allowed)
+        return np.where(is_bus, limits.excess > -share * 0.1 * MVA_PER_VOLTAGE, limits.value > (1 - share) * allowed)
 
     def assess(self, dispatches: Scenarios, tried: Array, details: bool) -> tuple[Scenarios, Assessment]:
         """Solve the outages that the (scenarios, outages) mask `tried` marks, at the `dispatches`.

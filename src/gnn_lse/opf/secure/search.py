@@ -28,7 +28,7 @@ _PENALTY_TOL = 5e-4
 # A control's step counts as a move from this size on, and its reach never falls under it.
 _LEAST_VOLTAGE_STEP = 1e-5
 _LEAST_POWER_STEP = 1e-5  # of the optimiser's power base
-_BINDS_FROM_PRICE = 1e-6  # of the penalty
+_TRACE_OF_PRICE, _CLEAR_PRICE = 1e-6, 1e-4  # of the penalty
 
 
 class Merit(NamedTuple):
@@ -191,7 +191,8 @@ class SecureSearch:
         prices = np.zeros(len(found.limits.value))
         prices[entry] = working.price[member]
         # An interior point leaves every limit a trace of a price.
-        binds = (prices > _BINDS_FROM_PRICE * self._penalty) & self._flows.is_at_limit(found.limits)
+        binds = (prices > _TRACE_OF_PRICE * self._penalty) & self._flows.is_within(found.limits, 1e-4)
+        binds |= (prices > _CLEAR_PRICE * self._penalty) & self._flows.is_within(found.limits, 1e-3)
         prices[found.limits.is_broken] = self._penalty
         listed = binds | found.limits.is_broken
         found = found._replace(limits=picked(found.limits, listed))

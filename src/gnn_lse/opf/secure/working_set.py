@@ -49,7 +49,7 @@ class LinearForms(NamedTuple):
     """
 
     scenario: Array
-    member: Array  # its limit's place in the working set, or -1 for the sum
+    member: Array  # its limit's place in the working set, or negative for a sum
     kind: Array  # STRAIGHT, FLOW_P or FLOW_Q
     value: Array  # at the present dispatch, in MVA
     bound: Array
@@ -141,7 +141,7 @@ def linear_forms(
         branch = column[limits] - len(flows.grid.pd)
         allowed = flows.flow_limits(bases, scenario[limits], branch)[1]
         builder.add_flows(pair, branch, member[limits], allowed, working.ends)
-        parts.append(builder.forms(pair_scenario[batch], controls, data))
+        parts.append(builder.forms(pair_scenario[batch], pair_outage[batch], controls, data))
     return _with_sums_merged(joined(parts))
 
 
@@ -181,7 +181,7 @@ class _FormBuilder:
     def _add(self, *fields: Array | complex) -> None:
         self._terms.append(tuple(np.broadcast_arrays(*fields)))
 
-    def forms(self, scenario_of_pair: Array, controls: Controls, data: OPFData) -> LinearForms:
+    def forms(self, scenario_of_pair: Array, outage_of_pair: Array, controls: Controls, data: OPFData) -> LinearForms:
         fields = [np.concatenate(field) for field in zip(*self._terms, strict=True)]
         pair, member, kind, column, end, weight, value, bound = (
             field[np.isfinite(fields[6])] for field in fields
@@ -195,6 +195,8 @@ class _FormBuilder:
 
         by = self._solved.gradients(pair[is_first], Terms(row, column, end, weight), controls.held)
         scenario = scenario_of_pair[pair[is_first]]
+        # Sums are later added in the order of these numbers, so their rounding does not depend on the batch.
+        member[summed] = -1 - outage_of_pair[pair[summed]]
         return LinearForms(
             scenario,
             member[is_first],
