@@ -53,7 +53,7 @@ def race(name: str, level: float, rating: float) -> None:
     pd, qd = grid.pd * factors, grid.qd * factors
     outages = solvable_outages(grid, pd[:BY_THE_PEER], qd[:BY_THE_PEER])
     opf, rules = gnn_lse.OPF(grid, threads=1), security(outages)
-    summary = opf.solve(pd, qd, secure=rules).summary()
+    summary = opf.solve(pd, qd, secure=rules).to_pandas()
     calls = [lambda: opf.solve(pd, qd, secure=rules), lambda: opf.solve(pd[0], qd[0], secure=rules)]
     batch, alone = best_times(calls, rounds=2)
     ours = batch / SCENARIOS
@@ -90,7 +90,7 @@ def large() -> None:
         began = time.perf_counter()
         best = gnn_lse.OPF(grid, threads=1).solve(0.95 * grid.pd, 0.95 * grid.qd, secure=security())
         seconds = time.perf_counter() - began
-        row = {key: np.asarray(best.summary()[key])[0] for key in best.summary().keys()}
+        row = best.to_pandas().iloc[0]
         print_row(
             name,
             np.count_nonzero(grid.to_ppc()["branch"][:, 10]),
@@ -117,7 +117,9 @@ def year(source: Path, folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("part", choices=["peer", "large", "year"])
     parser.add_argument("folder", type=Path, nargs="?")
     arguments = parser.parse_args()

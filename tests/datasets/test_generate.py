@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from pypower.api import ppoption, runpf
+from pypower.api import ppoption, runopf, runpf
 from torch_geometric.data import Batch
 from torch_geometric.loader import DataLoader
 
@@ -134,6 +134,31 @@ def test_the_optima_are_those_of_the_stored_inputs(sets, command):
     assert again.scenario.tolist() == list(range(220))
     np.testing.assert_allclose(again.cost, wide(gen, "cost")[0].sum(axis=1), rtol=1e-6)
     np.testing.assert_allclose(pd.read_csv("again/bus.csv").price, bus.price, rtol=1e-3, atol=1e-2)
+
+
+def test_the_multipliers_are_pypowers(command):
+    settings = "task=opf", "data.samples=30", "data.cost_range=[0.3,3]", "data.workers=1"
+    assert command("generate", "case=ieee30", *settings, "out=set") == 0
+    bus, gen, branch, _ = tables(Path("set"))
+    binding = set()
+    for scenario in range(0, 30, 6):
+        b, g, line = (table[table.scenario == scenario] for table in (bus, gen, branch))
+        case = load_case("ieee30").to_ppc()
+        case["bus"][:, 2:4] = b[["Pd", "Qd"]]
+        case["gen"][:, [8, 9]] = g[["max_p_mw", "min_p_mw"]]
+        case["gencost"][:, 4:7] = g[["cp2_eur_per_mw2", "cp1_eur_per_mw", "cp0_eur"]]
+        case["branch"][:, 10] = line.br_status
+        solved = runopf(case, ppoption(VERBOSE=0, OUT_ALL=0, PDIPM_COMPTOL=1e-9))
+        assert solved["success"]
+        for ours, theirs, names in (
+            (b, solved["bus"][:, 15:17], "vmax vmin"),
+            (g, solved["gen"][:, 21:25], "pmax pmin qmax qmin"),
+            (line, solved["branch"][:, 17:21], "sf st angmin angmax"),
+        ):
+            ours = ours[[f"mu_{name}" for name in names.split()]]
+            np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.5 if "vmax" in names else 0.05)
+            binding |= set(ours.columns[ours.max() > 1])
+    assert binding >= {"mu_vmax", "mu_sf", "mu_pmax", "mu_pmin"}
 
 
 @pytest.mark.parametrize("name", SETTINGS)

@@ -72,7 +72,7 @@ def network_powers(case, vm, va, opened=None):
 
 
 def optimum(grid, pd, qd, band, penalty, starts):
-    """`starts` has the power flow, as (vm, va), of the intact grid under None and of each outage to include."""
+    """`starts` has the power flow, as (vm, va), of the intact grid under None and of each outage."""
     case = ext2int(grid.to_ppc())
     base, bus, gen, branch = (case[key] for key in ("baseMVA", "bus", "gen", "branch"))
     at_bus = casadi.DM(
@@ -128,7 +128,7 @@ def optimum(grid, pd, qd, band, penalty, starts):
 
 
 def secure_optimum(grid, pd, qd, outages, band=(0.9, 1.1), penalty=1000.0):
-    """Add the worst outage of each broken limit, round by round. Returns None if IPOPT or a power flow fails."""
+    """Add the worst outage of each broken limit, round by round. None if IPOPT or a power flow fails."""
     solver = gnn_lse.Solver(grid, threads=1)
     rating = grid.to_ppc()["branch"][:, 6]
     gen_bus = np.argmax(grid.gen_bus_ids[:, None] == grid.bus_ids, axis=1)

@@ -47,7 +47,9 @@ def both(command, cluster, tmp_path, capsys):
     )
 
 
-@pytest.mark.parametrize("words", [["solve"], ["contingency", "--rating", "B"], ["opf", "--no-pmin"]])
+@pytest.mark.parametrize(
+    "words", [["solve"], ["contingency", "--rating", "B"], ["opf", "--no-pmin"], ["opf", "--secure"]]
+)
 def test_a_cluster_gives_the_local_results(both, words):
     there, here = both(*words, *DAY)
     assert there == here and len(here[1]) >= 4 and len(here[0]) > 5

@@ -30,7 +30,17 @@ from gnn_lse.studies.jobs import ParallelStudy, run_study, solver_threads
 from gnn_lse.studies.study import PowerFlowStudy, chunk_rows
 
 # A table of scenarios is known by the causes beside it, so those arrive before it and go after it.
-_TABLES = ("summary", "violations", "bus", "branch", "gen", "outage_limits", "outage_splits", "scenarios", "causes")
+_TABLES = (
+    "summary",
+    "violations",
+    "bus",
+    "branch",
+    "gen",
+    "outage_limits",
+    "outage_splits",
+    "scenarios",
+    "causes",
+)
 _REPORT = "report.html"
 _Study = TypeVar("_Study", bound=PowerFlowStudy)
 

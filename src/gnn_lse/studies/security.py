@@ -14,7 +14,7 @@ NOT_SECURE = "not secure"
 
 
 class LimitTally(NamedTuple):
-    """One limit after one outage, over the scenarios in which it binds, or over those in which it is broken."""
+    """One limit after one outage, over the scenarios in which it binds, or those in which it is broken."""
 
     scenarios: int
     hours: float

@@ -50,7 +50,7 @@ class OPFRecord(DispatchRecord):
     security: Any = None  # the `SecurityFindings` of a secure dispatch
 
     def as_power_flows(self) -> Scenarios:
-        """Return the scenarios whose power flows on the case are these optima, as `scenarios.csv` has them."""
+        """Return the scenarios whose power flows on the case are these optima, as in `scenarios.csv`."""
         solution = self.solution
         return replace(
             solution.scenarios,

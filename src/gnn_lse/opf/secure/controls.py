@@ -66,7 +66,7 @@ class Controls:
         return np.nan_to_num(np.hstack([np.log(found.vm[:, self.held]), powers]))
 
     def gradients(self, by: InjectionGradients, data: OPFData, scenario: Array) -> Array:
-        """Return the (rows, controls) gradients of quantities, each of which is of its `scenario` in `data`."""
+        """Return the (rows, controls) gradients of quantities, each of its own `scenario` in `data`."""
         linked = self._problem.linked
         by_output = np.hstack([by.pg, by.qg])
         np.add.at(by_output.T, linked.leader, (linked.share * by_output[:, linked.follower]).T)

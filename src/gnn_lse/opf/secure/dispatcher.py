@@ -68,7 +68,7 @@ class SecureDispatcher:
         return findings
 
     def _search(self, search: SecureSearch, rows: Array, findings: SecurityFindings) -> None:
-        """The verdict on a scenario is always that of a pass over all of its outages at its final dispatch."""
+        """The verdict on a scenario always comes from solving all of its outages at its final dispatch."""
         left = np.arange(len(rows))
         bases, found, merit = search.assess(left)
         findings.note_plain(rows, found, merit)

@@ -79,7 +79,7 @@ class UnsolvedOutages(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """What the outages do to some scenarios. The last three fields are empty unless details were asked for."""
+    """What the outages do to some scenarios. The last three fields are empty without the details."""
 
     limits: OutageLimits  # those that are broken or near, by scenario, outage and column
     unsolved: UnsolvedOutages
@@ -138,7 +138,9 @@ class OutageFlows:
         """Mark the `limits` that are reached, to within that `share` of a rating or of 0.1 p.u."""
         allowed = np.append(max_loading(self.grid), 0)[np.maximum(limits.column - len(self.grid.pd), -1)]
         is_bus = limits.column < len(self.grid.pd)
-        return np.where(is_bus, limits.excess > -share * 0.1 * MVA_PER_VOLTAGE, limits.value > (1 - share) * allowed)
+        return np.where(
+            is_bus, limits.excess > -share * 0.1 * MVA_PER_VOLTAGE, limits.value > (1 - share) * allowed
+        )
 
     def assess(self, dispatches: Scenarios, tried: Array, details: bool) -> tuple[Scenarios, Assessment]:
         """Solve the outages that the (scenarios, outages) mask `tried` marks, at the `dispatches`.

@@ -53,7 +53,7 @@ class SolvedOutages:
         self.converged = self._solution.converged
 
     def voltage_limits(self, pair: Array, bus: Array) -> tuple[Array, Array, Array]:
-        """For each `bus` in its `pair`, the nearer limit as weight x |V| <= bound: weight, value and bound."""
+        """For each `bus` in its `pair`, the weight, value and bound of its nearer limit on |V|."""
         vm = self._solution.vm[pair, bus]
         low, high = (limit[bus] for limit in voltage_band(self._grid))
         is_upper = vm - high > low - vm
@@ -172,7 +172,7 @@ class SolvedOutages:
         return Terms(first_row + pair, network.n_bus + branch, end, np.ones(len(pair), complex)), (row, bus)
 
     def _share_the_slack(self, pair: Array, tables: list[tuple[Array, Array]], held: Array) -> None:
-        """Correct the gradients g in place, island by island. `tables` has (g, s) by P, by Q and by log |V|."""
+        """Correct the gradients g in place, island by island. `tables` has (g, s) by P, Q and log |V|."""
         network = self._network
         assert self._conditions.conditions is not None
         share = self._conditions.conditions.share

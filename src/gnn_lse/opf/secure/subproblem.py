@@ -1,4 +1,4 @@
-"""One round's optimum: the plain problem, with the linear forms as soft limits and a box around the controls."""
+"""One round's optimum: the plain problem, with the linear forms as soft limits, and limited steps."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -123,7 +123,7 @@ def _with_box(data: OPFData, controls: Controls, start: Array, reach: Array, bas
 def _as_tables(
     forms: LinearForms, rows: Array, penalty: float
 ) -> tuple[DenseLimitTables, tuple[Array, Array]]:
-    """Lay the forms out with a row for each scenario, padded with endless bounds. Also returns their places."""
+    """Lay the forms out with a row for each scenario, padded with endless bounds, and say where."""
     row = np.searchsorted(rows, forms.scenario)
     group = 3 * row + forms.kind
     rank = np.arange(len(group)) - np.searchsorted(group, group)

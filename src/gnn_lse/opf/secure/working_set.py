@@ -57,7 +57,7 @@ class LinearForms(NamedTuple):
     by_load: Array  # (forms, 2 buses): the gradient by each bus's load, per MW and then per MVAr
 
     def prices(self, multiplier: Array, members: int) -> Array:
-        """Return the multiplier of each of the working set's `members`, from the `multiplier` of each form."""
+        """Return the multiplier of each of the working set's `members`, from that of each form."""
         size = np.abs(multiplier)
         size[self.kind == FLOW_P] = np.hypot(size[self.kind == FLOW_P], size[self.kind == FLOW_Q])
         counts = (self.member >= 0) & (self.kind != FLOW_Q)
@@ -158,7 +158,7 @@ class _FormBuilder:
         self._add(pair, member, STRAIGHT, bus, 0, weight, value, bound)
 
     def add_flows(self, pair: Array, branch: Array, member: Array, allowed: Array, ends: Array) -> None:
-        """A flow is limited at both ends once each has been the worse, or the optimum would swing between them."""
+        """Both ends are limited once each has been the worse, or the optimum would swing between them."""
         power = np.column_stack([self._solved.powers(pair, branch, end) for end in (0, 1)])
         worse = np.nan_to_num(np.abs(power)).argmax(axis=1)
         column = self._n_bus + branch
@@ -167,7 +167,14 @@ class _FormBuilder:
         worst = power[summed, worse[summed]]
         direction = worst / np.abs(worst)
         self._add(
-            pair[summed], -1, STRAIGHT, column[summed], worse[summed], direction, np.abs(worst), allowed[summed]
+            pair[summed],
+            -1,
+            STRAIGHT,
+            column[summed],
+            worse[summed],
+            direction,
+            np.abs(worst),
+            allowed[summed],
         )
 
         own = np.flatnonzero(member >= 0)
@@ -181,7 +188,9 @@ class _FormBuilder:
     def _add(self, *fields: Array | complex) -> None:
         self._terms.append(tuple(np.broadcast_arrays(*fields)))
 
-    def forms(self, scenario_of_pair: Array, outage_of_pair: Array, controls: Controls, data: OPFData) -> LinearForms:
+    def forms(
+        self, scenario_of_pair: Array, outage_of_pair: Array, controls: Controls, data: OPFData
+    ) -> LinearForms:
         fields = [np.concatenate(field) for field in zip(*self._terms, strict=True)]
         pair, member, kind, column, end, weight, value, bound = (
             field[np.isfinite(fields[6])] for field in fields
@@ -216,4 +225,6 @@ def _with_sums_merged(forms: LinearForms) -> LinearForms:
     is_first[1:] = (member[1:] >= 0) | (member[:-1] >= 0) | (np.diff(scenario) > 0)
     starts = np.flatnonzero(is_first)
     adding = csr_array((np.ones(len(order)), order, np.append(starts, len(order))), (len(starts), len(order)))
-    return LinearForms(*(field[order[starts]] for field in forms[:3]), *(adding @ field for field in forms[3:]))
+    return LinearForms(
+        *(field[order[starts]] for field in forms[:3]), *(adding @ field for field in forms[3:])
+    )

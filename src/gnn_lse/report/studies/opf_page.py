@@ -130,7 +130,8 @@ def _security(study: OPFStudy) -> StudySection:
         if rows
     ]
     note = (
-        "A dispatch is secure if no outage breaks a limit, with no action taken after it. An outage that splits "
+        "A dispatch is secure if no outage breaks a limit, with no action taken after it. "
+        "An outage that splits "
         "the grid is judged on the part that keeps its supply."
     )
     pictures = []

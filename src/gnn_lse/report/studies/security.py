@@ -53,7 +53,8 @@ class SecurityTexts:
         if binding := self.binding():
             yield f"The dearest limit is {self.binding_text(binding[0])}."
         if broken := self.broken():
-            yield f"{counted(len(broken), 'limit')} cannot be kept. The worst is {self.broken_text(broken[0])}."
+            worst = self.broken_text(broken[0])
+            yield f"{counted(len(broken), 'limit')} cannot be kept. The worst is {worst}."
         if totals.splitting:
             yield f"The grid is split by {self.splitting()}."
         if totals.most_beyond_q:
@@ -79,7 +80,8 @@ class SecurityTexts:
     def loadings(self) -> str:
         """Say how far a branch is loaded after an outage, with and without security."""
         totals = self.totals
-        return f"the worst loading is {totals.loading:.1f}%, and {totals.plain_loading:.1f}% at the plain optimum"
+        plain = f"{totals.plain_loading:.1f}% at the plain optimum"
+        return f"the worst loading is {totals.loading:.1f}%, and {plain}"
 
     def splitting(self) -> str:
         """Name the outages that split the grid, those that cut off most load first."""

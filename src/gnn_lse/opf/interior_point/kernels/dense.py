@@ -121,7 +121,7 @@ def _gather_controls(dense: DenseLimits, x: Array) -> None:
 def _gather_steps(
     layout: KKTLayout, tables: InteriorPointTables, work: InteriorPointWorkspace, dense: DenseLimits, x: Array
 ) -> None:
-    """The same for a solution `x`, whose outputs' rows still lack their response to the step of the prices."""
+    """The same for a solution `x`, whose outputs' rows lack their response to the step of the prices."""
     _gather_controls(dense, x)
     for k in range(dense.n_voltage, len(dense.state_row)):
         _add_price_response(layout, tables, work, dense, x, k, dense.state_row[k] - 4 * layout.n_bus)
@@ -235,7 +235,7 @@ def linearise_dense_limits(
     initial: LimitInitialisation,
     gap: ComplementarityGap,
 ) -> ComplementarityGap:
-    """Add the limits to the predictor's right-hand side, set their weights, and return the `gap` with them."""
+    """Add the limits to the predictor's right-hand side, set their weights, and add them to the `gap`."""
     _evaluate(work, dense)
     count = len(dense.tables.bound)
     _clear(dense.controls)
