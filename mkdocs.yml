@@ -35,6 +35,7 @@ nav:
       - A day, from files to report: day.md
       - Power flow and outages: solving.md
       - Optimal power flow: opf.md
+      - Secure dispatch: secure-dispatch.md
       - The Python solver: solver.md
       - Gradients: gradients.md
   - Train a model:

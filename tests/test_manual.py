@@ -39,9 +39,11 @@ def commands(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/solver.md", "docs/opf.md", "docs/dispatch.md", "docs/gradients.md"]
+    "page",
+    ["README.md", *(f"docs/{name}.md" for name in ("solver", "opf", "secure-dispatch", "dispatch", "gradients"))],
 )
-def test_python_examples(page):
+def test_python_examples(page, monkeypatch):
+    monkeypatch.chdir(ROOT)
     (example,) = blocks((ROOT / page).read_text(encoding="utf-8"), "python")
     names = {}
     exec(example, names)
