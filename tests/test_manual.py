@@ -40,7 +40,10 @@ def commands(page):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", *(f"docs/{name}.md" for name in ("solver", "opf", "secure-dispatch", "dispatch", "gradients"))],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("solver", "opf", "secure-dispatch", "dispatch", "gradients")),
+    ],
 )
 def test_python_examples(page, monkeypatch):
     monkeypatch.chdir(ROOT)

@@ -108,7 +108,7 @@ def year(source: Path, folder: Path) -> None:
         command += ["--profile", f"{quantity}={source}/DAY_AHEAD_{name}.csv"]
     measured_command(*command)  # compiles the kernels
     print_header("options", "seconds", "peak MB", "secure hours", "cost", "after an outage")
-    for options in ("", "--secure", "--secure --rating C --voltage-band 0.6 1.2"):
+    for options in ("", "--secure", "--secure --rating C --voltage-band 0.6,1.2"):
         seconds, _, peak, output = measured_command(*command, *options.split())
         summary = csv.read_csv(folder / "summary.csv").to_pydict()
         loading = re.search(r"worst loading is (.*)", output)

@@ -158,7 +158,7 @@ def test_the_multipliers_are_pypowers(command):
             ours = ours[[f"mu_{name}" for name in names.split()]]
             np.testing.assert_allclose(ours, theirs, rtol=0.02, atol=0.5 if "vmax" in names else 0.05)
             binding |= set(ours.columns[ours.max() > 1])
-    assert binding >= {"mu_vmax", "mu_sf", "mu_pmax", "mu_pmin"}
+    assert binding >= {"mu_vmax", "mu_st", "mu_pmax", "mu_pmin"}
 
 
 @pytest.mark.parametrize("name", SETTINGS)

@@ -51,7 +51,7 @@ class Program:
         seconds = time.process_time() - began
         if not solver.stats()["success"]:
             return None, seconds
-        return [np.ravel(value) for value in casadi.Function("f", [x], wanted)(found["x"])], seconds
+        return [value.full().ravel() for value in casadi.Function("f", [x], wanted)(found["x"])], seconds
 
 
 def network_powers(case, vm, va, opened=None):

@@ -33,7 +33,7 @@ def rated(name, factor):
 
 @pytest.mark.parametrize(
     ("name", "level", "factor", "secure", "gap"),
-    [("ieee39", 0.8, 1.1, True, 2e-4), ("ieee30", 0.95, 0.9, False, 5e-3)],
+    [("ieee39", 0.8, 1.1, True, 2e-4), ("ieee9", 1.0, 0.4, False, 5e-3)],
 )
 def test_the_cost_is_that_of_whole_outage_networks(name, level, factor, secure, gap):
     grid = rated(name, factor)

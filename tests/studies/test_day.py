@@ -47,7 +47,9 @@ def test_the_manuals_day_prints_what_it_shows(run):
     shutil.copytree(ROOT / "examples", "examples")
     text = (ROOT / "docs/day.md").read_text(encoding="utf-8").replace("\\\n", "")
     printed = "".join(run(line) for line in re.findall(r"(?m)^    gnn-lse (.* examples/.*)", text))
-    shown = re.findall(r"(?m)^    ((?:Cost|Load|Curtailed|Prices|Binding|Assumed|Outages| +branch) .*)", text)
+    shown = re.findall(
+        r"(?m)^    ((?:Cost|Load|Curtailed|Prices|Binding|Assumed|Outages|Secure|After an| +branch) .*)", text
+    )
     assert len(shown) > 8 and [line for line in shown if line not in printed] == []
     assert "no effect" not in printed and Path("n1/report.html").is_file()
     page = Path("day/report.html").read_text(encoding="utf-8")
