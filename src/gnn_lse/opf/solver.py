@@ -51,6 +51,8 @@ class OptimalDispatch(DispatchFields):
         security_cost: (scenarios,) the cost per hour above the plain optimum's.
     """
 
+    _record: OPFRecord
+
     optimal = copied_field("feasible")
     price = copied_field("answers.kernel_output.price")
     price_q = copied_field("answers.kernel_output.price_q")

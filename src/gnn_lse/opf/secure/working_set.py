@@ -99,7 +99,8 @@ def renewed(known: WorkingSet, found: OutageLimits, flows: OutageFlows, penalty:
     worst_broken = broken[np.unique(element[broken], return_index=True)[1]]
     new = picked(found, np.union1d(worst[is_new[worst] & is_close], worst_broken))
 
-    added = WorkingSet(*new[:3], np.zeros((len(new.excess), 2), bool), np.zeros(len(new.excess)))
+    count = len(new.excess)
+    added = WorkingSet(new.scenario, new.outage, new.column, np.zeros((count, 2), bool), np.zeros(count))
     both = joined([picked(known, stays), added])
     is_at_bound = binds & (known.price < 0.999 * penalty)
     distance = np.abs(np.append(np.where(is_at_bound, 0, excess)[stays], new.excess))
