@@ -141,7 +141,7 @@ def test_the_graph_example():
 
 def test_the_version_is_the_same_everywhere():
     assert tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"] == __version__
-    assert re.search(r"## (.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[1] == __version__
+    assert re.search(r"## (\d.*)", (ROOT / "CHANGELOG.md").read_text(encoding="utf-8"))[1] == __version__
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -100,7 +100,13 @@ def test_one_report_holds_both_tasks(command, runs, tmp_path, request):
 
 
 @pytest.mark.parametrize(
-    "options", [["logger=wandb"], ["trainer=ddp"], ["trainer.precision=bf16-mixed"]], ids=str
+    "options",
+    [
+        pytest.param(["logger=wandb"], marks=pytest.mark.slow),
+        pytest.param(["trainer=ddp"], marks=pytest.mark.slow),
+        ["trainer.precision=bf16-mixed"],
+    ],
+    ids=str,
 )
 def test_options_train_to_the_end(python, tmp_path, options, request):
     train = request.config.rootpath / "train.py"

@@ -199,7 +199,10 @@ PANDAPOWER = {
         "warned": 'element=9 et="ward"',
         "idle": "redispatch_up_eur_per_mw redispatch_down_eur_per_mw",
     },
-    "pwl_cost": {"applied": 'power_type="q" points=[[0,9,2]] et="sgen"', "warned": "element=9"},
+    "pwl_cost": {
+        "applied": 'power_type="q" points=[[0,9,2]]',
+        "warned": 'element=9 et="sgen"',  # that sgen has a cost already
+    },
 }
 # Labels, short-circuit data, and what counts only through a field above or a stored option.
 DESCRIPTIVE = {

@@ -28,7 +28,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::gnn_lse.GridWarning")
 def assembled(layout, batch, rules, tables, work):
     for lane in range(WIDTH):
         load_scenario(layout, batch, 0, tables, work, None, lane, np.bool_(True))
-    assemble(layout, tables, rules, work, None, double(rules.initial_barrier), double(0.0))
+    assemble(layout, tables, rules, work, None, None, double(rules.initial_barrier), double(0.0))
 
 
 @njit

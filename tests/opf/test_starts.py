@@ -234,7 +234,9 @@ def test_evaluating_on_other_ranges_and_reporting_both(command, runs, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "options", [["logger=wandb"], ["trainer=ddp", "trainer.precision=bf16-mixed"]], ids=str
+    "options",
+    [["logger=wandb"], pytest.param(["trainer=ddp", "trainer.precision=bf16-mixed"], marks=pytest.mark.slow)],
+    ids=str,
 )
 def test_options_train_to_the_end(python, tmp_path, options, request):
     train = request.config.rootpath / "train.py"

@@ -288,7 +288,9 @@ def test_solving_imports_no_training_stack():
 
 
 def test_exported_names():
-    exported = "OPF Dispatcher Grid GridWarning InputError Result Solver Status contingency load_case"
+    exported = (
+        "OPF Dispatcher Grid GridWarning InputError Result Security Solver Status contingency load_case"
+    )
     assert gnn_lse.__all__ == exported.split()
     assert all(getattr(gnn_lse, name).__name__ == name for name in gnn_lse.__all__)
     statuses = "chord newton continuation no_solution precision_limit invalid_input limit_cycle"

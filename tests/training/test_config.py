@@ -144,7 +144,7 @@ def test_the_paper_experiment_is_the_published_protocol(model):
         ("data.dispatch=optimal", "fixed or opf"),
         ("data.gen_outage_share=2", "data.gen_outage_share"),
         ("data.impedance_spread=1", "data.impedance_spread"),
-        ("data.path=missing", "no such folder"),
+        ("data.path=missing", "no such file or folder"),
         ("seed=-1", "seed"),
         ("seed=1,2", "--multirun"),
         ("ckpt_path=missing.ckpt", "no such checkpoint"),

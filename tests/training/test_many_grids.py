@@ -129,6 +129,7 @@ def test_a_killed_run_resumes_to_the_same_weights(many, finished, tmp_path, monk
     np.testing.assert_equal(ModelFile.read(tmp_path).arrays, ModelFile.read(finished).arrays)
 
 
+@pytest.mark.slow
 def test_two_ranks(python, tmp_path):
     done = python(
         ROOT / "train.py", *command_line(tmp_path, "trainer=ddp", "trainer.accelerator=cpu"), **LOOPBACK

@@ -113,7 +113,7 @@ def test_a_mac_trains_on_its_cpu(train, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize(
     "options",
     [
-        ["model=gnn_unrolled", "case=ieee33", "trainer=ddp"],
+        pytest.param(["model=gnn_unrolled", "case=ieee33", "trainer=ddp"], marks=pytest.mark.slow),
         ["trainer.strategy=ddp_find_unused_parameters_true"],  # one rank, which is spawned all the same
     ],
     ids=str,
@@ -124,6 +124,7 @@ def test_ranks_are_spawned_whatever_the_model_and_ddp_variant(python, arguments,
     assert json.loads((tmp_path / "metrics.json").read_text())["training"]["epochs"] == 4
 
 
+@pytest.mark.slow
 def test_a_killed_rank_is_named_without_a_traceback(python, arguments, tmp_path):
     command = arguments(tmp_path, "trainer=ddp", "trainer.accelerator=cpu")
     done = python(Path(__file__).with_name("watched.py"), *command, KILL_AT=3, KILL_RANK=1, **LOOPBACK)
