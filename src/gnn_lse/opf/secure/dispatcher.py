@@ -82,4 +82,4 @@ class SecureDispatcher:
             left = search.improve(left, np.flatnonzero(goes_on), bases, found, merit)
             watched = search.watched
             bases, found, merit = search.assess(left)
-            goes_on = search.has_surprises(left, found, watched)
+            goes_on = search.has_unwatched_violation(left, found, watched)

@@ -161,7 +161,7 @@ class OutageFlows:
             before.converged[:, None], np.isnan(before.vm), ~network_of(self.grid).supplied
         )
 
-        for scenario, outage in self.batches(*np.nonzero(tried)):
+        for scenario, outage in self._batches(*np.nonzero(tried)):
             solution = self.solve(bases if details else light, scenario, outage)
             limits.append(self._near_limits(bases, values_before, scenario, outage, solution))
             failed = ~solution.converged
@@ -181,7 +181,7 @@ class OutageFlows:
         found = picked(found, np.lexsort((found.column, found.outage, found.scenario)))
         return light, Assessment(found, joined(unsolved), joined(splits), worst_loading, beyond_q_limits)
 
-    def batches(self, scenario: Array, outage: Array) -> Iterator[tuple[Array, Array]]:
+    def _batches(self, scenario: Array, outage: Array) -> Iterator[tuple[Array, Array]]:
         """Divide pairs of a `scenario` and an `outage` into those that are solved at once."""
         for batch in self.outages.batches(self.grid, outage, self.pairs_at_once):
             yield scenario[batch], outage[batch]

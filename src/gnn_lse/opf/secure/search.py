@@ -2,6 +2,8 @@
 
 The aim is the least *penalised cost*: the dispatch's cost, plus the penalty on every limit that any outage
 breaks. Each scenario goes its own way, whatever else is in its batch.
+
+A control's *reach* is the radius of its trust region: how far it may move in one round.
 """
 
 from typing import NamedTuple
@@ -28,6 +30,8 @@ _PENALTY_TOL = 5e-4
 # A control's step counts as a move from this size on, and its reach never falls under it.
 _LEAST_VOLTAGE_STEP = 1e-5
 _LEAST_POWER_STEP = 1e-5  # of the optimiser's power base
+# The longest steps after the optimiser has failed, in the same units.
+_RETRY_VOLTAGE_STEP, _RETRY_POWER_STEP = 0.02, 0.5
 _TRACE_OF_PRICE, _CLEAR_PRICE = 1e-6, 1e-4  # of the penalty
 
 
@@ -97,7 +101,9 @@ class SecureSearch:
         self._least_step = np.where(
             self._controls.is_power, _LEAST_POWER_STEP * program.layout.base_mva, _LEAST_VOLTAGE_STEP
         )
-        self._step_after_failure = np.where(self._controls.is_power, 0.5 * program.layout.base_mva, 0.02)
+        self._step_after_failure = np.where(
+            self._controls.is_power, _RETRY_POWER_STEP * program.layout.base_mva, _RETRY_VOLTAGE_STEP
+        )
         count = len(best.codes)
         self._failures = np.zeros(count, np.int64)
         self._possible = flows.outages.possible(scenarios, count)
@@ -110,11 +116,11 @@ class SecureSearch:
         """Solve every outage at the best dispatches of `rows`, with the details. They are numbered from 0."""
         return self._assess(rows, self._best.take(rows), self._possible[rows], details=True)
 
-    def has_surprises(self, rows: Array, found: Assessment, watched: Array) -> Array:
+    def has_unwatched_violation(self, rows: Array, found: Assessment, watched: Array) -> Array:
         """Tell for each of `rows` whether a limit is broken by an outage that was not `watched`."""
         broken = picked(found.limits, found.limits.is_broken)
-        is_surprise = ~watched[rows[broken.scenario], broken.outage]
-        return np.bincount(broken.scenario[is_surprise], minlength=len(rows)) > 0
+        is_unwatched = ~watched[rows[broken.scenario], broken.outage]
+        return np.bincount(broken.scenario[is_unwatched], minlength=len(rows)) > 0
 
     @property
     def watched(self) -> Array:

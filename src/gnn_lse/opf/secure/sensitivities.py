@@ -50,7 +50,6 @@ class SolvedOutages:
         self._conditions = PreparedScenarios(
             flows.grid, self._prepared.compiled, self._solution.scenarios, flows.options
         )
-        self.converged = self._solution.converged
 
     def voltage_limits(self, pair: Array, bus: Array) -> tuple[Array, Array, Array]:
         """For each `bus` in its `pair`, the weight, value and bound of its nearer limit on |V|."""
@@ -163,7 +162,7 @@ class SolvedOutages:
         slacks = self._conditions.conditions.slack
         is_slack = np.zeros((count, network.n_bus + 1), bool)
         is_slack[np.arange(count)[:, None], slacks] = True  # an island with none hits the spare column
-        is_slack = is_slack[:, :-1] & self.converged[:, None]
+        is_slack = is_slack[:, :-1] & self._solution.converged[:, None]
         closed = np.tile(np.append(network.branch_on, False), (count, 1))
         closed[np.arange(count)[:, None], self._solution.scenarios.outages] = False
         at_end = np.stack([is_slack[:, network.from_bus], is_slack[:, network.to_bus]], axis=2)
