@@ -16,7 +16,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 )
 from gnn_lse.opf.interior_point.outputs import OutputTables
 from gnn_lse.opf.interior_point.program import InteriorPointProgram
-from gnn_lse.opf.interior_point.scaling import typical_price
+from gnn_lse.opf.interior_point.scaling import typical_price, with_scaled_typical_price
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 
 _DEAR_FROM = 100.0  # clearing prices
@@ -61,10 +61,9 @@ def _held(
     typical = np.where(dear.any(axis=1, keepdims=True), typical_price(others, program.max_output), 1.0)
     tables = batch.tables._replace(
         high=read_only(np.where(dear, outputs.low, outputs.high)),
-        cost=read_only(others.cost.reshape(len(dear), -1) / typical),
-        clearing_price=read_only(batch.tables.clearing_price / typical),
+        cost=read_only(others.cost.reshape(len(dear), -1)),
     )
-    return batch._replace(tables=tables, typical_price=read_only(batch.typical_price * typical))
+    return with_scaled_typical_price(batch._replace(tables=tables), typical)
 
 
 def _marginal_cost(cost: Array, output: Array) -> Array:

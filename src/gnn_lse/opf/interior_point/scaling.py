@@ -71,7 +71,11 @@ class PowerScaling:
 
 def with_least_typical_price(batch: InteriorPointBatch, price: Array) -> InteriorPointBatch:
     """Return the cold `batch` with its typical price raised to the column `price`, where that is higher."""
-    factor = np.maximum(price / batch.typical_price, 1.0)
+    return with_scaled_typical_price(batch, np.maximum(price / batch.typical_price, 1.0))
+
+
+def with_scaled_typical_price(batch: InteriorPointBatch, factor: Array) -> InteriorPointBatch:
+    """Return the cold `batch` with its typical price times the column `factor`, and costs in that unit."""
     tables = batch.tables._replace(
         cost=read_only(batch.tables.cost / factor),
         clearing_price=read_only(batch.tables.clearing_price / factor),
