@@ -3,15 +3,17 @@
 from pathlib import Path
 
 from gnn_lse.cli.options import dispatch_options
+from gnn_lse.collector import collector_paused
 
 
 def main(argv: list[str]) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     options = dispatch_options(argv)
-    from gnn_lse.cli.session import open_session, print_summary
-    from gnn_lse.opf.approximate.dispatcher import DispatchEngine
-    from gnn_lse.report.studies.dispatch import dispatch_summary
-    from gnn_lse.studies.dispatch import DispatchStudy
+    with collector_paused():
+        from gnn_lse.cli.session import open_session, print_summary
+        from gnn_lse.opf.approximate.dispatcher import DispatchEngine
+        from gnn_lse.report.studies.dispatch import dispatch_summary
+        from gnn_lse.studies.dispatch import DispatchStudy
 
     with open_session(options, "dispatch") as session:
         engine = DispatchEngine(

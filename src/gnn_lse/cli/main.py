@@ -1,6 +1,8 @@
 """The `gnn-lse` command. A subcommand is imported only when it runs, so help is immediate."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -30,6 +32,8 @@ _COMMANDS = {
 def main(argv: list[str] | None = None) -> int:
     """Run a subcommand. Exit status: 0 done, 1 some scenario not solved, 2 bad input."""
     arguments = sys.argv[1:] if argv is None else argv
+    if argv is None:  # the process is ours, and need not search all its objects for garbage as it ends
+        atexit.register(gc.freeze)
     if arguments[:1] == ["-sc"] and "COMP_LINE" in os.environ:
         return _complete(arguments)
     if not arguments or arguments[0].startswith("-"):

@@ -1,18 +1,20 @@
 """`gnn-lse opf`."""
 
 from gnn_lse.cli.options import SECURITY_OPTIONS, opf_options
+from gnn_lse.collector import collector_paused
 
 
 def main(argv: list[str]) -> int:
     """Run the command with the arguments `argv`, and return its exit status."""
     options = opf_options(argv)
-    from gnn_lse.cli.session import list_sheet, open_session, print_summary
-    from gnn_lse.opf.secure.settings import Security, security_rules
-    from gnn_lse.opf.solver import OPFEngine
-    from gnn_lse.opf.tables import OPTIMUM_TABLES, SECURITY_TABLES
-    from gnn_lse.powerflow.outage_list import read_outages
-    from gnn_lse.report.studies.dispatch import opf_summary
-    from gnn_lse.studies.opf import OPFStudy
+    with collector_paused():
+        from gnn_lse.cli.session import list_sheet, open_session, print_summary
+        from gnn_lse.opf.secure.settings import Security, security_rules
+        from gnn_lse.opf.solver import OPFEngine
+        from gnn_lse.opf.tables import OPTIMUM_TABLES, SECURITY_TABLES
+        from gnn_lse.powerflow.outage_list import read_outages
+        from gnn_lse.report.studies.dispatch import opf_summary
+        from gnn_lse.studies.opf import OPFStudy
 
     with open_session(options, "opf", OPTIMUM_TABLES + SECURITY_TABLES * options.secure) as session:
         rules = None

@@ -9,8 +9,8 @@ One scenario takes this path from `Solver.solve` to `Result`:
 
 1. `solver.py`: `Solver.solve` checks the user's arrays and options.
 2. `engine.py`: `PowerFlowEngine.solve` directs all the steps below. A lone scenario that changes only loads
-   and set-points first tries the short cut in `single.py`, and goes straight to step 8 if that solves it.
-   Anything else is cut into chunks for the threads by `chunks.py`.
+   and set-points first tries the short cut in `setup/single_scenario.py`, and goes straight to step 8 if that
+   solves it. Anything else is cut into chunks for the threads by `chunks.py`.
 3. `conditions/operation.py`: `PreparedScenarios` turns a chunk into the tables that the kernels take.
 4. `conditions/references.py` picks the scenario's reference: the base case, or the case scaled to a similar
    load. Its voltages are also the start, unless a model predicts one.

@@ -45,7 +45,7 @@ from gnn_lse.powerflow.results.solution import Solution, build_solution
 from gnn_lse.powerflow.setup.compiled import new_output, output_rows, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.setup.single_outages import SingleOutageSolver
-from gnn_lse.powerflow.single import SingleScenarioSolver
+from gnn_lse.powerflow.setup.single_scenario import SingleScenarioSolver
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
 DEFAULT_TOL = 1e-8  # p.u.
@@ -139,7 +139,7 @@ class PowerFlowEngine:
             reference = self._references.group_by_level(scenario, DEFAULT_OPTIONS)[0].reference
         else:
             reference = self._prepared.reference
-        solver = try_pop(self._idle_single_solvers) or SingleScenarioSolver(self._prepared, **_CHORD_LIMITS)
+        solver = try_pop(self._idle_single_solvers) or SingleScenarioSolver(self._compiled, **_CHORD_LIMITS)
         out = solver.solve(scenario, reference, tol)
         self._idle_single_solvers.append(solver)
         return out

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 # Numba's index (.nbi) and code (.nbc) files. The first group is the digest.
 _CACHE_FILE = re.compile(r".*_([0-9a-f]{10})-\d+\.py\w+\.(nbi|\d+\.nbc)")
@@ -45,7 +46,9 @@ class KernelCache(FunctionCache):
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         """The code stored for the signature `sig`, loaded into `target_context`; None if there is none."""
         try:
-            return super().load_overload(sig, target_context)
+            # Numba's own method first imports all that it can compile. Finished code needs only its runtime.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # a damaged file fails in many ways; the kernel is compiled again
             with suppress(OSError):
                 self.flush()

@@ -4,8 +4,6 @@ All of them divide by zero as NumPy does, to infinity or NaN, and none lets the 
 scenario that has become NaN must fail its convergence test.
 """
 
-import gc
-import logging
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -15,40 +13,14 @@ import numba
 from numba.core import event
 
 from gnn_lse.simd.cache import KernelCache, source_digest
+from gnn_lse.simd.pipeline import LeanCompiler
+from gnn_lse.simd.progress import CompilationListener
 
-_NOTICE = "gnn-lse is compiling its kernels for this CPU. That takes some seconds, and later runs reuse them."
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}  # unused wrappers cost compile time
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": LeanCompiler}
 njit: Any = numba.njit  # its annotations lack these options
 
 
-class _CompilationListener(event.Listener):
-    """Logs a notice at the first compilation, and pauses the garbage collector during each.
-
-    The collector would walk Numba's many objects in vain. Loading a cached kernel raises no event.
-    """
-
-    notice_logged = False
-    depth = 0  # of nested compilations: a kernel's own starts those of the functions that it calls
-    gc_was_enabled = False
-
-    def on_start(self, compilation: Any) -> None:
-        if self.depth or str(compilation.data["dispatcher"].__module__).startswith("gnn_lse."):
-            if not self.notice_logged:
-                logging.getLogger("gnn_lse").warning(_NOTICE)
-            if not self.depth:
-                self.notice_logged = True
-                self.gc_was_enabled = gc.isenabled()
-                gc.disable()
-            self.depth += 1
-
-    def on_end(self, compilation: Any) -> None:
-        if self.depth:
-            self.depth -= 1
-            if not self.depth and self.gc_was_enabled:
-                gc.enable()
-
-
-event.register("numba:compile", _CompilationListener())
+event.register("numba:compile", CompilationListener())
 
 
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:

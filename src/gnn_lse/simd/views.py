@@ -10,7 +10,6 @@ from typing import Any
 
 from numba import types
 from numba.core import cgutils
-from numba.np.arrayobj import populate_array
 
 from gnn_lse.simd.lanes import intrinsic
 from gnn_lse.simd.wide import WIDTH
@@ -24,6 +23,8 @@ def _view(ndim: int, shape_of: Callable[[Any, Any, Any], list[Any]]) -> Any:
         viewed = array.copy(ndim=ndim)
 
         def generate(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            from numba.np.arrayobj import populate_array  # slow to import, and needed only to compile
+
             old = context.make_array(array)(context, builder, args[0])
             new = context.make_array(viewed)(context, builder)
             shape = shape_of(builder, old.nitems, cgutils.unpack_tuple(builder, old.shape)[0])

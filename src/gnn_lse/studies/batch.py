@@ -60,7 +60,7 @@ class BatchStudy(PowerFlowStudy):
         findings.envelope.add(solution, job.names.__getitem__)
         findings.total = len(solution)
         findings.counts.update(
-            {key: np.count_nonzero(np.asarray(summary[key]) > 0) for key in VIOLATION_DESCRIPTIONS}
+            {key: np.count_nonzero(np.ma.filled(summary[key], 0) > 0) for key in VIOLATION_DESCRIPTIONS}
         )
         for row in np.flatnonzero(~solution.converged).tolist():
             findings.unsolved.add((str(solution.status[row]), failure_reason(solution, row)), job.names, row)

@@ -28,7 +28,7 @@ _WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
     (key, "descending") for key in ("unserved_mw", "severity", "buses_cut_off")
 ]
 _LEAST_LOST = 1e-4  # MW; an optimum leaves a trace on a unit that is at rest
-_CHANGES = pa.array(["worse", "new", "base"])
+_CHANGES = ["worse", "new", "base"]
 _IN_CACHE = 3  # a third of a step, of a small grid, stays in the cache and is quicker for it
 _SOLVES_IN_A_JOB = 16  # of a scenario whose outages are too many for one
 
@@ -124,7 +124,10 @@ class ContingencyStudy(PowerFlowStudy):
             self._note_bases(findings, job.names, before, state)
             every = np.arange(len(state.row))
             ids = self.list.columns(np.empty(0, int))
-            keys = {"outage": np.zeros(len(every), np.int64), "change": _CHANGES.take(np.full(len(every), 2))}
+            keys = {
+                "outage": np.zeros(len(every), np.int64),
+                "change": pa.array(_CHANGES).take(np.full(len(every), 2)),
+            }
             blank = {key: pa.array([""] * len(every), pa.string()) for key in ids}
             rows.append(self._violation_rows(job.labels, state.row, keys, state, every, state.value, blank))
         if self._normal is not self._solver:
@@ -270,7 +273,7 @@ class ContingencyStudy(PowerFlowStudy):
             yield TableRows(rows.table, labels, at[rows.which], columns)
         entries = np.flatnonzero(new | worse)
         row = state.row[entries]
-        keys = {"outage": outage.take(row), "change": _CHANGES.take(new[entries].astype(np.int8))}
+        keys = {"outage": outage.take(row), "change": pa.array(_CHANGES).take(new[entries].astype(np.int8))}
         last = {key: values.take(row) for key, values in ids.items()}
         values = base.value[at[row], state.column[entries]]
         yield self._violation_rows(labels, at[row], keys, state, entries, values, last)

@@ -8,7 +8,7 @@ from gnn_lse.grid.limits import is_overloaded, max_loading, outside_band, voltag
 from gnn_lse.grid.names import element_name
 from gnn_lse.powerflow.results.solution import Solution
 
-_KINDS = pa.array(["low_voltage", "high_voltage", "overload"])
+_KINDS = ["low_voltage", "high_voltage", "overload"]
 
 
 def _nonzero(marked: Array) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class LimitViolations:
         allowed = np.append(max_loading(grid), 0)[np.where(is_branch, column - len(grid.bus_ids), -1)]
         kind = np.where(is_branch, 2, value > grid.vmin[bus])
         return {
-            "kind": _KINDS.take(kind),
+            "kind": pa.array(_KINDS).take(kind),
             "element": np.where(is_branch, column - len(grid.bus_ids) + 1, grid.bus_ids[bus]),
             "value": value,
             "limit": np.choose(kind, [grid.vmin[bus], grid.vmax[bus], allowed]),

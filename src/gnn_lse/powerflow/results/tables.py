@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from numpy.ma import masked_array
 
 from gnn_lse.arrays import Array
 from gnn_lse.errors import InputError
@@ -41,7 +42,11 @@ def _names(grid: Grid) -> pa.Array | None:
 
 
 def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = None) -> dict[str, Any]:
-    """`counts` are each scenario's voltage violations and overloads, if already known."""
+    """`counts` are each scenario's voltage violations and overloads, if already known.
+
+    The columns are NumPy's. Making an Arrow array imports pandas, for which a run with no files need not
+    wait.
+    """
     grid = solution.grid
     solution.compute_together()
     counts = counts or (
@@ -59,15 +64,15 @@ def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = Non
         "unserved_mw": solution.unserved_mw,
         "losses_mw": solution.losses,
         "vm_min_pu": low,
-        "vm_min_bus": pa.array(grid.bus_ids[low_bus], mask=np.isnan(low)),
+        "vm_min_bus": masked_array(grid.bus_ids[low_bus], mask=np.isnan(low)),
         "vm_max_pu": high,
-        "vm_max_bus": pa.array(grid.bus_ids[high_bus], mask=np.isnan(high)),
+        "vm_max_bus": masked_array(grid.bus_ids[high_bus], mask=np.isnan(high)),
         "loading_max_percent": loading,
-        "loading_max_branch": pa.array(branch + 1, mask=np.isnan(loading)),
-        "voltage_violations": pa.array(counts[0], mask=unsolved),
-        "overloads": pa.array(counts[1], mask=unsolved),
-        "q_violations": pa.array(solution.q_violations.sum(axis=1), mask=unsolved),
-        "p_violations": pa.array(solution.p_violations.sum(axis=1), mask=unsolved),
+        "loading_max_branch": masked_array(branch + 1, mask=np.isnan(loading)),
+        "voltage_violations": masked_array(counts[0], mask=unsolved),
+        "overloads": masked_array(counts[1], mask=unsolved),
+        "q_violations": masked_array(solution.q_violations.sum(axis=1), mask=unsolved),
+        "p_violations": masked_array(solution.p_violations.sum(axis=1), mask=unsolved),
         "lost_generation_mw": solution.lost_generation_mw,
         **name_columns(grid, np.isnan(low), vm_min_bus_name=low_bus, vm_max_bus_name=high_bus),
     }

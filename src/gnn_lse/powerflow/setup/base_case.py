@@ -1,6 +1,6 @@
 """Finding the operating point from which every scenario starts."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +14,11 @@ from gnn_lse.powerflow.conditions.operation import DEFAULT_OPTIONS, PreparedScen
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
 from gnn_lse.powerflow.kernels.layout import AT_PRECISION_LIMIT, CONTINUATION, DAMPED, SOLVED, KernelInputs
 from gnn_lse.powerflow.setup.compiled import CompiledGrid, new_output, start_table
+from gnn_lse.powerflow.setup.single_scenario import SingleScenarioSolver
 from gnn_lse.powerflow.setup.starts import ColdStarts
 
 _TOL = 1e-10
+_ROUGH_TOL = 1e-5  # from here, factorising again takes chord steps to `_TOL` at once
 _LOWEST_PLAUSIBLE_VM = 0.5
 
 
@@ -29,10 +31,15 @@ def base_voltage(grid: Grid, compiled: CompiledGrid, starts: ColdStarts) -> Arra
     local = network_with_local_control(grid)
     plain = _plain_voltage(CompiledGrid(local), ColdStarts(local), case)
     operation = PreparedScenarios(grid, compiled, case, DEFAULT_OPTIONS)
-    for voltage in _roots(compiled, operation.inputs, [*_stored(network), plain], operation.conditions):
-        if _within_90_degrees(network, voltage) and np.abs(voltage).min() > _LOWEST_PLAUSIBLE_VM:
+    for start in (*_stored(network), plain):
+        voltage = _newton_root(compiled, operation.inputs, start, operation.conditions)
+        if voltage is not None and _is_plausible(network, voltage):
             return voltage
     return plain
+
+
+def _is_plausible(network: Network, voltage: Array) -> bool:
+    return _within_90_degrees(network, voltage) and np.abs(voltage).min() > _LOWEST_PLAUSIBLE_VM
 
 
 def _within_90_degrees(network: Network, voltage: Array) -> bool:
@@ -48,10 +55,11 @@ def _plain_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) 
     for loading in (1.0, 0.5, 0.1, 0.0):
         scaled = replace(case, pd=case.pd * loading, qd=case.qd * loading, pg=case.pg * loading)
         low_voltage_roots = []
-        for voltage in _roots(
-            compiled, compiled.inputs(scaled), _candidates(compiled.network, starts, scaled)
-        ):
-            if _within_90_degrees(compiled.network, voltage):
+        for start in _candidates(compiled.network, starts, scaled):
+            voltage = _chord_root(compiled, scaled, start)
+            if voltage is None or not _is_plausible(compiled.network, voltage):
+                voltage = _newton_root(compiled, compiled.inputs(scaled), start)
+            if voltage is not None and _within_90_degrees(compiled.network, voltage):
                 if np.abs(voltage).min() > _LOWEST_PLAUSIBLE_VM:
                     return voltage
                 low_voltage_roots.append(voltage)
@@ -60,29 +68,36 @@ def _plain_voltage(compiled: CompiledGrid, starts: ColdStarts, case: Scenarios) 
     return starts.flat(case)[0]
 
 
-def _roots(
-    compiled: CompiledGrid,
-    inputs: KernelInputs,
-    starts: Iterable[Array],
-    conditions: ConditionTables | None = None,
-) -> Iterator[Array]:
-    for start in starts:
-        for mode, iterations in ((DAMPED, 30), (CONTINUATION, 10)):
-            out = new_output(1, len(start), phasors=True, polar=False)
-            compiled.newton(
-                inputs,
-                np.arange(1),
-                start_table(start[None]),
-                out,
-                tol=_TOL,
-                iterations=iterations,
-                mode=mode,
-                adapted=conditions
-                and (conditions, np.zeros((1, len(compiled.grid_positions.regulated)), np.int8)),
-            )
-            if out.outcome[0, 0] in (SOLVED, AT_PRECISION_LIMIT):
-                yield out.phasors.view(complex)[0]
-                break
+def _chord_root(compiled: CompiledGrid, case: Scenarios, start: Array) -> Array | None:
+    """The root that chord steps reach from `start`, if any.
+
+    Most cases end here, and so a first run need not wait for Newton's kernel, the slowest to compile.
+    """
+    network = compiled.network
+    solver = SingleScenarioSolver(compiled, iterations=30, stall_ratio=0.5)
+    voltage = start
+    for tol in (_ROUGH_TOL, _TOL):
+        out = solver.solve(case, compiled.reference(voltage, network.kind), tol)
+        if out is None:
+            return None
+        voltage = np.where(network.supplied, out.vm[0] * np.exp(1j * np.deg2rad(out.va[0])), 1)
+    return voltage
+
+
+def _newton_root(
+    compiled: CompiledGrid, inputs: KernelInputs, start: Array, conditions: ConditionTables | None = None
+) -> Array | None:
+    """The root that damped Newton or else continuation reaches from `start`, if any."""
+    adapted = conditions and (conditions, compiled.no_binding_limits)
+    table = start_table(start[None])
+    for mode, iterations in ((DAMPED, 30), (CONTINUATION, 10)):
+        out = new_output(1, len(start), phasors=True, polar=False)
+        compiled.newton(
+            inputs, np.arange(1), table, out, tol=_TOL, iterations=iterations, mode=mode, adapted=adapted
+        )
+        if out.outcome[0, 0] in (SOLVED, AT_PRECISION_LIMIT):
+            return out.phasors.view(complex)[0]
+    return None
 
 
 def _stored(network: Network) -> Iterator[Array]:

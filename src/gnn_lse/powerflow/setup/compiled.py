@@ -101,6 +101,7 @@ class CompiledGrid:
         self.order = np.argsort(self.system.position)  # position -> bus
         self.free = self._free(network.kind)
         self.grid_positions = build_grid_positions(network, self.system)
+        self.no_binding_limits = np.zeros((1, len(self.grid_positions.regulated)), np.int8)
         self.device_positions = build_device_positions(network, self.system)
         self._hanging = np.append(network.hanging, False) if network.hanging.any() else None
         self._intact = read_only(network.kind[None])
@@ -147,7 +148,7 @@ class CompiledGrid:
             if len(chosen := rows[intact == uses_base_factors]):
                 yield blocks_of(chosen), uses_base_factors
 
-    def reference(self, voltage: Array, kind: Array, side: Array) -> ChordReference:
+    def reference(self, voltage: Array, kind: Array, side: Array | None = None) -> ChordReference:
         """Factorise the Jacobian at the (buses,) phasors `voltage`, for chord steps from there.
 
         `side` says which buses are at a reactive limit, and `kind` must already have those as PQ.
@@ -165,7 +166,7 @@ class CompiledGrid:
             (np.abs(voltage[self.order]) ** 2).astype(np.float32),
             rounded,
             free,
-            side,
+            self.no_binding_limits if side is None else side,
         )
 
     def chord(

@@ -20,11 +20,7 @@ class PreparedGrid:
         self.compiled = CompiledGrid(self.network)
         self.starts = ColdStarts(self.network)
         self.base_voltage = read_only(base_voltage(grid, self.compiled, self.starts))
-        self.reference = self.compiled.reference(
-            self.base_voltage,
-            self.network.kind,
-            np.zeros((1, len(self.compiled.grid_positions.regulated)), np.int8),
-        )
+        self.reference = self.compiled.reference(self.base_voltage, self.network.kind)
         # A mismatch is a sum of terms as large as |Y|. Rounding leaves about this much of it.
         self.resolution = float(np.finfo(float).eps * abs(self.network.ybus()).sum(axis=1).max() / 4)
 

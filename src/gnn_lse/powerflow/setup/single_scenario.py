@@ -21,22 +21,22 @@ from gnn_lse.powerflow.kernels.layout import (
     TopologyArrays,
 )
 from gnn_lse.powerflow.one_lane import narrow
-from gnn_lse.powerflow.setup.prepared import PreparedGrid
+from gnn_lse.powerflow.setup.compiled import CompiledGrid
 
 
 class SingleScenarioSolver:
     """The chord kernel, one lane wide, with its own buffers. Only one thread may use it at a time.
 
     Args:
-        prepared: The grid, laid out for the kernels.
+        compiled: The grid, laid out for the kernels.
         iterations: The most steps to take.
         stall_ratio: Give up once two steps fail to shrink the mismatch to this share of what it was.
     """
 
-    def __init__(self, prepared: PreparedGrid, iterations: int, stall_ratio: float) -> None:
-        network = prepared.network
-        self._system = prepared.compiled.system
-        self._free = prepared.compiled.free
+    def __init__(self, compiled: CompiledGrid, iterations: int, stall_ratio: float) -> None:
+        network = compiled.network
+        self._system = compiled.system
+        self._free = compiled.free
         self._iterations = iterations
         self._stall_ratio = stall_ratio
 
