@@ -12,6 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
 LAYERS = [
     "errors",
     "exports",
+    "collector",
     "arrays",
     "files",
     "workers",
@@ -53,8 +54,8 @@ ROOMS = {
         *("matpower", "pandapower", "powermodels", "raw", "load"),
     ],
     "powerflow": [
-        *("status", "chunks", "kernels", "one_lane", "setup"),
-        *("fallback", "results", "conditions", "single", "engine", "refine", "solver", "outage_list"),
+        *("status", "chunks", "kernels", "setup"),
+        *("fallback", "results", "conditions", "engine", "refine", "solver", "outage_list"),
     ],
     "opf": [
         "problem",
@@ -78,7 +79,7 @@ ON_FIRST_USE = {("training/__init__.py", "tasks"), ("powerflow/solver.py", "mode
 # Of NamedTuple, os, torch, PyG, Numba and openpyxl.
 FOREIGN_PRIVATE = {
     "_asdict",
-    "_cache",  # of a Numba dispatcher
+    *("_cache", "_data_layout", "_function_pass_manager", "_pass_builder"),  # of Numba's compiler
     "_fields",
     "_make",
     "_replace",
@@ -187,16 +188,16 @@ def test_no_module_uses_anothers_private_names():
     assert strays == []
 
 
-def test_what_is_compiled_one_lane_wide_takes_its_width_relatively():
-    """An absolute import would bring code that is 16 lanes wide, which would write beyond its arrays."""
-    sources = "".join(path.read_text(encoding="utf-8") for path in PATHS.values())
-    pending = [f"powerflow.kernels.{name}" for name in re.findall(r'\bnarrow\("(\w+)"\)', sources)]
+@pytest.mark.parametrize("layer", ["powerflow", "opf.interior_point"])
+def test_what_is_compiled_at_a_second_width_takes_its_width_relatively(layer):
+    """An absolute import would bring wider code, which would write beyond its arrays."""
+    sources = "".join(path.read_text(encoding="utf-8") for name, path in PATHS.items() if layer in name)
+    package = f"{layer}.kernels"
+    pending = [f"{package}.{name}" for name in re.findall(r'\bkernel_at_width\(kernels, "(\w+)"', sources)]
     assert pending
 
     def has_a_width(module):
-        return module in ("simd.wide", "powerflow.kernels", "powerflow.kernels.width") or any(
-            map(has_a_width, USES[module])
-        )
+        return module in ("simd.wide", package, f"{package}.width") or any(map(has_a_width, USES[module]))
 
     narrow = set()
     while pending:
@@ -206,7 +207,7 @@ def test_what_is_compiled_one_lane_wide_takes_its_width_relatively():
                 pending += {home(name)} - narrow
             elif used := home(name):
                 assert not has_a_width(used), f"{module} takes the wide {name}"
-    assert "powerflow.kernels.width" in narrow
+    assert f"{package}.width" in narrow
 
 
 def test_frameworks_stay_in_their_layers():

@@ -13,7 +13,7 @@ from gnn_lse.opf.interior_point.kernels import factors, limits
 from gnn_lse.opf.interior_point.kernels.assemble import assemble
 from gnn_lse.opf.interior_point.kernels.constants import SETTINGS_CHECKSUM
 from gnn_lse.opf.interior_point.kernels.exchange import load_scenario
-from gnn_lse.opf.interior_point.kernels.records import WIDTH, double, formula, store
+from gnn_lse.opf.interior_point.kernels.width import WIDTH, double, formula, store
 from gnn_lse.opf.interior_point.optimiser import Optimiser
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.opf.problem.constraints import OperatingPoint, constraints

@@ -24,6 +24,6 @@ One scenario takes this path from `Solver.solve` to `Result`:
    generator output on first use.
 9. `results/result.py`: `Result` shows the `Solution` to the user.
 
-Beside that path, `setup/` holds what is worked out once for each grid, `one_lane/` compiles the kernels for
-one scenario at a time, and `refine.py` offers the paper's refinement (LSE) and its rivals for evaluation.
+Beside that path, `setup/` holds what is worked out once for each grid, and `refine.py` offers the paper's
+refinement (LSE) and its rivals for evaluation.
 """

@@ -41,7 +41,7 @@ Example:
     [0.0, 0.0, 0.0, 1.0]
 
 To write a kernel, read `lanes.py` (the operations), `rows.py` (`load` and `store`) and `jit.py`. `wide.py`
-fixes the usual width, `angles.py` has the trigonometry, `views.py` reshapes arrays, `formulas.py` compiles
-plain NumPy expressions for the optimiser, and `cache.py` keeps the machine code on disk. `pipeline.py` and
-`progress.py` shorten and show the wait for a first compilation.
+fixes the usual width, `widths.py` compiles at others, `angles.py` has the trigonometry, `views.py` reshapes
+arrays, `formulas.py` compiles plain NumPy expressions for the optimiser, and `cache.py` keeps the machine
+code on disk. `pipeline.py` and `progress.py` shorten and show the wait for a first compilation.
 """

@@ -49,7 +49,7 @@ def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a `function` that Python calls. It releases the GIL, and is cached on disk where possible."""
-    package = function.__module__.split(".")[-2]  # `one_lane` shares the files of `kernels`
+    package = function.__module__.split(".")[-2]  # each width has its own package, but the same files
     function.__qualname__ += f"_{package}_{source_digest(Path(function.__code__.co_filename).parent)}"
     compiled = njit(function, nogil=True, **_OPTIONS)
     with suppress(RuntimeError):  # no cache folder is writable

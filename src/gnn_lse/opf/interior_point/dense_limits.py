@@ -6,7 +6,6 @@ from gnn_lse.arrays import Array, aligned_zeros, read_only
 from gnn_lse.opf.interior_point.kernels import limits
 from gnn_lse.opf.interior_point.kernels.records import (
     LOG_VM,
-    WIDTH,
     DenseLimits,
     DenseLimitTables,
     InteriorPointBatch,
@@ -49,7 +48,7 @@ def new_dense_limits(
     state_row = np.append(4 * program.ordering.position[buses] + LOG_VM, 4 * layout.n_bus + outputs)
 
     def rows(number: int) -> Array:
-        return aligned_zeros((number, WIDTH), np.float64)
+        return aligned_zeros((number, program.width_for(batch)), np.float64)
 
     return DenseLimits(
         n_voltage=len(buses),

@@ -22,10 +22,10 @@ from gnn_lse.opf.interior_point.answers import (
 )
 from gnn_lse.opf.interior_point.dear_outputs import run_without_dear_outputs
 from gnn_lse.opf.interior_point.diagnosis import is_clear, is_hopeless, least_violation
+from gnn_lse.opf.interior_point.kernels import WIDTH
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
     DIVERGED,
-    WIDTH,
     InteriorPointBatch,
     InteriorPointStart,
 )

@@ -5,14 +5,13 @@ from collections.abc import Callable
 import numpy as np
 
 from gnn_lse.arrays import Array, aligned_zeros, read_only, row_sums
-from gnn_lse.opf.interior_point.kernels import limits
-from gnn_lse.opf.interior_point.kernels.optimise import optimise
+from gnn_lse.opf.interior_point import kernels
+from gnn_lse.opf.interior_point.kernels import WIDTH, limits
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
     CONVERGED,
     LOG_VM,
     PRICE_P,
-    WIDTH,
     DenseLimits,
     ElasticLimits,
     InteriorPointBatch,
@@ -30,9 +29,12 @@ from gnn_lse.opf.problem.optimum import KKTPoint
 from gnn_lse.opf.problem.start import no_load_voltages
 from gnn_lse.opf.problem.structure import OPFProblem
 from gnn_lse.powerflow.chunks import try_pop
+from gnn_lse.simd.widths import kernel_at_width
 
 _MOST_SHED_PRICE = 3.0  # typical prices; the iteration comes down to lower prices more easily than it climbs
 _LEAST_LOAD = 0.01  # of the power base: it stands in where a scenario has none
+_NARROW_WIDTH = 2  # one lane is no quicker than two
+_NARROW_FROM_BUSES = 200  # on a smaller grid, the time saved does not repay compiling a second kernel
 _NO_VALUES = read_only(np.empty((1, 0), np.float32))
 _NO_START = InteriorPointStart(np.empty((1, 0)), unsigned_indices(np.empty(0)), _NO_VALUES, _NO_VALUES)
 
@@ -71,7 +73,7 @@ class InteriorPointProgram:
         twice_the_load = 2 * np.abs(problem.grid.pd).sum() / problem.network.base_mva
         self.endless_output = max(twice_the_load, problem.power_base)  # it stands in for an endless range
         self.max_output = max(twice_the_load, 1.0)  # the same, as stored models know it
-        self._idle: list[ThreadMemory] = []
+        self._idle: dict[int, list[ThreadMemory]] = {WIDTH: [], _NARROW_WIDTH: []}
 
     def build_batch(
         self,
@@ -158,16 +160,23 @@ class InteriorPointProgram:
         dense: DenseLimits | None = None,
     ) -> None:
         """Run one pass of the kernel on `batch` and any `dense` limits, and write the answers to `found`."""
-        space = try_pop(self._idle) or self.new_workspace()
+        width = self.width_for(batch)
+        space = try_pop(self._idle[width]) or self.new_workspace(width)
+        optimise = kernel_at_width(kernels, "optimise", width)
         optimise(
             self.layout, self.ordering.pattern, self._scaling.convert(batch), settings, *space, dense, found
         )
-        self._idle.append(space)
+        self._idle[width].append(space)
         rows = batch.rows[found.outcome[batch.rows] == CONVERGED]
         self._scaling.restore(found, rows)
         if len((linked := self.problem.linked).leader):
             rows = rows[:, None]
             found.supply[rows, linked.follower] += linked.share * found.supply[rows, linked.leader]
+
+    def width_for(self, batch: InteriorPointBatch) -> int:
+        """Return how many lanes `run` uses for `batch`. An idle lane takes as long as a busy one."""
+        is_narrow = len(batch.rows) <= _NARROW_WIDTH and self.layout.n_bus >= _NARROW_FROM_BUSES
+        return _NARROW_WIDTH if is_narrow else WIDTH
 
     def output_tables(self, batch: InteriorPointBatch) -> OutputTables:
         """Return the ranges, directions and costs of the outputs in `batch`."""
@@ -190,11 +199,11 @@ class InteriorPointProgram:
                 np.add.at(shunt.T, end[hanging], (data.closed[:, hanging] * network.stamps[hanging, own]).T)
         return shunt * data.live
 
-    def new_workspace(self) -> ThreadMemory:
-        """Allocate the memory in which one thread runs the kernels."""
+    def new_workspace(self, width: int = WIDTH) -> ThreadMemory:
+        """Allocate the memory in which one thread runs the kernels on `width` lanes."""
 
         def rows(count: int) -> Array:
-            return aligned_zeros((count, WIDTH), np.float64)
+            return aligned_zeros((count, width), np.float64)
 
         n_bus = self.layout.n_bus
         branch_pairs = 2 * len(self.layout.near)

@@ -10,19 +10,20 @@ import numpy as np
 
 from gnn_lse.arrays import Array, read_only
 from gnn_lse.grid.columns import BusType
+from gnn_lse.powerflow import kernels
 from gnn_lse.powerflow.conditions.high_root import seek_high_root, solved_phasors
 from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenarios
 from gnn_lse.powerflow.conditions.stated_start import has_start
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
 from gnn_lse.powerflow.kernels.layout import SOLVED, KernelOutput
-from gnn_lse.powerflow.kernels.one_way import OneWayLimits, one_way
-from gnn_lse.powerflow.one_lane import narrow
+from gnn_lse.powerflow.kernels.one_way import OneWayLimits
 from gnn_lse.powerflow.results.generators import LIMIT_TOL, outside_limits
 from gnn_lse.powerflow.setup.compiled import MOST_ONE_BY_ONE, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 from gnn_lse.simd.wide import WIDTH
+from gnn_lse.simd.widths import kernel_at_width
 
 _NEAR_LIMIT = 0.01  # as a share of a unit's reactive range
 # A round changes only Q, which is convex in |V|. If Newton's steps fail half way too, no stride helps.
@@ -88,9 +89,9 @@ class OneWayLimitEnforcer:
         inputs = self._chunk.inputs
         skipped = np.zeros((len(self._codes), 1), np.int8)
         margin = LIMIT_TOL / system.base_mva
-        one_by_one = len(rows) <= MOST_ONE_BY_ONE
-        kernel = narrow("one_way") if one_by_one else one_way
-        with compiled.workspace(1 if one_by_one else WIDTH) as space:
+        width = 1 if len(rows) <= MOST_ONE_BY_ONE else WIDTH
+        kernel = kernel_at_width(kernels, "one_way", width)
+        with compiled.workspace(width) as space:
             controls = space.adaptation(conditions, np.float32).controls
             own_topology = space.topology(np.float32)
             limits = OneWayLimits(
@@ -99,7 +100,7 @@ class OneWayLimitEnforcer:
             groups = compiled.by_topology(inputs, rows) if len(rows) else ()
             for blocks, intact in groups:
                 topology = own_topology._replace(y=system.admittance) if intact else own_topology
-                if one_by_one:
+                if width == 1:
                     blocks = np.unique(blocks).reshape(-1, 1)
                 kernel(system, inputs, blocks, self._tol, limits, topology, space.one_way, skipped, self._out)
         return np.flatnonzero(skipped)

@@ -38,7 +38,7 @@ Idioms:
     A lane that has finished is masked out of `active` and no longer changes, so no answer depends on the
     other scenarios of its block. An argument that is None, or a test of an argument's `ndim`, is resolved at
     compilation and costs nothing. `np.uint64(index)` spares Numba's test for a negative index. Files that
-    `one_lane` also compiles import their siblings relatively.
+    are also compiled one lane wide import their siblings relatively: see `gnn_lse.simd.widths`.
 """
 
 from gnn_lse.simd.wide import WIDTH as WIDTH

@@ -1,6 +1,6 @@
 """`WIDTH`, `load`, `store`, `single` and `double` for the package that imports this file.
 
-That is `kernels`, with 16 lanes, or `one_lane`, which imports the same files again and explains why.
+That is `kernels`, with 16 lanes, or its twin of one lane: see `gnn_lse.simd.widths`.
 """
 
 import sys

@@ -11,6 +11,7 @@ from gnn_lse.arrays import NO_TABLE, Array, read_only
 from gnn_lse.grid.columns import BusType
 from gnn_lse.grid.network import Network
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.powerflow import kernels
 from gnn_lse.powerflow.chunks import run_in_threads, try_pop, worthwhile_threads
 from gnn_lse.powerflow.kernels import adjoint, chord, lse, newton
 from gnn_lse.powerflow.kernels.adapted import AdaptedWorkspace, adapted_chord
@@ -25,7 +26,6 @@ from gnn_lse.powerflow.kernels.layout import (
 )
 from gnn_lse.powerflow.kernels.newton_steps import NewtonRules
 from gnn_lse.powerflow.kernels.unrolled import FoldedModel, LearnedSteps
-from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.supply import bus_types_after_outages
 from gnn_lse.powerflow.setup.system import (
     build_device_positions,
@@ -35,6 +35,7 @@ from gnn_lse.powerflow.setup.system import (
 )
 from gnn_lse.powerflow.setup.workspace import KernelWorkspace
 from gnn_lse.simd.wide import WIDTH
+from gnn_lse.simd.widths import kernel_at_width
 
 NOT_GIVEN = read_only(NO_TABLE)
 MOST_ONE_BY_ONE = 3  # beyond these, a scenario's own factors are cheaper in a block
@@ -347,7 +348,8 @@ class CompiledGrid:
         )
         rules = NewtonRules(mode, iterations, **reuse_rules)
         precision = np.float32 if reuse_rules else np.float64
-        kernel, width = (narrow("newton"), 1) if len(rows) <= MOST_ONE_BY_ONE else (newton.newton, WIDTH)
+        width = 1 if len(rows) <= MOST_ONE_BY_ONE else WIDTH
+        kernel = kernel_at_width(kernels, "newton", width)
         with self.workspace(width) as space:
             adaptation = conditions and space.adaptation(conditions, precision)
             devices = conditions and space.devices(self.device_positions, conditions.settings)

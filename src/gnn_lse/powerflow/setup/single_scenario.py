@@ -11,6 +11,7 @@ from numba import typeof
 
 from gnn_lse.arrays import NO_TABLE, read_only
 from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.powerflow import kernels
 from gnn_lse.powerflow.kernels.layout import (
     SOLVED,
     ChordReference,
@@ -20,8 +21,8 @@ from gnn_lse.powerflow.kernels.layout import (
     KernelOutput,
     TopologyArrays,
 )
-from gnn_lse.powerflow.one_lane import narrow
 from gnn_lse.powerflow.setup.compiled import CompiledGrid
+from gnn_lse.simd.widths import kernel_at_width
 
 
 class SingleScenarioSolver:
@@ -92,6 +93,8 @@ class SingleScenarioSolver:
             out,
         )
         if self._kernel is None:
-            self._kernel = narrow("chord").compile(tuple(typeof(argument) for argument in arguments))
+            self._kernel = kernel_at_width(kernels, "chord", 1).compile(
+                tuple(typeof(argument) for argument in arguments)
+            )
         self._kernel(*arguments)
         return out if out.outcome.item() == SOLVED else None

@@ -24,28 +24,6 @@ from gnn_lse.opf.interior_point.kernels.constants import (
     MONITOR_WITHIN_ANGLE,
     OUTPUT_REGULARISATION,
 )
-from gnn_lse.opf.interior_point.kernels.dense import linearise_dense_limits
-from gnn_lse.opf.interior_point.kernels.equations import (
-    FAR,
-    MAGNITUDES,
-    NEAR,
-    BranchEquations,
-    bus_prices,
-    cost_derivatives,
-    output_direction,
-    shunt_power,
-    update_phasor,
-)
-from gnn_lse.opf.interior_point.kernels.factors import LOWER, symmetric
-from gnn_lse.opf.interior_point.kernels.limits import (
-    MULTIPLIER,
-    ComplementarityGap,
-    LimitInitialisation,
-    LimitPair,
-    branch_limits,
-    output_limits,
-    voltage_limits,
-)
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLES,
     FLOWS,
@@ -56,14 +34,35 @@ from gnn_lse.opf.interior_point.kernels.records import (
     InteriorPointTables,
     InteriorPointWorkspace,
     KKTLayout,
-    double,
-    formula,
-    load,
 )
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.formulas import any_lane, maximum, only_if, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes, max_abs, minimum, sqrt
+
+from .dense import linearise_dense_limits
+from .equations import (
+    FAR,
+    MAGNITUDES,
+    NEAR,
+    BranchEquations,
+    bus_prices,
+    cost_derivatives,
+    output_direction,
+    shunt_power,
+    update_phasor,
+)
+from .factors import LOWER, symmetric
+from .limits import (
+    MULTIPLIER,
+    ComplementarityGap,
+    LimitInitialisation,
+    LimitPair,
+    branch_limits,
+    output_limits,
+    voltage_limits,
+)
+from .width import double, formula, load
 
 
 class KKTSummary(NamedTuple):

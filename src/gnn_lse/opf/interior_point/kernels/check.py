@@ -12,18 +12,6 @@ gradient there. A gradient that no active bound explains therefore shows in the 
 from typing import Any, NamedTuple
 
 from gnn_lse.opf.interior_point.kernels.constants import GRADIENT_TOL
-from gnn_lse.opf.interior_point.kernels.dense import dense_residuals
-from gnn_lse.opf.interior_point.kernels.equations import (
-    FAR,
-    NEAR,
-    BranchEquations,
-    bus_prices,
-    cost_derivatives,
-    output_direction,
-    shunt_power,
-    update_phasor,
-)
-from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, branch_limits, voltage_penalties
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLES,
     FLOWS,
@@ -34,15 +22,26 @@ from gnn_lse.opf.interior_point.kernels.records import (
     InteriorPointTables,
     InteriorPointWorkspace,
     KKTLayout,
-    double,
-    formula,
-    load,
 )
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd import lanes
 from gnn_lse.simd.formulas import any_lane, max_abs, maximum, minimum, only_if, sqrt, vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
+
+from .dense import dense_residuals
+from .equations import (
+    FAR,
+    NEAR,
+    BranchEquations,
+    bus_prices,
+    cost_derivatives,
+    output_direction,
+    shunt_power,
+    update_phasor,
+)
+from .limits import MULTIPLIER, branch_limits, voltage_penalties
+from .width import double, formula, load
 
 
 class KKTResiduals(NamedTuple):

@@ -21,9 +21,20 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.equations import bus_prices, output_direction
-from gnn_lse.opf.interior_point.kernels.factors import substitute_backward, substitute_forward
-from gnn_lse.opf.interior_point.kernels.limits import (
+from gnn_lse.opf.interior_point.kernels.records import (
+    PRICE_P,
+    DenseLimits,
+    InteriorPointTables,
+    InteriorPointWorkspace,
+    KKTLayout,
+    KKTPattern,
+)
+from gnn_lse.simd.jit import inlined, inner
+from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, sqrt, where
+
+from .equations import bus_prices, output_direction
+from .factors import substitute_backward, substitute_forward
+from .limits import (
     MULTIPLIER,
     ROWS,
     SLACK,
@@ -33,20 +44,7 @@ from gnn_lse.opf.interior_point.kernels.limits import (
     LimitInitialisation,
     StepEffects,
 )
-from gnn_lse.opf.interior_point.kernels.records import (
-    PRICE_P,
-    DenseLimits,
-    InteriorPointTables,
-    InteriorPointWorkspace,
-    KKTLayout,
-    KKTPattern,
-    double,
-    formula,
-    load,
-    store,
-)
-from gnn_lse.simd.jit import inlined, inner
-from gnn_lse.simd.lanes import Lanes, absolute, any_lane, maximum, sqrt, where
+from .width import double, formula, load, store
 
 _SMOOTHING = 1e-12  # under the root of |S|, which has no gradient at zero
 

@@ -21,12 +21,12 @@ from gnn_lse.opf.interior_point.kernels.records import (
     InteriorPointTables,
     InteriorPointWorkspace,
     KKTLayout,
-    formula,
-    load,
 )
 from gnn_lse.simd.formulas import only_if, vector
 from gnn_lse.simd.jit import inlined
 from gnn_lse.simd.lanes import Lanes
+
+from .width import formula, load
 
 # A branch's three variables are NEAR @ (angle, log |V|) of its near bus plus FAR @ those of its far bus.
 NEAR = np.array([[1, 0], [0, 1], [0, 0]], object)

@@ -6,7 +6,6 @@ Indices are cast to unsigned here and there, which spares Numba the test for a n
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.limits import MULTIPLIER, ROWS, SLACK
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
     LOG_VM,
@@ -20,6 +19,8 @@ from gnn_lse.opf.interior_point.kernels.records import (
     OPFKernelOutput,
 )
 from gnn_lse.simd.jit import inlined, inner
+
+from .limits import MULTIPLIER, ROWS, SLACK
 
 
 @inlined

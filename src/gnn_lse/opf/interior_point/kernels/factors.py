@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.records import InteriorPointWorkspace, KKTPattern, double, formula
+from gnn_lse.opf.interior_point.kernels.records import InteriorPointWorkspace, KKTPattern
 from gnn_lse.simd.formulas import vector, where
 from gnn_lse.simd.jit import inner
 from gnn_lse.simd.lanes import Lanes
+
+from .width import double, formula
 
 LOWER = np.tril_indices(4)  # the ten entries of a pivot that are stored
 

@@ -3,14 +3,10 @@
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.check import KKTResiduals, gap_tolerance, measure_residuals
-from gnn_lse.opf.interior_point.kernels.dense import load_dense_limits, store_dense_answer
-from gnn_lse.opf.interior_point.kernels.exchange import load_scenario, store_answer
 from gnn_lse.opf.interior_point.kernels.records import (
     CONVERGED,
     DIVERGED,
     GAVE_UP,
-    WIDTH,
     DenseLimits,
     ElasticLimits,
     InteriorPointBatch,
@@ -19,14 +15,16 @@ from gnn_lse.opf.interior_point.kernels.records import (
     KKTLayout,
     KKTPattern,
     OPFKernelOutput,
-    double,
-    load,
-    store,
 )
-from gnn_lse.opf.interior_point.kernels.step import iterate
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd.jit import inlined, kernel
 from gnn_lse.simd.lanes import Lanes, any_lane, max_abs, where
+
+from .check import KKTResiduals, gap_tolerance, measure_residuals
+from .dense import load_dense_limits, store_dense_answer
+from .exchange import load_scenario, store_answer
+from .step import iterate
+from .width import WIDTH, double, load, store
 
 # The rows of the array in which the loop keeps track of each lane.
 _LANE_ROWS = 7

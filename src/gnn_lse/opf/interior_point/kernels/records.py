@@ -23,12 +23,6 @@ of one 4x4 block under the diagonal of the KKT matrix or its factors.
 from typing import NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.simd.formulas import formula_decorator
-from gnn_lse.simd.rows import of_width
-
-WIDTH = 8  # lanes: a 4x4 block of them takes half of the registers of AVX-512
-load, store, _, double = of_width(WIDTH)  # read a row, write a row, and put one number into every lane
-formula = formula_decorator(WIDTH)
 
 # A bus's rows of the state.
 ANGLE, LOG_VM, PRICE_P, PRICE_Q = range(4)

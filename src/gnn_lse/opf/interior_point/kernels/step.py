@@ -12,24 +12,6 @@ the next Hessian is shifted.
 from typing import Any, NamedTuple
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.assemble import assemble
-from gnn_lse.opf.interior_point.kernels.check import gap_tolerance
-from gnn_lse.opf.interior_point.kernels.dense import (
-    advance_dense_limit,
-    correct_dense_limits,
-    factorise_dense_limits,
-    finish_dense_step,
-)
-from gnn_lse.opf.interior_point.kernels.equations import FAR, NEAR, bus_prices, output_direction
-from gnn_lse.opf.interior_point.kernels.factors import factorise, substitute_backward, substitute_forward
-from gnn_lse.opf.interior_point.kernels.limits import (
-    ComplementarityGap,
-    CorrectorTarget,
-    StepEffects,
-    branch_limits,
-    output_limits,
-    voltage_limits,
-)
 from gnn_lse.opf.interior_point.kernels.records import (
     LOG_VM,
     PRICE_P,
@@ -39,15 +21,31 @@ from gnn_lse.opf.interior_point.kernels.records import (
     InteriorPointWorkspace,
     KKTLayout,
     KKTPattern,
-    double,
-    formula,
-    load,
-    store,
 )
 from gnn_lse.opf.interior_point.settings import InteriorPointSettings
 from gnn_lse.simd import formulas
 from gnn_lse.simd.jit import inlined, inner
 from gnn_lse.simd.lanes import Lanes, maximum, minimum, negate, where
+
+from .assemble import assemble
+from .check import gap_tolerance
+from .dense import (
+    advance_dense_limit,
+    correct_dense_limits,
+    factorise_dense_limits,
+    finish_dense_step,
+)
+from .equations import FAR, NEAR, bus_prices, output_direction
+from .factors import factorise, substitute_backward, substitute_forward
+from .limits import (
+    ComplementarityGap,
+    CorrectorTarget,
+    StepEffects,
+    branch_limits,
+    output_limits,
+    voltage_limits,
+)
+from .width import double, formula, load, store
 
 
 class InteriorPointProgress(NamedTuple):
