@@ -26,7 +26,7 @@ from .chord import GRACE_ITERATIONS, next_relaxation
 from .conditions import count_rows, hold_at_start, load_controls, note_signs, save_controls, share_out, switch
 from .devices import VoltageDevices, add_device_derivatives, hold_targets, load_devices, update_device_power
 from .lu import factorise
-from .physics import advance, jacobian, mismatch
+from .physics import advance, chord_mismatch, jacobian
 from .ports import (
     LowRankCorrection,
     add_changed_roles,
@@ -221,7 +221,7 @@ def adapted_chord(
                 )
                 if devices is not None:
                     update_device_power(system, devices, y, v, power)
-                worst = mismatch(system, y, counted, v, power, reference.square, step)
+                worst = chord_mismatch(system, y, counted, v, power, reference.square, step)
                 if checked or not limited:
                     moved &= double(checked) > 0.0
                     break

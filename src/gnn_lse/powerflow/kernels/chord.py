@@ -24,7 +24,7 @@ from gnn_lse.simd.lanes import Lanes, any_lane, gather, maximum, minimum, scatte
 
 from .block import load_power, load_start, load_topology, save
 from .lu import factorise, substitute, substitute_transposed
-from .physics import advance, jacobian, mismatch
+from .physics import advance, chord_mismatch, jacobian
 from .unrolled import LearnedSteps, learned_steps, mark_outages
 from .width import double, load, single, store
 
@@ -116,7 +116,7 @@ def chord(
 
         worst = last = before_last = double(np.inf)
         for iteration in range(max_iterations + 1):
-            worst = mismatch(system, y, free, v, power, reference_square, step)
+            worst = chord_mismatch(system, y, free, v, power, reference_square, step)
             active &= worst > tol
             if iteration >= GRACE_ITERATIONS:
                 active &= worst <= stall_ratio * before_last

@@ -115,7 +115,7 @@ def lse(
         iterations = double(0.0)
         worst = double(np.inf)
         for iteration in range(max_iterations + 1):
-            worst = mismatch(system, y, free, v, power, None, change)
+            worst = mismatch(system, y, free, v, power, change)
             active &= worst > tol
             if iteration == max_iterations or not any_lane(active):
                 break

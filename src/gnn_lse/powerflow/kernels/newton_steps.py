@@ -78,8 +78,8 @@ def update_residual(
     if devices is not None:
         update_device_power(system, devices, work.y, work.v, work.power)
     if adaptation is None:
-        return mismatch(system, work.y, work.free, work.v, work.power, None, residual)
-    return mismatch(system, work.y, adaptation.controls.counted, work.v, work.power, None, residual)
+        return mismatch(system, work.y, work.free, work.v, work.power, residual)
+    return mismatch(system, work.y, adaptation.controls.counted, work.v, work.power, residual)
 
 
 @inner

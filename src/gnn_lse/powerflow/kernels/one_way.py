@@ -18,7 +18,7 @@ from gnn_lse.simd.lanes import Lanes, absolute, any_lane, gather, minimum, negat
 from .block import copy_where, load_admittance, load_power, load_roles, load_solution, save
 from .conditions import ConditionTables, ControlState, GridPositions, load_controls, save_controls
 from .lu import factorise, substitute
-from .physics import advance, injection, jacobian, mismatch, step_lengths
+from .physics import advance, chord_mismatch, injection, jacobian, step_lengths
 from .width import double, load, single, store
 
 _MAX_ROUNDS, _MAX_STALLS = 30, 2  # a round that stalls is taken up again with new factors
@@ -104,7 +104,7 @@ def _run_round(
     steps = double(0.0)
     last = double(np.inf)
     while True:
-        worst = mismatch(system, y, free, v, work.power, work.square, step)
+        worst = chord_mismatch(system, y, free, v, work.power, work.square, step)
         near = active & ((worst <= _DECIDE_BELOW) | (worst <= tol))
         if any_lane(near):
             beyond, gap = _find_excess(system, limits, y, work)

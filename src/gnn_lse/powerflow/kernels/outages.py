@@ -25,7 +25,7 @@ from gnn_lse.simd.views import as_planes
 from .chord import GRACE_ITERATIONS, next_relaxation
 from .compensation import CompensationTables, branch_terms, compensate, open_branch
 from .lu import backward, forward
-from .physics import advance, mismatch
+from .physics import advance, chord_mismatch
 from .ports import lane_value
 from .width import WIDTH, double, load, single, store
 
@@ -158,6 +158,6 @@ def outages(
         steps = steps + 1.0
         before_last = last
         last = worst
-        worst = mismatch(system, system.admittance, reference.free, v, power, reference.square, step)
+        worst = chord_mismatch(system, system.admittance, reference.free, v, power, reference.square, step)
         stalled = (steps > GRACE_ITERATIONS - 1.0) & negate(worst <= stall_ratio * before_last)
         going = busy & (worst > tol) & (worst < np.inf) & (steps < max_iterations) & negate(stalled)

@@ -14,34 +14,31 @@ from gnn_lse.simd.lanes import Lanes, max_abs, where
 
 from .width import double, load, single, store
 
+_ROUND_UP = 1.0 + 2.0**-24  # rounding to float32 loses at most this share
+
 
 @inlined
 def injection(system: PowerFlowSystem, y: Array, v: Array, i: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return (P, Q, e, f) at position `i`: its injection V conj(Y V) for `y` and `v`, and its voltage."""
     real = imaginary = double(0.0)  # of the current, Y V
     entry = np.int64(system.y_start[i])
-    while True:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
-        k = system.y_column[np.uint64(entry)]
+    k = -1
+    while k != i:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
+        k = np.int64(system.y_column[np.uint64(entry)])
         g = load(y, 2 * entry)
         b = load(y, 2 * entry + 1)
         e = load(v, 2 * k)
         f = load(v, 2 * k + 1)
         real = real + g * e - b * f
         imaginary = imaginary + g * f + b * e
-        if k == i:
-            return e * real + f * imaginary, f * real - e * imaginary, e, f
         entry += 1
+    e, f = load(v, 2 * i), load(v, 2 * i + 1)  # keeping them from the loop would take too many registers
+    return e * real + f * imaginary, f * real - e * imaginary, e, f
 
 
 @inner
 def mismatch(
-    system: PowerFlowSystem,
-    y: Array,
-    free: Array,
-    v: Array,
-    power: Array,
-    reference_square: Array | None,
-    residual: Array,
+    system: PowerFlowSystem, y: Array, free: Array, v: Array, power: Array, residual: Array
 ) -> Lanes:
     """Compute the power mismatch S_specified - V conj(Y V), in float64.
 
@@ -50,27 +47,48 @@ def mismatch(
         free: 1 in the rows that count. The others get a residual of zero.
         v: The voltages.
         power: The specified injections.
-        reference_square: |V_ref|^2 by position, or None. If given, the residual is scaled by |V_ref / V|^2.
-            A row of the Jacobian grows as |V|^2, so this makes the reference's a better fit.
         residual: Receives the mismatch.
 
     Returns:
-        Each scenario's largest unscaled mismatch, p.u.; NaN if any is NaN.
+        Each scenario's largest mismatch, p.u.; NaN if any is NaN.
     """
     worst = double(0.0)
     for i in range(system.n_unknown):
-        p, q, e, f = injection(system, y, v, i)
+        p, q, _, _ = injection(system, y, v, i)
         p = (load(power, 2 * i) - p) * load(free, 2 * i)
         q = (load(power, 2 * i + 1) - q) * load(free, 2 * i + 1)
         worst = max_abs(max_abs(worst, p), q)
-        if reference_square is None:
-            store(residual, 2 * i, p)
-            store(residual, 2 * i + 1, q)
-        else:
-            scale = load(reference_square, i) / single(e * e + f * f)
-            store(residual, 2 * i, single(p) * scale)
-            store(residual, 2 * i + 1, single(q) * scale)
+        store(residual, 2 * i, p)
+        store(residual, 2 * i + 1, q)
     return worst
+
+
+@inner
+def chord_mismatch(
+    system: PowerFlowSystem,
+    y: Array,
+    free: Array,
+    v: Array,
+    power: Array,
+    reference_square: Array,
+    residual: Array,
+) -> Lanes:
+    """As `mismatch`, but the residual is scaled by |V_ref / V|^2, for `reference_square` = |V_ref|^2.
+
+    A row of the Jacobian grows as |V|^2, so this makes the reference's a better fit. The difference is taken
+    in float64 and only then rounded to float32, which halves the work that follows. The largest mismatch
+    that is returned is not scaled, and is rounded up.
+    """
+    worst = single(0.0)
+    for i in range(system.n_unknown):
+        p, q, e, f = injection(system, y, v, i)
+        p_error = single(load(power, 2 * i) - p) * single(load(free, 2 * i))
+        q_error = single(load(power, 2 * i + 1) - q) * single(load(free, 2 * i + 1))
+        worst = max_abs(max_abs(worst, p_error), q_error)
+        scale = load(reference_square, i) / single(e * e + f * f)
+        store(residual, 2 * i, p_error * scale)
+        store(residual, 2 * i + 1, q_error * scale)
+    return double(worst) * _ROUND_UP
 
 
 @inner

@@ -9,7 +9,7 @@ from gnn_lse.simd.lanes import Lanes, maximum, minimum, negate, where
 
 from .block import copy_where
 from .lu import substitute
-from .physics import advance, mismatch
+from .physics import advance, chord_mismatch
 from .width import WIDTH, load, single, store
 
 INPUTS = 6
@@ -154,7 +154,7 @@ def learned_steps(
         store(state, 2 * i, 0.0)
         store(state, 2 * i + 1, 0.5 * (single(e * e + f * f) / load(reference_square, i) - 1.0))
 
-    mismatch(system, y, free, v, power, reference_square, step)
+    chord_mismatch(system, y, free, v, power, reference_square, step)
     for k in range(len(model.weights)):
         substitute(system.pattern, factors, step)
         _messages(model, k, free, step, scratch)
@@ -164,8 +164,8 @@ def learned_steps(
 
         advance(system, v, step, single(1.0), plain_v)
         advance(system, v, learned, single(1.0), v)
-        plain_worst = mismatch(system, y, free, plain_v, power, reference_square, plain_residual)
-        better = mismatch(system, y, free, v, power, reference_square, learned_residual) < plain_worst
+        plain_worst = chord_mismatch(system, y, free, plain_v, power, reference_square, plain_residual)
+        better = chord_mismatch(system, y, free, v, power, reference_square, learned_residual) < plain_worst
         copy_where(negate(better), plain_v, v)
         for row in range(2 * system.n_unknown):
             taken = where(better, load(learned, row), load(step, row))
