@@ -12,7 +12,7 @@ PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
 LAYERS = [
     "errors",
     "exports",
-    "collector",
+    "memory",
     "arrays",
     "files",
     "workers",

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gnn_lse.cli.options import dispatch_options
-from gnn_lse.collector import collector_paused
+from gnn_lse.memory import collector_paused
 
 
 def main(argv: list[str]) -> int:

@@ -1,8 +1,6 @@
 """The `gnn-lse` command. A subcommand is imported only when it runs, so help is immediate."""
 
 import argparse
-import atexit
-import gc
 import os
 import re
 import sys
@@ -14,6 +12,7 @@ from typing import Any
 
 from gnn_lse import __version__
 from gnn_lse.errors import GridWarning, InputError, suggestion
+from gnn_lse.memory import tune_own_process
 
 _ABOUT = """Physics-informed graph networks, on a fast checked solver for AC power flow
 and optimal power flow."""
@@ -32,8 +31,8 @@ _COMMANDS = {
 def main(argv: list[str] | None = None) -> int:
     """Run a subcommand. Exit status: 0 done, 1 some scenario not solved, 2 bad input."""
     arguments = sys.argv[1:] if argv is None else argv
-    if argv is None:  # the process is ours, and need not search all its objects for garbage as it ends
-        atexit.register(gc.freeze)
+    if argv is None:
+        tune_own_process()
     if arguments[:1] == ["-sc"] and "COMP_LINE" in os.environ:
         return _complete(arguments)
     if not arguments or arguments[0].startswith("-"):

@@ -1,7 +1,7 @@
 """`gnn-lse opf`."""
 
 from gnn_lse.cli.options import SECURITY_OPTIONS, opf_options
-from gnn_lse.collector import collector_paused
+from gnn_lse.memory import collector_paused
 
 
 def main(argv: list[str]) -> int:

@@ -1,7 +1,7 @@
 """`gnn-lse solve`."""
 
 from gnn_lse.cli.options import solver_options
-from gnn_lse.collector import collector_paused
+from gnn_lse.memory import collector_paused
 
 
 def main(argv: list[str]) -> int:

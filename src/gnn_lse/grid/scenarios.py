@@ -243,10 +243,13 @@ class Scenarios:
         """Return the same power flows without `qg`: what it adds to the case's fixed Q is negative load."""
         if self.qg is None:
             return self
-        added = np.where(self.running(network), fixed_reactive(network, self.qg) - network.qg, 0)
+        fixed = np.flatnonzero(network.gen_on & ~network.gen_holds)
+        added = fixed_reactive(network, self.qg, fixed) - network.qg[fixed]
+        if self.gen_outages is not None:
+            added = np.where(self.running(network)[:, fixed], added, 0)
         if not added.any() and len(without_qg := replace(self, qg=None)) == len(self):
             return without_qg
-        return replace(self, qd=self.qd - added @ network.gen_to_bus * network.base_mva, qg=None)
+        return replace(self, qd=self.qd - added @ network.gen_to_bus[fixed] * network.base_mva, qg=None)
 
     def without_start(self) -> "Scenarios":
         """Return the same scenarios without `vm_start` and `va_start`."""
@@ -259,14 +262,17 @@ class Scenarios:
         return np.broadcast_to(magnitude, (len(self), network.n_bus))
 
 
-def fixed_reactive(network: Network, qg: Array | None) -> Array:
-    """Return the (rows, generators) fixed Q in p.u., which is zero for a unit that is off or holds a voltage.
+def fixed_reactive(network: Network, qg: Array | None, units: Array | slice = slice(None)) -> Array:
+    """Return the (rows, units) fixed Q in p.u., which is zero for a unit that is off or holds a voltage.
 
     `qg` is the scenarios' table in MVAr. Where it gives no value, the case's holds.
     """
-    if qg is None or not (is_fixed := network.gen_on & ~network.gen_holds).any():
-        return network.qg[None]
-    return np.where(is_fixed & ~np.isnan(qg), qg / network.base_mva, network.qg)
+    own = network.qg[units]
+    if qg is None or not (is_fixed := (network.gen_on & ~network.gen_holds)[units]).any():
+        return own[None]
+    stated = qg[:, units] / network.base_mva
+    np.copyto(stated, own, where=np.isnan(stated) | ~is_fixed)
+    return stated
 
 
 def share_of_load(load: Array, whole: Array, part: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 from numba.core import event
 
-from gnn_lse.collector import collector_paused
+from gnn_lse.memory import collector_paused
 
 _NOTICE = "gnn-lse is compiling its kernels for this CPU. That takes some seconds, and later runs reuse them."
 _PROGRESS_LINE = "compiling {desc}: {n} functions, {elapsed}"

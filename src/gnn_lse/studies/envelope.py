@@ -23,7 +23,9 @@ def power_limits(grid: Grid, scenarios: Scenarios, in_dispatch: bool = True) -> 
     low = pmin[None] if scenarios.pmin is None else scenarios.pmin
     if scenarios.pmax is None:
         return low, pmax[None]
-    return np.where(low == pmin, np.minimum(low, scenarios.pmax), low), scenarios.pmax
+    if (is_under := scenarios.pmax < low).any():
+        low = np.where(is_under & (low == pmin), scenarios.pmax, low)
+    return low, scenarios.pmax
 
 
 class Extremes:
@@ -110,13 +112,9 @@ class Envelope:
             (self.flow, flow),
         ):
             extremes.add(values if solved.all() else np.where(solved[:, None], values, np.nan), label)
+        p_limits = solution.p_limits or power_limits(grid, solution.scenarios, in_dispatch=False)
         for unit, marked, output, limits in (
-            (
-                "MW",
-                solution.p_violations,
-                solution.pg,
-                power_limits(grid, solution.scenarios, in_dispatch=False),
-            ),
+            ("MW", solution.p_violations, solution.pg, p_limits),
             ("MVAr", solution.q_violations, solution.qg, generator_limits(grid)[2:, None]),
         ):
             rows, gens = np.divmod(np.flatnonzero(marked & solved[:, None]), marked.shape[1])

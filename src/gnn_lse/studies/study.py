@@ -14,7 +14,6 @@ from gnn_lse.io.results import gen_name_column
 from gnn_lse.io.tables.scenarios import ScenarioChunk
 from gnn_lse.powerflow.conditions.slack import SINGLE, is_shared
 from gnn_lse.powerflow.conditions.stated_start import starts_without_slack
-from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, element_columns
 from gnn_lse.powerflow.solver import Solver, solve_scenarios
@@ -73,11 +72,7 @@ def _with_own_limits(solution: Solution, given: Scenarios) -> Solution:
     solution.scenarios = replace(solution.scenarios, pmin=given.pmin, pmax=given.pmax, rating=given.rating)
     solution.loading = solution.stated_loading
     if given.pmin is not None or given.pmax is not None:
-        limits = power_limits(solution.grid, given, in_dispatch=False)
-        outside = solution.running & outside_limits(solution.pg, *limits)
-        if not solution.converged.all():  # there it marks the slacks that are to blame
-            outside |= solution.p_violations & ~solution.converged[:, None]
-        solution.p_violations = outside
+        solution.p_limits = power_limits(solution.grid, given, in_dispatch=False)
     return solution
 
 

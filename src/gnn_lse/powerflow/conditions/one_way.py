@@ -16,9 +16,10 @@ from gnn_lse.powerflow.conditions.operation import NO_CONDITIONS, PreparedScenar
 from gnn_lse.powerflow.conditions.stated_start import has_start
 from gnn_lse.powerflow.fallback import fall_back
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.generators import LIMIT_TOL
 from gnn_lse.powerflow.kernels.layout import SOLVED, KernelOutput
 from gnn_lse.powerflow.kernels.one_way import OneWayLimits
-from gnn_lse.powerflow.results.generators import LIMIT_TOL, outside_limits
+from gnn_lse.powerflow.results.generators import outside_limits
 from gnn_lse.powerflow.setup.compiled import MOST_ONE_BY_ONE, start_table
 from gnn_lse.powerflow.setup.prepared import prepare
 from gnn_lse.powerflow.status import STATUS_CODE, Status

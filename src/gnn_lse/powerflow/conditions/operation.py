@@ -4,6 +4,7 @@ The kernels take two records. Their inputs hold the loads, set-points, branch da
 solve. Their conditions hold what only some solves have: a shared slack, two-way limits and voltage devices.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +16,10 @@ from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.conditions import devices, slack
 from gnn_lse.powerflow.conditions.slack import SINGLE, SlackRule
 from gnn_lse.powerflow.kernels.conditions import ConditionTables
+from gnn_lse.powerflow.kernels.generators import GeneratorSchedule, SolvedBuses
 from gnn_lse.powerflow.kernels.layout import KernelInputs, KernelOutput
 from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import branch_flows, select_voltage_rows, solved_voltages
-from gnn_lse.powerflow.results.generators import GeneratorSchedule
 from gnn_lse.powerflow.setup.compiled import NOT_GIVEN, CompiledGrid
 
 # The rules for reactive limits.
@@ -73,7 +74,6 @@ class PreparedScenarios:
         self.count = len(scenarios)
         self.inputs: KernelInputs = compiled.inputs(scenarios.with_qg_as_load(network))
         self.gen_on = network.gen_on[None]
-        self.fixed_qg = generators.scheduled_reactive(grid, scenarios.qg)
         self._network = network
         self._slack_buses = network.slack[None]
         self._regulated_buses = compiled.grid_positions.regulated_bus
@@ -107,6 +107,11 @@ class PreparedScenarios:
 
         has_conditions = bool(tables) or scenarios.gen_outages is not None or stamps is not None
         self.conditions = NO_CONDITIONS._replace(**tables) if has_conditions else None
+
+    @cached_property
+    def fixed_qg(self) -> Array:
+        """See the class. A solve with no options and no generator outage never asks for it."""
+        return generators.scheduled_reactive(self.grid, self.scenarios.qg)
 
     def _make_bus_types_writable(self, n_rows: int, roles: Array) -> Array:
         """Give `inputs` its own table of bus types, and return that table for changing in place."""
@@ -219,15 +224,16 @@ class PreparedScenarios:
         grid = self.grid
         all_solved = np.ones(self.count, bool)
         voltages = solved_voltages(out.vm, out.va, all_solved, self.inputs.outages, self.inputs.stamps)
-        injection = branch_flows(grid, select_voltage_rows(voltages, rows), ("p", "q"), threads=1).q
+        injection = branch_flows(grid, select_voltage_rows(voltages, rows), ("p", "q"), threads=1)
         gen_on = self.gen_on[rows] if len(self.gen_on) > 1 else self.gen_on
-        qd = self.scenarios.qd[rows] if len(self.scenarios.qd) > 1 else self.scenarios.qd
-        gen_qd = qd[:, self._network.gen_bus]
-        stated_qg = self.scenarios.qg
-        if stated_qg is not None and len(stated_qg) > 1:
-            stated_qg = stated_qg[rows]
-        supply = generators.reactive_supply(grid, gen_on, gen_qd, stated_qg, injection, out.vm[rows])
-        return generators.reactive_output(grid, gen_on, fixed_qg[rows], stated_qg, supply)
+        units = generators.build_schedule(grid, self.scenarios[rows])._replace(
+            on=gen_on, fixed_qg=fixed_qg[rows]
+        )
+        vm = out.vm[rows]
+        found = SolvedBuses(
+            all_solved[rows], generators.running_units(grid, gen_on, vm), injection.p, injection.q
+        )
+        return generators.find_outputs(grid, units, vm, found).qg
 
     def align_angles(self, va: Array) -> None:
         """Shift `va`, (scenarios, buses) in degrees, so that a stand-in slack has its stored angle.
@@ -273,13 +279,12 @@ def join_chunks(chunks: list[PreparedScenarios]) -> tuple[GeneratorSchedule, Arr
     schedules = [chunk.final_schedule() for chunk in chunks]
     fields = {
         name: _join_tables([getattr(schedule, name) for schedule in schedules], counts)
-        for name, table in schedules[0]._asdict().items()
-        if table is not None
+        for name in GeneratorSchedule._fields
     }
     stamps = None
     if len(chunks[0].inputs.stamps):
         stamps = _join_tables([chunk.inputs.stamps for chunk in chunks], counts)
-    return schedules[0]._replace(**fields), stamps
+    return GeneratorSchedule(**fields), stamps
 
 
 def _join_tables(tables: list[Array], counts: list[int]) -> Array:

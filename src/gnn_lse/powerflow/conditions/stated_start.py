@@ -48,13 +48,15 @@ def solve_from_start(
     base = prepared.base_voltage
     vm, va = _start_tables(chunk.scenarios, chunk.count)
     states_start = (~np.isnan(vm) | ~np.isnan(va)).any(axis=1)
-    magnitude = np.where(vm > 0, vm, np.abs(base))
-    angle = np.where(np.isnan(va), np.angle(base), np.deg2rad(va))
-    origin = prepared.reference._replace(start=start_table(magnitude * np.exp(1j * angle)))
+    rows = np.flatnonzero(states_start)
+    magnitude = np.where(vm[rows] > 0, vm[rows], np.abs(base))
+    angle = np.where(np.isnan(va[rows]), np.angle(base), np.deg2rad(va[rows]))
+    start = np.zeros(vm.shape, complex)
+    start[rows] = magnitude * np.exp(1j * angle)
+    origin = prepared.reference._replace(start=start_table(start))
 
     out.outcome[:] = SOLVED  # it is uninitialised, and `fall_back` skips a row that is marked invalid
     compiled = prepared.compiled.with_slack_angles_of_start()
-    rows = np.flatnonzero(states_start)
     fall_back(compiled, chunk.inputs, chunk.conditions, rows, origin, out, codes, tol)
     if chunk.conditions is not None:
         reject_low_roots(prepared, chunk.inputs, chunk.conditions, out, codes, tol, rows, trust_start=True)

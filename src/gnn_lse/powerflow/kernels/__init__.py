@@ -13,7 +13,8 @@ Reading order:
         (the slack and the limits), ports.py (low-rank updates) and devices.py.
     outages.py, compensation.py: A faster way for single branch outages of the base case.
     one_way.py: MATPOWER's rule for reactive limits.
-    flows.py, adjoint.py: Branch flows and gradients of solved scenarios.
+    flows.py, generators.py, sharing.py, adjoint.py: Branch flows, the generators' outputs, and gradients of
+        solved scenarios.
     unrolled.py, supply.py, width.py: The learned steps of `gnn_unrolled`; islanding; the number of lanes.
 
 Layout of the arrays:

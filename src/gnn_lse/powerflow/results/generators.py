@@ -1,28 +1,23 @@
-"""Each generator's share of what its bus supplies, by MATPOWER's rules. MW and MVAr throughout."""
-
-from typing import NamedTuple
+"""The generators' schedule, and the call of the kernel that finds their outputs. MW and MVAr throughout."""
 
 import numpy as np
 
-from gnn_lse.arrays import Array, read_only
+from gnn_lse.arrays import NO_TABLE, Array, aligned_zeros, read_only
 from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
+from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.network import Network
-from gnn_lse.grid.scenarios import Scenarios, fixed_reactive
-
-LIMIT_TOL = 5e-6  # MW or MVAr, MATPOWER's opf.violation
-
-
-class GeneratorSchedule(NamedTuple):
-    """What decides the units' output, beside the voltages. A row per scenario, or one for all."""
-
-    on: Array  # (rows, generators): in service, though an outage may cut it off
-    scheduled: Array
-    pg: Array  # the schedule, plus any share of the imbalance
-    fixed_qg: Array  # NaN for those that regulate a voltage
-    balancing: Array  # (rows, slacks): the unit that takes up what its bus's schedule leaves, or -1
-    slack_pd: Array  # the load at its bus
-    gen_qd: Array  # (rows, generators): the load at each one's bus
-    stated_qg: Array | None  # as `Scenarios.qg`
+from gnn_lse.grid.scenarios import Scenarios
+from gnn_lse.powerflow.kernels.generators import (
+    LIMIT_TOL,
+    GeneratorConstants,
+    GeneratorOutputs,
+    GeneratorSchedule,
+    SolvedBuses,
+    generator_outputs,
+)
+from gnn_lse.powerflow.kernels.sharing import WORK_ROWS, SharedBuses
+from gnn_lse.powerflow.setup.compiled import blocks_of
+from gnn_lse.simd.wide import WIDTH
 
 
 def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
@@ -30,9 +25,10 @@ def build_schedule(grid: Grid, scenarios: Scenarios) -> GeneratorSchedule:
     network = network_of(grid)
     pg = scenarios.pg.copy()
     loads = scenarios.pd.take(network.slack, axis=1), scenarios.qd.take(network.gen_bus, axis=1)
-    qg = None if scenarios.qg is None else scenarios.qg.copy()
+    fixed_qg = scheduled_reactive(grid, scenarios.qg)
+    stated_qg = _nothing_stated(grid) if scenarios.qg is None else scenarios.qg.copy()
     return GeneratorSchedule(
-        network.gen_on[None], pg, pg, scheduled_reactive(grid, qg), network.balancing[None], *loads, qg
+        network.gen_on[None], pg, pg, fixed_qg, network.balancing[None], *loads, stated_qg
     )
 
 
@@ -52,33 +48,15 @@ def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array |
     return 1 + current * (vm - 1) + impedance * (vm**2 - 1)
 
 
-def active_output(grid: Grid, units: GeneratorSchedule, injection: Array, vm: Array) -> Array:
-    """(scenarios, generators), from the (scenarios, buses) injection and voltage."""
-    network = network_of(grid)
-    count = len(injection)
-    output = np.array(np.broadcast_to(np.where(units.on, units.pg, 0.0), (count, network.n_gen)))
-    slack_pd = (
-        units.slack_pd * load_factor(network, 0, network.gen_bus[units.balancing], vm)
-        if units.balancing.size
-        else units.slack_pd
-    )
-    for column in range(units.balancing.shape[1]):
-        unit = np.broadcast_to(units.balancing[:, column], count)
-        rows = np.flatnonzero(unit >= 0)
-        bus = network.gen_bus[units.balancing[:, column]]
-        output[rows, unit[rows]] = 0
-        others = output.sum(axis=1, where=network.gen_bus == bus[:, None])
-        supply = injection[np.arange(count), bus] + slack_pd[:, column]
-        output[rows, unit[rows]] = (supply - others)[rows]
-    return output
-
-
 def scheduled_reactive(grid: Grid, stated_qg: Array | None) -> Array:
     """(rows, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
     if stated_qg is None:
         return _case_reactive(grid)
     network = network_of(grid)
-    return np.where(network.gen_holds, np.nan, fixed_reactive(network, stated_qg) * grid.base_mva)
+    is_fixed = network.gen_on & ~network.gen_holds
+    if not is_fixed.any():
+        return _case_reactive(grid)
+    return np.where(is_fixed & ~np.isnan(stated_qg), stated_qg, _case_reactive(grid))
 
 
 @cache_per_grid
@@ -87,77 +65,75 @@ def _case_reactive(grid: Grid) -> Array:
     return read_only(np.where(network.gen_holds, np.nan, network.qg * grid.base_mva)[None])
 
 
-class _ReactiveSharing:
-    """Generators that regulate one bus stand at the same point of their ranges.
+@cache_per_grid
+def _nothing_stated(grid: Grid) -> Array:
+    return read_only(np.full((1, len(grid.pg)), np.nan))
 
-    If a scenario states the Q of each of them, their ranges begin there, and end at the limits on the side
-    that the bus needs. So they keep that Q while it adds up, and still reach their limits together.
+
+@cache_per_grid
+def _constants(grid: Grid) -> GeneratorConstants:
+    network = network_of(grid)
+    bus = network.gen_bus
+    sharing = np.flatnonzero(network.gen_shares_bus)
+    sharing = sharing[np.argsort(bus[sharing], kind="stable")]
+    start = np.append(np.unique(bus[sharing], return_index=True)[1], len(sharing))
+    beside_holder = np.flatnonzero(network.gen_on & ~network.gen_holds & (network.regulator[bus] >= 0))
+    return GeneratorConstants(
+        read_only(bus.astype(np.uint32)),
+        read_only(beside_holder),
+        read_only(network.qg * grid.base_mva),
+        SharedBuses._make(map(read_only, (start, sharing, grid.qmin, grid.qmax))),
+    )
+
+
+def running_units(grid: Grid, on: Array, vm: Array) -> Array:
+    """(scenarios, generators): those that are `on`, and whose bus has a voltage in `vm`."""
+    return on & ~np.isnan(vm).take(network_of(grid).gen_bus, axis=1)
+
+
+def find_outputs(
+    grid: Grid,
+    units: GeneratorSchedule,
+    vm: Array,
+    found: SolvedBuses,
+    p_limits: tuple[Array, Array] | None = None,
+    with_slope: bool = False,
+) -> GeneratorOutputs:
+    """Return each generator's P and Q, and whether they keep its limits.
+
+    Args:
+        grid: The grid.
+        units: The scenarios' schedule.
+        vm: (scenarios, buses) magnitudes in p.u., on which some loads depend.
+        found: The rest of the solution.
+        p_limits: The (rows, generators) PMIN and PMAX, if they are not the case's.
+        with_slope: Whether to find the derivative of each unit's Q by that of its bus too.
     """
-
-    def __init__(self, grid: Grid) -> None:
-        network = network_of(grid)
-        self.units = np.flatnonzero(network.gen_shares_bus)
-        members = network.gen_to_bus[self.units]
-        self._together = members @ members.T  # multiplying by it sums over the generators of one bus
-        self._limits = grid.qmin[self.units], grid.qmax[self.units]
-
-    def split(self, total: Array, on: Array, stated_qg: Array | None = None) -> Array:
-        """(scenarios, units). It is analytic in `total`, whose imaginary part then carries the slope."""
-        on = on[:, self.units]
-        together = self._together
-        limits = [np.where(on, limit, 0.0) for limit in self._limits]
-        finite = np.abs(np.nan_to_num(limits, posinf=0, neginf=0)).sum(axis=0) @ together
-        stand_in = total * np.sign(total.real) + finite  # for an infinite limit
-        low, high = (np.where(np.isinf(q), np.sign(q) * stand_in, q) for q in limits)
-        if stated_qg is not None:
-            stated = np.where(on, stated_qg[:, self.units], 0.0)
-            all_stated = ~np.isfinite(stated) @ together == 0
-            stated = np.clip(np.where(all_stated, stated, 0.0), *limits)
-            needs_more = total >= stated @ together
-            end = np.where(needs_more, np.maximum(high, stated), np.minimum(low, stated))
-            low = np.where(all_stated, stated, low)
-            high = np.where(all_stated, end, high)
-        span = (high - low) @ together
-        no_range = np.abs(span) < 1e-12
-        share = np.where(
-            no_range, on / np.maximum(on @ together, 1), (high - low) / np.where(no_range, 1, span)
-        )
-        return low + share * (total - low @ together)
-
-
-_sharing = cache_per_grid(_ReactiveSharing)
-
-
-def reactive_supply(
-    grid: Grid, on: Array, gen_qd: Array, stated_qg: Array | None, injection: Array, vm: Array
-) -> Array:
-    """(scenarios, generators): what the units that hold a voltage supply together at each one's bus."""
     network = network_of(grid)
-    supply = injection[:, network.gen_bus] + gen_qd * load_factor(network, 1, network.gen_bus[None], vm)
-    fixed = fixed_reactive(network, stated_qg)
-    if fixed.any():
-        supply -= (np.where(on, fixed, 0.0) @ network.gen_to_bus)[:, network.gen_bus] * grid.base_mva
-    return supply
+    constants = _constants(grid)
+    if len(network.dependent_buses):
+        units = units._replace(gen_qd=units.gen_qd * load_factor(network, 1, network.gen_bus[None], vm))
+        if units.balancing.size:
+            factor = load_factor(network, 0, network.gen_bus[units.balancing], vm)
+            units = units._replace(slack_pd=units.slack_pd * factor)
+    pmin, pmax, qmin, qmax = generator_limits(grid)[:, None]
 
-
-def reactive_output(grid: Grid, on: Array, fixed: Array, stated_qg: Array | None, supply: Array) -> Array:
-    """(scenarios, generators), from `reactive_supply`."""
-    output = np.array(supply)
-    sharing = _sharing(grid)
-    if len(sharing.units):
-        output[:, sharing.units] = sharing.split(supply[:, sharing.units], on, stated_qg)
-    return np.where(np.isnan(fixed), output, fixed)
-
-
-def reactive_slope(grid: Grid, supply: Array) -> Array:
-    """(scenarios, generators): the derivative of each unit's output by its bus's supply."""
-    network = network_of(grid)
-    sharing = _sharing(grid)
-    slope = np.tile(network.gen_regulates * 1.0, (len(supply), 1))
-    if len(sharing.units):
-        nudged = np.nan_to_num(supply[:, sharing.units]) + 1e-30j
-        slope[:, sharing.units] = sharing.split(nudged, network.gen_on[None]).imag * 1e30
-    return slope
+    shape = found.running.shape
+    slope = np.tile(network.gen_regulates * 1.0, (len(vm), 1)) if with_slope else NO_TABLE
+    out = GeneratorOutputs(
+        np.empty(shape), np.empty(shape), np.empty(shape, bool), np.empty(shape, bool), slope
+    )
+    most_sharing = np.diff(constants.shared.start).max(initial=0)
+    generator_outputs(
+        constants,
+        GeneratorSchedule._make(map(read_only, units)),
+        tuple(map(read_only, (*(p_limits or (pmin, pmax)), qmin, qmax))),
+        SolvedBuses._make(map(read_only, found)),
+        blocks_of(np.arange(len(vm))),
+        (np.empty(network.n_bus), aligned_zeros((WORK_ROWS * most_sharing, WIDTH), np.float64)),
+        out,
+    )
+    return out
 
 
 def outside_limits(output: Array, low: Array, high: Array) -> Array:

@@ -9,7 +9,6 @@ from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.kernels.adjoint import GradientTables
 from gnn_lse.powerflow.kernels.layout import KernelInputs
-from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import flow_gradients
 from gnn_lse.powerflow.results.solution import Solution
 from gnn_lse.powerflow.setup.prepared import prepare
@@ -71,6 +70,6 @@ class SolutionGradients:
         d_pg = np.where(running, d_pg, 0.0)
         d_pd = np.zeros(solution.vm.shape)
         d_pd[:, network.slack] = d_pg[:, network.balancing]
-        slope = generators.reactive_slope(self._grid, solution.reactive_supply)
+        slope = solution.reactive_slope()
         d_qd = np.where(running, d_qg * slope, 0.0) @ network.gen_to_bus
         return {"pd": d_pd, "qd": d_qd, "pg": d_pg - d_pd[:, network.gen_bus] * running}

@@ -7,13 +7,13 @@ import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array
 from gnn_lse.grid.grid import Grid, network_of
-from gnn_lse.grid.limits import generator_limits
 from gnn_lse.grid.scenarios import Scenarios
 from gnn_lse.powerflow.kernels.flows import FlowTables, SolvedVoltages
+from gnn_lse.powerflow.kernels.generators import GeneratorOutputs, GeneratorSchedule, SolvedBuses
 from gnn_lse.powerflow.kernels.layout import KernelOutput
 from gnn_lse.powerflow.results import generators
 from gnn_lse.powerflow.results.flows import branch_flows, solved_voltages
-from gnn_lse.powerflow.results.generators import GeneratorSchedule, load_factor
+from gnn_lse.powerflow.results.generators import load_factor
 from gnn_lse.powerflow.status import STATUS_CODE, Status
 
 LAST_CONVERGED = STATUS_CODE[Status.CONTINUATION]
@@ -32,6 +32,7 @@ class Solution:
     stamps: Array | None = None  # as `KernelInputs.stamps`, where the branches are not the case's
     island_load: Array | None = None  # (rows, islands), MW: to tell why a scenario is unsolved
     threads: int = 1
+    p_limits: tuple[Array, Array] | None = None  # (rows, generators) PMIN and PMAX, if not the case's
 
     def __post_init__(self) -> None:
         self.vm, self.va = self.out.vm, self.out.va
@@ -50,46 +51,39 @@ class Solution:
 
     @cached_property
     def pg(self) -> Array:
-        output = generators.active_output(self.grid, self.units, self._injection.p, self.vm)
-        return self._per_generator(output)
+        return self._outputs.pg
 
     @cached_property
     def qg(self) -> Array:
-        units = self.units
-        output = generators.reactive_output(
-            self.grid, units.on, units.fixed_qg, units.stated_qg, self.reactive_supply
-        )
-        return self._per_generator(output)
-
-    @cached_property
-    def reactive_supply(self) -> Array:
-        """As `generators.reactive_supply`."""
-        units = self.units
-        return generators.reactive_supply(
-            self.grid, units.on, units.gen_qd, units.stated_qg, self._injection.q, self.vm
-        )
+        return self._outputs.qg
 
     @cached_property
     def running(self) -> Array:
         """(scenarios, generators): in service and supplied."""
-        return self.units.on & ~np.isnan(self.vm[:, network_of(self.grid).gen_bus])
+        return generators.running_units(self.grid, self.units.on, self.vm)
 
     @cached_property
     def p_violations(self) -> Array:
-        grid = self.grid
-        found = self.running & generators.outside_limits(self.pg, *generator_limits(grid)[:2])
-        if self.island_load is not None:
-            unsolved = np.isin(self.codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE]))
-            found |= unsolved[:, None] & generators.overloaded_slacks(grid, self.units, self.island_load)
-        return found
+        found = self._outputs.p_violations
+        if self.island_load is None:
+            return found
+        unsolved = np.isin(self.codes, (STATUS_CODE[Status.NO_SOLUTION], STATUS_CODE[Status.LIMIT_CYCLE]))
+        return found | unsolved[:, None] & generators.overloaded_slacks(
+            self.grid, self.units, self.island_load
+        )
 
     @cached_property
     def q_violations(self) -> Array:
-        return self.running & generators.outside_limits(self.qg, *generator_limits(self.grid)[2:])
+        return self._outputs.q_violations
+
+    def reactive_slope(self) -> Array:
+        """(scenarios, generators): the derivative of each unit's Q by that of all which hold its bus."""
+        return self._find_outputs(with_slope=True).slope
 
     @cached_property
     def lost_generation_mw(self) -> Array:
-        lost = np.where(network_of(self.grid).gen_on & ~self.running, self.units.scheduled, 0).sum(axis=1)
+        is_lost = network_of(self.grid).gen_on & ~self.running
+        lost = np.broadcast_to(self.units.scheduled, is_lost.shape).sum(axis=1, where=is_lost)
         return np.where(self.converged, lost, np.nan)
 
     @cached_property
@@ -145,10 +139,13 @@ class Solution:
     def _computed(self, *tables: str) -> FlowTables:
         return branch_flows(self.grid, self.voltages, tables, self.threads)
 
-    def _per_generator(self, output: Array) -> Array:
-        output[~self.running] = 0
-        output[~self.converged] = np.nan
-        return output
+    @cached_property
+    def _outputs(self) -> GeneratorOutputs:
+        return self._find_outputs(with_slope=False)
+
+    def _find_outputs(self, with_slope: bool) -> GeneratorOutputs:
+        found = SolvedBuses(self.converged, self.running, self._injection.p, self._injection.q)
+        return generators.find_outputs(self.grid, self.units, self.vm, found, self.p_limits, with_slope)
 
 
 def build_solution(

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -31,7 +32,12 @@ class DatedLabels(Sequence[str]):
     def __getitem__(self, rows: Any) -> Any:
         if isinstance(rows, slice):
             return DatedLabels(self.names, self.cells[rows])
-        return " ".join(filter(None, _shown(self.names, self.cells[rows])))
+        return _spelt(tuple(self.names), self.cells[rows])
+
+
+@lru_cache(maxsize=1024)  # a study asks for the same few labels once for each bus and branch
+def _spelt(names: tuple[str, ...], cells: tuple[str, ...]) -> str:
+    return " ".join(filter(None, _shown(names, cells)))
 
 
 def _shown(names: Sequence[str], cells: Sequence[str]) -> list[str]:
