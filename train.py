@@ -3,6 +3,8 @@
 import sys
 
 from gnn_lse.cli.main import main
+from gnn_lse.memory import tune_own_process
 
 if __name__ == "__main__":
+    tune_own_process()
     sys.exit(main(["train", *sys.argv[1:]]))

@@ -1,8 +1,9 @@
-import gc
 import logging
 import os
 import subprocess
 import sys
+from pathlib import Path
+from runpy import run_path
 
 import pytest
 
@@ -11,8 +12,10 @@ from gnn_lse.cli.main import main
 # Tests reach no network.
 os.environ["WANDB_MODE"] = "offline"
 os.environ["WANDB_ERROR_REPORTING"] = "false"
-# At its default the collector walks the millions of objects of torch and Numba again and again.
-gc.set_threshold(100_000)
+# This process and every Python that it starts run startup/sitecustomize.py.
+STARTUP = Path(__file__).with_name("startup")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), str(STARTUP)]))
+run_path(str(STARTUP / "sitecustomize.py"))
 
 
 @pytest.fixture(scope="session")

@@ -3,6 +3,7 @@
 from omegaconf import DictConfig
 
 from gnn_lse.experiments.hydra_app import run_folder, run_hydra
+from gnn_lse.memory import collector_paused
 
 
 def main(argv: list[str]) -> int:
@@ -12,6 +13,7 @@ def main(argv: list[str]) -> int:
 
 def _task(cfg: DictConfig) -> None:
     # Imported here, so that help and a misspelt key do not wait for torch.
-    from gnn_lse.experiments.evaluate_job import evaluate_job
+    with collector_paused():
+        from gnn_lse.experiments.evaluate_job import evaluate_job
 
     evaluate_job(cfg, run_folder())

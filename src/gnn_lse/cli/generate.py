@@ -4,6 +4,7 @@ from omegaconf import DictConfig
 
 from gnn_lse.errors import InputError
 from gnn_lse.experiments.hydra_app import run_hydra
+from gnn_lse.memory import collector_paused
 
 
 def main(argv: list[str]) -> int:
@@ -15,6 +16,7 @@ def main(argv: list[str]) -> int:
 
 def _task(cfg: DictConfig) -> None:
     # Imported here, so that help and a misspelt key do not wait for the solvers.
-    from gnn_lse.experiments.generate_job import generate_job
+    with collector_paused():
+        from gnn_lse.experiments.generate_job import generate_job
 
     generate_job(cfg)

@@ -14,8 +14,7 @@ from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
-# These rewrite closures and expressions of whole arrays, and kernels have neither.
-_UNUSED_PASSES = ("inline_closure_likes", "nopython_rewrites")
+_UNUSED_PASS = "nopython_rewrites"  # it fuses expressions of whole arrays, and kernels have none
 
 
 class _KernelLibrary(JITCodeLibrary):
@@ -60,6 +59,6 @@ class LeanCompiler(Compiler):
         state.library.enable_object_caching()
         pipelines = super().define_pipelines()
         for pipeline in pipelines:
-            pipeline.passes = [each for each in pipeline.passes if each[0].name() not in _UNUSED_PASSES]
+            pipeline.passes = [each for each in pipeline.passes if each[0].name() != _UNUSED_PASS]
             pipeline.finalize()
         return pipelines

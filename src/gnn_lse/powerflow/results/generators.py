@@ -77,7 +77,7 @@ def _constants(grid: Grid) -> GeneratorConstants:
     sharing = np.flatnonzero(network.gen_shares_bus)
     sharing = sharing[np.argsort(bus[sharing], kind="stable")]
     start = np.append(np.unique(bus[sharing], return_index=True)[1], len(sharing))
-    beside_holder = np.flatnonzero(network.gen_on & ~network.gen_holds & (network.regulator[bus] >= 0))
+    beside_holder = np.flatnonzero(network.gen_on & ~network.gen_holds & np.isin(bus, bus[network.gen_holds]))
     return GeneratorConstants(
         read_only(bus.astype(np.uint32)),
         read_only(beside_holder),
