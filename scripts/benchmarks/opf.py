@@ -2,12 +2,10 @@
 
 python scripts/benchmarks/opf.py speed [CASE ...]   # batches, one scenario a call, infeasible scenarios
 python scripts/benchmarks/opf.py pglib              # every case of up to 3,500 buses, and its published cost
-python scripts/benchmarks/opf.py large              # time and memory of the command, and its compilation
+python scripts/benchmarks/opf.py large              # time and memory of the command
 """
 
 import argparse
-import tempfile
-import time
 import warnings
 from functools import partial
 from typing import Any
@@ -158,10 +156,6 @@ def large(_: list[str]) -> None:
         (solve,) = best_times([opf.solve], 2)
         seconds, _, memory, printed = measured_command("opf", pglib_file(name), "--threads", 1)
         print_row(name, number(solve), number(seconds), f"{memory:.0f}", printed.splitlines()[0])
-    with tempfile.TemporaryDirectory() as cache:
-        began = time.perf_counter()
-        measured_command("opf", "ieee118", NUMBA_CACHE_DIR=cache)
-        print(f"\nA first `gnn-lse opf ieee118`, which compiles: {time.perf_counter() - began:.1f} s")
 
 
 if __name__ == "__main__":

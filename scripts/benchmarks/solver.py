@@ -184,7 +184,7 @@ def at_scale() -> None:
         )
         for label in ("start to first answer, compiling", "start to first answer, kernels cached"):
             print_row(label, f"{best_times([first_solve], 1)[0]:.1f} s")
-    for command in ("solve", "contingency", "dispatch"):
+    for command in ("solve", "contingency", "opf", "dispatch"):
         with tempfile.TemporaryDirectory() as cache:
             first, second = (measured_command(command, "ieee118", NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
         print_row(f"`gnn-lse {command}`: compiling, then cached", f"{first:.1f} s, {second:.1f} s")

@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types import unliteral
 
 from gnn_lse.simd.cache import KernelCache, source_digest
 from gnn_lse.simd.pipeline import LeanCompiler
@@ -23,28 +24,39 @@ njit: Any = numba.njit  # its annotations lack these options
 event.register("numba:compile", CompilationListener())
 
 
+def _callee(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile a `function` that Python cannot call, once for each set of argument types.
+
+    Numba gives every constant a type of its own, and would compile the function again for each.
+    """
+    compiled = njit(function, no_cpython_wrapper=True, **options, **_OPTIONS)
+    resolve_call = compiled.get_call_template
+    compiled.get_call_template = lambda args, keywords: resolve_call(tuple(map(unliteral, args)), keywords)
+    return compiled
+
+
 def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a `function` that only compiled code calls.
 
     It counts no references, which would cost an atomic operation for each array of each record at each call.
     So it can neither allocate nor return an array.
     """
-    return njit(function, no_cpython_wrapper=True, _nrt=False, **_OPTIONS)
+    return _callee(function, _nrt=False)
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `inner`, but paste `function` into its callers, since a call copies every field of its records."""
-    return njit(function, no_cpython_wrapper=True, _nrt=False, forceinline=True, **_OPTIONS)
+    return _callee(function, _nrt=False, forceinline=True)
 
 
 def summing(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `inner`, but the `function`'s sums may be reordered, so that its scalar loops run as SIMD."""
-    return njit(function, no_cpython_wrapper=True, _nrt=False, fastmath={"reassoc", "contract"}, **_OPTIONS)
+    return _callee(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
 def allocating(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `inner`, but the `function` counts references, so that it may make and return arrays."""
-    return njit(function, no_cpython_wrapper=True, _nrt=True, **_OPTIONS)
+    return _callee(function, _nrt=True)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

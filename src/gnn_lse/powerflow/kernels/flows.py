@@ -172,20 +172,24 @@ def apparent_power_squared(rows: Array, n: int, block: int) -> tuple[Lanes, Lane
 
 
 @kernel
-def flows(terms: FlowConstants, voltages: SolvedVoltages, out: FlowTables) -> None:
-    """Write each solved scenario's branch flows, loading, losses and injections to the tables in `out`."""
+def flows(
+    terms: FlowConstants, voltages: SolvedVoltages, buses: Array, lines: Array, out: FlowTables
+) -> None:
+    """Write each solved scenario's branch flows, loading, losses and injections to the tables in `out`.
+
+    `buses` and `lines` are zeros, as `new_planes` makes them: every command needs this kernel, and it
+    compiles faster if it makes no array. If the scenarios have stamps of their own, those of `terms` are
+    overwritten.
+    """
     n_bus = len(terms.shunt)
     n_branch = len(terms.from_bus)
     base = terms.base_mva
     percent = terms.percent
-    buses = new_planes(2, n_bus)
-    lines = new_planes(8, n_branch)
     line = as_planes(lines)
     rows = as_rows(lines)
     n = lines.shape[1]
     stamps = voltages.stamps
-    stamp = new_planes(1, terms.stamp.size)[0] if len(voltages.stamps) else terms.stamp
-    terms = FlowConstants(base, terms.from_bus, terms.to_bus, stamp, percent, terms.shunt)
+    stamp = terms.stamp
     for row in range(len(voltages.solved)):
         for branch in range(n_branch if row < len(stamps) else 0):
             for part in range(8):

@@ -83,8 +83,8 @@ def newton(
         start_side: (rows, regulated) the two-way limits that bind at the start, as `ConditionTables.side`.
     """
     on_path = rules.mode == CONTINUATION
-    taken = np.int64(0)
-    block = np.int64(0)  # `work.rows` is a table of one block
+    taken = 0
+    block = 0  # `work.rows` is a table of one block
     outcome = double(layout.FAILED)
     active = outcome < 0.0  # false in every lane
     while taken < len(queue):

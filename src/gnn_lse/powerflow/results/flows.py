@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gnn_lse.arrays import NO_TABLE, Array, aligned_copy, read_only
+from gnn_lse.arrays import NO_TABLE, Array, aligned_copy, aligned_zeros, read_only
 from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
 from gnn_lse.powerflow.chunks import run_in_slices
 from gnn_lse.powerflow.kernels import flows
@@ -53,9 +53,11 @@ def branch_flows(grid: Grid, voltages: SolvedVoltages, wanted: Collection[str], 
     out = FlowTables._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
     def work(rows: slice) -> None:
-        flows.flows(
-            terms, select_voltage_rows(voltages, rows), FlowTables._make(table[rows] for table in out)
-        )
+        own_terms = terms._replace(stamp=aligned_copy(terms.stamp)) if len(voltages.stamps) else terms
+        buses = aligned_zeros((2, -(-n_bus // WIDTH), WIDTH), np.float64)
+        lines = aligned_zeros((8, len(terms.percent), WIDTH), np.float64)
+        own_out = FlowTables._make(table[rows] for table in out)
+        flows.flows(own_terms, select_voltage_rows(voltages, rows), buses, lines, own_out)
 
     run_in_slices(count, n_bus, threads, work)
     return out

@@ -77,8 +77,7 @@ def optimise(
     for pair in range(len(work.is_monitored)):
         work.is_monitored[pair] = False
     for lane in range(WIDTH):  # a spare lane holds a copy of the last scenario, and stands still
-        # A plain True would be a literal type, for which Numba would compile the function again.
-        load_scenario(layout, batch, min(lane, count - 1), tables, work, elastic, lane, np.bool_(True))
+        load_scenario(layout, batch, min(lane, count - 1), tables, work, elastic, lane, True)
         if dense is not None:
             load_dense_limits(dense, min(lane, count - 1), lane)
         _reset_lane(lanes, lane, lane if lane < count else _IDLE, settings)
@@ -126,7 +125,7 @@ def optimise(
                 if dense is not None:
                     store_dense_answer(dense, scenario, lane)
             if next_scenario < count:
-                load_scenario(layout, batch, next_scenario, tables, work, elastic, lane, np.bool_(False))
+                load_scenario(layout, batch, next_scenario, tables, work, elastic, lane, False)
                 if dense is not None:
                     load_dense_limits(dense, next_scenario, lane)
             _reset_lane(lanes, lane, next_scenario if next_scenario < count else _IDLE, settings)
