@@ -22,7 +22,7 @@ def injection(system: PowerFlowSystem, y: Array, v: Array, i: int) -> tuple[Lane
     """Return (P, Q, e, f) at position `i`: its injection V conj(Y V) for `y` and `v`, and its voltage."""
     real = imaginary = double(0.0)  # of the current, Y V
     entry = np.int64(system.y_start[i])
-    k = -1
+    k = np.int64(-1)
     while k != i:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
         k = np.int64(system.y_column[np.uint64(entry)])
         g = load(y, 2 * entry)
