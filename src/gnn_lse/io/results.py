@@ -29,7 +29,7 @@ _WRITES_IN_FLIGHT = 3
 
 
 def _spreadsheet_column(texts: pa.Array) -> pa.Array:
-    if not pc.any(pc.match_substring_regex(texts, r"^[-+=@\t\r]")).as_py():
+    if not pc.any(pc.match_substring_regex(texts.unique(), r"^[-+=@\t\r]")).as_py():
         return texts
     return pa.array([text and spreadsheet_text(text) for text in texts.to_pylist()], pa.string())
 

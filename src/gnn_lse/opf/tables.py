@@ -13,7 +13,7 @@ from gnn_lse.io.results import gen_name_column
 from gnn_lse.opf.interior_point.causes import KINDS
 from gnn_lse.opf.interior_point.result import OPFRecord
 from gnn_lse.opf.record import DispatchRecord
-from gnn_lse.powerflow.results.tables import element_columns, highest
+from gnn_lse.powerflow.results.tables import element_columns, row_extreme
 
 OPTIMUM_TABLES = ("causes", "scenarios")
 SECURITY_TABLES = ("outage_limits", "outage_splits")
@@ -66,9 +66,9 @@ def _summary(record: DispatchRecord) -> dict[str, Any]:
         "mismatch": solution.mismatch,
         "unserved_mw": solution.unserved_mw,
         "losses_mw": solution.losses,
-        "vm_min_pu": -highest(-solution.vm, 1)[0],
-        "vm_max_pu": highest(solution.vm, 1)[0],
-        "loading_max_percent": highest(solution.loading, 1)[0],
+        "vm_min_pu": row_extreme(solution.vm, lowest=True)[0],
+        "vm_max_pu": row_extreme(solution.vm)[0],
+        "loading_max_percent": row_extreme(solution.loading)[0],
     }
     if not isinstance(record, OPFRecord):
         return columns
@@ -76,8 +76,8 @@ def _summary(record: DispatchRecord) -> dict[str, Any]:
     return columns | {
         "optimal": record.feasible,
         "shed_mw": record.shed_mw.sum(axis=1),
-        "price_min": -highest(-price, 1)[0],
-        "price_max": highest(price, 1)[0],
+        "price_min": row_extreme(price, lowest=True)[0],
+        "price_max": row_extreme(price)[0],
         "iterations": solution.iterations,
         "used_ipopt": record.answers.used_ipopt,
         **(record.security.summary_columns() if record.security else {}),

@@ -44,11 +44,27 @@ class LanesType(types.Type):
         super().__init__(name=f"Lanes({dtype} x {width})")
 
 
+class _MaskModel(models.PrimitiveModel):
+    """A mask enters and leaves a function as bytes. Passing a one-lane mask as it is can abort LLVM."""
+
+    def get_data_type(self) -> Any:
+        return ir.VectorType(ir.IntType(8), self.fe_type.width)
+
+    def as_data(self, builder: Any, value: Any) -> Any:
+        return builder.sext(value, self.get_data_type())
+
+    def from_data(self, builder: Any, value: Any) -> Any:
+        return builder.trunc(value, self.be_type)
+
+    get_argument_type = get_return_type = get_data_type
+    as_argument = as_return = as_data
+    from_argument = from_return = from_data
+
+
 @register_model(LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: LanesType) -> None:
-        element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, lanes.width))
+def _lanes_model(manager: Any, lanes: LanesType) -> Any:
+    model = _MaskModel if lanes.dtype == types.boolean else models.PrimitiveModel
+    return model(manager, lanes, ir.VectorType(manager.lookup(lanes.dtype).get_value_type(), lanes.width))
 
 
 def _lane_index(number: int) -> ir.Constant:

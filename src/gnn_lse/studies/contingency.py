@@ -29,7 +29,7 @@ _WORST_FIRST = [("at", "ascending"), ("converged", "ascending")] + [
 ]
 _LEAST_LOST = 1e-4  # MW; an optimum leaves a trace on a unit that is at rest
 _CHANGES = ["worse", "new", "base"]
-_IN_CACHE = 3  # a third of a step, of a small grid, stays in the cache and is quicker for it
+_JOBS_IN_A_STEP = 2  # of a small grid: smaller jobs repeat more Python, and larger ones only take more memory
 _SOLVES_IN_A_JOB = 16  # of a scenario whose outages are too many for one
 
 
@@ -101,7 +101,7 @@ class ContingencyStudy(PowerFlowStudy):
     def jobs(self, chunk: ScenarioChunk) -> Iterator[StudyJob]:
         """Few outages are solved for several scenarios at once, and many in several jobs."""
         size = self._step * (1 if self._elements else _SOLVES_IN_A_JOB)
-        for group in self._split_into_jobs(chunk, self._step // _IN_CACHE // len(self.list)):
+        for group in self._split_into_jobs(chunk, self._step // _JOBS_IN_A_STEP // len(self.list)):
             at, which = np.nonzero(self.list.possible(group.scenarios, len(group.labels)))
             for first in range(0, max(len(at), 1), size):
                 left = max(len(at) - first - size, 0)

@@ -19,7 +19,7 @@ from gnn_lse.opf.record import with_flexible_loads
 from gnn_lse.opf.secure.settings import SecurityRules
 from gnn_lse.opf.solver import OPFEngine
 from gnn_lse.opf.tables import OPTIMUM_TABLES, SECURITY_TABLES
-from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, highest
+from gnn_lse.powerflow.results.tables import ELEMENT_TABLES, row_extreme
 from gnn_lse.studies.dispatch import CostFindings, CostStudy
 from gnn_lse.studies.envelope import Envelope, Extremes
 from gnn_lse.studies.jobs import StudyJob, TableRows
@@ -210,7 +210,7 @@ class OPFStudy(CostStudy):
         parts = load, generation, pg[:, free], unused[:, free], record.shed_mw
         weights = np.where(np.isnan(price), 0, np.maximum(load, 1e-9))
         mean = np.nansum(price * weights, axis=1) / np.where(optimal[:, 0], weights.sum(axis=1), np.nan)
-        prices = -highest(-price, 1)[0], mean, highest(price, 1)[0]
+        prices = row_extreme(price, lowest=True)[0], mean, row_extreme(price)[0]
         findings.time_series = (
             np.where(optimal, np.column_stack([part.sum(axis=1) for part in parts]), np.nan),
             np.column_stack(prices),

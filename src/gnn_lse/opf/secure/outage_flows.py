@@ -27,7 +27,7 @@ from gnn_lse.powerflow.conditions.slack import is_shared
 from gnn_lse.powerflow.conditions.stated_start import without_needless_starts
 from gnn_lse.powerflow.engine import DEFAULT_TOL, PowerFlowEngine
 from gnn_lse.powerflow.results.solution import Solution
-from gnn_lse.powerflow.results.tables import highest
+from gnn_lse.powerflow.results.tables import row_extreme
 
 _NO_ROWS = np.empty(0, np.int64)
 _BUSES_AT_ONCE = 2**17  # power flows times buses
@@ -173,7 +173,7 @@ class OutageFlows:
                 cut_off = dead - dead_before.sum(axis=1)[scenario]
                 split = SplitOutages(scenario, outage, cut_off, solution.unserved_mw)
                 splits.append(picked(split, (cut_off > 0) & ~failed))
-                np.fmax.at(worst_loading, scenario, highest(solution.stated_loading, 1)[0])
+                np.fmax.at(worst_loading, scenario, row_extreme(solution.stated_loading)[0])
                 row, unit = np.nonzero(solution.q_violations)
                 beyond_q_limits[scenario[row], unit] = True
 

@@ -17,16 +17,17 @@ from gnn_lse.powerflow.results.solution import Solution
 ELEMENT_TABLES = ("bus", "branch", "gen")
 
 
-def highest(values: Array, axis: int) -> tuple[Array, Array]:
-    """The largest value along `axis` and its position; NaN where there is none."""
-    if values.shape[axis] == 0:
-        return np.full(values.shape[1 - axis], np.nan), np.zeros(values.shape[1 - axis], int)
-    return _extreme(np.fmax, values, axis)
-
-
-def _extreme(better: np.ufunc, values: Array, axis: int) -> tuple[Array, Array]:
-    best = better.reduce(values, axis=axis, keepdims=True)
-    return best.squeeze(axis), (values == best).argmax(axis=axis)
+def row_extreme(values: Array, lowest: bool = False) -> tuple[Array, Array]:
+    """Each row's highest or `lowest` value and its first column; NaN if the row has nothing else."""
+    if not values.shape[1]:
+        return np.full(len(values), np.nan), np.zeros(len(values), int)
+    column = values.argmin(axis=1) if lowest else values.argmax(axis=1)
+    best = values[np.arange(len(values)), column]
+    if len(rows := np.flatnonzero(np.isnan(best))):  # those two stop at a NaN, but are far quicker
+        with_nan = values[rows]
+        best[rows] = (np.fmin if lowest else np.fmax).reduce(with_nan, axis=1)
+        column[rows] = (with_nan == best[rows, None]).argmax(axis=1)
+    return best, column
 
 
 def name_columns(grid: Grid, unknown: Array | None = None, **buses: Array) -> dict[str, pa.Array]:
@@ -53,8 +54,9 @@ def summary_columns(solution: Solution, counts: tuple[Array, Array] | None = Non
         outside_band(grid, solution.vm).sum(axis=1),
         is_overloaded(solution.loading, max_loading(grid)).sum(axis=1),
     )
-    (low, low_bus), (high, high_bus) = (_extreme(better, solution.vm, 1) for better in (np.fmin, np.fmax))
-    loading, branch = highest(solution.loading, 1)
+    low, low_bus = row_extreme(solution.vm, lowest=True)
+    high, high_bus = row_extreme(solution.vm)
+    loading, branch = row_extreme(solution.loading)
     unsolved = ~solution.converged
     return {
         "converged": solution.converged,
