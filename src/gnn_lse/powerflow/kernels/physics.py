@@ -22,18 +22,17 @@ def injection(system: PowerFlowSystem, y: Array, v: Array, i: int) -> tuple[Lane
     """Return (P, Q, e, f) at position `i`: its injection V conj(Y V) for `y` and `v`, and its voltage."""
     real = imaginary = double(0.0)  # of the current, Y V
     entry = np.int64(system.y_start[i])
-    k = np.int64(-1)
-    while k != i:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
-        k = np.int64(system.y_column[np.uint64(entry)])
+    while True:  # ends at the diagonal entry; a counted loop would be unrolled, which slows short rows
+        k = system.y_column[np.uint64(entry)]
         g = load(y, 2 * entry)
         b = load(y, 2 * entry + 1)
         e = load(v, 2 * k)
         f = load(v, 2 * k + 1)
         real = real + g * e - b * f
         imaginary = imaginary + g * f + b * e
+        if k == i:
+            return e * real + f * imaginary, f * real - e * imaginary, e, f
         entry += 1
-    e, f = load(v, 2 * i), load(v, 2 * i + 1)  # keeping them from the loop would take too many registers
-    return e * real + f * imaginary, f * real - e * imaginary, e, f
 
 
 @inner
