@@ -177,9 +177,9 @@ def flows(
 ) -> None:
     """Write each solved scenario's branch flows, loading, losses and injections to the tables in `out`.
 
-    `buses` and `lines` are zeros, as `new_planes` makes them: every command needs this kernel, and it
-    compiles faster if it makes no array. If the scenarios have stamps of their own, those of `terms` are
-    overwritten.
+    `buses` and `lines` are work space, as `new_planes` makes it. They are arguments because every command
+    needs this kernel, and it compiles sooner if it makes no array. If the scenarios have stamps of their own,
+    those of `terms` are overwritten.
     """
     n_bus = len(terms.shunt)
     n_branch = len(terms.from_bus)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnn_lse.arrays import NO_TABLE, Array, aligned_copy, aligned_zeros, read_only
 from gnn_lse.grid.grid import Grid, cache_per_grid, network_of
-from gnn_lse.powerflow.chunks import run_in_slices
+from gnn_lse.powerflow.chunks import run_in_slices, try_pop
 from gnn_lse.powerflow.kernels import flows
 from gnn_lse.powerflow.kernels.flows import FlowConstants, FlowTables, SolvedVoltages
 from gnn_lse.powerflow.setup.system import interleaved
@@ -29,6 +29,12 @@ def flow_constants(grid: Grid) -> FlowConstants:
     return FlowConstants(float(grid.base_mva), start, end, stamp, in_blocks(percent[:, None]), network.shunt)
 
 
+@cache_per_grid
+def _idle_planes(grid: Grid) -> list[tuple[Array, Array]]:
+    """Work space for the kernel `flows`, which no thread is using."""
+    return []
+
+
 def solved_voltages(
     vm: Array, va: Array, solved: Array, outages: Array, stamps: Array = NO_TABLE
 ) -> SolvedVoltages:
@@ -48,16 +54,20 @@ def select_voltage_rows(voltages: SolvedVoltages, rows: slice | Array) -> Solved
 def branch_flows(grid: Grid, voltages: SolvedVoltages, wanted: Collection[str], threads: int) -> FlowTables:
     """The four flows come together, and so do `p` and `q`."""
     terms = flow_constants(grid)
+    idle = _idle_planes(grid)
     count, n_bus = voltages.vm.shape
     widths = dict.fromkeys(FlowTables._fields, len(grid.rating)) | {"losses": 1, "p": n_bus, "q": n_bus}
     out = FlowTables._make(np.empty((count, widths[name])) if name in wanted else NO_TABLE for name in widths)
 
     def work(rows: slice) -> None:
         own_terms = terms._replace(stamp=aligned_copy(terms.stamp)) if len(voltages.stamps) else terms
-        buses = aligned_zeros((2, -(-n_bus // WIDTH), WIDTH), np.float64)
-        lines = aligned_zeros((8, len(terms.percent), WIDTH), np.float64)
+        planes = try_pop(idle) or (
+            aligned_zeros((2, -(-n_bus // WIDTH), WIDTH), np.float64),
+            aligned_zeros((8, len(terms.percent), WIDTH), np.float64),
+        )
         own_out = FlowTables._make(table[rows] for table in out)
-        flows.flows(own_terms, select_voltage_rows(voltages, rows), buses, lines, own_out)
+        flows.flows(own_terms, select_voltage_rows(voltages, rows), *planes, own_out)
+        idle.append(planes)
 
     run_in_slices(count, n_bus, threads, work)
     return out
