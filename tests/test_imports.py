@@ -11,8 +11,8 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "src" / "gnn_lse"
 LAYERS = [
     "errors",
-    "exports",
     "memory",
+    "exports",
     "arrays",
     "files",
     "workers",

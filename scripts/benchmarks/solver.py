@@ -152,7 +152,7 @@ _IN_CHUNKS = """
 import resource, sys, time, numpy as np, gnn_lse
 grid = gnn_lse.load_case("ieee118")
 solver, rng, seconds = gnn_lse.Solver(grid), np.random.default_rng(0), 0.0
-solver.solve()
+solver.solve(grid.pd * np.ones((100, 1)))  # compiles the kernel
 for _ in range(int(sys.argv[1]) // 10_000):
     factors = rng.uniform(0, 2, (10_000, 118))
     pd, qd = grid.pd * factors, grid.qd * factors

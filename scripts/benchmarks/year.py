@@ -19,12 +19,12 @@ PROFILES = {"regional_Load": "area_pd", "wind": "pmax", "pv": "pmax", "rtpv": "p
 FLOWS = ["pf_mw", "qf_mvar", "pt_mw", "qt_mvar"]
 
 
-def profiles(source: Path, target: Path, times: int = 1, hours: int | None = None) -> list[str]:
+def profiles(source: Path, target: Path, times: int) -> list[str]:
     """The options for copies of the files, with the year repeated under later numbers."""
     options = []
     for name, quantity in PROFILES.items():
         header, *rows = (source / f"DAY_AHEAD_{name}.csv").read_text().splitlines()
-        years = (f"{int(row[:4]) + k}{row[4:]}" for k in range(times) for row in rows[:hours])
+        years = (f"{int(row[:4]) + k}{row[4:]}" for k in range(times) for row in rows)
         (path := target / f"{name}.csv").write_text("\n".join([header, *years, ""]))
         options += ["--profile", f"{quantity}={path}"]
     return options
@@ -58,10 +58,10 @@ def show(names: list[str], runs: list[tuple[float, float, float, str]], targets:
 
 def main(source: Path, times: int, folder: Path) -> None:
     case = source / "RTS_GMLC.m"
-    both(case, profiles(source, folder, hours=600), folder)  # compiles the kernels
     published = [
         word for name, q in PROFILES.items() for word in ("--profile", f"{q}={source}/DAY_AHEAD_{name}.csv")
     ]
+    both(case, published, folder)  # compiles the kernels
     once = both(case, published, folder)
     measured_command("solve", case, "--scenarios", folder / "scenarios.csv", "--out", folder / "again")
     difference = np.abs(flows(folder / "again" / "branch.csv") - flows(folder / "branch.csv")).max()

@@ -1,8 +1,12 @@
 """A package's public names, each imported only when it is first used."""
 
+import sys
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
+
+from gnn_lse.memory import collector_paused
 
 
 def import_on_first_use(package: str, module_of: Mapping[str, str]) -> Callable[[str], Any]:
@@ -11,6 +15,8 @@ def import_on_first_use(package: str, module_of: Mapping[str, str]) -> Callable[
     def get_attribute(name: str) -> Any:
         if name not in module_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(import_module(f"gnn_lse.{module_of[name]}"), name)
+        module = f"gnn_lse.{module_of[name]}"
+        with nullcontext() if module in sys.modules else collector_paused():
+            return getattr(import_module(module), name)
 
     return get_attribute
