@@ -1,6 +1,7 @@
 """Telling the user that kernels are being compiled, and how that goes on."""
 
 import logging
+import sys
 from contextlib import ExitStack
 from typing import Any
 
@@ -35,16 +36,20 @@ class CompilationListener(event.Listener):
     def on_end(self, compilation: Any) -> None:
         if self._depth:
             self._depth -= 1
-            self._counter.update()
+            if self._counter is not None:
+                self._counter.update()
             if not self._depth:
                 self._during_kernel.close()
 
     def _begin_kernel(self, name: str) -> None:
-        from tqdm import tqdm  # a run with cached kernels does not wait for this import
-
+        logger = logging.getLogger("gnn_lse")
         if not self._notice_logged:
-            logging.getLogger("gnn_lse").warning(_NOTICE)
+            logger.warning(_NOTICE)
             self._notice_logged = True
         self._during_kernel.enter_context(collector_paused())
-        counter = tqdm(desc=name, bar_format=_PROGRESS_LINE, leave=False, disable=None, miniters=1)
-        self._counter = self._during_kernel.enter_context(counter)
+        self._counter = None
+        if logger.isEnabledFor(logging.WARNING) and getattr(sys.stderr, "isatty", bool)():
+            from tqdm import tqdm  # a run with cached kernels does not wait for this import
+
+            counter = tqdm(desc=name, bar_format=_PROGRESS_LINE, leave=False, miniters=1)
+            self._counter = self._during_kernel.enter_context(counter)
