@@ -10,7 +10,8 @@ import numpy as np
 
 from gnn_lse.arrays import Array
 from gnn_lse.powerflow.kernels.sharing import SharedBuses, share_reactive_power
-from gnn_lse.simd.jit import inlined, inner, kernel
+from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.tables import scenario_row
 from gnn_lse.simd.wide import load
 
 LIMIT_TOL = 5e-6  # MATPOWER's opf.violation
@@ -57,25 +58,20 @@ class GeneratorOutputs(NamedTuple):
     slope: Array  # with no rows, or see `share_reactive_power`
 
 
-@inlined
-def _own_row(table: Array, row: int) -> int:
-    return row if len(table) > 1 else 0
-
-
 @inner
 def _active_output(bus: Array, schedule: GeneratorSchedule, found: SolvedBuses, row: int, pg: Array) -> None:
-    on = schedule.on[_own_row(schedule.on, row)]
-    given = schedule.pg[_own_row(schedule.pg, row)]
+    on = schedule.on[scenario_row(schedule.on, row)]
+    given = schedule.pg[scenario_row(schedule.pg, row)]
     for gen in range(len(pg)):
         pg[gen] = given[gen] if on[gen] else 0.0
     for slack in range(schedule.balancing.shape[1]):
-        unit = schedule.balancing[_own_row(schedule.balancing, row), slack]
+        unit = schedule.balancing[scenario_row(schedule.balancing, row), slack]
         if unit >= 0:
             pg[unit] = others = 0.0
             for gen in range(len(pg)):
                 if bus[gen] == bus[unit]:
                     others += pg[gen]
-            slack_pd = schedule.slack_pd[_own_row(schedule.slack_pd, row), slack]
+            slack_pd = schedule.slack_pd[scenario_row(schedule.slack_pd, row), slack]
             pg[unit] = found.p[row, bus[unit]] + slack_pd - others
 
 
@@ -85,9 +81,9 @@ def _reactive_supply(
 ) -> None:
     """Write, for each unit, the Q that those which hold its bus's voltage supply together."""
     bus = units.bus
-    on = schedule.on[_own_row(schedule.on, row)]
-    stated = schedule.stated_qg[_own_row(schedule.stated_qg, row)]
-    gen_qd = schedule.gen_qd[_own_row(schedule.gen_qd, row)]
+    on = schedule.on[scenario_row(schedule.on, row)]
+    stated = schedule.stated_qg[scenario_row(schedule.stated_qg, row)]
+    gen_qd = schedule.gen_qd[scenario_row(schedule.gen_qd, row)]
     for k in range(len(left)):
         left[k] = injection[k]
     for gen in units.beside_holder:
@@ -133,12 +129,12 @@ def generator_outputs(
 
         for row in range(first, end):
             pg, qg = out.pg[row], out.qg[row]
-            fixed = schedule.fixed_qg[_own_row(schedule.fixed_qg, row)]
+            fixed = schedule.fixed_qg[scenario_row(schedule.fixed_qg, row)]
             for gen in range(len(qg)):
                 qg[gen] = fixed[gen] if fixed[gen] == fixed[gen] else qg[gen]
             _active_output(units.bus, schedule, found, row, pg)
             running = found.running[row]
             idle = 0.0 if found.solved[row] else np.nan
-            low, high = pmin[_own_row(pmin, row)], pmax[_own_row(pmax, row)]
+            low, high = pmin[scenario_row(pmin, row)], pmax[scenario_row(pmax, row)]
             _finish(running, idle, low, high, pg, out.p_violations[row])
             _finish(running, idle, qmin[0], qmax[0], qg, out.q_violations[row])

@@ -5,7 +5,6 @@ Indices are cast to unsigned here and there, which spares Numba the test for a n
 
 import numpy as np
 
-from gnn_lse.arrays import Array
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
     LOG_VM,
@@ -19,14 +18,9 @@ from gnn_lse.opf.interior_point.kernels.records import (
     OPFKernelOutput,
 )
 from gnn_lse.simd.jit import inlined, inner
+from gnn_lse.simd.tables import scenario_row
 
 from .limits import MULTIPLIER, ROWS, SLACK
-
-
-@inlined
-def scenario_row(table: Array, scenario: int) -> int:
-    """Return the row that `scenario` has in a `table` that may have one row for all."""
-    return scenario if len(table) > 1 else 0
 
 
 @inlined

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gnn_lse.arrays import Array
-from gnn_lse.opf.interior_point.kernels.exchange import scenario_row
 from gnn_lse.opf.interior_point.kernels.records import InteriorPointTables
 from gnn_lse.simd.jit import inner, kernel, summing
 from gnn_lse.simd.lanes import maximum, minimum
+from gnn_lse.simd.tables import scenario_row
 from gnn_lse.simd.views import as_rows
 from gnn_lse.simd.wide import WIDTH, load, store
 

@@ -23,7 +23,6 @@ from gnn_lse.inference.kernels.layers import (
     run_head,
     run_message_passing,
 )
-from gnn_lse.opf.interior_point.kernels.exchange import scenario_row
 from gnn_lse.opf.interior_point.kernels.records import (
     ANGLE,
     LOG_VM,
@@ -35,6 +34,7 @@ from gnn_lse.opf.interior_point.kernels.records import (
 from gnn_lse.opf.warm_start.kernels.features import FeatureConstants, features
 from gnn_lse.powerflow.kernels.flows import new_aligned
 from gnn_lse.simd.jit import inner, kernel
+from gnn_lse.simd.tables import scenario_row
 
 _AT_ONCE = 2 * ROWS_AT_ONCE
 
