@@ -69,6 +69,7 @@ class Network:
         gen_on: (generators,) Whether it is in service and supplied.
         gen_to_bus: (generators, buses) A sparse matrix that sums the values of those generators by bus.
         gen_holds: (generators,) Whether it controls a voltage, so that its Q is an unknown.
+        gen_has_fixed_q: (generators,) Whether it is in service and controls no voltage.
         gen_regulates: (generators,) Whether it does so for its own bus, outside any remote control.
         gen_plant: (generators,) Its plant's index in `remote`, or -1.
         held_bus: (generators,) The row of the bus whose voltage it controls, or else of its own.
@@ -129,7 +130,8 @@ class Network:
             (self.gen_on.astype(float), (np.arange(self.n_gen), self.gen_bus)), shape=(self.n_gen, self.n_bus)
         )
         self.gen_holds = self.gen_on & ~devices.passive & (self.kind[self.gen_bus] != BusType.PQ)
-        self.qg = np.where(self.gen_on & ~self.gen_holds, gen[:, Gen.QG], 0.0) / base_mva
+        self.gen_has_fixed_q = self.gen_on & ~self.gen_holds
+        self.qg = np.where(self.gen_has_fixed_q, gen[:, Gen.QG], 0.0) / base_mva
         self.balancing = np.array([np.argmax(self.gen_holds & (self.gen_bus == k)) for k in self.slack], int)
         self.regulator = self.last_units(self.gen_holds[None], self.gen_bus, self.n_bus)[0]
 

@@ -243,7 +243,7 @@ class Scenarios:
         """Return the same power flows without `qg`: what it adds to the case's fixed Q is negative load."""
         if self.qg is None:
             return self
-        fixed = np.flatnonzero(network.gen_on & ~network.gen_holds)
+        fixed = np.flatnonzero(network.gen_has_fixed_q)
         added = fixed_reactive(network, self.qg, fixed) - network.qg[fixed]
         if self.gen_outages is not None:
             added = np.where(self.running(network)[:, fixed], added, 0)
@@ -268,7 +268,7 @@ def fixed_reactive(network: Network, qg: Array | None, units: Array | slice = sl
     `qg` is the scenarios' table in MVAr. Where it gives no value, the case's holds.
     """
     own = network.qg[units]
-    if qg is None or not (is_fixed := (network.gen_on & ~network.gen_holds)[units]).any():
+    if qg is None or not (is_fixed := network.gen_has_fixed_q[units]).any():
         return own[None]
     stated = qg[:, units] / network.base_mva
     np.copyto(stated, own, where=np.isnan(stated) | ~is_fixed)

@@ -44,7 +44,7 @@ class Controls:
 
         # Columns of the optimiser's `supply`, followed by the controllable loads' P and Q.
         self._n_supply = 2 * network.n_gen + 1 + program.sheds * network.n_bus
-        is_control = [network.gen_on, network.gen_on & ~network.gen_holds, [False]]
+        is_control = [network.gen_on, network.gen_has_fixed_q, [False]]
         is_control += [network.supplied] * program.sheds + [np.ones(2 * len(problem.flexible), bool)]
         self._columns = np.flatnonzero(np.concatenate(is_control))
         self.is_power = np.arange(len(self.held) + len(self._columns)) >= len(self.held)

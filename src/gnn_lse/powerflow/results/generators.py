@@ -50,11 +50,7 @@ def load_factor(network: Network, part: int, buses: Array, vm: Array) -> Array |
 
 def scheduled_reactive(grid: Grid, stated_qg: Array | None) -> Array:
     """(rows, generators) output where it is fixed, and NaN for generators that regulate a voltage."""
-    if stated_qg is None:
-        return _case_reactive(grid)
-    network = network_of(grid)
-    is_fixed = network.gen_on & ~network.gen_holds
-    if not is_fixed.any():
+    if stated_qg is None or not (is_fixed := network_of(grid).gen_has_fixed_q).any():
         return _case_reactive(grid)
     return np.where(is_fixed & ~np.isnan(stated_qg), stated_qg, _case_reactive(grid))
 
@@ -77,7 +73,7 @@ def _constants(grid: Grid) -> GeneratorConstants:
     sharing = np.flatnonzero(network.gen_shares_bus)
     sharing = sharing[np.argsort(bus[sharing], kind="stable")]
     start = np.append(np.unique(bus[sharing], return_index=True)[1], len(sharing))
-    beside_holder = np.flatnonzero(network.gen_on & ~network.gen_holds & np.isin(bus, bus[network.gen_holds]))
+    beside_holder = np.flatnonzero(network.gen_has_fixed_q & np.isin(bus, bus[network.gen_holds]))
     return GeneratorConstants(
         read_only(bus.astype(np.uint32)),
         read_only(beside_holder),
