@@ -42,6 +42,7 @@ Example:
 
 To write a kernel, read `lanes.py` (the operations), `rows.py` (`load` and `store`) and `jit.py`. `wide.py`
 fixes the usual width, `widths.py` compiles at others, `angles.py` has the trigonometry, `views.py` reshapes
-arrays, `formulas.py` compiles plain NumPy expressions for the optimiser, and `cache.py` keeps the machine
-code on disk. `pipeline.py` and `progress.py` shorten and show the wait for a first compilation.
+arrays, `tables.py` finds a scenario's row, `formulas.py` compiles plain NumPy expressions for the optimiser,
+and `cache.py` keeps the machine code on disk. `pipeline.py` and `progress.py` shorten and show the wait for a
+first compilation.
 """
